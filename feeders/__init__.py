@@ -1,0 +1,13 @@
+"""The network: built-in feeders, time-stepped AC power flow and its Jacobian.
+
+Power is in kW and kvar, positive when drawn from the feeder. Buses carry the user's own numbers.
+"""
+
+from feeders.builtin import dc21, ieee33
+from feeders.demand import Demand, ElementGroup
+from feeders.errors import FeederError
+from feeders.feeder import Feeder
+from feeders.flow import PowerFlow
+from feeders.jacobian import Jacobian
+
+__all__ = ["Demand", "ElementGroup", "Feeder", "FeederError", "Jacobian", "PowerFlow", "dc21", "ieee33"]
