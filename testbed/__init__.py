@@ -1,0 +1,39 @@
+"""Studies of a feeder, its DMS and its microgrids in one loop.
+
+>>> import testbed
+>>> result = testbed.run("ieee33-week")
+>>> result.summary["violation_steps"]
+0
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from testbed.errors import InputError
+    from testbed.folder import load_result
+    from testbed.loop import run
+    from testbed.result import Result
+    from testbed.scenario import Scenario, load_scenario
+
+# Loaded on first use, so that the command line starts without the numerical libraries.
+_HOMES = {
+    "InputError": "errors",
+    "Result": "result",
+    "Scenario": "scenario",
+    "load_result": "folder",
+    "load_scenario": "scenario",
+    "run": "loop",
+}
+
+__all__ = ["InputError", "Result", "Scenario", "load_result", "load_scenario", "run"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'testbed' has no attribute {name!r}")
+    return getattr(import_module(f"testbed.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,94 @@
+"""Write a folder whole or not at all, and never over someone else's files.
+
+A folder that this program wrote lists its files and their checksums in a manifest. Only such files,
+unchanged, are ever replaced.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from testbed.errors import InputError
+
+MANIFEST = "manifest.json"
+_DESKTOP_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+
+
+def check_writable(folder: Path) -> None:
+    """Raise `InputError` unless `folder` is new, empty, or holds only files of an earlier run."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is a file; choose another output folder")
+    if not os.access(nearest, os.W_OK):
+        raise InputError(f"{nearest} is read-only; choose another output folder")
+    if not folder.exists():
+        return
+    ours = _manifest(folder)
+    for path in sorted(folder.iterdir()):
+        if path.name in _DESKTOP_LITTER or (ours and path.name == MANIFEST):
+            continue
+        if path.name not in ours or not path.is_file() or _checksum(path) != ours[path.name]:
+            why = "was changed after an earlier run" if path.name in ours else "was not written by testbed"
+            raise InputError(f"{path} {why}, so nothing there is replaced; choose a new or empty output folder")
+
+
+@contextmanager
+def whole_folder(folder: Path) -> Iterator[Path]:
+    """Yield an empty folder to fill. It becomes `folder` if the block finishes, and vanishes if not."""
+    check_writable(folder)
+    folder = folder.resolve()
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    # A working folder or a mount point cannot be swapped: its files are moved in one by one.
+    in_place = folder.exists() and (folder == Path.cwd() or folder.is_mount() or not os.access(folder.parent, os.W_OK))
+    scratch = (folder if in_place else folder.parent) / f".{folder.name}.{uuid.uuid4().hex[:8]}.partial"
+    new, old = scratch / "new", scratch / "old"
+    new.mkdir(parents=True)
+    try:
+        yield new
+        checksums = {path.name: _checksum(path) for path in sorted(new.iterdir())}
+        (new / MANIFEST).write_text(json.dumps({"written_by": "grid-testbed", "sha256": checksums}, indent=2))
+        if in_place:
+            old.mkdir()
+            moves = [
+                (path, old / path.name) for path in folder.iterdir() if path.name in {*_manifest(folder), MANIFEST}
+            ]
+            moves += [(path, folder / path.name) for path in new.iterdir()]
+        else:
+            check_writable(folder)  # a long write leaves time for someone to add a file
+            moves = [(folder, old)] * folder.exists() + [(new, folder)]
+        _move_all(moves)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    """Make every move, or take back those made."""
+    made = []
+    try:
+        for source, target in moves:
+            source.rename(target)
+            made.append((source, target))
+    except BaseException:
+        for source, target in reversed(made):
+            target.rename(source)
+        raise
+
+
+def _manifest(folder: Path) -> dict[str, str]:
+    try:
+        manifest = json.loads((folder / MANIFEST).read_text())
+        return dict(manifest["sha256"]) if manifest["written_by"] == "grid-testbed" else {}
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+
+
+def _checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

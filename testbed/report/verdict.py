@@ -1,0 +1,126 @@
+"""A result in words."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from testbed.result import Result
+
+CAUSES = {
+    "feeder": "the feeder is out of bounds even with every site at zero",
+    "breach": "a site went beyond its limits",
+    "limits": "the sites kept to their limits, but the limits allowed it",
+}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    within_limits: bool
+    headline: str
+    details: list[str]
+    figures: list[tuple[str, str, str]]  # a label, a value and a remark
+
+
+def verdict(result: Result) -> Verdict:
+    summary = result.summary
+    steps, violations, failed = summary["steps"], summary["violation_steps"], summary["failed_steps"]
+    if violations:
+        hours = violations * summary["step_hours"]
+        headline = f"The feeder is out of limits in {violations:,} of {steps:,} steps ({amount(hours)} h)."
+    elif failed:
+        headline = f"The feeder has no power-flow solution in {failed:,} of {steps:,} steps."
+    else:
+        headline = f"The feeder stays within its limits in all {steps:,} steps."
+    return Verdict(not (violations or failed), headline, _details(result), _figures(result))
+
+
+def closing_summary(result: Result) -> str:
+    """The verdict as plain text."""
+    found = verdict(result)
+    width = max(len(label) for label, _, _ in found.figures)
+    figures = [f"  {label:{width}}  {value}  ({remark})" for label, value, remark in found.figures]
+    return "\n".join([result.summary["name"], found.headline, *found.details, *result.summary["notes"], "", *figures])
+
+
+def when(time: pd.Timestamp) -> str:
+    return f"{time.day} {time:%b %Y %H:%M}"
+
+
+def amount(value: float) -> str:
+    """Whole numbers when large, three significant figures when small."""
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{round(value, 4) + 0.0:.3g}"
+
+
+def _details(result: Result) -> list[str]:
+    summary, feeder, band = result.summary, result.feeder, result.scenario["feeder"]
+    broken, details = feeder[feeder.violation], []
+    for word, side, beyond in (("Low", "min", -1), ("High", "max", 1)):
+        excess = beyond * (broken[f"v_{side}_pu"] - band[f"v_{side}_pu"])
+        if (excess > 1e-6).any():
+            worst = broken.iloc[excess.argmax()]
+            details.append(
+                f"{word} voltage in {_steps((excess > 1e-6).sum())}: worst {worst[f'v_{side}_pu']:.4f} pu "
+                f"at bus {worst[f'v_{side}_bus']}, {when(worst.name)}."
+            )
+    if (overloads := broken.loading_max_pct > 100).any():
+        worst = broken.iloc[broken.loading_max_pct.argmax()]
+        details.append(
+            f"Overload in {_steps(overloads.sum())}: worst {worst.loading_max_pct:.1f}% "
+            f"on {worst.loading_max_branch}, {when(worst.name)}."
+        )
+    for cause, count in summary["violation_causes"].items():
+        unlimited = cause == "limits" and result.scenario["dms"]["policy"] == "none"
+        details.append(
+            f"In {_steps(count)} {'the sites caused it, with no DMS limits' if unlimited else CAUSES[cause]}."
+        )
+    if summary["failed_steps"]:
+        details.append(
+            f"The power flow has no solution in {_steps(summary['failed_steps'])}, first at "
+            f"{when(feeder.index[~feeder.converged][0])}: most likely more power than the feeder can carry. "
+            "The feeder's figures leave those steps out."
+        )
+    for key, what in (("limit_exceeded_kwh", "went beyond their limits"), ("shed_kwh", "shed load")):
+        if energies := [site[key] for site in summary["microgrids"].values() if site[key] > 0]:  # type: ignore[literal-required]
+            details.append(f"{len(energies)} of the sites {what}, by {amount(sum(energies))} kWh in all.")
+    return details
+
+
+def _figures(result: Result) -> list[tuple[str, str, str]]:
+    summary, band = result.summary, result.scenario["feeder"]
+    sites, bare_kwh = list(summary["microgrids"].values()), summary["bare_loss_kwh"]
+    voltage = (
+        "none solved" if summary["v_min_pu"] is None else f"{summary['v_min_pu']:.4f} to {summary['v_max_pu']:.4f} pu"
+    )
+    losses = "in lines and transformers"
+    if sites and bare_kwh:
+        losses = f"{summary['loss_kwh'] / bare_kwh - 1:+.1%} against {amount(bare_kwh)} kWh without microgrids"
+    figures = [
+        ("Voltage", voltage, f"band {band['v_min_pu']:g} to {band['v_max_pu']:g} pu"),
+        ("Losses", f"{amount(summary['loss_kwh'])} kWh", losses),
+    ]
+    if summary["loading_max_pct"] is not None:
+        figures.append(
+            (
+                "Highest loading",
+                f"{summary['loading_max_pct']:.1f}%",
+                result.branches.loading_max_pct.idxmax(),
+            )
+        )
+    if pv_kwh := sum(site["pv_kwh"] for site in sites):
+        curtailed_kwh = sum(site["curtailed_kwh"] for site in sites)
+        figures.append(
+            (
+                "Curtailed",
+                f"{amount(curtailed_kwh)} kWh",
+                f"{curtailed_kwh / pv_kwh:.1%} of the sites' generation",
+            )
+        )
+    if sites:
+        figures.append(("Sites' cost", f"{summary['total_cost']:,.2f}", "in the tariff's currency; negative is income"))
+    return figures
+
+
+def _steps(count: int) -> str:
+    return f"{count:,} step{'s' * int(count != 1)}"

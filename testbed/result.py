@@ -1,0 +1,91 @@
+"""What a study returns. docs/results.md explains each key and column."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypedDict
+
+import pandas as pd
+
+FORMAT_VERSION = 1
+
+
+class MicrogridSummary(TypedDict):
+    bus: int
+    cost: float
+    import_kwh: float
+    export_kwh: float
+    load_kwh: float
+    pv_kwh: float
+    curtailed_kwh: float
+    limit_exceeded_kwh: float
+    shed_kwh: float
+    soc_end: float | None
+
+
+class Summary(TypedDict):
+    format_version: int
+    name: str
+    feeder: str
+    start: str
+    steps: int
+    step_hours: float
+    loss_kwh: float
+    bare_loss_kwh: float | None
+    import_kwh: float
+    v_min_pu: float | None
+    v_max_pu: float | None
+    loading_max_pct: float | None
+    violation_steps: int
+    violation_causes: dict[str, int]
+    failed_steps: int
+    pandapower_steps: int
+    unsupplied_buses: list[int]
+    unsupplied_load_kw: float
+    total_cost: float
+    microgrids: dict[str, MicrogridSummary]
+    notes: list[str]
+    versions: dict[str, str]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """A finished study.
+
+    Attributes
+    ----------
+    summary
+        The headline figures, as in summary.json.
+    feeder, voltages
+        One row a step, indexed by `time`. `voltages` has one column for each supplied bus.
+    microgrids
+        One row for each step and site, indexed by `time`.
+    buses, branches
+        One row each, over the whole study.
+    scenario
+        The scenario as run, with its defaults filled in.
+    """
+
+    summary: Summary
+    feeder: pd.DataFrame
+    microgrids: pd.DataFrame
+    voltages: pd.DataFrame
+    buses: pd.DataFrame
+    branches: pd.DataFrame
+    scenario: dict[str, Any]
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Write the tables and the report, whole or not at all. Returns the folder.
+
+        It must be new, empty, or an earlier result that has not been touched.
+        """
+        from testbed.folder import save_result
+
+        return save_result(self, Path(folder))
+
+    def __repr__(self) -> str:
+        from testbed.report.verdict import verdict
+
+        return f"<Result of {self.summary['name']!r}: {verdict(self).headline}>"

@@ -1,0 +1,100 @@
+"""A study's headline figures."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Sequence
+from functools import cache
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from testbed.result import FORMAT_VERSION, MicrogridSummary, Summary
+
+if TYPE_CHECKING:
+    from microgrids import Operation
+    from testbed.study import Study
+
+_PACKAGES = ("grid-testbed", "pandapower", "numpy", "scipy", "pandas", "numba", "piqp", "quadprog")
+
+
+def summarise(
+    study: Study,
+    feeder: pd.DataFrame,
+    microgrids: pd.DataFrame,
+    operations: Sequence[Operation],
+    by_pandapower: int,
+) -> Summary:
+    """Steps with no power flow are left out of the feeder's figures. The sites' figures cover every step."""
+    hours, count = study.clock.step_hours, len(study.sites)
+    sites = {
+        connection.name: _site(connection.bus, microgrids.iloc[number::count], hours)
+        for number, connection in enumerate(study.connections)
+    }
+    solved = feeder[feeder.converged]
+    return Summary(
+        format_version=FORMAT_VERSION,
+        name=study.scenario.name,
+        feeder=study.feeder.name,
+        start=feeder.index[0].isoformat(),
+        steps=len(feeder),
+        step_hours=hours,
+        loss_kwh=hours * float(solved.loss_kw.sum()),
+        bare_loss_kwh=_number(hours * solved.bare_loss_kw.sum(skipna=False)),
+        import_kwh=hours * float(solved.import_kw.sum()),
+        v_min_pu=_number(solved.v_min_pu.min()),
+        v_max_pu=_number(solved.v_max_pu.max()),
+        loading_max_pct=_number(solved.loading_max_pct.max()),
+        violation_steps=int(feeder.violation.sum()),
+        violation_causes={str(cause): int(n) for cause, n in feeder.violation_cause.value_counts().items()},
+        failed_steps=len(feeder) - len(solved),
+        pandapower_steps=by_pandapower,
+        unsupplied_buses=study.feeder.unsupplied_buses,
+        unsupplied_load_kw=study.feeder.unsupplied_load_kw,
+        total_cost=sum((site["cost"] for site in sites.values()), 0.0),
+        microgrids=sites,
+        notes=_notes(study, operations, by_pandapower),
+        versions=dict(_versions()),
+    )
+
+
+def _site(bus: int, table: pd.DataFrame, hours: float) -> MicrogridSummary:
+    def kwh(power_kw: pd.Series) -> float:
+        return hours * float(power_kw.sum())
+
+    return MicrogridSummary(
+        bus=bus,
+        cost=float(table.cost.sum()),
+        import_kwh=kwh(table.grid_kw.clip(lower=0)),
+        export_kwh=kwh((-table.grid_kw).clip(lower=0)),
+        load_kwh=kwh(table.load_kw),
+        pv_kwh=kwh(table.pv_kw),
+        curtailed_kwh=kwh(table.curtailed_kw),
+        limit_exceeded_kwh=kwh(table.limit_exceeded_kw),
+        shed_kwh=kwh(table.shed_kw),
+        soc_end=_number(table.soc.iloc[-1]),
+    )
+
+
+def _notes(study: Study, operations: Sequence[Operation], by_pandapower: int) -> list[str]:
+    feeder, notes = study.feeder, []
+    if feeder.needs_pandapower:
+        notes.append(f"pandapower solved every step, because the feeder has {', '.join(feeder.needs_pandapower)}.")
+    elif by_pandapower and study.scenario.feeder.engine == "fast":
+        notes.append(f"Steps that the fast engine could not solve, and gave to pandapower: {by_pandapower}.")
+    if buses := feeder.unsupplied_buses:
+        listed = ", ".join(map(str, buses[:20])) + (", ..." if len(buses) > 20 else "")
+        notes.append(f"Unsupplied and left out, with {feeder.unsupplied_load_kw:,.0f} kW of load: buses {listed}.")
+    for operation in operations:
+        notes += [f'"{operation.site.name}", in {n} of its plans: {note}.' for note, n in operation.notes.items()]
+    return notes
+
+
+def _number(value: Any) -> float | None:
+    return None if pd.isna(value) else float(value)
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {"python": platform.python_version(), **{package: version(package) for package in _PACKAGES}}
