@@ -98,10 +98,8 @@ def _fill(
         for j in range(size):
             capped |= rising[j] and cap[j] <= level * weight[j]
         for j in range(size):
-            if capped:
-                stops = cap[j] <= level * weight[j]
-            else:
-                stops = use[full_cut, j] > 0 and pool[full_cut, j] == full_pool
+            in_full_pool = not capped and use[full_cut, j] > 0 and pool[full_cut, j] == full_pool
+            stops = in_full_pool or cap[j] <= level * weight[j]
             if rising[j] and stops:
                 rising[j], box[j] = False, min(cap[j], level * weight[j])
                 for k in range(cuts):
