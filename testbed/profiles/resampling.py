@@ -40,3 +40,17 @@ def into_leap_year_ns(times: pd.DatetimeIndex) -> np.ndarray:
     """How far into a leap year each date and time lies, whatever its own year."""
     day = times.dayofyear - 1 + (~times.is_leap_year & (times.month > 2))
     return day.to_numpy(np.int64) * DAY_NS + wall_ns(times) % DAY_NS
+
+
+def on_calendar(table: pd.DataFrame, clock: Clock) -> np.ndarray:
+    """Each column of a whole, evenly stepped year, by date and wall time. A missing 29 February repeats the 28th."""
+    values = table.to_numpy(float)
+    if not pd.DatetimeIndex(table.index)[0].is_leap_year:
+        day = len(values) // 365
+        values = np.concatenate([values[: 59 * day], values[58 * day :]])
+    edges_ns = np.arange(len(values) + 1) * (366 * DAY_NS // len(values))
+    start_ns = into_leap_year_ns(clock.edges[:-1])
+    laid = np.empty((clock.reach, values.shape[1]))
+    for index, column in enumerate(values.T):
+        laid[:, index] = repeating(edges_ns, column, start_ns, clock.step.value)
+    return laid

@@ -22,8 +22,16 @@ class SeriesReader:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._files: dict[str, pd.DataFrame] = {}
+        self.notes: list[str] = []
 
-    def read(self, series: float | list[float] | SeriesTable) -> np.ndarray:
+    def describe(self, series: float | list[float] | SeriesTable, quantity: str = "ratio") -> str:
+        return str(series)
+
+    def on_calendar(self, table: pd.DataFrame) -> np.ndarray:
+        """A whole year of evenly stepped values on the study's calendar, as (reach, columns)."""
+        return resampling.on_calendar(table, self._clock)
+
+    def read(self, series: float | list[float] | SeriesTable, quantity: str = "ratio") -> np.ndarray:
         clock = self._clock
         if isinstance(series, SeriesTable):
             if series.daily is not None:
