@@ -9,5 +9,17 @@ from feeders.errors import FeederError
 from feeders.feeder import Feeder
 from feeders.flow import PowerFlow
 from feeders.jacobian import Jacobian
+from feeders.readers import Network, read_network
 
-__all__ = ["Demand", "ElementGroup", "Feeder", "FeederError", "Jacobian", "PowerFlow", "dc21", "ieee33"]
+__all__ = [
+    "Demand",
+    "ElementGroup",
+    "Feeder",
+    "FeederError",
+    "Jacobian",
+    "Network",
+    "PowerFlow",
+    "dc21",
+    "ieee33",
+    "read_network",
+]
