@@ -56,6 +56,8 @@ def _parser() -> argparse.ArgumentParser:
     run = command("run", _run)
     _add_scenario(run)
     run.add_argument("--out", type=Path, metavar="DIR", help="the result folder (default: results/NAME)")
+    _add_scenario(command("check", _check))
+    command("init", _init).add_argument("file", nargs="?", type=Path, default=Path("scenario.toml"), metavar="FILE")
     command("examples", _examples)
     return parser
 
@@ -118,6 +120,25 @@ def _run(arguments: argparse.Namespace) -> None:
         result.save(folder)
     print(closing_summary(result))
     print(f"\nReport: {(folder / 'report.html').resolve()}")
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    """Validate a scenario without running it, and show how each input was read."""
+    scenario = _scenario(arguments)
+    from testbed.checking import describe
+    from testbed.study import prepare
+
+    print(describe(prepare(scenario)))
+
+
+def _init(arguments: argparse.Namespace) -> None:
+    """Write a commented starter scenario (default: scenario.toml)."""
+    path = arguments.file / "scenario.toml" if arguments.file.is_dir() else arguments.file
+    if path.exists():
+        raise InputError("exists already, and is left as it is; name another file", source=str(path))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes((Path(__file__).parent / "data" / "starter.toml").read_bytes())
+    print(f"Wrote {path}. Edit it, then: testbed check {path} && testbed run {path}")
 
 
 def _examples(arguments: argparse.Namespace) -> None:

@@ -78,7 +78,7 @@ def _site(bus: int, table: pd.DataFrame, hours: float) -> MicrogridSummary:
 
 
 def _notes(study: Study, operations: Sequence[Operation], by_pandapower: int) -> list[str]:
-    feeder, notes = study.feeder, []
+    feeder, notes = study.feeder, study.notes
     if feeder.needs_pandapower:
         notes.append(f"pandapower solved every step, because the feeder has {', '.join(feeder.needs_pandapower)}.")
     elif by_pandapower and study.scenario.feeder.engine == "fast":

@@ -53,8 +53,8 @@ def _message(problem: Any) -> str:
     if kind == "literal_error" and isinstance(value, str):
         choices = re.findall("'([^']*)'", problem["ctx"]["expected"])
         return f'"{value}" is not known; {nearest(value, choices)}'
-    if kind == "list_type" and problem["loc"] == ("microgrid",):
-        return "write [[microgrid]], with double brackets"
+    if kind == "list_type" and isinstance(value, dict):
+        return f"write [[{'.'.join(map(str, problem['loc']))}]], with double brackets"
     message = _PLAIN.get(kind) or problem["msg"].removeprefix("Input ")
     if kind == "control" and isinstance(value, dict):
         value = value.get("kind")

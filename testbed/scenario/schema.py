@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections import Counter
 from datetime import date, datetime, time
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainSerializer, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from testbed.errors import nearest
 from testbed.scenario.controls import Control, QPControl, class_path, describe
+from testbed.scenario.feeder_table import BUILT_IN_BUSES, FeederTable
 from testbed.scenario.fields import (
     Amount,
     Efficiency,
@@ -21,13 +21,9 @@ from testbed.scenario.fields import (
     Table,
     Whole,
     Zone,
-    existing_file,
 )
 
-BUILT_IN_BUSES = {
-    "ieee33": 33,
-    "dc21": 21,
-}  # known here so that a wrong bus is reported without loading pandapower
+MOST_SITES = 20_000
 POLICIES = ("joint", "independent", "none")
 
 
@@ -55,31 +51,6 @@ class TimeTable(Table):
     def _one_length(self) -> Self:
         if (self.days is None) == (self.steps is None):
             raise ValueError("give either days or steps")
-        return self
-
-
-class FeederTable(Table):
-    source: Annotated[Any, PlainSerializer(describe)]
-    v_min_pu: Annotated[Positive, Field(lt=2)] = 0.95
-    v_max_pu: Annotated[Positive, Field(le=2)] = 1.05
-    load_scale: Series = 1.0
-    engine: Literal["fast", "pandapower"] = "fast"
-
-    @field_validator("source")
-    @classmethod
-    def _a_network(cls, value: Any, info: ValidationInfo) -> Any:
-        if type(value).__name__ == "pandapowerNet" or (isinstance(value, str) and value in BUILT_IN_BUSES):
-            return value
-        if not isinstance(value, str | Path):
-            raise ValueError(f"should be {', '.join(BUILT_IN_BUSES)}, a file, or a pandapower network")
-        if not Path(value).suffix:
-            raise ValueError(f'"{value}" is not a built-in feeder; {nearest(str(value), BUILT_IN_BUSES)}')
-        return existing_file(value, info)
-
-    @model_validator(mode="after")
-    def _a_band(self) -> Self:
-        if self.v_min_pu >= self.v_max_pu:
-            raise ValueError(f"v_min_pu ({self.v_min_pu}) must be below v_max_pu ({self.v_max_pu})")
         return self
 
 
@@ -168,7 +139,7 @@ class Scenario(Table):
     time: TimeTable
     feeder: FeederTable
     dms: DmsTable = DmsTable.model_construct()
-    microgrid: list[MicrogridTable] = []
+    microgrid: Annotated[list[MicrogridTable], Field(max_length=MOST_SITES)] = []
     _source: str = PrivateAttr("the scenario")
 
     @property

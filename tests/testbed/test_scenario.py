@@ -3,7 +3,7 @@ import pytest
 import testbed
 from feeders.builtin import BUILT_IN
 from testbed import InputError, load_scenario
-from testbed.scenario.schema import BUILT_IN_BUSES
+from testbed.scenario.feeder_table import BUILT_IN_BUSES
 from tests.scenarios import scenario
 
 

@@ -1,0 +1,51 @@
+"""A study's series: each is read, checked, and remembered for `testbed check`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from testbed.clock import Clock
+from testbed.errors import Faults, InputError
+from testbed.profiles import SeriesReader
+from testbed.scenario.fields import SeriesTable
+
+Quantity = Literal["kw", "kvar", "per_kwh", "ratio"]
+SeriesValue = float | list[float] | SeriesTable
+
+
+@dataclass(frozen=True)
+class Input:
+    field: str
+    series: SeriesValue
+    quantity: Quantity
+    values: np.ndarray
+
+
+class Inputs:
+    """Notes each fault against its field. A faulty series reads as zeros, so that the search for faults goes on."""
+
+    def __init__(self, clock: Clock, faults: Faults) -> None:
+        self.clock, self.faults, self.reader = clock, faults, SeriesReader(clock)
+        self.read_so_far: list[Input] = []
+        self.notes: list[str] = []
+
+    def read(self, field: str, series: SeriesValue, quantity: Quantity = "ratio", signed: bool = True) -> np.ndarray:
+        if isinstance(series, float) and (signed or series >= 0):
+            return np.broadcast_to(series, self.clock.reach)
+        with self.faults.at(field):
+            values = self.reader.read(series, quantity)
+            if not signed:
+                self.refuse_below(0.0, values)
+            self.read_so_far.append(Input(field, series, quantity, values))
+            return values
+        return np.zeros(self.clock.reach)
+
+    def refuse_below(self, least: float, values: np.ndarray) -> None:
+        if values.min() < least:
+            raise InputError(
+                f"is {values.min():g} at {self.clock.edges[values.argmin()]}, but cannot be negative; "
+                "if the source counts the other way round, add scale = -1"
+            )
