@@ -1,16 +1,95 @@
-"""Networks from names and files."""
+"""Networks from names and files. A new format is one module and one line in a table here."""
 
+from __future__ import annotations
+
+import logging
 import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
 from feeders.builtin import BUILT_IN
 from feeders.errors import FeederError
+from feeders.readers import matpower, named, opendss, pandapower_files, simbench_grids, tables
+from feeders.readers.checks import check_network
+from feeders.readers.files import PICKLE_REFUSAL, read_bytes, sheet_names
 from feeders.readers.network import Network
 
 __all__ = ["Network", "read_network"]
 
 
+def _read_workbook(path: Path) -> Network:
+    return pandapower_files.read_excel(path) if "parameters" in sheet_names(path) else tables.read_workbook(path)
+
+
+_BY_PREFIX: dict[str, Callable[[str], Network]] = {"pandapower": named.read, "simbench": simbench_grids.read}
+_BY_SUFFIX: dict[str, Callable[[Path], Network]] = {
+    ".json": pandapower_files.read_json,
+    ".xlsx": _read_workbook,
+    ".m": matpower.read_m,
+    ".mat": matpower.read_mat,
+    ".dss": opendss.read,
+    **dict.fromkeys(tables.TEXT_SUFFIXES, tables.read_csv),
+}
+
+
 def read_network(source: str | os.PathLike[str]) -> Network:
-    """Read a network."""
-    if source not in BUILT_IN:
-        raise FeederError(f"{source}: not one of {', '.join(BUILT_IN)}")
-    return Network(BUILT_IN[str(source)]())
+    """Read and check a network. Nothing in a file is executed.
+
+    Parameters
+    ----------
+    source
+        "ieee33", "dc21", "pandapower:NAME", "simbench:CODE", or the path of a pandapower, MATPOWER or
+        OpenDSS file, or of bus and line tables.
+
+    Raises
+    ------
+    FeederError
+        Naming the source, what is wrong with it, and the remedy.
+    """
+    if isinstance(source, str) and source in BUILT_IN:
+        return Network(BUILT_IN[source]())
+    try:
+        with _quiet():
+            network, name = _read(source)
+            network.net.name = name
+            network.notes.extend(check_network(network.net))
+    except FeederError as error:
+        raise FeederError(f"{os.fspath(source)}: {error}") from error
+    except OSError as error:
+        raise FeederError(f"{os.fspath(source)}: {error.strerror or error}; check the path and its access") from error
+    return network
+
+
+def _read(source: str | os.PathLike[str]) -> tuple[Network, str]:
+    if isinstance(source, str):
+        prefix, colon, name = source.partition(":")
+        if colon and prefix.lower() in _BY_PREFIX:
+            return _BY_PREFIX[prefix.lower()](name.strip()), name.strip()
+    path = Path(source)
+    if path.suffix.lower() in (".p", ".pkl", ".pickle"):
+        raise FeederError(PICKLE_REFUSAL)
+    if path.is_dir():
+        return tables.read_csv(path), path.resolve().name
+    if not path.exists():
+        names = ", ".join([*BUILT_IN, "pandapower:NAME", "simbench:CODE"])
+        raise FeederError(f"there is no such file; give the path of a network file, or one of {names}")
+    if path.suffix.lower() not in _BY_SUFFIX:
+        read_bytes(path)  # a pickle under another name gets its own message
+        raise FeederError(f"this kind of file is not read; save the network as one of {', '.join(_BY_SUFFIX)}")
+    return _BY_SUFFIX[path.suffix.lower()](path), path.name
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Hide the libraries' advice to programmers; what matters to a planner goes into the notes."""
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logger.setLevel(level)
