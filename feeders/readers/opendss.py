@@ -60,7 +60,7 @@ class _Script:
     """The statements of a master file, and of those it redirects to, that are safe to give to OpenDSS."""
 
     def __init__(self, master: Path) -> None:
-        self.lines: list[str] = []
+        self.lines = ["set defaultbasefrequency=60"]  # or the last circuit's would hold
         self.left_out: Counter[str] = Counter()
         self._files = 0
         self._kind = ""  # of the element that "~" continues

@@ -45,6 +45,9 @@ def _vet(value: Any) -> Any:
         return [_vet(item) if isinstance(item, list | dict) else item for item in value]
     if not isinstance(value, dict):
         return value
+    for key in value:
+        if not key.isprintable() and re.search(r"[\0\ud800-\udfff]", key):  # pandas may read it as another key
+            raise _refusal(f"the damaged key {key[:60]!a}")
     if "_module" in value or "_class" in value:
         return _vet_object(value)
     return {key: _vet(item) for key, item in value.items()}
@@ -62,6 +65,8 @@ def _vet_object(tagged: dict[str, Any]) -> Any:
         raise _refusal(f"an object of {module}.{name}")
     if extra := tagged.keys() - _TAG_KEYS - (_TABLE_KEYS if is_table else set()):
         raise _refusal(f"a {name} with the option {min(extra)!r}")
+    if not is_nested and not _is_plain(tagged):  # pandapower decodes an array's items a second time
+        raise _refusal(f"a {name} with more than plain values in it")
     result = {key: _vet(item) for key, item in tagged.items() if key != "_object"}
     if "_object" not in tagged:
         if not isinstance(tagged.get("_state"), dict) or "_module" in tagged["_state"]:
@@ -71,7 +76,7 @@ def _vet_object(tagged: dict[str, Any]) -> Any:
         return {**result, "_object": _vet(body)}
 
     is_text = isinstance(body, str)
-    content = json.loads(body) if is_text and body.lstrip().startswith(("{", "[")) else body
+    content = json.loads(body) if isinstance(body, str) and body.lstrip().startswith(("{", "[")) else body
     if not isinstance(content, dict | list) or (is_table and not is_text):
         raise _refusal(f"a {name} that points elsewhere instead of holding its data")
     if "_module" in content and (is_table or is_control or not is_text):
@@ -80,6 +85,13 @@ def _vet_object(tagged: dict[str, Any]) -> Any:
         _check_attributes(name, content)
     content = _vet(content)
     return {**result, "_object": json.dumps(content) if is_text else content}
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, dict):
+        is_value = _VALUES.fullmatch(f"{value.get('_module')}:{value.get('_class')}")
+        return bool(is_value) and "_object" in value and _is_plain(value["_object"])
+    return not isinstance(value, list) or all(map(_is_plain, value))
 
 
 def _check_attributes(name: str, attributes: Any) -> None:
