@@ -9,36 +9,38 @@ import numpy as np
 import pandas as pd
 
 from testbed.clock import Clock
-from testbed.errors import InputError, nearest
+from testbed.errors import InputError
 from testbed.profiles import resampling
+from testbed.profiles.files import ProfileFile, Reading
+from testbed.profiles.weather import read_pv
 from testbed.scenario.fields import SeriesTable
 
 _BUILT_IN = Path(__file__).parent.parent / "data" / "simbench_2016.csv"
 
 
 class SeriesReader:
-    """Reads the series of one study. A file is read once, however many use it."""
+    """Reads the series of one study. A file is read once, however many use it.
+
+    A `quantity` is "kw", "kvar", "per_kwh" or "ratio" (a plain number, never converted). `notes` gathers
+    the assumptions and fills that the user should see.
+    """
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self._files: dict[str, pd.DataFrame] = {}
+        self._files: dict[tuple[str, str | None], ProfileFile] = {}
+        self._readings: dict[str, Reading] = {}
+        self._borrowed_offsets: dict[float, str] = {}
         self.notes: list[str] = []
 
-    def describe(self, series: float | list[float] | SeriesTable, quantity: str = "ratio") -> str:
-        return str(series)
-
-    def on_calendar(self, table: pd.DataFrame) -> np.ndarray:
-        """A whole year of evenly stepped values on the study's calendar, as (reach, columns)."""
-        return resampling.on_calendar(table, self._clock)
-
     def read(self, series: float | list[float] | SeriesTable, quantity: str = "ratio") -> np.ndarray:
+        """One value for each of the clock's `reach` steps."""
         clock = self._clock
         if isinstance(series, SeriesTable):
             if series.daily is not None:
                 return series.scale * resampling.daily(series.daily, clock)
             if series.profile is not None:
                 return series.scale * self._built_in(series.profile)
-            return series.scale * self._from_file(series)
+            return series.scale * self._from_file(series, quantity).values
         if isinstance(series, list) and len(series) != clock.reach:
             raise InputError(
                 f"has {len(series)} values, but the study needs {clock.reach}, one a step; "
@@ -46,32 +48,53 @@ class SeriesReader:
             )
         return np.full(clock.reach, series, dtype=float)
 
+    def describe(self, series: float | list[float] | SeriesTable, quantity: str = "ratio") -> str:
+        """How the series is read: one line, or two for a file."""
+        if not isinstance(series, SeriesTable):
+            return f"a list of {len(series):,} values" if isinstance(series, list) else f"constant {series:g}"
+        if series.daily is not None:
+            text = f"a daily pattern of {len(series.daily)} values"
+        elif series.profile is not None:
+            text = f'built-in profile "{series.profile}"'
+        else:
+            text = f"{Path(str(series.file)).name}: {self._from_file(series, quantity).description}"
+        first, newline, second = text.partition("\n")
+        return first + (f", times {series.scale:g}" if series.scale != 1 else "") + newline + second
+
+    def on_calendar(self, table: pd.DataFrame) -> np.ndarray:
+        """A whole year of evenly stepped values on the study's calendar, as (reach, columns)."""
+        return resampling.on_calendar(table, self._clock)
+
     def _built_in(self, name: str) -> np.ndarray:
         values = _built_in_year()[name].to_numpy()
         edges_ns = np.arange(len(values) + 1) * (366 * resampling.DAY_NS // len(values))
         start_ns = resampling.into_leap_year_ns(self._clock.edges[:-1])
         return resampling.repeating(edges_ns, values, start_ns, self._clock.step.value)
 
-    def _from_file(self, series: SeriesTable) -> np.ndarray:
-        path = str(series.file)
-        if path not in self._files:
+    def _from_file(self, series: SeriesTable, quantity: str) -> Reading:
+        key = repr((series.model_dump(exclude={"scale"}), series.scale == 1, quantity))
+        if key not in self._readings:
             try:
-                table = pd.read_csv(path, index_col=0)
-                self._files[path] = table.set_axis(pd.to_datetime(table.index, format="ISO8601"))
-            except (OSError, ValueError) as error:
-                raise InputError(f"needs ISO times in its first column: {error}", source=path) from None
-        table = self._files[path]
-        if series.column not in table:
-            raise InputError(f"has no such column; {nearest(str(series.column), table)}", source=path)
-        values = pd.to_numeric(table[series.column], errors="coerce").to_numpy(float)
-        starts_ns, wanted_ns = resampling.wall_ns(table.index), resampling.wall_ns(self._clock.edges)
-        gaps = np.unique(np.diff(starts_ns))
-        if len(gaps) != 1 or not np.isfinite(values).all():
-            raise InputError("needs a number at every one of its evenly spaced times", source=path)
-        edges_ns = np.append(starts_ns, starts_ns[-1] + gaps[0])
-        if wanted_ns[0] < edges_ns[0] or wanted_ns[-1] > edges_ns[-1]:
-            raise InputError(f"covers only {table.index[0]} to {table.index[-1]}; change [time]", source=path)
-        return resampling.means(edges_ns, values, wanted_ns[:-1], wanted_ns[1:])
+                self._readings[key] = self._read_file(series, quantity)
+            except InputError as error:
+                raise InputError(*error.faults, source=str(series.file)) from None
+        return self._readings[key]
+
+    def _read_file(self, series: SeriesTable, quantity: str) -> Reading:
+        if series.weather and quantity == "per_kwh":
+            raise InputError("weather gives PV power, not a price; use it for pv_kw")
+        source, name = (str(series.file), series.encoding), Path(str(series.file)).name
+        if source not in self._files:
+            self._files[source] = ProfileFile(*source)
+        file = self._files[source]
+        reading = read_pv(file, series, self._clock) if series.weather else file.read(series, quantity, self._clock)
+        if reading.study_offset_s is not None:
+            for offset_s, other in self._borrowed_offsets.items():
+                if offset_s != reading.study_offset_s:
+                    raise InputError(f"is in another time zone than {other}; set timezone in [time]")
+            self._borrowed_offsets[reading.study_offset_s] = name
+        self.notes += [text for note in dict.fromkeys(reading.notes) if (text := f"{name}: {note}") not in self.notes]
+        return reading
 
 
 @cache

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
@@ -65,14 +66,44 @@ File = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) el
 Zone = Annotated[str, AfterValidator(_known_zone)]
 
 
+def _zone_or_offset(name: str) -> str:
+    fixed = re.fullmatch(r"(UTC|GMT)? ?[-+](0?[0-9]|1[0-4])(:?[0-5][0-9])?", name)
+    return name if fixed else _known_zone(name)
+
+
+class WeatherTable(Table):
+    """A fixed PV array under a file's weather. Azimuth runs clockwise from north; east and north are positive."""
+
+    peak_kw: Positive
+    tilt_deg: Annotated[Number, Field(ge=0, le=90)]
+    azimuth_deg: Annotated[Number, Field(ge=0, le=360)]
+    latitude: Annotated[Number, Field(ge=-90, le=90)]
+    longitude: Annotated[Number, Field(ge=-180, le=180)]
+    losses: Fraction = 0.14
+
+
 class SeriesTable(Table):
-    """A series given by `daily`, `file` or `profile`."""
+    """A series given by `daily`, `file` or `profile`. The keys after `scale` settle what a file leaves open."""
 
     daily: Numbers | None = None
     profile: Literal["feeder", "homes", "shops", "pv_a", "pv_b", "wind"] | None = None
     file: File | None = None
-    column: str | None = None
+    column: Annotated[str, BeforeValidator(lambda v: str(v) if type(v) is int else v)] | None = None
     scale: Number = 1.0
+    unit: str | None = None
+    timezone: Annotated[str, AfterValidator(_zone_or_offset)] | None = None
+    stamps: Literal["start", "end"] | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    time_column: str | None = None
+    step_minutes: Annotated[Number, Field(ge=1 / 60, le=1440)] | None = None
+    typical_year: Flag = False
+    where: dict[str, str] | None = None
+    fill: Literal["linear", "hold", "zero"] | None = None
+    duplicates: Literal["first", "last", "mean", "sum"] | None = None
+    weather: WeatherTable | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -81,6 +112,8 @@ class SeriesTable(Table):
         given = self.model_dump(exclude_defaults=True).keys()
         if self.file is None and (extra := sorted(given - {"daily", "profile", "scale"})):
             raise ValueError(f"{', '.join(extra)} can only go with file")
+        if self.weather and (self.column or self.unit):
+            raise ValueError("weather finds its own columns; leave out column and unit")
         return self
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import tomllib
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from testbed.errors import InputError, nearest
 from testbed.scenario.messages import faults_of
 from testbed.scenario.overrides import override
 from testbed.scenario.schema import Scenario
+from testbed.text import WESTERN, decode, read_bytes
 
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
@@ -84,12 +86,14 @@ def _find(path: Path) -> Path:
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        text = path.read_text(encoding="utf-8")
-        data = json.loads(text) if path.suffix == ".json" else tomllib.loads(text)
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}", source=str(path)) from None
-    except ValueError as error:
+        text, encoding = decode(read_bytes(path, most_mb=100))
+        data = json.loads(text) if path.suffix.lower() == ".json" else tomllib.loads(text)
+    except InputError as error:
+        raise InputError(*error.faults, source=str(path)) from None
+    except (ValueError, RecursionError) as error:
         raise InputError(f"is not a valid scenario file: {error}", source=str(path)) from None
     if not isinstance(data, dict):
         raise InputError("is not a scenario: it should hold the tables time and feeder", source=str(path))
+    if encoding == WESTERN and not str(data).isascii():
+        warnings.warn(f"{path} was read as {WESTERN}; if names look wrong, save it as UTF-8", stacklevel=2)
     return data

@@ -1,0 +1,180 @@
+"""Find the table in a sheet: its header and rows, among titles, footers and empty lines."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass, replace
+from itertools import islice, zip_longest
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from testbed.errors import InputError, nearest
+from testbed.profiles.dates import is_clock, is_date
+from testbed.profiles.sheets import Sheet, check_size
+from testbed.profiles.units import is_unit
+from testbed.text import WESTERN
+
+_NUMBER = re.compile(r"[-+−(]?[$€£]?[-+]?[.,]?[0-9][0-9.,'’\s]*([eE][-+]?[0-9]+)?[$€£%)-]?")
+_TOTAL = re.compile(r"(grand |sub)?totals?\b|sum(me)?\b|gesamt|average\b|mean\b|m(in|ax)(imum)?\b", re.IGNORECASE)
+_MISSING = {"", "-", "--", "na", "n/a", "n/e", "nan", "null", "none", "#n/a"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of trimmed text. `headings` holds all header cells of each column; `margins` the rows around."""
+
+    names: list[str]
+    headings: list[list[str]]
+    columns: list[pa.Array]
+    lines: np.ndarray
+    margins: list[list[str]]
+    separator: str
+    encoding: str
+
+    def matches(self, name: str) -> list[int]:
+        """The columns with this name: exactly, else apart from case and spaces, else apart from a unit."""
+        for form in (str, plain, lambda text: plain(re.split(r"[(\[]", text)[0])):
+            wanted = name if form is str else plain(name)
+            spellings = ([*cells, " ".join(cells)] for cells in self.headings)
+            if found := [i for i, cells in enumerate(spellings) if wanted in map(form, filter(None, cells))]:
+                return found
+        return []
+
+    def find(self, name: str) -> int:
+        found = self.matches(name)
+        if not found and name.isdecimal() and 1 <= int(name[:9]) <= len(self.names):
+            return int(name) - 1
+        if len(found) > 1:
+            places = " or ".join(str(i + 1) for i in found)
+            raise InputError(f'has several columns "{name}"; give the full name, or its place, as column = {places}')
+        if not found:
+            hint = '; if letters look wrong, set encoding, such as "cp1250"' if self.encoding == WESTERN else ""
+            raise InputError(f'has no column "{name}"; {nearest(name, self.names)}{hint}')
+        return found[0]
+
+    def where(self, name: str, value: str) -> Table:
+        column = self.columns[self.find(name)]
+        keep = pc.equal(pc.utf8_lower(column), value.strip().lower()).to_numpy(zero_copy_only=False)
+        if not keep.any():
+            raise InputError(f'where: no row has {name} "{value}"; {nearest(value, column.unique().to_pylist()[:99])}')
+        return replace(self, columns=[cells.filter(keep) for cells in self.columns], lines=self.lines[keep])
+
+    def stated(self, label: str) -> str:
+        """What the margins give for the pattern `label`: after a colon, in the next cell, or in the cell below."""
+        for row, below in zip(self.margins, [*self.margins[1:], []], strict=False):
+            for i, cell in enumerate(row):
+                if found := re.fullmatch(rf"[#\s]*(?:{label})\s*(?:[:=]\s*(?P<value>.*))?", cell, re.IGNORECASE):
+                    wide = sum(map(bool, row)) > 3
+                    return found["value"] or "".join(below[i : i + 1] if wide else row[i + 1 : i + 2])
+        return ""
+
+
+def plain(name: str) -> str:
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def find_table(sheet: Sheet) -> Table:
+    rows = sheet.rows
+    filled = [i for i, row in enumerate(rows) if (text := "".join(row).strip()) and not _is_comment(text)]
+    shape = _usual_shape([rows[i] for i in filled[:: len(filled) // 100 + 1]])
+    first = next((n for n, i in enumerate(islice(filled, 1000)) if _starts_data(rows, filled[n : n + 3], shape)), None)
+    if first is None:
+        raise InputError("holds no table of numbers; it needs a row of column names, then a row for each time")
+    top, header = _header(rows, filled[first], shape)
+    last = next(i for i in reversed(filled) if _is_data(rows[i], shape))
+    below = max(header, default=-1)
+    repeated = [rows[i] for i in header]
+    if len(shape) == 1:  # here an empty line is a missing value
+        filled = list(range(filled[first], last + 1))
+    body = [i for i in filled if below < i <= last and (header or i >= top) and rows[i] not in repeated]
+
+    if not body:
+        raise InputError("has no rows below its header; export it again")
+    width = max(len(shape), *(len(rows[i]) for i in (*header, body[0])))
+    longest = max(map(len, (rows[i] for i in body)))
+    check_size(max(width, longest) * len(body))
+    cells = [
+        pc.utf8_trim_whitespace(pa.array(column)) for column in zip_longest(*(rows[i] for i in body), fillvalue="")
+    ]
+    cells += [pa.array([""] * len(body))] * (width - len(cells))
+    headings = [
+        [" ".join(rows[i][k].lstrip("#").split()) if k < len(rows[i]) else "" for i in header]
+        for k in range(len(cells))
+    ]
+    named = max((len(rows[i]) for i in header), default=len(shape))
+    if sheet.separator in (",", " "):
+        _refuse_split_cells(cells[named:], body)
+    names = [next(filter(None, heading), str(k + 1)) for k, heading in enumerate(headings)]
+    margins = [[cell.strip() for cell in row] for row in rows[:top][-200:] + rows[last + 1 : last + 200]]
+    return Table(names, headings, cells, np.array(body) + 1, margins, sheet.separator, sheet.encoding)
+
+
+def _refuse_split_cells(unnamed: list[pa.Array], body: list[int]) -> None:
+    for column in unnamed:
+        if (row := pc.index(pc.match_substring_regex(column, "^[0-9]"), True).as_py()) >= 0:
+            raise InputError(
+                f"line {body[row] + 1} has more cells than the header; "
+                "quote cells that hold a comma or a space, or save the file with semicolons"
+            )
+
+
+def _is_comment(text: str) -> bool:
+    return text[0] == "#" and not text.startswith(("#N/A", "#VALUE!", "#DIV/0!", "#REF!", "#NUM!"))
+
+
+def _kind(cell: str) -> str:
+    """Time, number, missing or word."""
+    cell = cell.strip()
+    if cell.lower() in _MISSING:
+        return "-"
+    if is_clock(cell) or (is_date(cell) and not cell.isdigit()):
+        return "t"
+    return "n" if _NUMBER.fullmatch(cell) else "w"
+
+
+def _usual_shape(rows: list[list[str]]) -> str:
+    shapes = Counter("".join(map(_kind, row[:2000])).rstrip("-") for row in rows)
+    weight = {shape: count**2 * min(shape.count("n") + 3 * shape.count("t"), 8) for shape, count in shapes.items()}
+    return max(weight, key=lambda shape: (weight[shape], len(shape)), default="")
+
+
+def _is_data(row: list[str], shape: str) -> bool:
+    if "t" in shape:
+        return _kind("".join(row[shape.index("t") :][:1])) == "t" and not _TOTAL.match(row[0].strip())
+    kinds = [_kind(cell) for cell, kind in zip(row, shape, strict=False) if kind == "n"]
+    return kinds.count("n") > kinds.count("w") and kinds[0] == "n" and not _TOTAL.match(row[0].strip())
+
+
+def _starts_data(rows: list[list[str]], run: list[int], shape: str) -> bool:
+    """A title may hold a date or a number, but a header follows it."""
+    return all(_is_data(rows[i], shape) for i in run)
+
+
+def _header(rows: list[list[str]], first: int, shape: str) -> tuple[int, list[int]]:
+    """The table's top row, and its header rows with the names first."""
+    needed = [k for k, kind in enumerate(shape) if kind in "tn"]
+    header: list[int] = []
+    for i in range(first - 1, max(first - 50, -1), -1):
+        cells = [cell for k in needed if k < len(rows[i]) and (cell := rows[i][k].strip())]
+        lead = "".join(rows[i][shape.index("t") if "t" in shape else needed[0] :][:1])
+        wide = len(cells) >= max(len(needed) - shape.count("t"), 1) * 0.6 and _kind(lead) in "w-"
+        worded = "t" in shape or sum(_kind(cell) == "w" for cell in cells) > len(cells) / 2
+        units = bool(cells) and all(map(is_unit, cells))
+        if not header:
+            if (wide and worded and not re.match(r"\s*[0-9]{2,4}[-/.][0-9]", lead)) or units:
+                header.append(i)
+        elif wide and worded and len(header) < 3 and _labels(rows[header[0]], needed):
+            header.insert(0, i)
+        else:
+            break
+    return min(header, default=first), header
+
+
+def _labels(row: list[str], needed: list[int]) -> bool:
+    """Whether this header row only adds units or the like to the names above it."""
+    cells = [row[k].strip() if k < len(row) else "" for k in needed]
+    return any(map(is_unit, cells)) or (len(cells) > 1 and not cells[-1])
