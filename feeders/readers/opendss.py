@@ -121,8 +121,11 @@ class _Script:
             entries = sorted(path.iterdir()) if path.is_dir() else []
             matches = [entry for entry in entries if entry.name.lower() == part.lower()]
             path = matches[0] if matches and path / part not in matches else path / part
-        if "\0" in name or not (path := path.resolve()).is_relative_to(chain[0].parent) or not path.is_file():
-            raise FeederError(f"{name} is not in the master file's folder or below it; copy it there")
+        if not path.is_file():
+            raise FeederError(f"there is no file {name}; correct the name, or copy the file there")
+        path = path.resolve()
+        if path.suffix.lower() != ".dss" and not path.is_relative_to(chain[0].parent):
+            raise FeederError(f"{name} is outside the master file's folder and is no .dss file; copy it in")
         if path in chain or len(chain) > 20 or self._files >= _MAX_FILES:
             raise FeederError(f"{name} is redirected to in a loop, or after {_MAX_FILES} files; merge the files")
         return path

@@ -34,7 +34,8 @@ class Sheet:
             raise FeederError(f"{name} has no header with a column {keys[0]}; add one")
         self._header, self._used = cells[top], set[int]()
         body = [(number, row) for number, row in enumerate(cells[top + 1 :], top + 2) if any(row)]
-        body = [(number, row) for number, row in body if not row[0].startswith("#") and row != self._header]
+        # A comment stands alone in its row: "#REF!" or "#1" beside other values is data.
+        body = [(n, row) for n, row in body if row != self._header and (any(row[1:]) or not row[0].startswith("#"))]
         if not body:
             raise FeederError(f"{name} has no rows under its header; add them")
         self._row_numbers = [number for number, _ in body]

@@ -181,6 +181,7 @@ def test_dc_tables_follow_ohms_law(tmp_path):
     [
         ("30,20,", "30,21,", "lines.csv row 3: to_bus '21'"),
         ("20,Farm", "30,Farm", "buses.csv row 4: bus '30' appears twice"),
+        ("\n30,20,", "\n#REF!,20,", "row 3: from_bus '#REF!'"),
         ("400.0", "lots", "row 3: p_kw is 'lots'"),
         ("1.5", "1,5", "row 3: it has more values"),
         ("1.5", "", "row 3: r_ohm_per_km is empty"),
@@ -215,13 +216,13 @@ def test_opendss_gives_the_balanced_answer(tmp_path):
     [
         "DOScmd touch {}",
         "save circuit dir={}",
-        "Redirect ../x.dss",
+        "Redirect ../x.txt",
         "Redirect master.dss",
         "Edit Load.farm kw=(file=x)",
     ],
 )
 def test_opendss_commands_are_refused_by_line(tmp_path, statement):
-    write(tmp_path / "x.dss", "Solve")
+    write(tmp_path / "x.txt", "Solve")
     (tmp_path / "case").mkdir()
     with pytest.raises(FeederError, match=r"master\.dss line 11"):
         read_network(circuit(tmp_path / "case", DSS + statement.format(tmp_path / "touched")))
