@@ -122,7 +122,7 @@ def read_dates(texts: list[str], order: str | None) -> tuple[np.ndarray, str]:
     """Days since 1970 (NaN for what is no date), and the order of fields, if it had to be worked out."""
     fields = [re.findall(r"[0-9]+|[^\W0-9_年月日]+", text) for text in texts]
     orders = [order] if order else ["dmy", "mdy", "ymd"]
-    readings = {name: np.array([_day(parts, name) for parts in fields]) for name in orders}
+    readings = {name: np.array([_day(parts, name) for parts in fields], float) for name in orders}
     faults = {name: np.isnan(days).sum() for name, days in readings.items()}
     valid = [name for name in orders if faults[name] == min(faults.values())]
     if all(np.array_equal(readings[name], readings[valid[0]], equal_nan=True) for name in valid) or faults[valid[0]]:

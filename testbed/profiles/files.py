@@ -88,6 +88,7 @@ class ProfileFile:
             else ""
         )
         if line.typical:
+            span = span if np.ptp(stamps.day) <= 366 else "from months of several years"
             line = timeline.on_study_years(line, clock)
             notes.append(f"laid on the study's calendar by date, not weekday; {line.told}")
             span = "a typical year, " + span.replace(f"{NO_YEAR}-", "").replace(f"{NO_YEAR + 1}-", "")

@@ -94,8 +94,13 @@ def read_stamps(table: Table, time_column: str | None, date_order: str | None) -
     headings = " ".join(cell for i in stamps.used for cell in table.headings[i])
     if stamps.marks is None and not stamps.across:
         stamps.marks = "start" if re.search(_START, headings) else "end" if re.search(_END, headings) else None
-    stamps.zone = stamps.zone or dates.zone_in(headings) or dates.zone_in(table.stated("time ?zone|zeitzone|tz"))
+    stamps.zone = stamps.zone or dates.zone_in(headings) or _zone_in_margins(table)
     return stamps
+
+
+def _zone_in_margins(table: Table) -> dt.tzinfo | None:
+    remarks = [cell for row in table.margins for cell in row if re.search(r"(?i)\btime(stamp)?s (are |in )", cell)]
+    return dates.zone_in(table.stated("time ?zone|zeitzone|tz") or " ".join(remarks))
 
 
 def _not_a_time(table: Table, index: int, row: int) -> InputError:
@@ -221,7 +226,7 @@ def _add_counts(table: Table, stamps: Stamps, parts: dict[str, int]) -> None:
 def _period_s(count: int) -> int:
     """The length of a period, from how many a day of 23 to 25 hours has."""
     for step_s in (3600, 1800, 900, 600, 300, 60):
-        if 23 * 3600 <= (count + 1) * step_s and count * step_s <= 25 * 3600:
+        if (count + 1) * step_s >= 23 * 3600 and count * step_s <= 25 * 3600:
             return step_s
     raise InputError(f"has {count} periods a day, which is no usual step; give whole days, or times such as 13:30")
 

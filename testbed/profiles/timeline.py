@@ -78,6 +78,10 @@ def arrange(stamps: Stamps, valued: np.ndarray, series: SeriesTable, clock: Cloc
         )
     order = np.argsort(start_s, kind="stable")[: (~np.isnan(start_s)).sum()]
     line = Timeline(start_s[order], rows[order], step_s, zone, typical, f"{told}, stamps at the {marks or 'start'}")
+    if stamps.zone and not series.timezone and stamps.offset_s is None and clock.edges.tz:
+        first = clock.edges[0]
+        if first.utcoffset() != first.tz_convert(zone).utcoffset():
+            line.notes.append(f"its times are taken in {zone}, as the file says; set timezone if that is wrong")
     if marks is None and 60 < step_s <= 3600 and 3600 % step_s == 0:
         _snap_samples(line, wall_s, clock)
     return line
