@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-import io
+import json
+import subprocess
+import sys
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from feeders.errors import FeederError
+from feeders.readers import mat_to_json
 from feeders.readers.files import read_bytes, read_text, reading_as
 from feeders.readers.matpower_script import case_fields
 from feeders.readers.network import Network
@@ -27,14 +30,14 @@ def read_m(path: Path) -> Network:
 
 
 def read_mat(path: Path) -> Network:
-    from scipy.io import loadmat
-
-    with reading_as("a MATPOWER case; save it in MATLAB with save(file, 'mpc', '-v7')"):
-        variables = loadmat(io.BytesIO(read_bytes(path)), simplify_cells=True)
-        cases = [value for value in variables.values() if isinstance(value, dict) and "bus" in value]
-        if len(cases) > 1:
-            raise FeederError(f"it holds {len(cases)} cases; save one to a file")
-        return _network(cases[0] if cases else variables)
+    command = [sys.executable, "-P", mat_to_json.__file__]
+    parsed = subprocess.run(command, input=read_bytes(path), capture_output=True, check=False)
+    if parsed.returncode:
+        raise FeederError("it is damaged, or in MATLAB's 7.3 format; save it again with save(file, 'mpc', '-v7')")
+    cases = json.loads(parsed.stdout)
+    if len(cases) > 1:
+        raise FeederError(f"it holds {len(cases)} cases; save one to a file")
+    return _network(cases[0])
 
 
 def _network(fields: dict[str, Any]) -> Network:

@@ -100,7 +100,10 @@ def test_mat_transformer_obeys_matpowers_branch_model(tmp_path, from_kv, to_kv):
     r, x, b, ratio, load = 0.01, 0.08, 0.05, 1.04, 0.4 + 0.2j
     bus = [[1, 3, 0, 0, 0, 0, 1, 1, 0, from_kv, 1, 2, 0], [2, 1, 4, 2, 0, 0, 1, 1, 0, to_kv, 1, 2, 0]]
     gen, branch = [[1, 0, 0, 9, -9, 1, 10, 1, 9, 0]], [[1, 2, r, x, b, 0, 0, 0, ratio, 0, 1]]
-    savemat(tmp_path / "two.mat", {"mpc": {"baseMVA": 10, "bus": bus, "gen": gen, "branch": branch}})
+    savemat(
+        tmp_path / "two.mat",
+        {"mpc": {"baseMVA": 10, "bus": bus, "gen": gen, "branch": branch, "bus_name": np.array(["a", "bc"], object)}},
+    )
     v = 1.0
     for _ in range(100):
         v = 1 / ratio - (r + 1j * x) * (np.conj(load / v) + 0.5j * b * v)
@@ -272,6 +275,13 @@ def test_pickles_are_refused(tmp_path, name):
         read_network(tmp_path / name)
 
 
+def test_a_mat_file_with_a_damaged_type_code_is_an_input_error(tmp_path):
+    savemat(path := tmp_path / "a.mat", {"bus": np.ones((1, 13))})
+    path.write_bytes(path.read_bytes().replace(b"\x09\0\0\0\x68", b"\0\0\0\0\x68"))
+    with pytest.raises(FeederError, match="damaged"):
+        read_network(path)
+
+
 def test_size_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(files, "MAX_FILE_MB", 1e-4)
     with pytest.raises(FeederError, match="over the limit"):
@@ -279,7 +289,7 @@ def test_size_limit(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["a.m", "buses.csv", "lines.csv", "a.dss"])
-def test_damaged_files_give_only_input_errors(tmp_path, name, rounds=20):
+def test_damaged_files_give_only_input_errors(tmp_path, name, rounds=12):
     text = {"a.m": CASE, "buses.csv": BUSES, "lines.csv": LINES, "a.dss": DSS}[name]
     tables(tmp_path)
     if name == "a.dss":

@@ -1,0 +1,21 @@
+"""A script that turns a .mat file on standard input into its MATPOWER cases, as JSON.
+
+SciPy's compiled parser crashes the interpreter on some damaged files, so it gets a process of its own.
+"""
+
+import io
+import json
+import sys
+
+import numpy as np
+
+_FIELDS = ("baseMVA", "bus", "gen", "branch", "bus_name", "dcline")
+
+if __name__ == "__main__":
+    from scipy.io import loadmat
+
+    variables = loadmat(io.BytesIO(sys.stdin.buffer.read()), simplify_cells=True)
+    # Version 1 of the format has no struct: each matrix is a variable.
+    cases = [value for value in variables.values() if isinstance(value, dict) and "bus" in value] or [variables]
+    fields = [{name: case[name] for name in _FIELDS if name in case} for case in cases]
+    json.dump(fields, sys.stdout, default=np.ndarray.tolist)
