@@ -64,12 +64,11 @@ def on_steps(
         at, gap_s = before[bare.argmax()], edges_s[bare.argmax()]
         if series.fill is None:
             if len(empty := line.rows[~held & (line.start_s <= gap_s) & (gap_s < line.start_s + line.step_s)]):
-                place = f"on line {stamps.lines[empty[0]]}"
-            elif at < 0 or at == len(start_s) - 1:
+                raise InputError(f"has no value for {line.show(gap_s)}, on line {stamps.lines[empty[0]]}; set {_FILL}")
+            if at < 0 or at == len(start_s) - 1:
                 hint = f"check stamps and timezone, or set {_FILL} (the file's edge is line {lines[max(at, 0)]})"
                 raise _too_short(line, start_s[0], stop_s[-1], begin_s, end_s, hint)
-            else:
-                place = f"between lines {lines[at]} and {lines[at + 1]}"
+            place = f"between lines {lines[at]} and {lines[at + 1]}"
             hint = "; if the clocks change then, set timezone in [time]" if line.zone is None else ", or check timezone"
             raise InputError(f"has no value for {line.show(gap_s)}, {place}; set {_FILL}{hint}")
         if series.fill != "hold":

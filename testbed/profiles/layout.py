@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections import Counter
 from dataclasses import dataclass, replace
-from itertools import islice, zip_longest
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 
 from testbed.errors import InputError, nearest
 from testbed.profiles.dates import is_clock, is_date
-from testbed.profiles.sheets import Sheet, check_size
-from testbed.profiles.units import is_unit
+from testbed.profiles.sheets import Row, Sheet, check_size
+from testbed.profiles.units import is_unit, unit_in
 from testbed.text import WESTERN
 
 _NUMBER = re.compile(r"[-+−(]?[$€£]?[-+]?[.,]?[0-9][0-9.,'’\s]*([eE][-+]?[0-9]+)?[$€£%)-]?")
@@ -97,10 +97,11 @@ def find_table(sheet: Sheet) -> Table:
     width = max(len(shape), *(len(rows[i]) for i in (*header, body[0])))
     longest = max(map(len, (rows[i] for i in body)))
     check_size(max(width, longest) * len(body))
+    kept = [rows[i] for i in body]
     cells = [
-        pc.utf8_trim_whitespace(pa.array(column)) for column in zip_longest(*(rows[i] for i in body), fillvalue="")
+        pc.utf8_trim_whitespace(pa.array([row[k] if k < len(row) else "" for row in kept], pa.string()))
+        for k in range(max(width, longest))
     ]
-    cells += [pa.array([""] * len(body))] * (width - len(cells))
     headings = [
         [" ".join(rows[i][k].lstrip("#").split()) if k < len(rows[i]) else "" for i in header]
         for k in range(len(cells))
@@ -136,25 +137,25 @@ def _kind(cell: str) -> str:
     return "n" if _NUMBER.fullmatch(cell) else "w"
 
 
-def _usual_shape(rows: list[list[str]]) -> str:
+def _usual_shape(rows: list[Row]) -> str:
     shapes = Counter("".join(map(_kind, row[:2000])).rstrip("-") for row in rows)
     weight = {shape: count**2 * min(shape.count("n") + 3 * shape.count("t"), 8) for shape, count in shapes.items()}
     return max(weight, key=lambda shape: (weight[shape], len(shape)), default="")
 
 
-def _is_data(row: list[str], shape: str) -> bool:
+def _is_data(row: Row, shape: str) -> bool:
     if "t" in shape:
-        return _kind("".join(row[shape.index("t") :][:1])) == "t" and not _TOTAL.match(row[0].strip())
+        return _kind("".join(row[shape.index("t") :][:1])) == "t" and (shape[0] == "w" or not _TOTAL.match(row[0]))
     kinds = [_kind(cell) for cell, kind in zip(row, shape, strict=False) if kind == "n"]
     return kinds.count("n") > kinds.count("w") and kinds[0] == "n" and not _TOTAL.match(row[0].strip())
 
 
-def _starts_data(rows: list[list[str]], run: list[int], shape: str) -> bool:
+def _starts_data(rows: list[Row], run: list[int], shape: str) -> bool:
     """A title may hold a date or a number, but a header follows it."""
     return all(_is_data(rows[i], shape) for i in run)
 
 
-def _header(rows: list[list[str]], first: int, shape: str) -> tuple[int, list[int]]:
+def _header(rows: list[Row], first: int, shape: str) -> tuple[int, list[int]]:
     """The table's top row, and its header rows with the names first."""
     needed = [k for k, kind in enumerate(shape) if kind in "tn"]
     header: list[int] = []
@@ -164,8 +165,9 @@ def _header(rows: list[list[str]], first: int, shape: str) -> tuple[int, list[in
         wide = len(cells) >= max(len(needed) - shape.count("t"), 1) * 0.6 and _kind(lead) in "w-"
         worded = "t" in shape or sum(_kind(cell) == "w" for cell in cells) > len(cells) / 2
         units = bool(cells) and all(map(is_unit, cells))
+        dashes = bool(cells) and not any(cell.strip("-=") for cell in cells)
         if not header:
-            if (wide and worded and not re.match(r"\s*[0-9]{2,4}[-/.][0-9]", lead)) or units:
+            if (wide and worded and not re.match(r"\s*[0-9]{2,4}[-/.][0-9]", lead)) or units or dashes:
                 header.append(i)
         elif wide and worded and len(header) < 3 and _labels(rows[header[0]], needed):
             header.insert(0, i)
@@ -174,7 +176,9 @@ def _header(rows: list[list[str]], first: int, shape: str) -> tuple[int, list[in
     return min(header, default=first), header
 
 
-def _labels(row: list[str], needed: list[int]) -> bool:
+def _labels(row: Row, needed: list[int]) -> bool:
     """Whether this header row only adds units or the like to the names above it."""
     cells = [row[k].strip() if k < len(row) else "" for k in needed]
-    return any(map(is_unit, cells)) or (len(cells) > 1 and not cells[-1])
+    units_only = not cells[0] and any(map(unit_in, cells))
+    unnamed = not any(re.search(r"\w", cell) for cell in cells)
+    return unnamed or any(map(is_unit, cells)) or (len(cells) > 1 and not cells[-1]) or units_only

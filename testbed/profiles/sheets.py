@@ -16,10 +16,13 @@ import pyarrow as pa
 from testbed.errors import InputError
 from testbed.text import decode, read_bytes
 
+Row = tuple[str, ...]  # unlike lists, tuples of text cost the garbage collector nothing
+
 MOST_MB = 200
 MOST_UNPACKED_MB = 500
 MOST_CELLS = 30_000_000
 
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．－：／", "0123456789.-:/")
 _EPW_COLUMNS = {"Month": 1, "Day": 2, "Hour": 3, "Temperature": 6, "GHI": 13, "DNI": 14, "DHI": 15, "Wind Speed": 21}
 
 
@@ -27,7 +30,7 @@ _EPW_COLUMNS = {"Month": 1, "Day": 2, "Hour": 3, "Temperature": 6, "GHI": 13, "D
 class Sheet:
     """`rows[i]` is line i + 1. `separator` and `encoding` are empty where the file is not text."""
 
-    rows: list[list[str]]
+    rows: list[Row]
     separator: str = ""
     encoding: str = ""
 
@@ -57,24 +60,25 @@ def check_size(cells: int, unpacked_bytes: int = 0) -> None:
 
 def _text(text: str, encoding: str) -> Sheet:
     check_size(text.count("\n"))
-    lines = text.split("\n")
+    lines = text.translate(_FULL_WIDTH).split("\n")
     if declared := re.fullmatch(r'"?sep=([,;|\t])"?[,;\s]*', lines[0], re.IGNORECASE):
         separator, lines[0] = declared[1], ""
     else:
         separator = _separator([line for line in lines[:2000] if line.strip()][:400])
     check_size(text.count(separator))
-    rows: list[list[str]] = []
+    rows: list[Row] = []
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     try:
         for row in reader:
-            rows.append(row)
+            rows.append(tuple(row))
             if reader.line_num > len(rows):  # a quoted cell ran over several lines
-                rows += [[]] * (reader.line_num - len(rows))
+                rows += [()] * (reader.line_num - len(rows))
     except csv.Error:
         raise InputError(f"line {len(rows) + 1} has an unclosed quote or an overlong cell; mend it") from None
-    if len(rows) > 8 and rows[0][:1] == ["LOCATION"] and len(rows[0]) > 8 and rows[7][:1] == ["DATA PERIODS"]:
-        body = [[row[i] for i in _EPW_COLUMNS.values() if i < len(row)] for row in rows[8:]]
-        rows = [["Time zone", rows[0][8]], *[[]] * 6, list(_EPW_COLUMNS), *body]
+    if len(rows) > 8 and rows[0][:1] == ("LOCATION",) and len(rows[0]) > 8 and rows[7][:1] == ("DATA PERIODS",):
+        # EnergyPlus weather has no header row.
+        body = [tuple(row[i] for i in _EPW_COLUMNS.values() if i < len(row)) for row in rows[8:]]
+        rows = [("Time zone", rows[0][8]), *[()] * 6, tuple(_EPW_COLUMNS), *body]
     return Sheet(rows, separator, encoding)
 
 
@@ -109,7 +113,7 @@ def _workbook(data: bytes) -> dict[str, Sheet]:
             for row in sheet.iter_rows(values_only=True):
                 cells += len(row) + 10
                 check_size(cells)
-                rows.append([_cell(value) for value in row])
+                rows.append(tuple(map(_cell, row)))
             sheets[sheet.title] = Sheet(rows)
     return sheets
 
@@ -123,7 +127,7 @@ def _parquet(data: bytes) -> dict[str, Sheet]:
     check_size(meta.num_rows * meta.num_columns, unpacked)
     table = file.read(use_threads=False)
     columns = [column.cast(pa.string()).fill_null("").to_pylist() for column in table.columns]
-    return {"": Sheet([table.column_names, *map(list, zip(*columns, strict=True))], separator=",")}
+    return {"": Sheet([tuple(table.column_names), *zip(*columns, strict=True)], separator=",")}
 
 
 def _cell(value: object) -> str:
@@ -136,4 +140,4 @@ def _cell(value: object) -> str:
     if isinstance(value, dt.timedelta):
         seconds = round(value.total_seconds())
         return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
-    return "" if value is None else str(value)
+    return "" if value is None else str(value).translate(_FULL_WIDTH)

@@ -20,6 +20,7 @@ DAY_S = 86_400
 _END = r"(?i)(?<![a-z])(ende?|ending|to|bis|until|stop|fin|tot|he)(?![a-z])|end(time|date)|(interval|period|hour)end"
 _START = r"(?i)start|begin|(?<![a-z])(from|von)(?![a-z])"
 _TIME = r"(?i)time|date|datum|zeit|epoch|unix|fecha|^ts$"
+_CLOCK_FIRST = r"^([0-9]{1,2}:[0-9:]{2,5}(?: [AP]M)?),? ([0-9]+[-/.][0-9]+[-/.][0-9]+)$"
 _PARTS = {
     "year": "year|yr|yyyy|jahr|année|año",
     "month": "month|mo|mon|monat|mois|mes",
@@ -54,9 +55,10 @@ def read_stamps(table: Table, time_column: str | None, date_order: str | None) -
     dated = [
         i
         for i, cell in enumerate(samples)
-        if dates.is_date(cell) and (not cell.isdigit() or i == 0 or re.search(_TIME + "|day", table.names[i]))
+        if dates.is_date(re.sub(_CLOCK_FIRST, r"\2 \1", cell))
+        and (not cell.isdigit() or i == 0 or re.search(_TIME + "|day", table.names[i]))
     ]
-    clocks = [i for i, cell in enumerate(samples) if dates.is_clock(cell)]
+    clocks = [i for i, cell in enumerate(samples) if _holds_clocks(table.names[i], cell) and i not in dated]
     parts = {
         part: i
         for i, name in reversed(list(enumerate(table.names)))
@@ -98,6 +100,10 @@ def read_stamps(table: Table, time_column: str | None, date_order: str | None) -
     return stamps
 
 
+def _holds_clocks(name: str, cell: str) -> bool:
+    return dates.is_clock(cell) or bool(re.search(_TIME, name) and re.fullmatch(r"[0-2][0-9](\.[0-5][05]){1,2}", cell))
+
+
 def _zone_in_margins(table: Table) -> dt.tzinfo | None:
     remarks = [cell for row in table.margins for cell in row if re.search(r"(?i)\btime(stamp)?s (are |in )", cell)]
     return dates.zone_in(table.stated("time ?zone|zeitzone|tz") or " ".join(remarks))
@@ -132,7 +138,7 @@ def _start_and_end(table: Table, candidates: list[int]) -> tuple[int, int | None
 
 
 def _split(cells: pa.Array) -> tuple[pa.Array, pa.Array]:
-    found = pc.extract_regex(cells, dates.STAMP)
+    found = pc.extract_regex(pc.replace_substring_regex(cells, _CLOCK_FIRST, r"\2 \1"), dates.STAMP)
     return pc.struct_field(found, "date").fill_null(""), pc.struct_field(found, "clock").fill_null("")
 
 

@@ -142,3 +142,14 @@ def test_pv_from_weather(read):
     assert np.argmax(east) < 10
     with pytest.raises(InputError, match="sun is down"):
         read(text, ("2024-06-15", 24), weather=array, timezone="UTC")
+
+
+def test_an_epw_file_gives_the_same_pv_as_its_columns(read):
+    pytest.importorskip("pvlib")
+    ghi = [max(0, 600 - 120 * abs(hour - 11.5)) for hour in range(24)]
+    rows = [f"1999,6,15,{h + 1},60,?,15{',0' * 6},{g},0,{g}{',0' * 5},2" for h, g in enumerate(ghi)]
+    epw = "\n".join(["LOCATION,A,,,,1,40,-105,-7.0,1600", *["COMMENTS"] * 6, "DATA PERIODS,1,1", *rows])
+    hours = pd.date_range("2024-06-15", periods=24, freq="h", tz="Etc/GMT+7")
+    plain = text_of(hours, [f"{g},0,{g},15,2" for g in ghi], "time,GHI,DNI,DHI,temperature,wind speed")
+    array = {"peak_kw": 10, "tilt_deg": 20, "azimuth_deg": 180, "latitude": 40, "longitude": -105}
+    assert read(epw, ("2024-06-15", 24), weather=array) == approx(read(plain, ("2024-06-15", 24), weather=array))
