@@ -36,7 +36,7 @@ def _feeder(study: Study) -> list[str]:
     ]
     if flow.converged[0]:
         lines.append(
-            f"  at nominal load: import {flow.import_kw[0]:,.3f} kW, loss {flow.loss_kw[0]:,.3f} kW, "
+            f"  at nominal load: import {flow.import_kw[0]:,.3f} kW, loss {flow.loss_kw[0]:z,.3f} kW, "
             f"lowest voltage {flow.vm_pu.min():.5f} pu at bus {feeder.buses[flow.vm_pu.argmin()]}"
         )
     else:

@@ -20,6 +20,8 @@ from testbed.profiles.units import Unit, checked, unit_in
 from testbed.scenario.fields import SeriesTable
 
 _UNIT_LABEL = "units?( of measure(ment)?)?|uom|(maß|mess)?einheit|unité|unidad|eenheid"
+_ENERGY_WORDS = "(?i)consum|usage|energ|verbrauch|verbruik"
+_PLACEHOLDERS = (-9999, -99999, -999999)  # loggers write these for "no reading"
 _OWN_UNITS = {"kw": "kW", "kvar": "kvar", "per_kwh": "per kWh"}
 
 
@@ -61,6 +63,7 @@ class ProfileFile:
         else:
             index = table.find(series.column) if series.column else _only_values(table, stamps)
             name, values = f'column "{table.names[index]}"', read_numbers(table, index, series.decimal)
+        values = np.where(np.isin(values, _PLACEHOLDERS), np.nan, values)
         notes = list(stamps.notes) if stamps else []
         units, codes, told = _units(table, index, series, quantity, notes)
         codes = np.repeat(codes, len(values) // len(codes))
@@ -82,6 +85,8 @@ class ProfileFile:
             line = timeline.arrange(stamps, ~np.isnan(values), series, clock)
         else:
             stamps, line = _unstamped(table, series, clock)
+        if told.startswith("no unit") and quantity == "kw" and line.step_s != 3600 and re.search(_ENERGY_WORDS, name):
+            raise InputError(f'{name} states no unit, and may be energy or power; set unit = "kWh" or unit = "kW"')
         span = (
             " to ".join(line.show(s) for s in (line.start_s[0], line.start_s[-1] + line.step_s))
             if len(line.rows)

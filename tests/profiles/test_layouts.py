@@ -172,3 +172,23 @@ def test_a_file_is_opened_once_and_described(tmp_path, reader, monkeypatch):
     assert "MW (from the header)\n3 values at 60 min, 2024-01-15 00:00 to 2024-01-15 03:00" in study.describe(a, "kw")
     assert "taken as kW" in study.describe(b, "kw")
     assert len(study.notes) == 1
+
+
+def test_a_name_that_suggests_energy_needs_its_unit(read):
+    text = "time,consumption\n2024-01-01 00:00,1\n2024-01-01 00:30,2\n"
+    with pytest.raises(InputError, match='set unit = "kWh" or unit = "kW"'):
+        read(text, ("2024-01-01", 2, 30))
+    assert read(text, ("2024-01-01", 2, 30), unit="kWh") == [2, 4]
+
+
+def test_a_loggers_placeholder_is_a_gap(read):
+    text = "time,kW\n2024-01-01 00:00,1\n2024-01-01 01:00,-9999\n2024-01-01 02:00,3\n"
+    with pytest.raises(InputError, match="fill"):
+        read(text, ("2024-01-01", 3, 60))
+    assert read(text, ("2024-01-01", 3, 60), fill="linear") == [1, 2, 3]
+
+
+def test_a_meters_running_total_is_refused(read):
+    rows = "".join(f"2024-01-{1 + hour // 24:02} {hour % 24:02}:00,{5000 + hour}\n" for hour in range(48))
+    with pytest.raises(InputError, match="running total"):
+        read("time,kWh\n" + rows, ("2024-01-01", 48, 60))
