@@ -6,15 +6,21 @@ fraction, at the end of its step.
 
 from microgrids.battery import Battery
 from microgrids.control import Controller, QPController
+from microgrids.converter import Converter
 from microgrids.dispatch import dispatch
+from microgrids.generator import Generator
 from microgrids.horizon import Horizon, Plan
-from microgrids.microgrid import Microgrid, Operation
+from microgrids.microgrid import Microgrid
+from microgrids.operation import Operation
 from microgrids.program import SolverError
 from microgrids.tariff import Tariff
+from microgrids.vehicle import Vehicle, Visit
 
 __all__ = [
     "Battery",
     "Controller",
+    "Converter",
+    "Generator",
     "Horizon",
     "Microgrid",
     "Operation",
@@ -22,5 +28,7 @@ __all__ = [
     "QPController",
     "SolverError",
     "Tariff",
+    "Vehicle",
+    "Visit",
     "dispatch",
 ]

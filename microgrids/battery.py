@@ -1,4 +1,4 @@
-"""A battery, seen from its AC terminal."""
+"""A battery, seen from its terminal."""
 
 from __future__ import annotations
 
@@ -17,7 +17,18 @@ class Battery:
     """Charging at P kW for h hours stores ``P h η_c``; discharging takes ``P h / η_d``.
 
     Running it costs ``wear_per_kwh |P| + quadratic_per_kw2h P² + fixed_per_h`` an hour (Paul et al.,
-    eq. 35). `soc_final`, if given, is where every plan should end.
+    eq. 35).
+
+    Attributes
+    ----------
+    soc_final
+        If given, where every plan should end.
+    power_min_kw
+        The battery either rests or runs at this power or more.
+    ramp_kw_per_h
+        If given, the most that its power may change.
+    loss_per_kw
+        κ of Nge et al., eq. 5: the cells at a power P lose a further κ P².
     """
 
     energy_kwh: float
@@ -31,6 +42,9 @@ class Battery:
     wear_per_kwh: float = 0.0
     quadratic_per_kw2h: float = 0.0
     fixed_per_h: float = 0.0
+    power_min_kw: float = 0.0
+    ramp_kw_per_h: float | None = None
+    loss_per_kw: float = 0.0
 
     def __post_init__(self) -> None:
         if not all(math.isfinite(value) and value >= 0 for value in astuple(self) if value is not None):
@@ -41,6 +55,10 @@ class Battery:
             raise ValueError("soc_final must lie between soc_min and soc_max")
         if not (0 < self.charge_efficiency <= 1 and 0 < self.discharge_efficiency <= 1):
             raise ValueError("a battery's efficiencies must be above 0 and at most 1")
+        if self.power_min_kw > self.power_kw:
+            raise ValueError("power_min_kw must not be above power_kw")
+        if 4 * self.loss_per_kw * self.power_kw > 1:
+            raise ValueError("with this loss_per_kw the cells cannot deliver power_kw; is it per W instead of per kW?")
 
     def cost(self, battery_kw: np.ndarray, hours: float) -> np.ndarray:
         """The cost of running at each of these powers for one step."""
@@ -50,11 +68,15 @@ class Battery:
     @cached_property
     def store(self) -> Store:
         """The battery as the compiled kernels take it."""
-        soc_final = math.nan if self.soc_final is None else self.soc_final
-        energies = (float(soc * self.energy_kwh) for soc in (self.soc_min, self.soc_max, soc_final))
-        power_kw = self.power_kw if self.energy_kwh > 0 else 0.0
-        rest = self.charge_efficiency, self.discharge_efficiency, self.wear_per_kwh, self.quadratic_per_kw2h
-        return Store._make([*energies, *map(float, (power_kw, *rest))])
+        values = {
+            **vars(self),
+            "min_kwh": self.soc_min * self.energy_kwh,
+            "max_kwh": self.soc_max * self.energy_kwh,
+            "final_kwh": math.nan if self.soc_final is None else self.soc_final * self.energy_kwh,
+            "power_kw": self.power_kw if self.energy_kwh > 0 else 0.0,
+            "ramp_kw_per_h": math.inf if self.ramp_kw_per_h is None else self.ramp_kw_per_h,
+        }
+        return Store._make(float(values[field]) for field in Store._fields)
 
 
 class Store(NamedTuple):
@@ -66,6 +88,9 @@ class Store(NamedTuple):
     discharge_efficiency: float
     wear_per_kwh: float
     quadratic_per_kw2h: float
+    power_min_kw: float
+    ramp_kw_per_h: float
+    loss_per_kw: float
 
 
 NO_BATTERY = Battery(0.0, 0.0)
@@ -73,15 +98,19 @@ NO_BATTERY = Battery(0.0, 0.0)
 
 @jit
 def stored_kwh(store: Store, battery_kw: float, hours: float) -> float:
-    """The change of stored energy that this power makes."""
-    if battery_kw > 0:
-        return battery_kw * hours * store.charge_efficiency
-    return battery_kw * hours / store.discharge_efficiency
+    """The change of stored energy that this power at the terminal makes."""
+    cells_kw = battery_kw
+    if store.loss_per_kw > 0:
+        cells_kw = 2 * battery_kw / (1 + math.sqrt(max(1 + 4 * store.loss_per_kw * battery_kw, 0.0)))
+    if cells_kw > 0:
+        return cells_kw * hours * store.charge_efficiency
+    return cells_kw * hours / store.discharge_efficiency
 
 
 @jit
 def power_kw(store: Store, change_kwh: float, hours: float) -> float:
-    """The power that makes this change of stored energy."""
-    if change_kwh > 0:
-        return change_kwh / (hours * store.charge_efficiency)
-    return change_kwh * store.discharge_efficiency / hours
+    """The power at the terminal that makes this change of stored energy."""
+    cells_kw = change_kwh / hours * (1 / store.charge_efficiency if change_kwh > 0 else store.discharge_efficiency)
+    if store.loss_per_kw > 0:
+        cells_kw = max(cells_kw, -0.5 / store.loss_per_kw)  # beyond this, more current delivers less
+    return cells_kw + store.loss_per_kw * cells_kw**2

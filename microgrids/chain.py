@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from microgrids._jit import jit
-from microgrids.battery import Store, power_kw
-from microgrids.horizon import BUY, LOAD, P_MAX, P_MIN, PV, QUADRATIC, SELL
+from microgrids.battery import Store
+from microgrids.horizon import BUY, LOAD, P_MAX, P_MIN, PV, QUADRATIC, SELL, Horizon
 from microgrids.priorities import Weights, energy_bounds_kwh, power_bounds_kw, weights
 
 SOLVED, NOT_CONVEX, OUT_OF_SPACE = range(3)
@@ -41,6 +41,13 @@ def workspace(steps: int, points_per_step: int = 128) -> Workspace:
         np.empty((steps, 2)),
         np.empty(steps),
     )
+
+
+def can_solve(horizon: Horizon) -> bool:
+    """Whether stored energy is all that ties one step to the next. Convexity shows only in solving."""
+    battery = horizon.battery
+    others = horizon.vehicles or horizon.generator.power_kw or horizon.tariff.demand_per_kw
+    return not (others or battery.power_min_kw or battery.ramp_kw_per_h is not None)
 
 
 @jit
@@ -75,7 +82,7 @@ def solve_chain(
     for t in range(len(battery_kw)):
         move_kwh = _move_at(points, work.span[t, 0], work.span[t, 1], held_kwh)
         held_kwh += move_kwh
-        battery_kw[t] = power_kw(store, move_kwh, hours)
+        battery_kw[t] = move_kwh / hours * (1 / store.charge_efficiency if move_kwh > 0 else store.discharge_efficiency)
         uncurtailed_kw = table[t, LOAD] - table[t, PV] + battery_kw[t]
         curtailed_kw[t] = min(max(work.ideal_kw[t] - uncurtailed_kw, 0.0), table[t, PV])
     return SOLVED

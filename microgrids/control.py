@@ -6,15 +6,23 @@ from dataclasses import dataclass
 from typing import Literal, Protocol
 
 from microgrids.dispatch import Solver, dispatch
+from microgrids.formulation import Part
 from microgrids.horizon import Horizon, Plan
+from microgrids.qp_solvers import Form
 
 
 class Controller(Protocol):
     """Any object with this method can drive a site.
 
     The plant carries out every step of the plan, as far as physics and the limits allow, and then
-    asks again: so a plan of one step is asked for at every step. The optional attribute
-    `horizon_hours` sets how far ahead the controller is shown, 24 hours by default.
+    asks again: so a plan of one step is asked for at every step. These attributes are optional:
+
+    horizon_hours = 24
+        How far ahead the controller is shown.
+    real_time = False
+        If true, the horizon's first step is measured rather than forecast.
+    uses_battery = True
+        If false, the plant does not run the battery even to hold a limit.
     """
 
     def plan(self, horizon: Horizon) -> Plan:
@@ -24,16 +32,22 @@ class Controller(Protocol):
 
 @dataclass(frozen=True)
 class QPController:
-    """Least-cost dispatch. "receding" plans at every step, "fixed" once every `horizon_hours`."""
+    """Least-cost dispatch. "receding" plans at every step, "fixed" once every `horizon_hours`.
+
+    The other attributes are the arguments of `dispatch`.
+    """
 
     horizon: Literal["receding", "fixed"] = "receding"
     horizon_hours: float = 24.0
     solver: Solver = "auto"
+    parts: tuple[Part, ...] = ()
+    form: Form | None = None
+    seed: int = 0
 
     def __post_init__(self) -> None:
         if self.horizon not in ("receding", "fixed"):
             raise ValueError(f'horizon {self.horizon!r} is unknown; use "receding" or "fixed"')
 
     def plan(self, horizon: Horizon) -> Plan:
-        plan = dispatch(horizon, self.solver)
+        plan = dispatch(horizon, self.solver, self.parts, self.form, self.seed)
         return plan if self.horizon == "fixed" else plan.first_step()

@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal, get_args
 
 import numpy as np
 
 from microgrids import chain
-from microgrids.formulation import Formulation
+from microgrids.evolution import evolve
+from microgrids.formulation import Formulation, Part
 from microgrids.horizon import Horizon, Plan
 from microgrids.mixed_integer import solve_mixed
 from microgrids.program import Matrices, SolverError
-from microgrids.qp_solvers import QP_SOLVERS, solve_qp
+from microgrids.qp_solvers import QP_SOLVERS, Form, solve_qp
 
-Solver = Literal["auto", "piqp", "quadprog"]
+Solver = Literal["auto", "piqp", "quadprog", "evolution"]
 
 _MOST_POINTS = 10_000_000
 
 
-def dispatch(horizon: Horizon, solver: Solver = "auto") -> Plan:
+def dispatch(
+    horizon: Horizon, solver: Solver = "auto", parts: Sequence[Part] = (), form: Form | None = None, seed: int = 0
+) -> Plan:
     """Minimise the horizon's cost inside its limits (Paul et al., eqs. 5-11 and 35).
 
     Limits that cannot be met are exceeded by as little energy as possible. The battery never charges
@@ -28,28 +33,45 @@ def dispatch(horizon: Horizon, solver: Solver = "auto") -> Plan:
     ----------
     solver
         "auto" takes the chain solver where it is exact, and else PIQP. "piqp" and "quadprog" force
-        those. Where the problem is not convex, HiGHS first picks each step's direction. If one QP
-        solver fails the other takes over, and the plan's `note` says so.
+        those. Where the problem is not convex, HiGHS first picks what runs at each step. If one QP
+        solver fails the other takes over, and the plan's `note` says so. "evolution" searches from
+        `seed`, and reports in the column `solver_gap` how much dearer its plan is than the optimum.
+    parts
+        Rules and aims to add. One with a method ``review(horizon, plan)`` may annotate the plan.
+    form
+        "full" keeps stored energy and exchange as variables; "reduced" eliminates them (Yoon et al.,
+        eqs. 27-29). By default each solver takes the form that suits it.
     """
-    if solver != "auto" and solver not in QP_SOLVERS:
-        raise ValueError(f"solver {solver!r} is unknown; use auto, {', '.join(QP_SOLVERS)}")
-    if solver == "auto" and (plan := _by_chain(horizon)):
+    if solver not in get_args(Solver):
+        raise ValueError(f"solver {solver!r} is unknown; use one of {', '.join(get_args(Solver))}")
+    is_chain = not parts and chain.can_solve(horizon)
+    if is_chain and solver == "auto" and form is None and (plan := _by_chain(horizon)):
         return plan
-    formulation = Formulation(horizon)
-    return formulation.plan(*solve_program(formulation.program.matrices(), "piqp" if solver == "auto" else solver))
+    formulation = Formulation(horizon, parts)
+    problem = formulation.program.matrices()
+    plan = formulation.plan(*_solve(problem, solver if solver in QP_SOLVERS else "piqp", form))
+    if solver == "evolution":
+        found = formulation.plan(evolve(formulation, problem, seed), plan.note)
+        plan = replace(found, columns={"solver_gap": horizon.cost(found) - horizon.cost(plan)})
+    elif is_chain:
+        plan = formulation.charged_early(plan)
+    for part in parts:
+        plan = part.review(horizon, plan) if hasattr(part, "review") else plan
+    return plan
 
 
-def solve_program(problem: Matrices, solver: str) -> tuple[np.ndarray, str]:
+def _solve(problem: Matrices, solver: str, form: Form | None) -> tuple[np.ndarray, str]:
     """The minimiser, and a note on anything that went other than asked."""
     notes = set()
 
     def solve_convex(convex: Matrices) -> np.ndarray:
         try:
-            return solve_qp(convex, solver)
+            return solve_qp(convex, solver, form)
         except SolverError as failure:
             other = next(name for name in QP_SOLVERS if name != solver)
+            x = solve_qp(convex, other, None)
             notes.add(f"{failure}; {other} solved it")
-            return solve_qp(convex, other)
+            return x
 
     x, proven = solve_mixed(problem, solve_convex)
     if not proven:

@@ -1,4 +1,4 @@
-"""Choose between exclusive variables with HiGHS.
+"""Choose with HiGHS which variables run: of exclusive pairs, and of those with a minimum.
 
 HiGHS takes no quadratic cost beside integers, so each square is bounded from below by tangents, and
 more are added where its answers land (outer approximation). The QP with the choices fixed is exact.
@@ -13,22 +13,26 @@ import scipy.sparse as sp
 
 from microgrids.program import Matrices, SolverError
 
-_BOTH_RUN = 1e-7
+_RUNS = 1e-7
 _GAP = 1e-6
 _ROUNDS = 12
-_NODES = 500  # a bound on work rather than on time, so that results repeat
+_NODES = 2000  # a bound on work rather than on time, so that results repeat
 _TIE_BREAK = 1e-5  # smaller squares are left to the QP
 
+_Convex = Callable[[Matrices], np.ndarray]
 
-def solve_mixed(problem: Matrices, solve_convex: Callable[[Matrices], np.ndarray]) -> tuple[np.ndarray, bool]:
+
+def solve_mixed(problem: Matrices, solve_convex: _Convex) -> tuple[np.ndarray, bool]:
     """The best point found, and whether it is proven optimal. Integers are used only if they are needed."""
     x = solve_convex(problem)
     bound, narrowed = problem.objective(x), problem
-    for _ in range(_ROUNDS):  # often the overlap is only a tie, and dropping the smaller side costs nothing
-        both = problem.exclusive[(x[problem.exclusive] > _BOTH_RUN).all(axis=1)]
+    for _ in range(_ROUNDS):  # often an overlap is only a tie, and dropping the smaller side costs nothing
+        both = problem.exclusive[(x[problem.exclusive] > _RUNS).all(axis=1)]
+        if ((x > _RUNS) & (x < problem.least_on - _RUNS)).any():
+            break
         if not len(both):
             return x, True
-        narrowed = narrowed.with_zero(both[np.arange(len(both)), x[both].argmin(axis=1)])
+        narrowed = narrowed.switched(both[np.arange(len(both)), x[both].argmin(axis=1)], both[:0, 0])
         x = solve_convex(narrowed)
         if problem.objective(x) > bound + _GAP / 10:
             break
@@ -36,55 +40,56 @@ def solve_mixed(problem: Matrices, solve_convex: Callable[[Matrices], np.ndarray
     return _search(problem, solve_convex, _GAP / max(1.0, abs(bound)))
 
 
-def _search(
-    problem: Matrices, solve_convex: Callable[[Matrices], np.ndarray], relative_gap: float
-) -> tuple[np.ndarray, bool]:
+def _search(problem: Matrices, solve_convex: _Convex, relative_gap: float) -> tuple[np.ndarray, bool]:
+    switched = np.union1d(problem.exclusive, np.flatnonzero((problem.least_on > 0) & (problem.upper > 0)))
     curved = np.flatnonzero((problem.quadratic > _TIE_BREAK) & (problem.upper > problem.lower))
     tangents = list(np.linspace(problem.lower[curved], problem.upper[curved], 5))
     quadratic = np.zeros_like(problem.quadratic)
     quadratic[curved] = problem.quadratic[curved]
     best, least = problem.lower, np.inf
     for _ in range(_ROUNDS):
-        rough, first_runs, bound, finished = _solve_milp(problem, curved, np.array(tangents), relative_gap)
-        x = solve_convex(problem.with_zero(np.where(first_runs, problem.exclusive[:, 1], problem.exclusive[:, 0])))
+        rough, on, bound, finished = _solve_milp(problem, switched, curved, np.array(tangents), relative_gap)
+        x = solve_convex(problem.switched(switched[~on], switched[on]))
         cost = problem.linear @ x + quadratic @ x**2
         if cost < least:
             best, least = x, cost
-        if least - bound <= 10 * _GAP:
+        if least - bound <= 10 * _GAP or (finished and not len(curved)):
             return best, True
-        if not finished or not len(curved):
+        if not finished:
             break
         tangents += [rough[curved], x[curved]]
     return best, False
 
 
 def _solve_milp(
-    problem: Matrices, curved: np.ndarray, tangents: np.ndarray, relative_gap: float
+    problem: Matrices, switched: np.ndarray, curved: np.ndarray, tangents: np.ndarray, relative_gap: float
 ) -> tuple[np.ndarray, np.ndarray, float, bool]:
-    """The columns are x, one switch for each exclusive pair, and one height for each square."""
+    """The columns are x, a switch for each of `switched`, and a height for each square."""
     from scipy.optimize import Bounds, LinearConstraint, milp
 
-    size, pairs, squares = len(problem.linear), len(problem.exclusive), len(curved)
-    column = sp.eye_array(size + pairs + squares, format="csr")
-    switch, height = column[size : size + pairs], column[size + pairs :]
-    first, second = problem.exclusive.T
+    size, switches, squares = len(problem.linear), len(switched), len(curved)
+    column = sp.eye_array(size + switches + squares, format="csr")
+    switch, height = column[size : size + switches], column[size + switches :]
+    first, second = np.searchsorted(switched, problem.exclusive).T
+    may_both_rest = (problem.least_on[problem.exclusive] > 0).any(axis=1)
     constraints = [
         LinearConstraint(problem.rows @ column[:size], problem.row_lower, problem.row_upper),
-        LinearConstraint(column[first] - switch * problem.upper[first, None], ub=0.0),
-        LinearConstraint(column[second] + switch * problem.upper[second, None], ub=problem.upper[second]),
+        LinearConstraint(column[switched] - switch * problem.upper[switched, None], ub=0.0),
+        LinearConstraint(column[switched] - switch * problem.least_on[switched, None], lb=0.0),
+        LinearConstraint(switch[first] + switch[second], 1.0 - may_both_rest, 1.0),
         *(LinearConstraint(column[curved] * (2 * at[:, None]) - height, ub=at**2) for at in tangents),
     ]
     result = milp(
-        np.concatenate([problem.linear, np.zeros(pairs), problem.quadratic[curved]]),
+        np.concatenate([problem.linear, np.zeros(switches), problem.quadratic[curved]]),
         constraints=constraints,
-        integrality=np.repeat([0, 1, 0], [size, pairs, squares]),
+        integrality=np.repeat([0, 1, 0], [size, switches, squares]),
         bounds=Bounds(
-            np.append(problem.lower, np.zeros(pairs + squares)),
-            np.concatenate([problem.upper, np.ones(pairs), np.full(squares, np.inf)]),
+            np.append(problem.lower, np.zeros(switches + squares)),
+            np.concatenate([problem.upper, np.ones(switches), np.full(squares, np.inf)]),
         ),
         options={"mip_rel_gap": relative_gap, "node_limit": _NODES},
     )
     if result.x is None:
         raise SolverError(f"HiGHS: {result.message}")
     bound = result.fun if result.mip_dual_bound is None else result.mip_dual_bound
-    return result.x[:size], result.x[size : size + pairs] > 0.5, bound, result.success
+    return result.x[:size], result.x[size : size + switches] > 0.5, bound, result.success

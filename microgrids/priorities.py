@@ -3,8 +3,9 @@
 In order, a plan should
 1. exceed the limits by as little energy as it can,
 2. end at the battery's final state of charge, if it has one,
-3. cost least,
-4. and among equally cheap plans, waste the least energy and have the flattest exchange.
+3. keep its rules, and then serve its vehicles,
+4. cost least,
+5. and among equally cheap plans, waste the least energy and have the flattest exchange.
 """
 
 from __future__ import annotations
@@ -15,10 +16,10 @@ import numpy as np
 
 from microgrids._jit import jit
 from microgrids.battery import Store, stored_kwh
-from microgrids.horizon import BUY, LOAD, P_MAX, P_MIN, PV, QUADRATIC, SELL
+from microgrids.horizon import BUY, LOAD, P_MAX, P_MIN, PV, QUADRATIC, SELL, Horizon
 
 # Relative to the dearest marginal price in the horizon.
-_EXCESS, _FINAL, _TIE_BREAK = 1e3, 30.0, 1e-6
+_EXCESS, _FINAL, _RULE, _TIE_BREAK = 1e3, 30.0, 100.0, 1e-6
 
 
 class Weights(NamedTuple):
@@ -31,16 +32,32 @@ class Weights(NamedTuple):
     wear_per_kwh: float  # on throughput
 
 
+def site_weights(horizon: Horizon, has_rules: bool) -> tuple[Weights, float]:
+    """The weights for a site with any assets, and the weight on each kWh by which it misses a rule."""
+    generator, store = horizon.generator, horizon.battery.store
+    other_kw = generator.power_kw + sum(vehicle.power_kw for vehicle in horizon.vehicles)
+    other_price = generator.cost_per_kwh + 2 * generator.quadratic_per_kw2h * generator.power_kw
+    rank = weights(
+        horizon.table, store, float(other_kw), abs(other_price) + horizon.tariff.demand_per_kw / horizon.step_hours
+    )
+    rule = rank.price_per_kwh * max(_RULE, 4 * len(horizon))  # flattening, a quarter of this, outweighs all steps' cost
+    if has_rules or horizon.vehicles:
+        raised = 3 * rule / (_FINAL * rank.price_per_kwh)
+        rank = rank._replace(final_per_kwh=raised * rank.final_per_kwh, excess_per_kwh=raised * rank.excess_per_kwh / 5)
+    return rank, rule
+
+
 @jit
-def weights(table: np.ndarray, store: Store) -> Weights:
+def weights(table: np.ndarray, store: Store, other_kw: float = 0.0, other_price: float = 0.0) -> Weights:
     """Scale the aims to this horizon, so that a 1 kW and a 10 MW site are treated alike."""
-    size_kw = surplus_kw = price = quadratic = 0.0
+    size_kw = surplus_kw = quadratic = 0.0
+    price = other_price
     for t in range(len(table)):
         size_kw = max(size_kw, abs(table[t, LOAD]), table[t, PV])
         surplus_kw = max(surplus_kw, table[t, PV] - table[t, LOAD])
         price = max(price, abs(table[t, BUY]), abs(table[t, SELL]))
         quadratic = max(quadratic, table[t, QUADRATIC])
-    size_kw = size_kw + store.power_kw or 1.0
+    size_kw = size_kw + store.power_kw + other_kw or 1.0
     price += store.wear_per_kwh + 2 * (quadratic + store.quadratic_per_kw2h) * size_kw
     flat = (_TIE_BREAK * price if price > 0 else 1.0) / size_kw  # with no prices, flatness is the aim
     price = price or 1.0

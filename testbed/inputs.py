@@ -31,6 +31,7 @@ class Inputs:
         self.clock, self.faults, self.reader = clock, faults, SeriesReader(clock)
         self.read_so_far: list[Input] = []
         self.notes: list[str] = []
+        self.earlier: dict[int, SeriesReader] = {}  # for the steps before the study, by their number
 
     def read(self, field: str, series: SeriesValue, quantity: Quantity = "ratio", signed: bool = True) -> np.ndarray:
         if isinstance(series, float) and (signed or series >= 0):

@@ -120,7 +120,7 @@ def _change_branches(net: pandapowerNet, kind: str, change: BranchChange) -> Non
             rating_a = change.rating_kva / (np.sqrt(3) * net.bus.vn_kv[elements.from_bus[chosen]].to_numpy())
         else:
             is_dc = not elements.x_ohm_per_km.any() and net.trafo.empty and not net.load.q_mvar.any()
-            rating_a = change.rating_a / (np.sqrt(3) if is_dc else 1)
+            rating_a = (change.rating_a or 0.0) / (np.sqrt(3) if is_dc else 1)
         elements.loc[chosen, "max_i_ka"], elements.loc[chosen, "df"] = rating_a / 1000 / parallel, 1.0
 
 

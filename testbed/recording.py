@@ -17,6 +17,11 @@ from testbed.summary import summarise
 _OUT_OF_BAND_PU = 1e-6
 _CHUNK_VALUES = 2_000_000
 _SLOW_CHUNK_STEPS = 48
+_SITE_COLUMNS = (
+    *("load_kw", "pv_kw", "curtailed_kw", "battery_kw", "soc", "grid_kw", "p_min_kw", "p_max_kw", "cost"),
+    *("shed_kw", "limit_exceeded_kw"),
+)
+_BALANCE_COLUMNS = ("wind_kw", "ev_kw", "generator_kw", "converter_loss_kw")  # zero at a site without the asset
 
 
 def record(
@@ -127,11 +132,14 @@ def _microgrid_table(
 ) -> pd.DataFrame:
     tables = [operation.table() for operation in operations]
     columns = {"microgrid": np.tile(np.array([site.name for site in study.sites], dtype=object), len(times))}
-    for name in Operation.COLUMNS:
-        columns[name] = np.array([table[name] for table in tables], dtype=float).T.ravel()
+    for name in dict.fromkeys([*_SITE_COLUMNS, *(name for table in tables for name in table)]):
+        absent = np.full(len(times), 0.0 if name in _BALANCE_COLUMNS else np.nan)
+        columns[name] = np.array([table.get(name, absent) for table in tables], dtype=float).T.ravel()
+    islanded = np.array([operation.islanded[: len(times)] for operation in operations], dtype=bool).T.ravel()
     for limit, binding in zip(("p_min", "p_max"), bindings, strict=True):
         columns[f"{limit}_kw"][np.isinf(columns[f"{limit}_kw"])] = np.nan
         columns[f"{limit}_binding"] = np.where(binding == "", np.array(None), binding).ravel()
+        columns[f"{limit}_binding"][islanded] = "islanded"
     return pd.DataFrame(columns, index=times.repeat(len(operations)), copy=False)
 
 

@@ -12,17 +12,40 @@ import pandas as pd
 FORMAT_VERSION = 1
 
 
+class RuleSummary(TypedDict):
+    name: str
+    missed_kwh: float
+    missed_steps: int
+
+
+class VehicleSummary(TypedDict):
+    name: str
+    visits: int
+    short_visits: int
+    short_kwh: float
+
+
 class MicrogridSummary(TypedDict):
     bus: int
     cost: float
+    demand_cost: float
     import_kwh: float
     export_kwh: float
+    peak_import_kw: float
     load_kwh: float
     pv_kwh: float
+    wind_kwh: float
+    generator_kwh: float
     curtailed_kwh: float
     limit_exceeded_kwh: float
     shed_kwh: float
+    unserved_kwh: float
+    ev_short_kwh: float
     soc_end: float | None
+    failed_plans: int
+    solver_gap: float | None
+    rules: list[RuleSummary]
+    vehicles: list[VehicleSummary]
 
 
 class Summary(TypedDict):

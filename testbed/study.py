@@ -9,18 +9,17 @@ import numpy as np
 
 from dms import Connection, IndependentPolicy, JointPolicy, NoPolicy, Outlook, Policy
 from feeders import Demand, Feeder, FeederError
-from microgrids import Battery, Microgrid, Tariff
+from microgrids import Microgrid
 from testbed.clock import Clock
 from testbed.errors import Faults, InputError
 from testbed.inputs import Inputs
 from testbed.network import build_feeder, supplied_bus, without_loads
 from testbed.scenario import Scenario
-from testbed.scenario.fields import Table
 from testbed.scenario.schema import DmsTable, MicrogridTable
 from testbed.scenario.user_code import instantiate
+from testbed.sites import build_site
 
 MOST_SITE_STEPS, MOST_BUS_STEPS = 100_000_000, 1_000_000_000
-_STANDBY = 0.05  # of the peak
 
 
 @dataclass(frozen=True)
@@ -65,8 +64,11 @@ def prepare(scenario: Scenario) -> Study:
     faults.raise_any()
 
     inputs = Inputs(clock, faults)
-    sites = tuple(_microgrid(table, inputs) for table in scenario.microgrid)
+    sites = tuple(build_site(table, inputs) for table in scenario.microgrid)
     q_kvar = [inputs.read(f'microgrid "{t.name}": load_kvar', t.load_kvar, "kvar") for t in scenario.microgrid]
+    q_kvar = [
+        kvar * ~site.islanded if np.any(site.islanded) else kvar for kvar, site in zip(q_kvar, sites, strict=True)
+    ]
     with faults.at("dms.policy"):
         policy = _policy(scenario.dms)
     with faults.at("dms.update_minutes"):
@@ -92,40 +94,6 @@ def prepare(scenario: Scenario) -> Study:
 def _check_size(clock: Clock, count: int, what: str, most: int) -> None:
     if clock.reach * count > most:
         raise InputError(f"{clock.reach:,} steps × {count:,} {what} is more than {most:,}; split the study in time")
-
-
-def _microgrid(table: MicrogridTable, inputs: Inputs) -> Microgrid:
-    site, clock = f'microgrid "{table.name}"', inputs.clock
-    controller = table.control
-    if isinstance(controller, Table):
-        with inputs.faults.at(f"{site}: control"):
-            controller = table.control.build()
-    prices = {
-        term: inputs.read(
-            f"{site}: tariff.{term}",
-            value,
-            "per_kwh" if term.endswith("per_kwh") else "ratio",
-            signed=term != "quadratic_per_kw2h",
-        )
-        for term, value in table.tariff
-        if value is not None
-    }
-    load_kw, pv_kw = (inputs.read(f"{site}: {key}", getattr(table, key), "kw") for key in ("load_kw", "pv_kw"))
-    if pv_kw.min() < 0:
-        with inputs.faults.at(f"{site}: pv_kw"):
-            inputs.refuse_below(-_STANDBY * max(pv_kw.max(), 0), pv_kw)
-        inputs.notes.append(f'"{table.name}": small negative pv_kw, as of an inverter on standby, counts as load.')
-        load_kw, pv_kw = load_kw - np.minimum(pv_kw, 0), np.maximum(pv_kw, 0)
-    return Microgrid(
-        name=table.name,
-        step_hours=clock.step_hours,
-        load_kw=load_kw,
-        pv_kw=pv_kw,
-        battery=Battery(**dict(table.battery)) if table.battery else Battery(0.0, 0.0),
-        tariff=Tariff(**prices),
-        controller=controller,
-        on_shortfall=table.on_shortfall,
-    )
 
 
 def _policy(table: DmsTable) -> Policy:

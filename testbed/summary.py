@@ -8,7 +8,9 @@ from functools import cache
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from testbed.result import FORMAT_VERSION, MicrogridSummary, Summary
 
@@ -29,7 +31,7 @@ def summarise(
     """Steps with no power flow are left out of the feeder's figures. The sites' figures cover every step."""
     hours, count = study.clock.step_hours, len(study.sites)
     sites = {
-        connection.name: _site(connection.bus, microgrids.iloc[number::count], hours)
+        connection.name: _site(connection.bus, microgrids.iloc[number::count], operations[number])
         for number, connection in enumerate(study.connections)
     }
     solved = feeder[feeder.converged]
@@ -59,21 +61,44 @@ def summarise(
     )
 
 
-def _site(bus: int, table: pd.DataFrame, hours: float) -> MicrogridSummary:
-    def kwh(power_kw: pd.Series) -> float:
-        return hours * float(power_kw.sum())
+def _site(bus: int, table: pd.DataFrame, operation: Operation) -> MicrogridSummary:
+    def kwh(power_kw: ArrayLike) -> float:
+        return operation.site.step_hours * float(np.sum(power_kw))
 
+    grid_kw, fleet = table.grid_kw.to_numpy(), operation.fleet
+    shortfalls = [list(fleet.shortfalls_kwh(car, len(table)).values()) for car in range(len(fleet.vehicles))]
     return MicrogridSummary(
         bus=bus,
         cost=float(table.cost.sum()),
-        import_kwh=kwh(table.grid_kw.clip(lower=0)),
-        export_kwh=kwh((-table.grid_kw).clip(lower=0)),
+        demand_cost=operation.demand_cost(),
+        import_kwh=kwh(np.maximum(grid_kw, 0)),
+        export_kwh=kwh(np.maximum(-grid_kw, 0)),
+        peak_import_kw=float(grid_kw.max(initial=0.0)),
         load_kwh=kwh(table.load_kw),
         pv_kwh=kwh(table.pv_kw),
+        wind_kwh=kwh(table.get("wind_kw", 0.0)),
+        generator_kwh=kwh(table.get("generator_kw", 0.0)),
         curtailed_kwh=kwh(table.curtailed_kw),
         limit_exceeded_kwh=kwh(table.limit_exceeded_kw),
         shed_kwh=kwh(table.shed_kw),
+        unserved_kwh=kwh(table.shed_kw.to_numpy()[operation.islanded[: len(table)]]),
+        ev_short_kwh=sum(map(sum, shortfalls), 0.0),
         soc_end=_number(table.soc.iloc[-1]),
+        failed_plans=operation.failed_plans,
+        solver_gap=float(table.solver_gap.sum()) if "solver_gap" in table and table.solver_gap.notna().any() else None,
+        rules=[
+            {"name": name, "missed_kwh": float(missed.sum()), "missed_steps": int(np.count_nonzero(missed))}
+            for name, missed in operation.missed_rules()
+        ],
+        vehicles=[
+            {
+                "name": car.name,
+                "visits": len(short),
+                "short_visits": sum(map(bool, short)),
+                "short_kwh": sum(short, 0.0),
+            }
+            for car, short in zip(fleet.vehicles, shortfalls, strict=True)
+        ],
     )
 
 

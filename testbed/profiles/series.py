@@ -10,7 +10,7 @@ import pandas as pd
 
 from testbed.clock import Clock
 from testbed.errors import InputError
-from testbed.profiles import resampling
+from testbed.profiles import resampling, windows
 from testbed.profiles.files import ProfileFile, Reading
 from testbed.profiles.weather import read_pv
 from testbed.scenario.fields import SeriesTable
@@ -22,12 +22,12 @@ class SeriesReader:
     """Reads the series of one study. A file is read once, however many use it.
 
     A `quantity` is "kw", "kvar", "per_kwh" or "ratio" (a plain number, never converted). `notes` gathers
-    the assumptions and fills that the user should see.
+    the assumptions and fills that the user should see. A reader made `like` another shares its open files.
     """
 
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self, clock: Clock, like: SeriesReader | None = None) -> None:
         self._clock = clock
-        self._files: dict[tuple[str, str | None], ProfileFile] = {}
+        self._files: dict[tuple[str, str | None], ProfileFile] = like._files if like else {}
         self._readings: dict[str, Reading] = {}
         self._borrowed_offsets: dict[float, str] = {}
         self.notes: list[str] = []
@@ -38,6 +38,8 @@ class SeriesReader:
         if isinstance(series, SeriesTable):
             if series.daily is not None:
                 return series.scale * resampling.daily(series.daily, clock)
+            if series.periods is not None:
+                return series.scale * windows.by_period(series.periods, clock)
             if series.profile is not None:
                 return series.scale * self._built_in(series.profile)
             return series.scale * self._from_file(series, quantity).values
@@ -54,6 +56,8 @@ class SeriesReader:
             return f"a list of {len(series):,} values" if isinstance(series, list) else f"constant {series:g}"
         if series.daily is not None:
             text = f"a daily pattern of {len(series.daily)} values"
+        elif series.periods is not None:
+            text = f"{len(series.periods)} periods"
         elif series.profile is not None:
             text = f'built-in profile "{series.profile}"'
         else:

@@ -13,6 +13,11 @@ CAUSES = {
     "breach": "a site went beyond its limits",
     "limits": "the sites kept to their limits, but the limits allowed it",
 }
+_SHORTFALLS = {
+    "limit_exceeded_kwh": "went beyond their limits",
+    "shed_kwh": "shed load",
+    "ev_short_kwh": "sent cars off short of charge",
+}
 
 
 @dataclass(frozen=True)
@@ -81,10 +86,15 @@ def _details(result: Result) -> list[str]:
             f"{when(feeder.index[~feeder.converged][0])}: most likely more power than the feeder can carry. "
             "The feeder's figures leave those steps out."
         )
-    for key, what in (("limit_exceeded_kwh", "went beyond their limits"), ("shed_kwh", "shed load")):
+    for key, what in _SHORTFALLS.items():
         if energies := [site[key] for site in summary["microgrids"].values() if site[key] > 0]:  # type: ignore[literal-required]
             details.append(f"{len(energies)} of the sites {what}, by {amount(sum(energies))} kWh in all.")
-    return details
+    missed = [
+        (name, rule) for name, site in summary["microgrids"].items() for rule in site["rules"] if rule["missed_kwh"]
+    ]
+    for name, rule in missed[:5]:
+        details.append(f'"{name}" missed its rule "{rule["name"]}" by {amount(rule["missed_kwh"])} kWh.')
+    return details + [f"{len(missed) - 5} more rules were missed."] * (len(missed) > 5)
 
 
 def _figures(result: Result) -> list[tuple[str, str, str]]:
@@ -108,7 +118,7 @@ def _figures(result: Result) -> list[tuple[str, str, str]]:
                 result.branches.loading_max_pct.idxmax(),
             )
         )
-    if pv_kwh := sum(site["pv_kwh"] for site in sites):
+    if pv_kwh := sum(site["pv_kwh"] + site["wind_kwh"] for site in sites):
         curtailed_kwh = sum(site["curtailed_kwh"] for site in sites)
         figures.append(
             (

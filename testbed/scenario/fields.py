@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from datetime import date, datetime, time
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
@@ -54,6 +55,32 @@ def _known_zone(name: str) -> str:
     return name
 
 
+def _moment(value: Any) -> datetime:
+    if isinstance(value, date) and not isinstance(value, datetime):
+        return datetime.combine(value, time())
+    try:
+        return datetime.fromisoformat(str(value) if isinstance(value, datetime) else value)
+    except (TypeError, ValueError):
+        raise ValueError(f"should be a date and time such as 2016-06-06T00:00:00, not {value!r}") from None
+
+
+DAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+
+
+def _weekdays(value: Any) -> list[str]:
+    """Days such as "sat" and ranges such as "mon-fri", alone or in a list."""
+    days = []
+    for part in value if isinstance(value, list) else [value]:
+        ends = [word.strip().lower()[:3] for word in str(part).split("-")]
+        if len(ends) > 2 or "," in str(part) or not set(ends) <= set(DAYS):
+            raise ValueError(f'should be like "mon-fri" or ["sat", "sun"], not {value!r}')
+        first, last = DAYS.index(ends[0]), DAYS.index(ends[-1])
+        days += [DAYS[(first + later) % 7] for later in range((last - first) % 7 + 1)]
+    return days
+
+
+Moment = Annotated[datetime, BeforeValidator(_moment)]
+Weekdays = Annotated[list[str], BeforeValidator(_weekdays), Field(min_length=1)]
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False), BeforeValidator(_plain)]
 Amount = Annotated[Number, Field(ge=0)]
 Positive = Annotated[Number, Field(gt=0)]
@@ -82,10 +109,33 @@ class WeatherTable(Table):
     losses: Fraction = 0.14
 
 
+class Window(Table):
+    """The times that meet every condition given; with none, all times. Hours may run over midnight."""
+
+    hours: Annotated[list[Annotated[Number, Field(ge=0, le=24)]], Field(min_length=2, max_length=2)] | None = None
+    weekdays: Weekdays | None = None
+    months: Annotated[list[Annotated[Whole, Field(ge=1, le=12)]], Field(min_length=1)] | None = None
+    start: Moment | None = None
+    end: Moment | None = None
+
+    @model_validator(mode="after")
+    def _not_empty(self) -> Self:
+        if self.hours and self.hours[0] == self.hours[1]:
+            raise ValueError("hours should be [from, to] with two different values; [0, 24] is the whole day")
+        if self.start and self.end and self.start.replace(tzinfo=None) >= self.end.replace(tzinfo=None):
+            raise ValueError("end must be after start")
+        return self
+
+
+class Period(Window):
+    value: Number
+
+
 class SeriesTable(Table):
-    """A series given by `daily`, `file` or `profile`. The keys after `scale` settle what a file leaves open."""
+    """A series given by `daily`, `periods`, `file` or `profile`. The keys after `scale` are for files."""
 
     daily: Numbers | None = None
+    periods: Annotated[list[Period], Field(min_length=1)] | None = None
     profile: Literal["feeder", "homes", "shops", "pv_a", "pv_b", "wind"] | None = None
     file: File | None = None
     column: Annotated[str, BeforeValidator(lambda v: str(v) if type(v) is int else v)] | None = None
@@ -107,10 +157,10 @@ class SeriesTable(Table):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if sum(source is not None for source in (self.daily, self.profile, self.file)) != 1:
-            raise ValueError("give exactly one of daily, file and profile")
+        if sum(source is not None for source in (self.daily, self.periods, self.profile, self.file)) != 1:
+            raise ValueError("give exactly one of daily, periods, file and profile")
         given = self.model_dump(exclude_defaults=True).keys()
-        if self.file is None and (extra := sorted(given - {"daily", "profile", "scale"})):
+        if self.file is None and (extra := sorted(given - {"daily", "periods", "profile", "scale"})):
             raise ValueError(f"{', '.join(extra)} can only go with file")
         if self.weather and (self.column or self.unit):
             raise ValueError("weather finds its own columns; leave out column and unit")
@@ -130,7 +180,7 @@ Series = Annotated[
     Discriminator(
         _series_form,
         custom_error_type="series",
-        custom_error_message="should be a number, a list, or a table with daily, file or profile",
+        custom_error_message="should be a number, a list, or a table with daily, periods, file or profile",
     ),
     BeforeValidator(_plain),
 ]

@@ -9,7 +9,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from testbed.errors import nearest
-from testbed.scenario.controls import CONTROLS
+from testbed.scenario.kinds import TABLES_BY_KIND
 from testbed.scenario.schema import Scenario
 
 _PLAIN = {
@@ -56,16 +56,14 @@ def _message(problem: Any) -> str:
     if kind == "list_type" and isinstance(value, dict):
         return f"write [[{'.'.join(map(str, problem['loc']))}]], with double brackets"
     message = _PLAIN.get(kind) or problem["msg"].removeprefix("Input ")
-    if kind == "control" and isinstance(value, dict):
-        value = value.get("kind")
     return message if isinstance(value, dict | list) else f"{message}, not {value!r}"
 
 
 def _keys_at(place: tuple[str | int, ...]) -> list[str]:
     tables: list[type[BaseModel]] = [Scenario]
     for part in place:
-        if str(part).strip("<>") in CONTROLS and str(part).startswith("<"):
-            tables = [CONTROLS[str(part).strip("<>")]]
+        if str(part).startswith("<") and str(part).strip("<>") in TABLES_BY_KIND:
+            tables = [TABLES_BY_KIND[str(part).strip("<>")]]
         elif fields := [table.model_fields[part] for table in tables if part in table.model_fields]:
             tables = [table for field in fields for table in _tables_in(field.annotation)]
     return [field.alias or name for table in tables for name, field in table.model_fields.items()]

@@ -3,49 +3,40 @@
 from __future__ import annotations
 
 from collections import Counter
-from datetime import date, datetime, time
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainSerializer, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from testbed.errors import nearest
-from testbed.scenario.controls import Control, QPControl, class_path, describe
+from testbed.scenario.assets import BatteryTable, ConverterTable, GeneratorTable, TariffTable, VehicleTable
+from testbed.scenario.controls import Control, QPControl
 from testbed.scenario.feeder_table import BUILT_IN_BUSES, FeederTable
 from testbed.scenario.fields import (
     Amount,
-    Efficiency,
     Flag,
-    Fraction,
+    Moment,
     Positive,
     Series,
     Table,
     Whole,
+    Window,
     Zone,
 )
+from testbed.scenario.forecasts import ForecastTable
+from testbed.scenario.kinds import describe
+from testbed.scenario.user_code import class_path
 
 MOST_SITES = 20_000
 POLICIES = ("joint", "independent", "none")
 
 
 class TimeTable(Table):
-    start: datetime
+    start: Moment
     days: Positive | None = None
     steps: Annotated[Whole, Field(gt=0)] | None = None
     step_minutes: Positive
     timezone: Zone | None = None
     lookahead_hours: Amount = 0.0
-
-    @field_validator("start", mode="before")
-    @classmethod
-    def _a_date(cls, value: Any) -> Any:
-        if isinstance(value, date) and not isinstance(value, datetime):
-            return datetime.combine(value, time())
-        if isinstance(value, str | datetime):
-            try:
-                return datetime.fromisoformat(str(value))
-            except ValueError:
-                pass
-        raise ValueError(f"should be a date and time such as 2016-06-06T00:00:00, not {value!r}")
 
     @model_validator(mode="after")
     def _one_length(self) -> Self:
@@ -71,35 +62,6 @@ class DmsTable(Table):
         raise ValueError(f'"{value}" is not a policy; {nearest(str(value), POLICIES)}')
 
 
-class BatteryTable(Table):
-    energy_kwh: Amount
-    power_kw: Amount
-    soc_min: Fraction = 0.0
-    soc_max: Fraction = 1.0
-    soc_initial: Fraction = 0.5
-    soc_final: Fraction | None = None
-    charge_efficiency: Efficiency = 1.0
-    discharge_efficiency: Efficiency = 1.0
-    wear_per_kwh: Amount = 0.0
-    quadratic_per_kw2h: Amount = 0.0
-    fixed_per_h: Amount = 0.0
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.soc_min > self.soc_max:
-            raise ValueError(f"soc_min ({self.soc_min}) must not be above soc_max ({self.soc_max})")
-        if self.soc_final is not None and not self.soc_min <= self.soc_final <= self.soc_max:
-            raise ValueError(f"soc_final ({self.soc_final}) must lie between soc_min and soc_max")
-        return self
-
-
-class TariffTable(Table):
-    buy_per_kwh: Series = 0.0
-    sell_per_kwh: Series | None = None
-    quadratic_per_kw2h: Series = 0.0
-    fixed_per_h: Series = 0.0
-
-
 class MicrogridTable(Table):
     name: Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
     bus: Any
@@ -107,10 +69,16 @@ class MicrogridTable(Table):
     load_kvar: Series = 0.0
     replaces_load: Flag = False
     pv_kw: Series = 0.0
+    wind_kw: Series = 0.0
     import_max_kw: Amount | None = None
     export_max_kw: Amount | None = None
     on_shortfall: Literal["exceed", "shed"] = "exceed"
     battery: BatteryTable | None = None
+    generator: GeneratorTable | None = None
+    converter: ConverterTable | None = None
+    ev: list[VehicleTable] = []
+    islanded: list[Window] = []
+    forecast: ForecastTable = ForecastTable.model_construct()
     tariff: TariffTable = TariffTable.model_construct()
     control: Control = QPControl.model_construct()
 

@@ -120,8 +120,8 @@ def test_a_battery_that_takes_weeks_to_fill_needs_no_other_solver():
 
 def test_a_solvers_failure_is_reported_and_never_swallowed(monkeypatch):
     horizon = random_horizon(0)
-    monkeypatch.setitem(qp_solvers.QP_SOLVERS, "piqp", lambda problem: problem.upper + 1)
+    monkeypatch.setitem(qp_solvers.QP_SOLVERS, "piqp", lambda problem, form: problem.upper + 1)
     assert dispatch(horizon, "piqp").note == "piqp returned a point outside the constraints; quadprog solved it"
-    monkeypatch.setitem(qp_solvers.QP_SOLVERS, "quadprog", lambda problem: problem.upper + 1)
+    monkeypatch.setitem(qp_solvers.QP_SOLVERS, "quadprog", lambda problem, form: problem.upper + 1)
     with pytest.raises(SolverError, match="quadprog"):
         dispatch(horizon, "piqp")

@@ -18,7 +18,7 @@ from tests.scenarios import scenario
         ),
         ("microgrid.0.pv_kw.scal", 1, 'pv_kw.scal: is not a known key; did you mean "scale"?'),
         ("microgrid.MG2.control.horizon_hour", 1, 'did you mean "horizon_hours"?'),
-        ("microgrid.MG2.control.kind", "magic", "kind is one of qp, "),
+        ("microgrid.MG2.control.kind", "magic", 'kind "magic" is not known; choose from qp, '),
         ("microgrid.MG2.control.solver", "quadprg", 'did you mean "quadprog"?'),
         ("microgrid.MG2.bus", 99, 'microgrid "MG2": bus: bus 99 is not in ieee33 (1-33)'),
         ("microgrid.MG2.bus", "x18", 'no bus of ieee33 is named "x18"'),
