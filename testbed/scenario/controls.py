@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field
 from testbed.errors import InputError
 from testbed.scenario.fields import Amount, Flag, Fraction, Positive, Series, Table, Whole
 from testbed.scenario.kinds import one_of
+from testbed.scenario.link_controls import DynamicProgrammingControl, LagrangeControl, ShadowPriceControl
 from testbed.scenario.rules import AnyRule, PeakRule
 from testbed.scenario.user_code import class_path, instantiate
 
@@ -113,6 +114,9 @@ CONTROLS: dict[str, type[Table]] = {
     "milp": MilpControl,
     "soc_tracking": SocTrackingControl,
     "terminal_soc": TerminalSocControl,
+    "shadow_price": ShadowPriceControl,
+    "lagrange": LagrangeControl,
+    "dynamic_programming": DynamicProgrammingControl,
     "idle": BaselineControl,
     "self_consumption": BaselineControl,
     "python": PythonControl,
