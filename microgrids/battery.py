@@ -29,6 +29,8 @@ class Battery:
         If given, the most that its power may change.
     loss_per_kw
         κ of Nge et al., eq. 5: the cells at a power P lose a further κ P².
+    charge_power_kw
+        If it differs from `power_kw`.
     """
 
     energy_kwh: float
@@ -45,6 +47,7 @@ class Battery:
     power_min_kw: float = 0.0
     ramp_kw_per_h: float | None = None
     loss_per_kw: float = 0.0
+    charge_power_kw: float | None = None
 
     def __post_init__(self) -> None:
         if not all(math.isfinite(value) and value >= 0 for value in astuple(self) if value is not None):
@@ -74,6 +77,8 @@ class Battery:
             "max_kwh": self.soc_max * self.energy_kwh,
             "final_kwh": math.nan if self.soc_final is None else self.soc_final * self.energy_kwh,
             "power_kw": self.power_kw if self.energy_kwh > 0 else 0.0,
+            "charge_power_kw": (self.power_kw if self.charge_power_kw is None else self.charge_power_kw)
+            * (self.energy_kwh > 0),
             "ramp_kw_per_h": math.inf if self.ramp_kw_per_h is None else self.ramp_kw_per_h,
         }
         return Store._make(float(values[field]) for field in Store._fields)
@@ -91,6 +96,7 @@ class Store(NamedTuple):
     power_min_kw: float
     ramp_kw_per_h: float
     loss_per_kw: float
+    charge_power_kw: float
 
 
 NO_BATTERY = Battery(0.0, 0.0)

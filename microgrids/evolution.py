@@ -74,14 +74,14 @@ def _repaired(formulation: Formulation, wanted_kw: np.ndarray) -> np.ndarray:
     held_kwh, power_kw = np.full(wanted_kw.shape[1], formulation.horizon.stored_kwh), np.empty_like(wanted_kw)
     for t, (low_kwh, high_kwh) in enumerate(formulation.bounds_kwh):
         if not np.isnan(store.final_kwh):
-            left = (steps - 1 - t) * store.power_kw
+            left = steps - 1 - t
             low_kwh, high_kwh = (
-                max(low_kwh, store.final_kwh - left * into),
-                min(high_kwh, store.final_kwh + left * out_of),
+                max(low_kwh, store.final_kwh - left * store.charge_power_kw * into),
+                min(high_kwh, store.final_kwh + left * store.power_kw * out_of),
             )
         kw = np.where(np.abs(wanted_kw[t]) < store.power_min_kw, 0.0, wanted_kw[t])
         change_kwh = np.clip(kw * np.where(kw > 0, into, out_of), low_kwh - held_kwh, high_kwh - held_kwh)
-        kw = np.clip(change_kwh / np.where(change_kwh > 0, into, out_of), -store.power_kw, store.power_kw)
+        kw = np.clip(change_kwh / np.where(change_kwh > 0, into, out_of), -store.power_kw, store.charge_power_kw)
         power_kw[t] = kw = np.where(np.abs(kw) < store.power_min_kw, 0.0, kw)
         held_kwh += kw * np.where(kw > 0, into, out_of)
     return power_kw

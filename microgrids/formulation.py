@@ -175,7 +175,7 @@ class Formulation:
             return np.array([stored_kwh(store, kw, hours) for kw in powers_kw])
 
         planned = moves_kwh(battery_kw)
-        can_add = moves_kwh(np.minimum(battery_kw + curtailed_kw, store.power_kw)) - planned
+        can_add = moves_kwh(np.minimum(battery_kw + curtailed_kw, store.charge_power_kw)) - planned
         unused_kw = self.table[:, PV] - curtailed_kw
         can_drop = planned - moves_kwh(np.maximum(battery_kw - unused_kw, np.minimum(battery_kw, 0.0)))
         room = np.maximum(self.bounds_kwh[:, 1] - self.horizon.stored_kwh - np.cumsum(planned), 0.0)

@@ -46,7 +46,9 @@ class Operation:
 
         whole = Horizon(hours, site.load_kw, site.pv_kw, tariff=site.tariff, battery=site.battery, wind_kw=site.wind_kw)
         store = (
-            site.battery.store if getattr(control, "uses_battery", True) else site.battery.store._replace(power_kw=0.0)
+            site.battery.store
+            if getattr(control, "uses_battery", True)
+            else site.battery.store._replace(power_kw=0.0, charge_power_kw=0.0)
         )
         sheds = self.islanded | (site.on_shortfall == "shed")
         converter = Converter._make(map(float, site.converter))

@@ -82,7 +82,7 @@ def carry_out(plant: Plant, t: int, battery_kw: float, curtailed_kw: float, devi
 def _battery_range_kw(store: Store, held_kwh: float, last_kw: float, hours: float) -> tuple[float, float]:
     """A full or an empty battery stops, whatever its ramp."""
     lowest_kw = max(-store.power_kw, power_kw(store, min(store.min_kwh - held_kwh, 0.0), hours))
-    highest_kw = min(store.power_kw, power_kw(store, max(store.max_kwh - held_kwh, 0.0), hours))
+    highest_kw = min(store.charge_power_kw, power_kw(store, max(store.max_kwh - held_kwh, 0.0), hours))
     ramp_kw = store.ramp_kw_per_h * hours
     return min(max(last_kw - ramp_kw, lowest_kw), highest_kw), max(min(last_kw + ramp_kw, highest_kw), lowest_kw)
 

@@ -57,7 +57,7 @@ def weights(table: np.ndarray, store: Store, other_kw: float = 0.0, other_price:
         surplus_kw = max(surplus_kw, table[t, PV] - table[t, LOAD])
         price = max(price, abs(table[t, BUY]), abs(table[t, SELL]))
         quadratic = max(quadratic, table[t, QUADRATIC])
-    size_kw = size_kw + store.power_kw + other_kw or 1.0
+    size_kw = size_kw + max(store.power_kw, store.charge_power_kw) + other_kw or 1.0
     price += store.wear_per_kwh + 2 * (quadratic + store.quadratic_per_kw2h) * size_kw
     flat = (_TIE_BREAK * price if price > 0 else 1.0) / size_kw  # with no prices, flatness is the aim
     price = price or 1.0
@@ -74,7 +74,7 @@ def power_bounds_kw(table: np.ndarray, t: int, store: Store) -> tuple[float, flo
     """The battery's range at a step: within its rating, and never the cause of exceeding a limit."""
     lowest = min(0.0, table[t, P_MIN] - table[t, LOAD])
     highest = max(0.0, table[t, P_MAX] - table[t, LOAD] + table[t, PV])
-    return max(-store.power_kw, lowest), min(store.power_kw, highest)
+    return max(-store.power_kw, lowest), min(store.charge_power_kw, highest)
 
 
 @jit

@@ -21,6 +21,7 @@ def _in_order(table: Table, *keys: str) -> None:
 class BatteryTable(Table):
     energy_kwh: Amount
     power_kw: Amount
+    charge_power_kw: Amount | None = None
     soc_min: Fraction = 0.0
     soc_max: Fraction = 1.0
     soc_initial: Fraction = 0.5

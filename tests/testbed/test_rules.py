@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import testbed
+from tests.scenarios import scenario
 
 PEAKS = [
     {"kind": "peak", "power_kw": 15, "safety_factor": 0.8, "hours": [16, 18]},
@@ -68,30 +69,25 @@ def test_rules_hold_over_the_error_band():
     assert steps.grid_max_kw[17:19].max() <= 15 + 1e-6
 
 
-def test_the_error_budget_minimises_the_worst_case():
-    """With no export price, discharging all of an uncertain load is a risk; the worst case is found by sorting."""
-    changes = {
-        "microgrid.0.tariff.sell_per_kwh": 0,
-        "microgrid.0.battery.power_min_kw": 0,
-        "microgrid.0.control.rules": [],
-    }
-    changes |= {"microgrid.0.control.error_band": 0.5, "microgrid.0.battery.soc_final": 0.05}
-    plans = {
-        g: testbed.run("jung-rules", {**changes, "microgrid.0.control.error_budget": g}).microgrids for g in (0, 3, 24)
-    }
-    buy = np.array([66.1] * 9 + [96.5, 111.3, 111.3] + [96.5] * 5 + [111.3] * 3 + [96.5, 96.5, 111.3, 66.1])
+@pytest.mark.parametrize(("budget", "first_kw"), [(0, -10), (1, -10), (2, -15)])
+def test_the_error_budget_by_arithmetic(budget, first_kw):
+    """Loads of 10 and 100 kW may be half as much again, and export is unpaid.
 
-    def worst_case(steps, budget):
-        extra = np.sort(buy * steps.grid_max_kw.clip(lower=0) - steps.cost)[::-1]
-        return steps.cost.sum() + extra[:budget].sum()
-
-    assert worst_case(plans[24], 24) < worst_case(plans[0], 24) - 1
-    for budget, steps in plans.items():
-        assert worst_case(steps, budget) == pytest.approx(min(worst_case(s, budget) for s in plans.values()), abs=0.01)
+    With one wrong step the worst is the second, so the first covers only its forecast. With two, it is
+    worth covering the dear first step's error as well.
+    """
+    site = {
+        "bus": 1,
+        "load_kw": [10, 100],
+        "tariff": {"buy_per_kwh": [1.0, 0.8], "sell_per_kwh": 0},
+        "battery": {"energy_kwh": 15, "power_kw": 15, "soc_initial": 1},
+        "control": {"kind": "milp", "error_band": 0.5, "error_budget": budget},
+    }
+    assert testbed.run(scenario(site, steps=2)).microgrids.battery_kw.iloc[0] == pytest.approx(first_kw, abs=1e-4)
 
 
 def test_the_evolutionary_search_is_seeded_and_reports_its_gap():
-    (site, steps), (again, _) = (day(rules=PEAKS, solver="evolution", seed=1) for _ in range(2))
+    (site, _), (again, _) = (day(rules=PEAKS, solver="evolution", seed=1) for _ in range(2))
     assert site == again
     assert site["solver_gap"] == pytest.approx(site["cost"] - 24544.25, abs=0.01)
     assert -0.01 < site["solver_gap"] < 0.01 * 24544.25

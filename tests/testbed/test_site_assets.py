@@ -28,7 +28,7 @@ def test_a_car_that_cannot_be_filled_in_time_reports_its_shortfall(kind):
 def test_a_daily_car_charges_in_the_cheap_hours_of_its_overnight_stay():
     commuter = car(arrival="18:30", departure="07:00", weekdays="mon-fri", efficiency=0.9)
     prices = {"periods": [{"value": 0.3}, {"value": 0.1, "hours": [23, 5]}]}
-    site, steps = run_site({"ev": [commuter], "tariff": {"buy_per_kwh": prices}}, steps=168)
+    site, _ = run_site({"ev": [commuter], "tariff": {"buy_per_kwh": prices}}, steps=168)
     assert (site["vehicles"][0]["visits"], site["ev_short_kwh"]) == (5, 0)
     assert site["cost"] == pytest.approx(5 * 0.1 * 0.44 * 59 / 0.9)
 
@@ -72,6 +72,13 @@ def test_an_island_is_prepared_for_and_its_unserved_energy_is_reported():
     assert steps.p_max_binding[1] == "islanded"
 
 
+@pytest.mark.parametrize("solver", ["auto", "piqp"])
+def test_a_battery_may_charge_more_slowly_than_it_discharges(solver):
+    battery = {"energy_kwh": 100, "power_kw": 5, "charge_power_kw": 4, "soc_initial": 0}
+    site = {"battery": battery, "tariff": {"buy_per_kwh": [0.1, 0.2, 0.9]}, "control": {"solver": solver}}
+    assert run_site(site)[1].battery_kw.tolist() == pytest.approx([4, 1, -5], abs=1e-5)
+
+
 def test_the_battery_keeps_its_ramp():
     battery = {"energy_kwh": 100, "power_kw": 50, "ramp_kw_per_h": 10}
     site, steps = run_site({"battery": battery, "tariff": {"buy_per_kwh": [0.1, 0.9] * 4}}, steps=8)
@@ -105,7 +112,7 @@ def test_the_baselines():
 
 def test_when_the_forecast_is_wrong_the_plant_holds_the_limits_with_the_battery_first():
     site = {"pv_kw": [9, 0, 0], "load_kw": [0, 5, 0], "battery": {"energy_kwh": 10, "power_kw": 4, "soc_final": 0.5}}
-    blind = dict.fromkeys(("load", "pv"), {"kind": "series", "values": 0})
+    blind = {name: {"kind": "series", "values": 0} for name in ("load", "pv")}
     _, steps = run_site({**site, "import_max_kw": 2, "export_max_kw": 2, "forecast": blind})
     assert steps.loc[0, ["battery_kw", "curtailed_kw", "grid_kw"]].tolist() == pytest.approx([4, 3, -2])
     assert steps.loc[1, ["battery_kw", "grid_kw"]].tolist() == pytest.approx([-3, 2])
