@@ -106,4 +106,4 @@ def link_floor_kw(converter: Converter) -> float:
 def change_range_kwh(cycle: Cycle) -> tuple[float, float]:
     """The most that one step can take from the store (negative), and add to it."""
     store = cycle.store
-    return stored_kwh(store, -store.power_kw, cycle.hours), stored_kwh(store, store.power_kw, cycle.hours)
+    return stored_kwh(store, -store.power_kw, cycle.hours), stored_kwh(store, store.charge_power_kw, cycle.hours)

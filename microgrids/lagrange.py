@@ -93,7 +93,7 @@ def _responses_kwh(cycle: Cycle, start: int, stop: int, shadow: float) -> np.nda
     best_kwh = np.zeros(stop - start)
     for t in range(start, stop):
         row = cycle.table[t]
-        candidates_kw = [0.0, -store.power_kw, store.power_kw, row[PV] - link_floor_kw(converter)]
+        candidates_kw = [0.0, -store.power_kw, store.charge_power_kw, row[PV] - link_floor_kw(converter)]
         for grid_kw in (0.0, row[LOAD], row[P_MIN], row[P_MAX]):
             link_kw = dc_kw(converter, row[LOAD] - grid_kw)
             candidates_kw.extend([row[PV] - link_kw, -link_kw])
@@ -105,7 +105,7 @@ def _responses_kwh(cycle: Cycle, start: int, stop: int, shadow: float) -> np.nda
                         candidates_kw.append(cells_kw + store.loss_per_kw * cells_kw**2)
         least = math.inf
         for candidate_kw in candidates_kw:
-            battery_kw = min(max(candidate_kw, -store.power_kw), store.power_kw)
+            battery_kw = min(max(candidate_kw, -store.power_kw), store.charge_power_kw)
             change_kwh = stored_kwh(store, battery_kw, hours)
             cost = step_cost(cycle, t, battery_kw)[0] - shadow * change_kwh
             if cost < least:
