@@ -35,7 +35,8 @@ class Formulation:
         The weights of `priorities`.
     """
 
-    def __init__(self, horizon: Horizon, parts: Sequence[Part] = ()) -> None:
+    def __init__(self, horizon: Horizon, parts: Sequence[Part] = (), *, free_curtailment: bool = False) -> None:
+        """`free_curtailment` is for a caller with reasons to curtail other than the site's limits and prices."""
         self.horizon, self.table, self.hours = horizon, horizon.table, horizon.step_hours
         self.store = horizon.battery.store._replace(loss_per_kw=0.0)
         self.rank, self.rule_per_kwh = site_weights(horizon, has_rules=bool(parts))
@@ -46,7 +47,7 @@ class Formulation:
         self._add_generator()
         self._add_vehicles()
         self._add_battery()
-        self._add_curtailment()
+        self._add_curtailment(free_curtailment)
         self._add_grid()
         for part in parts:
             part.add_to(self)
@@ -122,10 +123,10 @@ class Formulation:
             self.program.overshoot(terms, ramp_kw + offset_kw, weight)
             self.program.overshoot(negated(terms), ramp_kw - offset_kw, weight)
 
-    def _add_curtailment(self) -> None:
+    def _add_curtailment(self, free: bool) -> None:
         table = self.table
         export_costs = np.minimum(table[:, SELL] + 2 * table[:, QUADRATIC] * self._least_kw, table[:, BUY]) < 0
-        most_kw = np.where(export_costs, np.inf, table[:, P_MIN] - self._least_kw).clip(0.0, table[:, PV])
+        most_kw = np.where(export_costs | free, np.inf, table[:, P_MIN] - self._least_kw).clip(0.0, table[:, PV])
         self._curtailed = self.program.variable(len(table), 0.0, most_kw)
         self.program.cost(self._curtailed, self.hours * self.rank.waste_per_kwh)
         self._draws([(1, self._curtailed)], 0.0, most_kw)

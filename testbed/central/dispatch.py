@@ -1,2 +1,183 @@
-def run_central(study, progress):  # type: ignore[no-untyped-def]
-    raise NotImplementedError
+"""Run a study under central dispatch: plan, replay through the plant, and report."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from microgrids import Horizon, Operation, Plan
+from microgrids.program import SolverError
+from testbed.central.network import Network
+from testbed.errors import Faults, InputError
+from testbed.recording import record
+
+if TYPE_CHECKING:
+    from microgrids.formulation import Part
+    from testbed.result import Result
+    from testbed.study import Study
+
+# In one horizon: steps × (nodes + 3 × sites); steps × nodes × sites; and steps × nodes⁴ for the SDP.
+MOST_SIZE, MOST_SLOPES, MOST_SDP_SIZE = 100_000, 10_000_000, 70_000_000
+MOST_RECEDING_SIZE = 5_000_000  # the first of those, summed over all horizons
+
+
+@dataclass
+class _Follower:
+    """A site's controller that does as it is told."""
+
+    horizon_hours: float
+    parts: tuple[Part, ...]
+    told: Plan = field(default_factory=lambda: Plan(0.0))
+
+    def plan(self, horizon: Horizon) -> Plan:
+        return self.told
+
+
+@dataclass
+class _Log:
+    """What the plans expected, and how they came about."""
+
+    vm_pu: list[np.ndarray] = field(default_factory=list)
+    ratios: list[float] = field(default_factory=list)
+    notes: Counter[str] = field(default_factory=Counter)
+    iterations: int = 0
+    lower_bound: float | None = None
+
+
+def run_central(study: Study, progress: Callable[[str, int, int], None]) -> Result:
+    """Dispatch every site from the centre. Raises `InputError` for a study that it cannot take."""
+    table, clock = study.scenario.central, study.clock
+    whole = table.horizon == "whole"
+    hours = clock.reach * clock.step_hours if whole else table.horizon_hours
+    followers = [_Follower(hours, tuple(getattr(site.controller, "parts", ()))) for site in study.sites]
+    operations = []
+    for site, follower, connection in zip(study.sites, followers, study.connections, strict=True):
+        operation = Operation(replace(site, controller=follower, forecasts={} if whole else site.forecasts))
+        ratings_kw = -connection.export_max_kw, connection.import_max_kw
+        operation.set_limits(0, *(np.full(clock.reach, kw) for kw in ratings_kw))
+        operations.append(operation)
+
+    model = "sdp" if table.model == "sdp" else "cone"
+    price_per_kwh, faults = np.zeros(clock.reach), Faults(study.scenario.source)
+    if table.objective == "source" and table.source_price_per_kwh is not None:
+        price_per_kwh = study.inputs.read("central.source_price_per_kwh", table.source_price_per_kwh, "per_kwh")
+        study.inputs.faults.raise_any()
+    log = _Log()
+    if operations:
+        with faults.at("dms.policy"):
+            if not (find_spec("cvxpy") and find_spec("clarabel")):
+                raise InputError('central dispatch needs cvxpy and Clarabel; pip install ".[central]" in the clone')
+            network = Network.of(study.feeder, _base_kw(study))
+        with faults.at("central"):
+            _check_size(study, model, operations[0].horizon_steps)
+        faults.raise_any()
+        try:
+            log = _dispatch(
+                study, network, model, price_per_kwh, list(zip(operations, followers, strict=True)), progress
+            )
+        except SolverError as error:
+            fault = f"central: {error} at step {operations[0].step}; try a shorter horizon, or another dms.policy"
+            raise InputError(fault, source=study.scenario.source) from error
+
+    result = record(study, operations, np.full((2, clock.steps, len(operations)), "", dtype=object), progress)
+    cost = _replayed_cost(study, result, price_per_kwh)
+    gaps = abs(np.vstack(log.vm_pu) - result.voltages.to_numpy()) if log.vm_pu else np.zeros(1)
+    result.summary["central"] = {
+        "objective": table.objective,
+        "model": model,
+        "horizon": table.horizon,
+        "cost": cost,
+        "lower_bound": log.lower_bound if operations else cost,
+        "iterations": log.iterations,
+        "eigenvalue_ratio": max(log.ratios, default=None),
+        "voltage_gap_pu": float(np.nan_to_num(gaps).max()),
+    }
+    result.summary["notes"] += _notes(study, log)
+    return result
+
+
+def _dispatch(
+    study: Study,
+    network: Network,
+    model: str,
+    price_per_kwh: np.ndarray,
+    sites: list[tuple[Operation, _Follower]],
+    progress: Callable[[str, int, int], None],
+) -> _Log:
+    from testbed.central.optimum import optimise
+    from testbed.central.problem import Problem
+
+    log, steps, whole = _Log(), study.clock.steps, study.scenario.central.horizon == "whole"
+    stride = steps if whole else 1
+    # A receding horizon has no bound to report, and on AC its last plan is a better start than the relaxation.
+    relaxation = model if whole or study.feeder.is_dc else None
+    grid_kw = np.zeros((1, len(sites)))
+    for step in range(0, steps, stride):
+        progress("central dispatch", step, steps)
+        problem = Problem(study, network, [operation.horizon() for operation, _ in sites], price_per_kwh)
+        optimum = optimise(problem, relaxation, grid_kw[np.minimum(np.arange(problem.steps) + 1, len(grid_kw) - 1)])
+        grid_kw = problem.grid_kw(optimum.schedule.x)
+        for (operation, follower), plan in zip(sites, problem.plans(optimum.schedule.x), strict=True):
+            follower.told = plan if whole else plan.first_step()
+            operation.advance(step + stride)
+        log.vm_pu.append(optimum.schedule.vm_pu[:stride])
+        log.ratios += [] if optimum.eigenvalue_ratio is None else [optimum.eigenvalue_ratio]
+        log.notes.update(optimum.notes)
+        log.iterations += optimum.iterations
+        log.lower_bound = optimum.lower_bound if whole and problem.steps == steps else None
+    return log
+
+
+def _base_kw(study: Study) -> float:
+    sites_kw = sum(
+        np.max(np.abs(site.load_kw) + site.pv_kw + site.wind_kw) + site.battery.power_kw + site.generator.power_kw
+        for site in study.sites
+    )
+    return float(max(sites_kw, study.feeder.load_kw() * np.abs(study.demand.load_scale).max())) / 4 or 1.0
+
+
+def _check_size(study: Study, model: str, steps: int) -> None:
+    nodes, sites = study.feeder.circuit.nodes, len(study.sites)
+    if model == "sdp" and not study.feeder.is_dc:
+        raise InputError(f'model = "sdp" is for DC feeders, and {study.feeder.name} is AC; use "cone"')
+    size = nodes + 3 * sites
+    most = min(MOST_SIZE // size, MOST_SLOPES // (nodes * sites))
+    what = f"with {nodes:,} nodes and {sites:,} sites"
+    if steps > most:
+        remedy = 'shorten the study, or set horizon = "receding" with fewer horizon_hours'
+        raise InputError(f"{what} one horizon may have {most:,} steps, not {steps:,}; {remedy}")
+    if model == "sdp" and steps > (most := MOST_SDP_SIZE // nodes**4):
+        raise InputError(f'{what} the SDP may have {most:,} steps, not {steps:,}; use model = "cone"')
+    if study.scenario.central.horizon == "receding" and study.clock.steps > (
+        most := MOST_RECEDING_SIZE // (size * steps)
+    ):
+        raise InputError(f"{what} this horizon may recede for {most:,} steps; shorten the study or horizon_hours")
+
+
+def _replayed_cost(study: Study, result: Result, price_per_kwh: np.ndarray) -> float:
+    objective, hours = study.scenario.central.objective, study.clock.step_hours
+    if objective != "source":
+        return result.summary["total_cost"] if objective == "sites" else result.summary["loss_kwh"]
+    cost = hours * np.nansum(price_per_kwh[: study.clock.steps] * result.feeder.import_kw.to_numpy())
+    for number, site in enumerate(study.sites):
+        table = result.microgrids.iloc[number :: len(study.sites)]
+        cost += site.battery.cost(table.battery_kw.to_numpy(), hours).sum()
+        cost += site.generator.cost(np.asarray(table.get("generator_kw", 0.0)), hours).sum()
+    return float(cost)
+
+
+def _notes(study: Study, log: _Log) -> list[str]:
+    whole = study.scenario.central.horizon == "whole"
+    notes = [f"Central dispatch{'' if whole else f', in {n} of its plans'}: {note}." for note, n in log.notes.items()]
+    if whole and any(site.forecasts for site in study.sites):
+        notes.append(
+            'Central dispatch over the whole study sees the truth; central.horizon = "receding" uses forecasts.'
+        )
+    if lossy := [f'"{site.name}"' for site in study.sites if any(site.converter) or site.battery.loss_per_kw]:
+        notes.append(f"Central dispatch plans without the converter's loss and loss_per_kw at {', '.join(lossy)}.")
+    return notes

@@ -1,0 +1,54 @@
+"""One horizon's best schedule: relax, check against the power flow, and refine if need be."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from microgrids.program import SolverError
+from testbed.central.limits import TOLERANCE_PU, ceilings, limited, power_flow
+from testbed.central.problem import Problem, Schedule
+from testbed.central.refinement import MOST_ITERATIONS, holds, refine
+from testbed.central.relaxation import relax
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """`iterations` counts the refinement's programmes: none where the relaxation is exact."""
+
+    schedule: Schedule
+    iterations: int = 0
+    lower_bound: float | None = None
+    eigenvalue_ratio: float | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def optimise(problem: Problem, model: str | None, start_kw: np.ndarray) -> Optimum:
+    """With no `model` to relax, or no answer from it, the search starts at the exchange `start_kw`."""
+    limits, notes, relaxed = ceilings(problem), [], None
+    if model:
+        try:
+            relaxed = relax(problem, limits, model)
+        except SolverError as error:
+            notes.append(f"the relaxation gave no lower bound, because {error}")
+    if relaxed:
+        if not relaxed.accurate:
+            notes.append("Clarabel solved the relaxation to reduced accuracy")
+        if holds(problem, limits, relaxed.schedule):
+            return Optimum(relaxed.schedule, 0, problem.cost(relaxed.schedule), relaxed.eigenvalue_ratio, notes)
+        start_kw = problem.grid_kw(relaxed.schedule.x)
+
+    schedule, iterations, settled, rounded = refine(problem, limits, start_kw)
+    if not settled:
+        notes.append(f"the schedule had not settled after {MOST_ITERATIONS} iterations")
+    if rounded:
+        notes.append("on-or-off choices were rounded, so a cheaper schedule may exist")
+    flow = power_flow(problem, problem.grid_kw(schedule.x) / problem.network.base_kw)
+    within = flow.converged.all() and not (limited(problem, flow) > limits + 2 * TOLERANCE_PU).any()
+    if not within:
+        notes.append("no schedule was found that meets every limit; this one passes them by as little as it can")
+    bound = None
+    if relaxed and within:
+        bound = problem.cost(schedule) - (problem.merit(schedule) - problem.merit(relaxed.schedule))
+    return Optimum(schedule, iterations, bound, relaxed.eigenvalue_ratio if relaxed else None, notes)
