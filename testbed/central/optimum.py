@@ -43,7 +43,7 @@ def optimise(problem: Problem, model: str | None, start_kw: np.ndarray) -> Optim
     if not settled:
         notes.append(f"the schedule had not settled after {MOST_ITERATIONS} iterations")
     if rounded:
-        notes.append("on-or-off choices were rounded, so a cheaper schedule may exist")
+        notes.append("on-or-off choices were fixed along the way, so a cheaper schedule may exist")
     flow = power_flow(problem, problem.grid_kw(schedule.x) / problem.network.base_kw)
     within = flow.converged.all() and not (limited(problem, flow) > limits + 2 * TOLERANCE_PU).any()
     if not within:

@@ -17,7 +17,7 @@ from testbed.central.network import Network
 from testbed.study import Study
 
 # Relative to the dearest price. Where spare power is free, it makes curtailing better than heating the lines.
-_LOSS_TIE_BREAK = 1e-4
+_LOSS_TIE_BREAK = {"sites": 1e-4, "source": 1e-3}
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Problem:
         price = max(priced, default=1.0)
         self.money = price * self.hours * network.base_kw
         self.import_weight = self.price_per_kwh / price
-        self.loss_weight = 1 / price if objective == "losses" else _LOSS_TIE_BREAK
+        self.loss_weight = 1 / price if objective == "losses" else _LOSS_TIE_BREAK[objective]
         self.breach_weight = max(f.rank.excess_per_kwh / f.rank.price_per_kwh for f in self._formulations) / 2
 
         blocks = [self._block(f, bool(priced)) for f in self._formulations]
