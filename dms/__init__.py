@@ -4,8 +4,9 @@ Limits are in kW at a site's meter: ``p_min_kw <= grid_kw <= p_max_kw``, with im
 """
 
 from dms.independent import IndependentPolicy
-from dms.joint import JointPolicy
+from dms.joint import JointPolicy, StaticPolicy
 from dms.policy import Connection, Limits, NoPolicy, Outlook, Policy
+from dms.requested import RequestedPolicy
 from dms.sensitivity import Sensitivity, sensitivity
 
 __all__ = [
@@ -16,6 +17,8 @@ __all__ = [
     "NoPolicy",
     "Outlook",
     "Policy",
+    "RequestedPolicy",
     "Sensitivity",
+    "StaticPolicy",
     "sensitivity",
 ]

@@ -16,12 +16,14 @@ NO_SOLUTION = "no power flow"  # binds the zero limits of a step that has no sol
 
 @dataclass(frozen=True)
 class Connection:
-    """All that the DMS knows of a site. Ratings are zero or more."""
+    """All that the DMS knows of a site. Ratings are zero or more. Firm capacity is served before any other."""
 
     name: str
     bus: int
     import_max_kw: float = math.inf
     export_max_kw: float = math.inf
+    firm_import_kw: float = 0.0
+    firm_export_kw: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,14 @@ class Outlook:
         The exchange over the last step; zeros before the first.
     step
         The study's step at which `demand` starts.
+    load_band
+        The share by which the feeder's load may differ from `demand`, either way.
+    requested_kw : (steps, sites), round
+        The exchange that the sites would like, for a policy that asks; and which time it is asking, from 0.
+    later
+        The expected load from `step` to the study's end, for a policy that works ahead.
+    update_steps
+        How many steps these limits will be in force before the next update.
     """
 
     feeder: Feeder
@@ -46,6 +56,11 @@ class Outlook:
     v_min_pu: float = 0.95
     v_max_pu: float = 1.05
     step: int = 0
+    load_band: float = 0.0
+    requested_kw: np.ndarray | None = None
+    round: int = 0
+    later: Demand | None = None
+    update_steps: int = 1
 
     @property
     def import_max_kw(self) -> np.ndarray:
@@ -54,6 +69,16 @@ class Outlook:
     @property
     def export_max_kw(self) -> np.ndarray:
         return np.array([connection.export_max_kw for connection in self.connections], dtype=float)
+
+    @property
+    def ratings_kw(self) -> np.ndarray:
+        """The import ratings, then the export ratings."""
+        return np.concatenate([self.import_max_kw, self.export_max_kw])
+
+    @property
+    def firm_kw(self) -> np.ndarray:
+        """The firm import capacities, then the firm export capacities."""
+        return np.array([[c.firm_import_kw, c.firm_export_kw] for c in self.connections], dtype=float).T.ravel()
 
 
 @dataclass(frozen=True)
@@ -68,12 +93,24 @@ class Limits:
     p_min_binding: np.ndarray | str = ""
     p_max_binding: np.ndarray | str = ""
 
+    @classmethod
+    def of_boxes(cls, box_kw: np.ndarray, binding: np.ndarray) -> Limits:
+        """From the import limits and then the export limits, side by side as magnitudes."""
+        sites = box_kw.shape[1] // 2
+        return cls(0.0 - box_kw[:, sites:], box_kw[:, :sites], binding[:, sites:], binding[:, :sites])
+
 
 class Policy(Protocol):
     """Any object with this method can be the DMS.
 
-    One that never reads `metered_kw` may set the attribute ``feedback = False``. It is then asked for
-    long stretches of the study at once, which is much faster.
+    These attributes are optional:
+
+    feedback = True
+        If false, it never reads the meters, and is asked for long stretches at once, which is much faster.
+    whole_study = False
+        If true as well, it is asked once, for the whole study.
+    rounds = 0
+        How many times at each update the sites are asked for their `requested_kw`.
     """
 
     def limits(self, outlook: Outlook) -> Limits:

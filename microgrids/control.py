@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
+import numpy as np
+
 from microgrids.dispatch import Solver, dispatch
 from microgrids.formulation import Part
 from microgrids.horizon import Horizon, Plan
@@ -23,6 +25,9 @@ class Controller(Protocol):
         If true, the horizon's first step is measured rather than forecast.
     uses_battery = True
         If false, the plant does not run the battery even to hold a limit.
+    request(horizon)
+        Returns the exchange that it would like at each step, for a DMS that asks. Without this method,
+        the site asks for its forecast net demand.
     """
 
     def plan(self, horizon: Horizon) -> Plan:
@@ -51,3 +56,6 @@ class QPController:
     def plan(self, horizon: Horizon) -> Plan:
         plan = dispatch(horizon, self.solver, self.parts, self.form, self.seed)
         return plan if self.horizon == "fixed" else plan.first_step()
+
+    def request(self, horizon: Horizon) -> np.ndarray:
+        return horizon.grid_kw(dispatch(horizon, self.solver, self.parts, self.form, self.seed))

@@ -56,6 +56,7 @@ class Operation:
         self._plant.record[0, STORED] = whole.stored_kwh
         self.set_limits(0, whole.table[:, P_MIN], whole.table[:, P_MAX])
 
+        self._ignored_kw: np.ndarray | None = None
         self._generator_kw = np.zeros(steps)
         self._columns: dict[str, np.ndarray] = {}
         self._set_points, self._planned_at = np.empty((0, 0)), 0
@@ -80,6 +81,22 @@ class Operation:
         if self.site.islanded is not False:
             truth[self.islanded[steps], P_MIN : P_MAX + 1] = 0.0
 
+    def ignore_limits(self, start: int, p_min_kw: np.ndarray, p_max_kw: np.ndarray) -> None:
+        """Note limits that the site is measured against, but does not keep to."""
+        if self._ignored_kw is None:
+            self._ignored_kw = self._plant.truth[:, P_MIN : P_MAX + 1].copy()
+        steps = slice(start, start + len(p_min_kw))
+        self._ignored_kw[steps] = np.where(self.islanded[steps, None], 0.0, np.column_stack([p_min_kw, p_max_kw]))
+
+    def request_kw(self, p_min_kw: np.ndarray, p_max_kw: np.ndarray) -> np.ndarray:
+        """The exchange that the site would like from now on, inside these limits. Past its horizon it asks for none."""
+        steps = min(len(p_min_kw), self.horizon_steps)
+        connected = ~self.islanded[self.step : self.step + steps]
+        low_kw, high_kw = (np.where(connected, limit_kw[:steps], 0.0) for limit_kw in (p_min_kw, p_max_kw))
+        horizon = replace(self.horizon(steps), p_min_kw=low_kw, p_max_kw=high_kw)
+        wanted_kw = getattr(self.site.controller, "request", lambda horizon: horizon.net_kw)(horizon)
+        return np.append(wanted_kw, np.zeros(len(p_min_kw) - steps))
+
     def advance(self, stop: int) -> None:
         """Plan and run every step before `stop`."""
         while self.step < stop:
@@ -92,10 +109,10 @@ class Operation:
             self._carry_out(self._set_points[self.step - self._planned_at])
             self.step += 1
 
-    def horizon(self) -> Horizon:
+    def horizon(self, length: int | None = None) -> Horizon:
         """What the controller may know now. Its series are copies, and the past is read-only."""
         site, step, truth = self.site, self.step, self._plant.truth
-        steps = slice(step, min(step + self.horizon_steps, len(truth)))
+        steps = slice(step, min(step + (length or self.horizon_steps), len(truth)))
         load_kw, pv_kw, wind_kw = (self._expected_kw(name, steps) for name in self._series)
         return Horizon(
             step_hours=site.step_hours,
@@ -119,7 +136,8 @@ class Operation:
         site, done, hours = self.site, slice(0, self.step), self.site.step_hours
         truth, record = self._plant.truth[done], self._plant.record[1 : self.step + 1]
         grid_kw, battery_kw, generator_kw = record[:, GRID], record[:, BATTERY], self._generator_kw[done]
-        exceeded_kw = np.maximum(grid_kw - truth[:, P_MAX], truth[:, P_MIN] - grid_kw)
+        p_min_kw, p_max_kw = (truth[:, P_MIN : P_MAX + 1] if self._ignored_kw is None else self._ignored_kw[done]).T
+        exceeded_kw = np.maximum(grid_kw - p_max_kw, p_min_kw - grid_kw)
         size_kw = np.abs(truth[:, [LOAD, PV]]).max(initial=site.battery.power_kw)
         running = site.battery.cost(battery_kw, hours) + site.generator.cost(generator_kw, hours)
         optional = {
@@ -134,8 +152,8 @@ class Operation:
             "battery_kw": battery_kw,
             "soc": record[:, STORED] / (site.battery.energy_kwh or np.nan),
             "grid_kw": grid_kw,
-            "p_min_kw": truth[:, P_MIN],
-            "p_max_kw": truth[:, P_MAX],
+            "p_min_kw": p_min_kw,
+            "p_max_kw": p_max_kw,
             "cost": self._tariff(done).cost(grid_kw, hours) + running,
             "shed_kw": record[:, SHED],
             "limit_exceeded_kw": np.where(exceeded_kw > _ROUNDING * size_kw, exceeded_kw, 0.0),

@@ -27,7 +27,7 @@ def save_result(result: Result, folder: Path) -> Path:
     from testbed.report.page import render
 
     with whole_folder(folder) as new:
-        for name in TABLES:
+        for name in (*TABLES, "limits"):
             write_csv(getattr(result, name), new / f"{name}.csv")
         for name, content in (("summary", result.summary), ("scenario", result.scenario)):
             (new / f"{name}.json").write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")

@@ -8,11 +8,14 @@ Nothing reads the power flow back, so it is solved for many steps at once, after
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from dms import Outlook
 from microgrids import Operation
+from testbed.link import FALLBACK, Link
 from testbed.recording import record
 from testbed.result import Result
 from testbed.scenario import ScenarioLike, load_scenario
@@ -21,6 +24,7 @@ from testbed.study import Study, prepare
 Progress = Callable[[str, int, int], None]
 
 _BLOCK_VALUES = 10_000_000  # steps × buses × sites in one request to a policy with no feedback
+_ASK_AGAIN = 1.1
 _STRETCHES = 50  # how often the progress of such a run is reported
 
 
@@ -38,6 +42,10 @@ def run(
     """
     study = prepare(load_scenario(scenario, overrides))
     progress = progress or (lambda stage, done, total: None)
+    if study.scenario.dms.policy == "central":
+        from testbed.central import run_central
+
+        return run_central(study, progress)
     loop, steps = Loop(study), study.clock.steps
     for stop in np.unique(np.linspace(1, steps, _STRETCHES, dtype=int)).tolist():
         progress("dispatch", loop.step, steps)
@@ -51,23 +59,29 @@ class Loop:
     def __init__(self, study: Study) -> None:
         self.study, self.step = study, 0
         self.operations = [Operation(site) for site in study.sites]
+        self.links = [Link(*ends) for ends in zip(self.operations, study.connections, study.conduct, strict=True)]
         self._bindings = np.full((2, study.clock.reach, len(study.sites)), "", dtype=object)
         self._feedback = getattr(study.policy, "feedback", True)
         self._ahead = max((operation.horizon_steps for operation in self.operations), default=1) - 1
         self._block = max(48, _BLOCK_VALUES // (len(study.feeder.buses) * max(len(study.sites), 1)))
+        if getattr(study.policy, "whole_study", False):
+            self._block = study.clock.reach
         self._issued = self._next_update = 0
 
     def advance(self, stop: int) -> None:
         """Run every step before `stop`."""
         while self.step < stop:
-            if self.step == self._next_update and self.operations:
+            if self.step == self._next_update and self.links:
                 self._update_limits()
-            self.step = min(stop, self._next_update) if self.operations else stop
-            for operation in self.operations:
-                operation.advance(self.step)
+            self.step = min(stop, self._next_update) if self.links else stop
+            for link in self.links:
+                link.advance(self.step)
 
     def result(self, progress: Progress) -> Result:
         """Solve the feeder for the steps run so far, and gather the tables."""
+        for number, conduct in enumerate(self.study.conduct):
+            if conduct.lost is not None:
+                self._bindings[:, conduct.lost, number] = FALLBACK
         return record(self.study, self.operations, self._bindings[:, : self.step], progress)
 
     def _update_limits(self) -> None:
@@ -77,18 +91,27 @@ class Loop:
         self._issued = stop = min(self._next_update + self._ahead, study.clock.reach)
         if start == stop:
             return
-        metered_kw = np.array([operation.grid_kw[-1] if self.step else 0.0 for operation in self.operations])
-        outlook = study.outlook(start, stop, metered_kw)
-        limits = study.policy.limits(outlook)
+        outlook = study.outlook(start, stop, np.array([link.metered_kw() for link in self.links]))
+        rounds = getattr(study.policy, "rounds", 0)
+        if rounds:
+            wished_kw = np.column_stack([link.request_kw(stop - start) for link in self.links])
+            outlook = replace(outlook, requested_kw=wished_kw)
+        limits_kw = self._ask_policy(outlook)
+        for number in range(1, rounds):
+            # A site that wants more than it was given shows this by asking for a little more.
+            eased_kw = np.clip(_ASK_AGAIN * limits_kw, -outlook.export_max_kw, outlook.import_max_kw)
+            again_kw = [link.request_kw(stop - start, eased_kw[:, :, n]) for n, link in enumerate(self.links)]
+            limits_kw = self._ask_policy(replace(outlook, requested_kw=np.column_stack(again_kw), round=number))
+        for number, link in enumerate(self.links):
+            link.issue(start, limits_kw[:, :, number])
 
-        shape = (stop - start, len(self.operations))
-        p_min_kw = np.broadcast_to(np.maximum(limits.p_min_kw, -outlook.export_max_kw), shape)
-        p_max_kw = np.broadcast_to(np.minimum(limits.p_max_kw, outlook.import_max_kw), shape)
-        if not ((p_min_kw <= 0) & (p_max_kw >= 0)).all():
-            raise ValueError(f"the DMS policy's limits at step {start} must satisfy p_min_kw <= 0 <= p_max_kw")
-        self._bindings[0, start:stop], self._bindings[1, start:stop] = (
-            limits.p_min_binding,
-            limits.p_max_binding,
-        )
-        for number, operation in enumerate(self.operations):
-            operation.set_limits(start, p_min_kw[:, number], p_max_kw[:, number])
+    def _ask_policy(self, outlook: Outlook) -> np.ndarray:
+        """P_min and P_max within the ratings: (2, steps, sites)."""
+        limits, steps = self.study.policy.limits(outlook), slice(outlook.step, outlook.step + len(outlook.demand))
+        limits_kw = np.empty((2, len(outlook.demand), len(self.links)))
+        limits_kw[0] = np.maximum(limits.p_min_kw, -outlook.export_max_kw)
+        limits_kw[1] = np.minimum(limits.p_max_kw, outlook.import_max_kw)
+        if not (limits_kw[0].max() <= 0 <= limits_kw[1].min()):
+            raise ValueError(f"the DMS policy's limits at step {steps.start} must satisfy p_min_kw <= 0 <= p_max_kw")
+        self._bindings[0, steps], self._bindings[1, steps] = limits.p_min_binding, limits.p_max_binding
+        return limits_kw

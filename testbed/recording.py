@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from feeders import Demand, PowerFlow
+from feeders import Demand
 from microgrids import Operation
+from testbed.causes import OVERLOADED_PCT, broken_bounds, causes
 from testbed.result import Result
 from testbed.study import Study
 from testbed.summary import summarise
 
-_OUT_OF_BAND_PU = 1e-6
 _CHUNK_VALUES = 2_000_000
 _SLOW_CHUNK_STEPS = 48
 _SITE_COLUMNS = (
@@ -34,15 +34,18 @@ def record(
     times = study.clock.times[: bindings.shape[1]]
     microgrids = _microgrid_table(study, times, operations, bindings)
     shape = (len(times), len(operations))
-    breached = microgrids.limit_exceeded_kw.to_numpy().reshape(shape).any(axis=1)
-    demand = study.demand[: len(times)].with_p_kw(microgrids.grid_kw.to_numpy().reshape(shape))
+    columns = ("grid_kw", "p_min_kw", "p_max_kw", "limit_exceeded_kw")
+    grid_kw, p_min_kw, p_max_kw, exceeded_kw = (microgrids[name].to_numpy().reshape(shape) for name in columns)
+    allowed_kw = np.where(exceeded_kw > 0, np.fmin(np.fmax(grid_kw, p_min_kw), p_max_kw), grid_kw)
+    demand = study.demand[: len(times)].with_p_kw(grid_kw)
 
     slow = study.feeder.needs_pandapower or study.scenario.feeder.engine == "pandapower"
     chunk = _SLOW_CHUNK_STEPS if slow else max(1, _CHUNK_VALUES // len(study.feeder.buses))
     parts = []
     for first in range(0, len(times), chunk):
         progress("power flow", first, len(times))
-        parts.append(_solve(study, demand[first : first + chunk], breached[first : first + chunk]))
+        steps = slice(first, min(first + chunk, len(times)))
+        parts.append(_solve(study, demand[steps], study.expected[steps], allowed_kw[steps]))
     progress("power flow", len(times), len(times))
 
     feeder = pd.concat([part.feeder for part in parts]).set_axis(times)
@@ -74,21 +77,14 @@ class _Part:
     by_pandapower: int
 
 
-def _solve(study: Study, demand: Demand, breached: np.ndarray) -> _Part:
+def _solve(study: Study, demand: Demand, expected: Demand, allowed_kw: np.ndarray) -> _Part:
     feeder = study.feeder
     flow = feeder.solve(demand, study.scenario.feeder.engine)
     own_load, row = Demand.of(demand.load_scale, group_scale=demand.group_scale).distinct()
     bare = study.bare_feeder.solve(own_load)
     compared = np.bincount(row[flow.converged], minlength=len(bare)) * bare.converged
 
-    broken = _broken(study, flow)
-    violation = np.asarray(broken.any(axis=1))
-    cause = np.where(violation, np.where(breached, "breach", "limits"), np.array(None))
-    if violation.any():
-        idle = feeder.solve(demand[violation].with_p_kw(0.0)) if demand.buses else flow[violation]
-        own = (_broken(study, idle) | ~broken[violation]).all(axis=1) | ~idle.converged
-        cause[np.flatnonzero(violation)[own]] = "feeder"
-
+    broken = broken_bounds(study, flow)
     steps, failed = np.arange(len(flow)), ~flow.converged
     low, high = flow.vm_pu.argmin(axis=1), flow.vm_pu.argmax(axis=1)
     loading_pct = np.column_stack([np.zeros(len(flow)) - 1, np.nan_to_num(flow.loading_pct, nan=-2.0)])
@@ -103,8 +99,8 @@ def _solve(study: Study, demand: Demand, breached: np.ndarray) -> _Part:
         "loading_max_pct": np.where(hottest > 0, loading_pct[steps, hottest], np.nan),
         "converged": flow.converged,
         "loading_max_branch": np.array([None, *feeder.branches.index], dtype=object)[hottest],
-        "violation": violation,
-        "violation_cause": cause,
+        "violation": broken.any(axis=1),
+        "violation_cause": causes(study, broken, demand, expected, allowed_kw),
         "bare_loss_kw": bare.loss_kw[row],
     }
     return _Part(
@@ -114,17 +110,9 @@ def _solve(study: Study, demand: Demand, breached: np.ndarray) -> _Part:
         bare_steps=int(compared.sum()),
         branch_loss_sum_kw=flow.branch_loss_kw[flow.converged].sum(axis=0),
         branch_peak_pct=np.fmax.reduce(flow.loading_pct),
-        branch_overloads=(flow.loading_pct > 100 + 100 * _OUT_OF_BAND_PU).sum(axis=0),
+        branch_overloads=(flow.loading_pct > OVERLOADED_PCT).sum(axis=0),
         by_pandapower=int(flow.by_pandapower.sum()),
     )
-
-
-def _broken(study: Study, flow: PowerFlow) -> np.ndarray:
-    """Whether each step has low voltage, high voltage, and an overload: (steps, 3)."""
-    band = study.scenario.feeder
-    low = flow.vm_pu.min(axis=1) < band.v_min_pu - _OUT_OF_BAND_PU
-    high = flow.vm_pu.max(axis=1) > band.v_max_pu + _OUT_OF_BAND_PU
-    return np.column_stack([low, high, (flow.loading_pct > 100 + 100 * _OUT_OF_BAND_PU).any(axis=1)])
 
 
 def _microgrid_table(

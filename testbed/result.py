@@ -5,9 +5,11 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import pandas as pd
+
+from testbed.envelopes import envelope_table
 
 FORMAT_VERSION = 1
 
@@ -42,6 +44,8 @@ class MicrogridSummary(TypedDict):
     unserved_kwh: float
     ev_short_kwh: float
     soc_end: float | None
+    curtailed_share: float | None
+    firm_short_steps: int
     failed_plans: int
     solver_gap: float | None
     rules: list[RuleSummary]
@@ -69,6 +73,8 @@ class Summary(TypedDict):
     unsupplied_load_kw: float
     total_cost: float
     microgrids: dict[str, MicrogridSummary]
+    jain_index: float | None
+    central: NotRequired[dict[str, Any]]
     notes: list[str]
     versions: dict[str, str]
 
@@ -98,6 +104,11 @@ class Result:
     buses: pd.DataFrame
     branches: pd.DataFrame
     scenario: dict[str, Any]
+
+    @property
+    def limits(self) -> pd.DataFrame:
+        """The limits as CSIP-AUS controls: `start`, `duration` in seconds, `opModImpLimW` and `opModExpLimW`."""
+        return envelope_table(self.microgrids, len(self.summary["microgrids"]), self.summary["step_hours"])
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the tables and the report, whole or not at all. Returns the folder.

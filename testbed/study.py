@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dms import Connection, IndependentPolicy, JointPolicy, NoPolicy, Outlook, Policy
+from dms import Connection, IndependentPolicy, JointPolicy, NoPolicy, Outlook, Policy, RequestedPolicy, StaticPolicy
 from feeders import Demand, Feeder, FeederError
 from microgrids import Microgrid
 from testbed.clock import Clock
 from testbed.errors import Faults, InputError
 from testbed.inputs import Inputs
+from testbed.link import Conduct
 from testbed.network import build_feeder, supplied_bus, without_loads
+from testbed.profiles.windows import coverage
 from testbed.scenario import Scenario
 from testbed.scenario.schema import DmsTable, MicrogridTable
 from testbed.scenario.user_code import instantiate
@@ -31,7 +33,8 @@ class Study:
     feeder
         Without the loads that sites replace. `bare_feeder` is the network as given.
     demand
-        The feeder's own load and the sites' reactive power, for `clock.reach` steps.
+        The feeder's own load and the sites' reactive power, for `clock.reach` steps. `expected` is
+        the same as the DMS forecasts it.
     """
 
     scenario: Scenario
@@ -40,7 +43,9 @@ class Study:
     feeder: Feeder
     bare_feeder: Feeder
     demand: Demand
+    expected: Demand
     connections: tuple[Connection, ...]
+    conduct: tuple[Conduct, ...]
     sites: tuple[Microgrid, ...]
     policy: Policy
     update_steps: int
@@ -52,7 +57,18 @@ class Study:
 
     def outlook(self, start: int, stop: int, metered_kw: np.ndarray) -> Outlook:
         band = self.scenario.feeder.v_min_pu, self.scenario.feeder.v_max_pu
-        return Outlook(self.feeder, self.connections, self.demand[start:stop], metered_kw, *band, start)
+        demand, later, load_band = self.expected[start:stop], self.expected[start:], self.scenario.dms.load_band
+        return Outlook(
+            self.feeder,
+            self.connections,
+            demand,
+            metered_kw,
+            *band,
+            start,
+            load_band,
+            later=later,
+            update_steps=self.update_steps,
+        )
 
 
 def prepare(scenario: Scenario) -> Study:
@@ -69,6 +85,9 @@ def prepare(scenario: Scenario) -> Study:
     q_kvar = [
         kvar * ~site.islanded if np.any(site.islanded) else kvar for kvar, site in zip(q_kvar, sites, strict=True)
     ]
+    conduct = tuple(_conduct(table, inputs) for table in scenario.microgrid)
+    forecast = scenario.dms.load_forecast
+    forecast_scale = None if forecast is None else inputs.read("dms.load_forecast", forecast)
     with faults.at("dms.policy"):
         policy = _policy(scenario.dms)
     with faults.at("dms.update_minutes"):
@@ -88,7 +107,40 @@ def prepare(scenario: Scenario) -> Study:
     reactive = np.transpose(q_kvar) if any(kvar.any() for kvar in q_kvar) else 0.0
     demand = Demand.of(own.load_scale, buses, 0.0, reactive, own.group_scale)
     feeder = without_loads(bare, replaced)
-    return Study(scenario, clock, inputs, feeder, bare, demand, tuple(connections), sites, policy, update_steps)
+    expected = demand if forecast_scale is None else replace(demand, load_scale=forecast_scale)
+    if error := scenario.dms.load_error:
+        wrong = np.random.default_rng(scenario.dms.seed).uniform(1 - error, 1 + error, clock.reach)
+        expected = replace(expected, load_scale=expected.load_scale / wrong)
+    return Study(
+        scenario,
+        clock,
+        inputs,
+        feeder,
+        bare,
+        demand,
+        expected,
+        tuple(connections),
+        conduct,
+        sites,
+        policy,
+        update_steps,
+    )
+
+
+def _conduct(table: MicrogridTable, inputs: Inputs) -> Conduct:
+    lost = None
+    with inputs.faults.at(f'microgrid "{table.name}": link_lost'):
+        lost = (
+            np.any([coverage(window, inputs.clock) for window in table.link_lost], axis=0) if table.link_lost else None
+        )
+    return Conduct(table.ignores_limits, lost, _fallback_kw(table))
+
+
+def _fallback_kw(table: MicrogridTable) -> tuple[float, float]:
+    return (
+        table.firm_import_kw if table.fallback_import_kw is None else table.fallback_import_kw,
+        table.firm_export_kw if table.fallback_export_kw is None else table.fallback_export_kw,
+    )
 
 
 def _check_size(clock: Clock, count: int, what: str, most: int) -> None:
@@ -99,12 +151,18 @@ def _check_size(clock: Clock, count: int, what: str, most: int) -> None:
 def _policy(table: DmsTable) -> Policy:
     if not isinstance(table.policy, str):
         return table.policy
-    built_in: dict[str, Policy] = {
-        "none": NoPolicy(),
-        "independent": IndependentPolicy(table.buses),
-        "joint": JointPolicy(table.share),
-    }
-    return built_in.get(table.policy) or instantiate(table.policy, table.options, "limits")
+    match table.policy, table.share:
+        case "none" | "central", _:
+            return NoPolicy()
+        case "independent", _:
+            return IndependentPolicy(table.buses)
+        case "joint", "requested":
+            return RequestedPolicy(table.rounds)
+        case "joint", share:
+            return JointPolicy(share)
+        case "static", share:  # limits that never change have no requests to follow
+            return StaticPolicy("equal" if share == "requested" else share)
+    return instantiate(table.policy, table.options, "limits")
 
 
 def _whole_steps(minutes: float, clock: Clock) -> int:
@@ -119,6 +177,8 @@ def _connection(table: MicrogridTable, feeder: Feeder, dms: DmsTable, reactive: 
     if reactive and feeder.is_dc:
         raise InputError(f"{feeder.name} is a DC feeder; remove load_kvar")
     ratings = [math.inf if kw is None else kw for kw in (table.import_max_kw, table.export_max_kw)]
-    if dms.policy == "joint" and dms.share == "proportional" and math.inf in ratings:
+    if dms.policy in ("joint", "static") and dms.share == "proportional" and math.inf in ratings:
         raise InputError('dms.share = "proportional" needs its import_max_kw and export_max_kw; add them')
-    return Connection(table.name, bus, *ratings)
+    # The link can fail at any time, so the fallback must be reserved like firm capacity.
+    firm_kw = np.maximum([table.firm_import_kw, table.firm_export_kw], _fallback_kw(table)).tolist()
+    return Connection(table.name, bus, *ratings, *firm_kw)

@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from testbed.link import FALLBACK
 from testbed.result import FORMAT_VERSION, MicrogridSummary, Summary
 
 if TYPE_CHECKING:
+    from dms import Connection
     from microgrids import Operation
     from testbed.study import Study
 
@@ -31,7 +33,7 @@ def summarise(
     """Steps with no power flow are left out of the feeder's figures. The sites' figures cover every step."""
     hours, count = study.clock.step_hours, len(study.sites)
     sites = {
-        connection.name: _site(connection.bus, microgrids.iloc[number::count], operations[number])
+        connection.name: _site(connection, microgrids.iloc[number::count], operations[number])
         for number, connection in enumerate(study.connections)
     }
     solved = feeder[feeder.converged]
@@ -56,19 +58,25 @@ def summarise(
         unsupplied_load_kw=study.feeder.unsupplied_load_kw,
         total_cost=sum((site["cost"] for site in sites.values()), 0.0),
         microgrids=sites,
-        notes=_notes(study, operations, by_pandapower),
+        jain_index=_jain_index(
+            [1 - share for site in sites.values() if (share := site["curtailed_share"]) is not None]
+        ),
+        notes=_notes(study, operations, by_pandapower) + _firm_notes(sites),
         versions=dict(_versions()),
     )
 
 
-def _site(bus: int, table: pd.DataFrame, operation: Operation) -> MicrogridSummary:
+def _site(connection: Connection, table: pd.DataFrame, operation: Operation) -> MicrogridSummary:
     def kwh(power_kw: ArrayLike) -> float:
         return operation.site.step_hours * float(np.sum(power_kw))
 
     grid_kw, fleet = table.grid_kw.to_numpy(), operation.fleet
     shortfalls = [list(fleet.shortfalls_kwh(car, len(table)).values()) for car in range(len(fleet.vehicles))]
+    generated_kwh = kwh(table.pv_kw) + kwh(table.get("wind_kw", 0.0))
+    short_kw = np.fmax(connection.firm_import_kw - table.p_max_kw, connection.firm_export_kw + table.p_min_kw)
+    by_dms = ~operation.islanded[: len(table)] & (table.p_max_binding != FALLBACK)
     return MicrogridSummary(
-        bus=bus,
+        bus=connection.bus,
         cost=float(table.cost.sum()),
         demand_cost=operation.demand_cost(),
         import_kwh=kwh(np.maximum(grid_kw, 0)),
@@ -84,6 +92,8 @@ def _site(bus: int, table: pd.DataFrame, operation: Operation) -> MicrogridSumma
         unserved_kwh=kwh(table.shed_kw.to_numpy()[operation.islanded[: len(table)]]),
         ev_short_kwh=sum(map(sum, shortfalls), 0.0),
         soc_end=_number(table.soc.iloc[-1]),
+        curtailed_share=kwh(table.curtailed_kw) / generated_kwh if generated_kwh else None,
+        firm_short_steps=int((by_dms & (short_kw > 1e-6)).sum()),
         failed_plans=operation.failed_plans,
         solver_gap=float(table.solver_gap.sum()) if "solver_gap" in table and table.solver_gap.notna().any() else None,
         rules=[
@@ -114,6 +124,20 @@ def _notes(study: Study, operations: Sequence[Operation], by_pandapower: int) ->
     for operation in operations:
         notes += [f'"{operation.site.name}", in {n} of its plans: {note}.' for note, n in operation.notes.items()]
     return notes
+
+
+def _firm_notes(sites: dict[str, MicrogridSummary]) -> list[str]:
+    return [
+        f'The feeder cannot carry the firm or fallback capacity of "{name}" in {site["firm_short_steps"]:,} of the '
+        "steps; its limits are lower there."
+        for name, site in sites.items()
+        if site["firm_short_steps"]
+    ]
+
+
+def _jain_index(shares: list[float]) -> float | None:
+    """1 if all sites deliver the same share of their generation, down to 1/n if one alone does."""
+    return sum(shares) ** 2 / (len(shares) * sum(share**2 for share in shares)) if any(shares) else None
 
 
 def _number(value: Any) -> float | None:

@@ -11,7 +11,8 @@ from testbed.result import Result
 CAUSES = {
     "feeder": "the feeder is out of bounds even with every site at zero",
     "breach": "a site went beyond its limits",
-    "limits": "the sites kept to their limits, but the limits allowed it",
+    "forecast": "the feeder's load was not what the DMS expected",
+    "limits": "the limits allowed it",
 }
 _SHORTFALLS = {
     "limit_exceeded_kwh": "went beyond their limits",

@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from testbed.scenario.fields import Amount, Efficiency, Fraction, Number, Positive, Series, Table, Weekdays
 
 
-def _in_order(table: Table, *keys: str) -> None:
+def in_order(table: Table, *keys: str) -> None:
     given = [(key, getattr(table, key)) for key in keys if getattr(table, key) is not None]
     for (low, low_value), (high, high_value) in pairwise(given):
         if low_value > high_value:
@@ -37,8 +37,8 @@ class BatteryTable(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        _in_order(self, "soc_min", "soc_final", "soc_max")
-        _in_order(self, "power_min_kw", "power_kw")
+        in_order(self, "soc_min", "soc_final", "soc_max")
+        in_order(self, "power_min_kw", "power_kw")
         if 4 * self.loss_per_kw * self.power_kw > 1:
             raise ValueError("with this loss_per_kw the cells cannot deliver power_kw; lower one of them")
         return self
@@ -52,7 +52,7 @@ class GeneratorTable(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        _in_order(self, "power_min_kw", "power_kw")
+        in_order(self, "power_min_kw", "power_kw")
         return self
 
 

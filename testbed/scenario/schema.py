@@ -8,7 +8,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PlainSerializer, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from testbed.errors import nearest
-from testbed.scenario.assets import BatteryTable, ConverterTable, GeneratorTable, TariffTable, VehicleTable
+from testbed.scenario.assets import BatteryTable, ConverterTable, GeneratorTable, TariffTable, VehicleTable, in_order
+from testbed.scenario.central import CentralTable
 from testbed.scenario.controls import Control, QPControl
 from testbed.scenario.feeder_table import BUILT_IN_BUSES, FeederTable
 from testbed.scenario.fields import (
@@ -27,7 +28,7 @@ from testbed.scenario.kinds import describe
 from testbed.scenario.user_code import class_path
 
 MOST_SITES = 20_000
-POLICIES = ("joint", "independent", "none")
+POLICIES = ("joint", "independent", "static", "none", "central")
 
 
 class TimeTable(Table):
@@ -47,7 +48,12 @@ class TimeTable(Table):
 
 class DmsTable(Table):
     policy: Annotated[Any, PlainSerializer(describe)] = "joint"
-    share: Literal["equal", "proportional", "max_total"] = "equal"
+    share: Literal["equal", "proportional", "max_total", "requested"] = "equal"
+    rounds: Annotated[Whole, Field(ge=1, le=20)] = 2
+    load_forecast: Series | None = None
+    load_error: Annotated[Amount, Field(lt=1)] = 0.0
+    load_band: Annotated[Amount, Field(lt=1)] = 0.0
+    seed: Annotated[Whole, Field(ge=0)] = 0
     buses: Literal["all", "weak_strong"] = "all"
     update_minutes: Positive | None = None
     options: dict[str, Any] = {}
@@ -72,6 +78,12 @@ class MicrogridTable(Table):
     wind_kw: Series = 0.0
     import_max_kw: Amount | None = None
     export_max_kw: Amount | None = None
+    firm_import_kw: Amount = 0.0
+    firm_export_kw: Amount = 0.0
+    fallback_import_kw: Amount | None = None
+    fallback_export_kw: Amount | None = None
+    link_lost: list[Window] = []
+    ignores_limits: Flag = False
     on_shortfall: Literal["exceed", "shed"] = "exceed"
     battery: BatteryTable | None = None
     generator: GeneratorTable | None = None
@@ -81,6 +93,13 @@ class MicrogridTable(Table):
     forecast: ForecastTable = ForecastTable.model_construct()
     tariff: TariffTable = TariffTable.model_construct()
     control: Control = QPControl.model_construct()
+
+    @model_validator(mode="after")
+    def _within_ratings(self) -> Self:
+        for promise in ("firm", "fallback"):
+            for way in ("import", "export"):
+                in_order(self, f"{promise}_{way}_kw", f"{way}_max_kw")
+        return self
 
     @field_validator("bus")
     @classmethod
@@ -107,6 +126,7 @@ class Scenario(Table):
     time: TimeTable
     feeder: FeederTable
     dms: DmsTable = DmsTable.model_construct()
+    central: CentralTable = CentralTable.model_construct()
     microgrid: Annotated[list[MicrogridTable], Field(max_length=MOST_SITES)] = []
     _source: str = PrivateAttr("the scenario")
 

@@ -17,7 +17,7 @@ def by_site(result, column):
 
 @pytest.mark.parametrize("name", example_names())
 def test_every_example_runs_without_a_failed_step(name):
-    summary = testbed.run(name, {"time.days": 1}).summary
+    summary = testbed.run(name, {"time.days": 1, "central.model": "cone"}).summary
     assert (summary["failed_steps"], summary["violation_causes"].get("limits", 0)) == (0, 0)
     assert summary["loss_kwh"] > 0
 

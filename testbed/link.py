@@ -1,0 +1,82 @@
+"""The channel between the DMS and one site: limits go one way, requests and meter readings the other."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dms import Connection
+from microgrids import Operation
+
+FALLBACK = "fallback"  # binds the limits of a site whose link is down
+
+
+@dataclass(frozen=True)
+class Conduct:
+    """How a site's end of the link behaves.
+
+    Attributes
+    ----------
+    lost
+        The steps at which the link is down, if any. Neither side knows of them in advance.
+    fallback_kw
+        The import and export limits that the site then keeps to.
+    """
+
+    ignores_limits: bool = False
+    lost: np.ndarray | None = None
+    fallback_kw: tuple[float, float] = (0.0, 0.0)
+
+
+class Link:
+    def __init__(self, operation: Operation, connection: Connection, conduct: Conduct) -> None:
+        self.operation, self._conduct = operation, conduct
+        self._ratings_kw = np.array([-connection.export_max_kw, connection.import_max_kw])
+        self._fallback_kw = np.clip([-conduct.fallback_kw[1], conduct.fallback_kw[0]], *self._ratings_kw)
+        self._start, self._issued_kw = 0, np.empty((2, 0))
+        self._metered_kw = 0.0
+        if conduct.ignores_limits:
+            operation.set_limits(0, *self._flat(self._ratings_kw, len(operation.islanded)))
+
+    def is_down(self, step: int) -> bool:
+        return self._conduct.lost is not None and bool(self._conduct.lost[step])
+
+    def metered_kw(self) -> float:
+        """The last exchange that reached the DMS."""
+        if self.operation.step and not self.is_down(self.operation.step):
+            self._metered_kw = float(self.operation.grid_kw[-1])
+        return self._metered_kw
+
+    def request_kw(self, steps: int, limits_kw: np.ndarray | None = None) -> np.ndarray:
+        """The exchange that the site would like over the next steps: inside `limits_kw` (2, steps), or its ratings."""
+        if self.is_down(self.operation.step):
+            return np.zeros(steps)
+        return self.operation.request_kw(*(self._flat(self._ratings_kw, steps) if limits_kw is None else limits_kw))
+
+    def issue(self, start: int, limits_kw: np.ndarray) -> None:
+        """Send P_min and P_max (2, steps) for the steps from `start`."""
+        if self._conduct.lost is None:
+            self._deliver(start, limits_kw)
+            return
+        now = self.operation.step
+        kept_kw = self._issued_kw[:, now - self._start : start - self._start]
+        self._start, self._issued_kw = now, np.hstack([kept_kw, limits_kw])
+
+    def advance(self, stop: int) -> None:
+        """Run the site. While the link is down, its fallback holds as far ahead as it looks."""
+        operation, lost = self.operation, self._conduct.lost
+        while lost is not None and (now := operation.step) < stop:
+            same = int(np.argmax(np.append(lost[now:stop], ~lost[now]) != lost[now]))
+            ahead_kw = self._issued_kw[:, now - self._start :][:, : same + operation.horizon_steps]
+            self._deliver(now, self._flat(self._fallback_kw, ahead_kw.shape[1]) if lost[now] else ahead_kw)
+            operation.advance(now + same)
+        operation.advance(stop)
+
+    def _deliver(self, start: int, limits_kw: np.ndarray) -> None:
+        take = self.operation.ignore_limits if self._conduct.ignores_limits else self.operation.set_limits
+        take(start, limits_kw[0], limits_kw[1])
+
+    @staticmethod
+    def _flat(pair_kw: np.ndarray, steps: int) -> np.ndarray:
+        return np.broadcast_to(pair_kw[:, None], (2, steps))
