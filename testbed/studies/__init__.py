@@ -1,0 +1,1 @@
+"""Studies that answer a planner's question with many runs."""
