@@ -5,11 +5,14 @@ from __future__ import annotations
 import base64
 import io
 import warnings
+from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from testbed.report import figures
+from testbed.report.cells import cells
+from testbed.report.embedding import svg
 from testbed.report.verdict import amount, verdict, when
 from testbed.result import Result
 
@@ -17,10 +20,9 @@ _MOST_SITE_FIGURES = 12
 
 
 def render(result: Result) -> str:
-    pages = Environment(loader=PackageLoader("testbed.report"), autoescape=True, undefined=StrictUndefined)
-    pages.filters.update(amount=amount, when=when, png=_png)
     sites = result.summary["microgrids"]
-    return pages.get_template("report.html").render(
+    return render_template(
+        "report.html",
         result=result,
         summary=result.summary,
         verdict=verdict(result),
@@ -36,3 +38,14 @@ def _png(figure: Figure) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(image, format="png", dpi=110)
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def render_brief(result: Result) -> str:
+    """The verdict as a fragment, for a notebook."""
+    return render_template("brief.html", summary=result.summary, verdict=verdict(result))
+
+
+def render_template(name: str, /, **context: Any) -> str:
+    pages = Environment(loader=PackageLoader("testbed.report"), autoescape=True, undefined=StrictUndefined)
+    pages.filters.update(amount=amount, when=when, png=_png, svg=svg, cells=cells)
+    return pages.get_template(name).render(**context)
