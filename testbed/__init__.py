@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from testbed.loop import run
     from testbed.result import Result
     from testbed.scenario import Scenario, load_scenario
+    from testbed.studies.compare import compare
+    from testbed.studies.findings import Findings
+    from testbed.studies.hosting import hosting
+    from testbed.studies.sweep import sweep
 
 # Loaded on first use, so that the command line starts without the numerical libraries.
 _HOMES = {
@@ -24,9 +28,24 @@ _HOMES = {
     "load_result": "folder",
     "load_scenario": "scenario",
     "run": "loop",
+    "Findings": "studies.findings",
+    "compare": "studies.compare",
+    "hosting": "studies.hosting",
+    "sweep": "studies.sweep",
 }
 
-__all__ = ["InputError", "Result", "Scenario", "load_result", "load_scenario", "run"]
+__all__ = [
+    "Findings",
+    "InputError",
+    "Result",
+    "Scenario",
+    "compare",
+    "hosting",
+    "load_result",
+    "load_scenario",
+    "run",
+    "sweep",
+]
 
 
 def __getattr__(name: str) -> Any:

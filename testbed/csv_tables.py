@@ -36,17 +36,18 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 
 def read_csv(path: Path, text: Collection[str] = (), whole: Collection[str] = ()) -> pd.DataFrame:
-    """Read what `write_csv` wrote. Columns are floats or flags, unless named as `text` or `whole` numbers."""
+    """Read what `write_csv` wrote. Numbers are floats, unless their column is named as `text` or `whole`."""
     types = dict.fromkeys(text, pa.string()) | dict.fromkeys(whole, pa.int64())
     options = pyarrow.csv.ConvertOptions(column_types=types, null_values=[""], strings_can_be_null=True)
-    table = pyarrow.csv.read_csv(path, convert_options=options).to_pandas()
-    for name in table:
-        if name in text:
+    parsed = pyarrow.csv.read_csv(path, convert_options=options)
+    table = parsed.to_pandas()
+    for name, kind in zip(parsed.column_names, parsed.schema.types, strict=True):
+        if pa.types.is_string(kind):
             escaped = {value: value[1:] for value in table[name].dropna().unique() if value.startswith("'")}
             table[name] = table[name].map(lambda value, e=escaped: e.get(value, value)) if escaped else table[name]
-        elif table[name].dtype != bool:
+        elif pa.types.is_integer(kind) or pa.types.is_null(kind):
             table[name] = table[name].astype("Int64" if name in whole else float)
-    return table
+    return table.rename(columns=lambda name: name.removeprefix("'"))
 
 
 def _as_text(value: object) -> object:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from testbed.csv_tables import read_csv, write_csv
 from testbed.errors import InputError
-from testbed.output import whole_folder
+from testbed.output import MANIFEST, whole_folder
 from testbed.result import FORMAT_VERSION, Result
 
 TABLES = ("feeder", "microgrids", "voltages", "buses", "branches")
@@ -27,8 +27,8 @@ def save_result(result: Result, folder: Path) -> Path:
     from testbed.report.page import render
 
     with whole_folder(folder) as new:
-        for name in (*TABLES, "limits"):
-            write_csv(getattr(result, name), new / f"{name}.csv")
+        for name, table in result.tables.items():
+            write_csv(table, new / f"{name}.csv")
         for name, content in (("summary", result.summary), ("scenario", result.scenario)):
             (new / f"{name}.json").write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
         (new / "report.html").write_text(render(result), encoding="utf-8")
@@ -57,9 +57,18 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
                 path = folder / f"{name}.csv"
                 raise ValueError(f"{len(tables[name])} rows, not {rows}")
         tables["voltages"].columns = tables["voltages"].columns.astype(int).rename("bus")
-    except (OSError, ValueError, KeyError, TypeError) as error:
+        limits_cost = _table(path := folder / "sites.csv", scenario).limits_cost
+    except (OSError, AttributeError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"is missing or damaged ({error}); run the study again", source=str(path)) from None
-    return Result(summary=summary, scenario=scenario, **tables)
+    return Result(summary=summary, scenario=scenario, _limits_cost=limits_cost, **tables)
+
+
+def load_tables(folder: Path) -> dict[str, pd.DataFrame]:
+    """The tables of a result, or of a comparison, hosting study or sweep."""
+    if (folder / "summary.json").exists() or not (folder / MANIFEST).exists():
+        return load_result(folder).tables
+    tables = {path.stem: read_csv(path) for path in sorted(folder.glob("*.csv"))}
+    return {name: table.set_index(table.columns[0]) for name, table in tables.items()}
 
 
 def _table(path: Path, scenario: dict[str, Any]) -> pd.DataFrame:

@@ -40,8 +40,10 @@ def run(
     progress
         Called with a stage's name, the steps done and the steps in all.
     """
-    study = prepare(load_scenario(scenario, overrides))
-    progress = progress or (lambda stage, done, total: None)
+    return simulate(prepare(load_scenario(scenario, overrides)), progress or (lambda stage, done, total: None))
+
+
+def simulate(study: Study, progress: Progress) -> Result:
     if study.scenario.dms.policy == "central":
         from testbed.central import run_central
 

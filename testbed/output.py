@@ -52,8 +52,7 @@ def whole_folder(folder: Path) -> Iterator[Path]:
     new.mkdir(parents=True)
     try:
         yield new
-        checksums = {path.name: _checksum(path) for path in sorted(new.iterdir())}
-        (new / MANIFEST).write_text(json.dumps({"written_by": "grid-testbed", "sha256": checksums}, indent=2))
+        _write_manifest(new, {path.name: _checksum(path) for path in sorted(new.iterdir())})
         if in_place:
             old.mkdir()
             moves = [
@@ -66,6 +65,42 @@ def whole_folder(folder: Path) -> Iterator[Path]:
         _move_all(moves)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def new_file(path: Path) -> Iterator[Path]:
+    """Yield a draft to write. It becomes `path` if the block finishes; a file that is there already is refused."""
+    if path.exists():
+        raise InputError("exists already, and is left as it is; name another file", source=str(path))
+    with _drafted(path) as draft:
+        yield draft
+
+
+def replace_own_file(path: Path, text: str) -> None:
+    """Rewrite one file of a folder that this program wrote, unless someone has changed it."""
+    checksums = _manifest(path.parent)
+    if path.exists() and checksums.get(path.name) != _checksum(path):
+        raise InputError("was changed, or not written by testbed, and is left as it is; move it away", source=str(path))
+    with _drafted(path) as draft:
+        draft.write_text(text, encoding="utf-8")
+    if checksums:
+        _write_manifest(path.parent, {**checksums, path.name: _checksum(path)})
+
+
+@contextmanager
+def _drafted(path: Path) -> Iterator[Path]:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _write_manifest(folder: Path, checksums: dict[str, str]) -> None:
+    with _drafted(folder / MANIFEST) as draft:
+        draft.write_text(json.dumps({"written_by": "grid-testbed", "sha256": checksums}, indent=2))
 
 
 def _move_all(moves: list[tuple[Path, Path]]) -> None:

@@ -60,6 +60,7 @@ def record(
         buses=_bus_table(study, voltages, parts),
         branches=_branch_table(study, parts),
         scenario=study.scenario.model_dump(mode="json", by_alias=True, exclude_none=True, fallback=repr),
+        _study=study,
     )
 
 

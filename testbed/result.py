@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import cached_property
 from pathlib import Path
-from typing import Any, NotRequired, TypedDict
+from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
 import pandas as pd
 
 from testbed.envelopes import envelope_table
+from testbed.exports import Exportable
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+    from testbed.study import Study
 
 FORMAT_VERSION = 1
 
@@ -44,6 +52,7 @@ class MicrogridSummary(TypedDict):
     unserved_kwh: float
     ev_short_kwh: float
     soc_end: float | None
+    stored_value: float
     curtailed_share: float | None
     firm_short_steps: int
     failed_plans: int
@@ -80,7 +89,7 @@ class Summary(TypedDict):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Result:
+class Result(Exportable):
     """A finished study.
 
     Attributes
@@ -104,6 +113,25 @@ class Result:
     buses: pd.DataFrame
     branches: pd.DataFrame
     scenario: dict[str, Any]
+    _study: Study | None = field(default=None, compare=False)  # of a fresh run
+    _limits_cost: pd.Series | None = field(default=None, compare=False)  # of a saved one
+
+    @cached_property
+    def limits_cost(self) -> pd.Series:
+        """By site: its cost less its cost with no DMS limits. The first use runs the sites again without them."""
+        if self._study is None:
+            return self._limits_cost
+        from testbed.limits_cost import limits_cost
+
+        return limits_cost(self._study, self.microgrids)
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Every table by name. `sites` has the summary's figures for each site."""
+        sites = pd.DataFrame(list(self.summary["microgrids"].values()), self.limits_cost.index)
+        sites = sites.drop(columns=["rules", "vehicles"], errors="ignore").assign(limits_cost=self.limits_cost)
+        over_time = {name: getattr(self, name) for name in ("feeder", "microgrids", "voltages", "limits")}
+        return {"sites": sites, "buses": self.buses, "branches": self.branches, **over_time}
 
     @property
     def limits(self) -> pd.DataFrame:
@@ -118,6 +146,17 @@ class Result:
         from testbed.folder import save_result
 
         return save_result(self, Path(folder))
+
+    def network_at(self, when: int | str | datetime) -> pandapowerNet:
+        """The feeder at one step, given by its number or its start, with each site's exchange as an `sgen`."""
+        from testbed.snapshot import network_at
+
+        return network_at(self, self._study, when)
+
+    def _repr_html_(self) -> str:
+        from testbed.report.page import render_brief
+
+        return render_brief(self)
 
     def __repr__(self) -> str:
         from testbed.report.verdict import verdict

@@ -17,7 +17,7 @@ from testbed.result import FORMAT_VERSION, MicrogridSummary, Summary
 
 if TYPE_CHECKING:
     from dms import Connection
-    from microgrids import Operation
+    from microgrids import Microgrid, Operation
     from testbed.study import Study
 
 _PACKAGES = ("grid-testbed", "pandapower", "numpy", "scipy", "pandas", "numba", "piqp", "quadprog")
@@ -92,6 +92,7 @@ def _site(connection: Connection, table: pd.DataFrame, operation: Operation) -> 
         unserved_kwh=kwh(table.shed_kw.to_numpy()[operation.islanded[: len(table)]]),
         ev_short_kwh=sum(map(sum, shortfalls), 0.0),
         soc_end=_number(table.soc.iloc[-1]),
+        stored_value=_stored_value(operation.site, table.soc.iloc[-1]),
         curtailed_share=kwh(table.curtailed_kw) / generated_kwh if generated_kwh else None,
         firm_short_steps=int((by_dms & (short_kw > 1e-6)).sum()),
         failed_plans=operation.failed_plans,
@@ -110,6 +111,13 @@ def _site(connection: Connection, table: pd.DataFrame, operation: Operation) -> 
             for car, short in zip(fleet.vehicles, shortfalls, strict=True)
         ],
     )
+
+
+def _stored_value(site: Microgrid, soc_end: float) -> float:
+    """What the battery's gain would deliver, at the mean of the buying and the selling price."""
+    battery = site.battery
+    delivered_kwh = np.nan_to_num(soc_end - battery.soc_initial) * battery.energy_kwh * battery.discharge_efficiency
+    return float(delivered_kwh * site.tariff.terms(len(site.load_kw))[:2].mean())
 
 
 def _notes(study: Study, operations: Sequence[Operation], by_pandapower: int) -> list[str]:

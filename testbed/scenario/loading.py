@@ -46,7 +46,7 @@ def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = 
     elif isinstance(scenario, Mapping):
         data, source, folder = as_data(dict(scenario)), "the scenario", Path()
     else:
-        path = _find(Path(scenario))
+        path = find_scenario(scenario)
         data, source, folder = _read(path), str(scenario), path.parent
     for key, value in (overrides or {}).items():
         data = override(data, key, value)
@@ -72,7 +72,8 @@ def as_data(value: Any) -> Any:
     return [as_data(item) for item in value] if isinstance(value, list) else value
 
 
-def _find(path: Path) -> Path:
+def find_scenario(name: str | os.PathLike[str]) -> Path:
+    path = Path(name)
     if path.is_file():
         return path
     examples = {example.stem: example for example in EXAMPLES.glob("*.toml")}

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from testbed.csv_tables import write_csv
+from testbed.exports import Exportable
 from testbed.output import whole_folder
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ _SHOWN_ROWS = 200
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Findings:
+class Findings(Exportable):
     """A comparison, a hosting study or a sweep.
 
     Attributes

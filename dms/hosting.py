@@ -1,0 +1,122 @@
+"""Hosting capacity: how much more PV, or load, one bus can take over a series of steps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dms.policy import NO_SOLUTION
+from feeders import Demand, Feeder, PowerFlow
+
+_PRECISION = 1e-5
+_CEILING_KW = 1e7
+_CHUNK_VALUES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """`firm_kw` needs no curtailment, and `flexible_kw` the allowed share. `constraint` stops the first at `step`."""
+
+    firm_kw: float
+    flexible_kw: float
+    constraint: str
+    step: int | None
+
+
+class Hosting:
+    """Capacities under the AC power flow, for one bus at a time on top of `demand`.
+
+    Where the feeder breaks a bound without the addition, the addition may not make it worse. Steps
+    with no power flow are left out.
+
+    Parameters
+    ----------
+    drawn_per_kw : (steps,)
+        What a kW of capacity draws at each step; negative for generation.
+    """
+
+    def __init__(
+        self, feeder: Feeder, demand: Demand, drawn_per_kw: np.ndarray, v_min_pu: float, v_max_pu: float
+    ) -> None:
+        self._feeder, self._rated = feeder, feeder.branches.rated.to_numpy()
+        self._chunk = max(1, _CHUNK_VALUES // len(feeder.buses))
+        steps = np.flatnonzero(drawn_per_kw)
+        base = [self._values(feeder.solve(demand[part])) for part in self._chunks(steps)]
+        solved = np.isfinite(np.vstack(base)).all(axis=1)
+        self._steps, self._base = steps[solved], np.vstack(base)[solved]
+        self._demand, self._drawn_per_kw = demand[self._steps], drawn_per_kw[self._steps]
+        buses, branches = len(feeder.buses), int(self._rated.sum())
+        bounds = np.repeat([-v_min_pu, v_max_pu, 1.0], [buses, buses, branches])
+        self._room = np.maximum(bounds - self._base, 1e-9)
+        voltages = [f"bus {bus} {bound}" for bound in ("v_min", "v_max") for bus in feeder.buses]
+        self._labels = [*voltages, *feeder.branches.index[self._rated]]
+
+    def at(self, bus: int, curtailment: float) -> Capacity:
+        """`curtailment` is the share of the addition's energy that flexible limits may take."""
+        most_kw = np.full(len(self._steps), np.inf)  # the capacity that each step can take, where it is known
+        energy = np.abs(self._drawn_per_kw)
+        if not len(energy):
+            return Capacity(np.nan, np.nan, NO_SOLUTION, None)
+        trial_kw, peak = 1.0, np.array([energy.argmax()])
+        while trial_kw < _CEILING_KW and self._used(bus, peak, np.array([trial_kw]))[0] <= 1:
+            trial_kw *= 4
+        if trial_kw >= _CEILING_KW:
+            return Capacity(np.inf, np.inf, "", None)
+        trial_kw = 1.001 * self._largest_kw(bus, peak, trial_kw)[0] + 1e-6
+
+        while True:  # only the steps that break at the flexible capacity need their own limit
+            unknown = np.flatnonzero(np.isinf(most_kw))
+            broken = unknown[self._used(bus, unknown, np.full(len(unknown), trial_kw)) > 1]
+            most_kw[broken] = self._largest_kw(bus, broken, trial_kw)
+            flexible_kw = _flexible_kw(most_kw, energy, curtailment)
+            if flexible_kw <= trial_kw or trial_kw > _CEILING_KW:
+                break
+            trial_kw = min(flexible_kw, 1.5 * trial_kw + 1)
+
+        tightest = np.array([most_kw.argmin()])
+        shares = self._shares(bus, tightest, most_kw[tightest] * (1 + 10 * _PRECISION) + 0.01)[0]
+        label = NO_SOLUTION if np.isnan(shares).any() else self._labels[shares.argmax()]
+        return Capacity(float(most_kw.min()), flexible_kw, label, int(self._steps[tightest[0]]))
+
+    def _largest_kw(self, bus: int, rows: np.ndarray, broken_kw: float) -> np.ndarray:
+        """For each row, the safe end of a bracket round the capacity that just fills its room."""
+        from scipy.optimize.elementwise import find_root
+
+        if not len(rows):
+            return np.empty(0)
+        found = find_root(
+            lambda kw, row: self._used(bus, row.astype(int), kw) - 1,
+            (np.zeros(len(rows)), np.full(len(rows), broken_kw)),
+            args=(rows,),
+            tolerances={"xrtol": _PRECISION, "xatol": 1e-6},
+        )
+        return np.where(found.f_x <= 0, found.x, np.minimum(*found.bracket))
+
+    def _used(self, bus: int, rows: np.ndarray, capacity_kw: np.ndarray) -> np.ndarray:
+        """The largest share of any constraint's room that is taken; 10 if there is no power flow."""
+        parts = [self._shares(bus, rows[i], capacity_kw[i]).max(axis=1) for i in self._chunks(np.arange(len(rows)))]
+        return np.fmin(np.concatenate(parts), 10.0)
+
+    def _shares(self, bus: int, rows: np.ndarray, capacity_kw: np.ndarray) -> np.ndarray:
+        demand = self._demand[rows]
+        p_kw = np.column_stack([demand.p_kw, capacity_kw * self._drawn_per_kw[rows]])
+        q_kvar = np.column_stack([demand.q_kvar, np.zeros(len(rows))])
+        flow = self._feeder.solve(replace(demand, buses=(*demand.buses, bus), p_kw=p_kw, q_kvar=q_kvar), retry=False)
+        return (self._values(flow) - self._base[rows]) / self._room[rows]
+
+    def _values(self, flow: PowerFlow) -> np.ndarray:
+        return np.hstack([-flow.vm_pu, flow.vm_pu, flow.loading_pct[:, self._rated] / 100])
+
+    def _chunks(self, rows: np.ndarray) -> list[np.ndarray]:
+        return np.array_split(rows, max(1, -(-len(rows) // self._chunk)))
+
+
+def _flexible_kw(most_kw: np.ndarray, energy: np.ndarray, curtailment: float) -> float:
+    """The capacity C at which ``Σ energy max(1 - most_kw / C, 0)`` is the allowed share of the energy."""
+    order = np.argsort(most_kw)
+    known = order[np.isfinite(most_kw[order])]
+    excess = np.cumsum(energy[known]) - curtailment * energy.sum()
+    # With the k tightest steps curtailed, C = Σ energy most_kw / excess. The true k gives the least C.
+    kept = np.cumsum(energy[known] * most_kw[known])
+    return float((kept[excess > 0] / excess[excess > 0]).min(initial=np.inf))

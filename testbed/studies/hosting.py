@@ -1,0 +1,148 @@
+"""How much PV, or load, each bus can take."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import TypeAdapter, ValidationError
+
+from dms.hosting import Hosting
+from feeders import FeederError
+from testbed.errors import Faults, InputError
+from testbed.loop import Progress, simulate
+from testbed.network import supplied_bus
+from testbed.report.verdict import amount, when
+from testbed.scenario import ScenarioLike, load_scenario
+from testbed.scenario.fields import Series
+from testbed.studies.findings import Findings
+from testbed.study import Study, prepare
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DEFAULT_PROFILES = {"pv": "pv_a", "load": 1.0}
+
+
+def hosting(
+    scenario: ScenarioLike,
+    kind: Literal["pv", "load"] = "pv",
+    *,
+    buses: Sequence[int | str] | None = None,
+    profile: Any = None,
+    curtailment: float = 0.05,
+    progress: Progress | None = None,
+) -> Findings:
+    """Each bus's hosting capacity, taken alone, at unity power factor, with the scenario's sites as they run.
+
+    Parameters
+    ----------
+    buses
+        Numbers or names; by default every supplied bus but the sources.
+    profile
+        Power per kW of capacity: a built-in profile's name, or any series. By default "pv_a" for PV,
+        and constant for load.
+    curtailment
+        The share of its energy that the addition gives up under flexible limits.
+    """
+    if kind not in _DEFAULT_PROFILES:
+        raise InputError(f'kind "{kind}" is not known; use "pv" or "load"')
+    if not 0 <= curtailment < 1:
+        raise InputError(f"curtailment is a share from 0 to below 1, such as 0.05, not {curtailment:g}")
+    study = prepare(load_scenario(scenario))
+    feeder, clock, progress = study.feeder, study.clock, progress or (lambda stage, done, total: None)
+    faults = Faults(study.scenario.source, FeederError)
+    chosen = [] if buses else feeder.buses[~np.isin(feeder.bus_nodes, feeder.nodes_of(feeder.sources))].tolist()
+    for bus in buses or ():
+        with faults.at("buses"):
+            chosen.append(supplied_bus(feeder, bus))
+    with faults.at("profile"):
+        per_kw, told = _profile(study, _DEFAULT_PROFILES[kind] if profile is None else profile)
+    faults.raise_any()
+
+    result = simulate(study, progress)
+    demand = study.demand[: clock.steps].with_p_kw(result.microgrids.grid_kw.to_numpy().reshape(clock.steps, -1))
+    band = study.scenario.feeder.v_min_pu, study.scenario.feeder.v_max_pu
+    search, rows = Hosting(feeder, demand, -per_kw if kind == "pv" else per_kw, *band), []
+    for done, bus in enumerate(chosen):
+        progress("hosting", done, len(chosen))
+        found = search.at(bus, curtailment)
+        rows.append(
+            (
+                found.firm_kw,
+                found.flexible_kw,
+                found.constraint,
+                None if found.step is None else clock.times[found.step],
+            )
+        )
+    table = pd.DataFrame(rows, pd.Index(chosen, name="bus"), ["firm_kw", "flexible_kw", "constraint", "time"])
+    table.insert(2, "distance_km", feeder.topology.distance_km)
+
+    what = "PV" if kind == "pv" else "load"
+    answer = [*_answer(table, what, curtailment), f"Each bus is taken alone. The added {what} follows {told}."]
+    if study.sites:
+        answer.append("The scenario's sites keep their exchange. For the feeder without them, set microgrid = [].")
+    if count := result.summary["violation_steps"] + result.summary["failed_steps"]:
+        answer.append(
+            f"The feeder is out of limits or unsolved in {count:,} of the steps already; nothing may worsen those."
+        )
+    caption = "The constraint is the one that stops the firm capacity, at the time shown."
+    title = f"{study.scenario.name}: hosting capacity for {what}"
+    return Findings(title, answer, {"hosting": table}, {"hosting": caption}, partial(_figures, table, curtailment))
+
+
+def _profile(study: Study, profile: Any) -> tuple[np.ndarray, str]:
+    try:
+        series = TypeAdapter(Series).validate_python({"profile": profile} if isinstance(profile, str) else profile)
+    except ValidationError as error:
+        raise InputError(error.errors()[0]["msg"].removeprefix("Value error, ")) from None
+    per_kw = study.inputs.reader.read(series)[: study.clock.steps]
+    if per_kw.min() < 0 or not 0 < per_kw.max() <= 1.5:
+        raise InputError(
+            f"runs from {per_kw.min():g} to {per_kw.max():g} in the study, but should be power per kW of capacity: "
+            "from 0 to about 1, and not always 0"
+        )
+    return (
+        per_kw,
+        f"{study.inputs.reader.describe(series).splitlines()[0]}, which peaks at {per_kw.max():.2f} in the study",
+    )
+
+
+def _answer(table: pd.DataFrame, what: str, curtailment: float) -> list[str]:
+    bounded = table[np.isfinite(table.firm_kw)]
+    if bounded.empty:
+        return ["No capacity could be found: nothing limits these buses, or the feeder has no power flow."]
+    least, most = bounded.loc[[bounded.firm_kw.idxmin()]].iloc[0], bounded.firm_kw.idxmax()
+    return [
+        f"Bus {least.name} takes the least {what}: {amount(least.firm_kw)} kW firmly, stopped by {least.constraint} on "
+        f"{when(least.time)}, or {amount(least.flexible_kw)} kW with {curtailment:.1%} of its energy curtailed.",
+        f"Bus {most} takes the most: {amount(bounded.firm_kw[most])} kW firmly. The median is "
+        f"{amount(bounded.firm_kw.median())} kW firmly, and {amount(bounded.flexible_kw.median())} kW flexibly.",
+    ]
+
+
+def _figures(table: pd.DataFrame, curtailment: float) -> dict[str, Figure]:
+    from matplotlib.ticker import MaxNLocator
+
+    from testbed.report.drawing import BLUE, ORANGE, legend, new_figure
+
+    figure, (ax,) = new_figure(3.4)
+    table, size = table[np.isfinite(table.flexible_kw)], 5 if len(table) < 100 else 2.5
+    ax.plot(
+        table.index,
+        table.flexible_kw,
+        "^",
+        color=ORANGE,
+        markersize=size,
+        label=f"flexible, {curtailment:.1%} curtailed",
+    )
+    ax.plot(table.index, table.firm_kw, "o", color=BLUE, markersize=size, label="firm")
+    wide = table.firm_kw.min() > 0 and table.flexible_kw.max() > 30 * table.firm_kw.min()
+    ax.set(xlabel="Bus", ylabel="Capacity (kW)", **({"yscale": "log"} if wide else {"ylim": (0, None)}))
+    ax.yaxis.set_major_formatter("{x:,g}")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    legend(ax)
+    return {"Capacity by bus": figure}
