@@ -2,42 +2,56 @@
 
 from __future__ import annotations
 
-import base64
-import io
-import warnings
-from typing import Any
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.figure import Figure
+from markupsafe import Markup
 
-from testbed.report import figures
+from testbed import report
+from testbed.report.assumptions import assumptions, central_optimum
 from testbed.report.cells import cells
 from testbed.report.embedding import svg
-from testbed.report.verdict import amount, verdict, when
-from testbed.result import Result
+from testbed.report.events import events
+from testbed.report.site_section import OPEN_PANELS, bills, panels, shortfalls
+from testbed.report.standards import caveats, standards
+from testbed.report.timeline import is_long, span
+from testbed.report.verdict import amount, limits_figure, verdict, when
 
-_MOST_SITE_FIGURES = 12
+if TYPE_CHECKING:
+    from testbed.result import Result
+
+_EVENTS_OF_A_KIND = 8
 
 
 def render(result: Result) -> str:
-    sites = result.summary["microgrids"]
+    summary, found = result.summary, verdict(result)
+    sites = bills(result) if summary["microgrids"] else None
+    worst_events, event_count = events(result, _EVENTS_OF_A_KIND)
+
+    def drawn(name: str, description: str) -> Markup:
+        return svg(getattr(report, name)(result), description)
+
     return render_template(
         "report.html",
-        result=result,
-        summary=result.summary,
-        verdict=verdict(result),
-        voltage=figures.voltage_band(result),
-        losses=figures.losses(result),
-        site_figures={name: figures.site(result, name) for name in list(sites)[:_MOST_SITE_FIGURES]},
+        summary=summary,
+        period=span(result.feeder.index, summary["step_hours"]),
+        verdict=found,
+        cards=found.figures + limits_figure(result),
+        central=central_optimum(result),
+        drawn=drawn,
+        long=is_long(result),
+        solved=summary["failed_steps"] < summary["steps"],
+        events=worst_events,
+        event_count=event_count,
+        standards=standards(result),
+        caveats=caveats(result),
+        bills=sites,
+        shortfalls=shortfalls(result),
+        panels=[] if sites is None else panels(result, list(sites.index)),
+        open_panels=OPEN_PANELS,
+        assumptions=assumptions(result),
     )
-
-
-def _png(figure: Figure) -> str:
-    image = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(image, format="png", dpi=110)
-    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
 
 def render_brief(result: Result) -> str:
@@ -46,6 +60,12 @@ def render_brief(result: Result) -> str:
 
 
 def render_template(name: str, /, **context: Any) -> str:
-    pages = Environment(loader=PackageLoader("testbed.report"), autoescape=True, undefined=StrictUndefined)
-    pages.filters.update(amount=amount, when=when, png=_png, svg=svg, cells=cells)
-    return pages.get_template(name).render(**context)
+    return _templates().get_template(name).render(**context)
+
+
+@cache
+def _templates() -> Environment:
+    loader = PackageLoader("testbed.report")
+    templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    templates.filters.update(amount=amount, when=when, svg=svg, cells=cells)
+    return templates

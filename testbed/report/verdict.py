@@ -50,6 +50,19 @@ def closing_summary(result: Result) -> str:
     return "\n".join([result.summary["name"], found.headline, *found.details, *result.summary["notes"], "", *figures])
 
 
+def limits_figure(result: Result) -> list[tuple[str, str, str]]:
+    """What the limits cost the sites, if any were set. It may run the sites again, so `verdict` leaves it out."""
+    if not result.summary["microgrids"] or result.scenario["dms"]["policy"] == "none":
+        return []
+    known, count = result.limits_cost.dropna(), len(result.summary["microgrids"])
+    if known.empty:
+        return [("Cost of the limits", "not known", "the sites' cost with no limits was not worked out")]
+    remark = "added to the sites' bills, against no limits"
+    if len(known) < count:
+        remark += f"; known for {len(known):,} of {count:,} sites"
+    return [("Cost of the limits", f"{known.sum():z,.2f}", remark)]
+
+
 def when(time: pd.Timestamp) -> str:
     return f"{time.day} {time:%b %Y %H:%M}"
 

@@ -1,0 +1,42 @@
+"""Violation events: unbroken runs of steps with the same kind of trouble."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from testbed.result import Result
+
+TOLERANCE_PU = 1e-6
+_WHY = {"feeder": "Feeder's own load", "breach": "Site beyond its limits", "forecast": "Load forecast error"}
+_COLUMNS = ["Start", "Lasts (h)", "What", "Worst", "Where", "Main cause"]
+
+
+def band_pu(result: Result) -> tuple[float, float]:
+    return result.scenario["feeder"]["v_min_pu"], result.scenario["feeder"]["v_max_pu"]
+
+
+def events(result: Result, most: int) -> tuple[pd.DataFrame, int]:
+    """The `most` worst events of each kind, in order of time, and the count of all."""
+    feeder, (floor, ceiling) = result.feeder, band_pu(result)
+    unlimited = result.scenario["dms"]["policy"] == "none"
+    why = {**_WHY, "limits": "Sites, with no limits" if unlimited else "Limits too wide"}
+    kinds = (
+        ("Low voltage", floor - feeder.v_min_pu - TOLERANCE_PU, "{0.v_min_pu:.4f} pu", "bus {0.v_min_bus}"),
+        ("High voltage", feeder.v_max_pu - ceiling - TOLERANCE_PU, "{0.v_max_pu:.4f} pu", "bus {0.v_max_bus}"),
+        ("Overload", feeder.loading_max_pct - 100, "{0.loading_max_pct:.1f}%", "{0.loading_max_branch}"),
+        ("No power-flow solution", 1.0 - feeder.converged, "", ""),
+    )
+    rows, count = [], 0
+    for what, beyond, worst, where in kinds:
+        excess = beyond.where(feeder.violation | ~feeder.converged).fillna(0).to_numpy(float)
+        runs = np.flatnonzero(np.diff(excess > 0, prepend=False, append=False)).reshape(-1, 2)
+        count += len(runs)
+        for first, end in sorted(runs.tolist(), key=lambda run: (-excess[run[0] : run[1]].max(), run[0] - run[1]))[
+            :most
+        ]:
+            step = feeder.iloc[first + excess[first:end].argmax()]
+            cause = next(iter(feeder.violation_cause.iloc[first:end].mode()), "")
+            hours = (end - first) * result.summary["step_hours"]
+            rows.append((feeder.index[first], hours, what, worst.format(step), where.format(step), why.get(cause, "")))
+    return pd.DataFrame(sorted(rows), columns=_COLUMNS), count

@@ -1,0 +1,75 @@
+"""Voltage statistics against ANSI C84.1's service ranges and EN 50160's weekly rule."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from testbed.report.events import TOLERANCE_PU
+from testbed.result import Result
+
+# Service voltage in pu: the floor up to 600 V, the floor above 600 V, and the ceiling.
+_ANSI = {"A": (0.95, 0.975, 1.05), "B": (110 / 120, 0.95, 127 / 120)}
+_EN_BAND_PU, _EN_SHARE = (0.9, 1.1), 0.95
+
+
+def standards(result: Result) -> pd.DataFrame:
+    """One row a test, over the steps that have a power flow. Empty if none has."""
+    solved = result.feeder.converged.to_numpy()
+    if not solved.any():
+        return pd.DataFrame()
+    buses, vm_pu = result.buses.loc[result.voltages.columns], result.voltages.to_numpy()
+    week = min(max(round(168 / result.summary["step_hours"]), 1), len(solved))
+    starts = range(0, len(solved), week)
+    medium = buses.vn_kv.to_numpy() > 0.6
+
+    def outside(first: int, floor: np.ndarray | float, ceiling: float) -> np.ndarray:
+        part = vm_pu[first : first + week]
+        return ((part < floor - TOLERANCE_PU) | (part > ceiling + TOLERANCE_PU)).sum(axis=0)
+
+    def row(test: str, band: str, share_out: np.ndarray, allowed: float, period: str) -> tuple[str, ...]:
+        failing, worst = int((share_out > allowed + 1e-12).sum()), share_out.argmax()
+        inside = np.floor(1e4 * (1 - share_out[worst]) + 1e-6) / 100  # never rounded up to a pass
+        return (
+            test,
+            band,
+            f"Not met at {failing:,} of {len(buses):,} buses" if failing else "Met",
+            f"Bus {buses.index[worst]}: inside for {inside:g}% of {period}" if share_out.any() else "Always inside",
+        )
+
+    rows = []
+    for name, (low_floor, medium_floor, ceiling) in _ANSI.items():
+        floor = np.where(medium, medium_floor, low_floor)
+        share = np.sum([outside(first, floor, ceiling) for first in starts], axis=0) / solved.sum()
+        band = f"{' or '.join(f'{pu:.3g}' for pu in np.unique(floor))} to {ceiling:.4g}"
+        rows.append(row(f"ANSI C84.1 range {name}", band, share, 0.0, "the time"))
+    # The last week ends with the study, so that a few days left over are not judged as if they were a week.
+    weeks = [min(first, len(solved) - week) for first in starts]
+    shares = [outside(first, *_EN_BAND_PU) / max(solved[first : first + week].sum(), 1) for first in weeks]
+    period = "the study" if _under_a_week(result) else "its worst week"
+    rows.append(row("EN 50160, 95% of each week", "0.9 to 1.1", np.max(shares, axis=0), 1 - _EN_SHARE, period))
+    return pd.DataFrame(rows, columns=["Test", "Range (pu)", "Outcome", "Worst bus"])
+
+
+def caveats(result: Result) -> list[str]:
+    """What the study cannot show."""
+    minutes = 60 * result.summary["step_hours"]
+    step = f"EN 50160 judges 10-minute means, and this study judges {minutes:g}-minute steps"
+    found = []
+    if minutes > 10.001:
+        found.append(f"{step}: shorter excursions are averaged away, so a pass here may fail on a meter.")
+    elif minutes < 9.999:
+        found.append(f"{step} as they are, with no averaging.")
+    if _under_a_week(result):
+        found.append("The study is shorter than the week that the rule needs.")
+    if result.summary["failed_steps"]:
+        found.append("Steps with no power-flow solution are left out, and are probably the worst.")
+    return [
+        *found,
+        "Dips, flicker, harmonics and unbalance are not modelled. Both standards are for AC supply points; here they "
+        "are applied to every bus. ANSI's floor is higher above 600 V, and EN 50160 asks for 99% at medium voltage.",
+    ]
+
+
+def _under_a_week(result: Result) -> bool:
+    return result.summary["steps"] * result.summary["step_hours"] < 167  # a clock change takes an hour

@@ -1,0 +1,33 @@
+"""The colour of a voltage: blue below the band's middle, orange above it, and dark outside the band."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+from matplotlib.colors import to_rgba_array
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from testbed.report.events import TOLERANCE_PU, band_pu
+from testbed.result import Result
+
+_CLASSES = ("#08306B", "#4A9BD1", "#B5D7EE", "#F2F0EB", "#FAD9A1", "#EE9B2E", "#8C1D04")
+_UNSOLVED = "#8A8A8A"
+
+
+def colours(result: Result, low_pu: np.ndarray, high_pu: np.ndarray) -> np.ndarray:
+    """RGBA of the worse of each pair of voltages: the one further from the band's middle."""
+    floor, ceiling = band_pu(result)
+    worst_pu = np.where(high_pu - ceiling > floor - low_pu, high_pu, low_pu)
+    classes = np.digitize(worst_pu, np.linspace(floor - TOLERANCE_PU, ceiling + TOLERANCE_PU, len(_CLASSES) - 1))
+    return to_rgba_array([*_CLASSES, _UNSOLVED])[np.where(np.isnan(worst_pu), len(_CLASSES), classes)]
+
+
+def colour_key(figure: Figure, result: Result) -> None:
+    edges = [f"{edge:.4g}" for edge in np.linspace(*band_pu(result), len(_CLASSES) - 1)]
+    labels = [f"under {edges[0]}", *(f"{low}-{high}" for low, high in pairwise(edges)), f"over {edges[-1]} pu"]
+    labels += ["no solution"] * bool(result.summary["failed_steps"])
+    patches = [Patch(facecolor=colour, edgecolor="#9AA3AD", linewidth=0.4) for colour in (*_CLASSES, _UNSOLVED)]
+    spacing = {"handlelength": 1, "handletextpad": 0.4, "columnspacing": 1.2, "borderaxespad": 0}
+    figure.legend(patches[: len(labels)], labels, loc="upper right", ncols=8, frameon=False, fontsize=8.5, **spacing)
