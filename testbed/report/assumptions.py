@@ -50,7 +50,10 @@ def assumptions(result: Result) -> list[tuple[str, str]]:
         ("Sites' forecasts", _tally(forecasts)),
         ("Money", "In the tariffs' currency. Energy left in batteries at the end is not valued"),
     ]
-    if "central" not in summary:
+    if "central" in summary:
+        gap = f"Its planned voltages are within {summary['central']['voltage_gap_pu']:.1g} pu of the power flow's"
+        found.insert(-2, ("Central optimum", gap))
+    else:
         found.insert(-2, ("Controllers", _tally(f'"{site["control"].get("kind", "custom")}"' for site in sites)))
     return found
 
@@ -61,7 +64,7 @@ def central_optimum(result: Result) -> str:
     text = f"A central optimum minimised {_OBJECTIVES[central['objective']]}, and reached {central['cost']:,.2f}."
     if central["lower_bound"] is not None:
         text += f" No schedule within the limits can do better than about {central['lower_bound']:,.2f}."
-    return f"{text} Its planned voltages are within {central['voltage_gap_pu']:.1g} pu of the power flow's."
+    return text
 
 
 def _perfect(forecast: Any) -> bool:

@@ -12,6 +12,7 @@ import pandas as pd
 from testbed.report.verdict import when
 
 _LONG_TEXT = 36  # characters, beyond which a column wraps
+_MONEY = ("Bill", "Of which demand charge", "Cost of the limits")
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,8 @@ def cells(frame: pd.DataFrame, shown: int) -> Cells:
     if frame.index.name is not None or not isinstance(frame.index, pd.RangeIndex):
         levels = [(name, frame.index.get_level_values(n).to_series()) for n, name in enumerate(frame.index.names)]
         columns = levels + columns
-    headings, kinds, texts = [], [], []
+    headings, kinds = [], []
+    texts: list[list[str]] = []
     for name, column in columns:
         heading = " ".join(map(str, name)) if isinstance(name, tuple) else "" if name is None else str(name)
         column = column.infer_objects()
@@ -46,6 +48,8 @@ def _decimals(heading: str, column: pd.Series) -> int:
     values = np.abs(values[np.isfinite(values)])
     if heading.endswith(("_pu", "(pu)")):
         return 4
+    if heading in _MONEY:
+        return 2
     if (values == values.round()).all() or values.max() < 1e-9:
         return 0
     most = max(0, 3 - math.floor(math.log10(values.max())))  # four figures in the largest

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,7 +15,15 @@ from testbed.result import Result
 
 _MOST_NAMED_SITES = 16
 _MOST_VECTOR_BUSES = 1500
-_KEY = {"ncols": 2, "frameon": False, "fontsize": 8.5, "borderaxespad": 0, "columnspacing": 0.8, "handletextpad": 0.3}
+_KEY = {
+    "ncols": 3,
+    "handlelength": 1.2,
+    "frameon": False,
+    "fontsize": 8.5,
+    "borderaxespad": 0,
+    "columnspacing": 1,
+    "handletextpad": 0.3,
+}
 
 
 def one_line(result: Result) -> Figure:
@@ -24,7 +33,7 @@ def one_line(result: Result) -> Figure:
     places = layout(list(buses.index), parents)
     x, y = np.array([places[bus] for bus in buses.index]).T
     height = float(np.clip(1.0 + 0.6 * y.max(), 1.8, 5.5))
-    figure, (ax,) = fixed_figure(height + 0.4, left_inches=0.1, bottom_inches=0.1)
+    figure, (ax,) = fixed_figure(height + 0.4, left_inches=0.1, bottom_inches=0.2)
     ax.set(xlim=(-0.04 * x.max() - 0.2, 1.04 * x.max() + 0.2), ylim=(y.max() + 0.6, -0.9), xticks=[], yticks=[])
     ax.set_axis_off()
     room_pt = 72 * min(WIDTH_INCHES / (x.max() + 1), height / (y.max() + 1.5))
@@ -38,8 +47,10 @@ def one_line(result: Result) -> Figure:
         if one in places and other in places and parents.get(one) != other and parents.get(other) != one
         for point in (places[one], places[other], gap)
     ]
-    for points, style in ((tree, "-"), (ties, ":")):
-        ax.plot(*np.reshape(points, (-1, 2)).T, style, color=GREY, linewidth=dot_pt / 9, zorder=1, rasterized=dense)
+    for points, style, label in ((tree, "-", ""), (ties, ":", "tie" if ties else "")):
+        ax.plot(
+            *np.reshape(points, (-1, 2)).T, style, color=GREY, label=label, lw=dot_pt / 9, zorder=1, rasterized=dense
+        )
     fill = colours(result, buses.v_min_pu.to_numpy(), buses.v_max_pu.to_numpy())
     ax.scatter(x, y, dot_pt**2, fill, edgecolors=GREY, linewidths=dot_pt / 20, zorder=3, rasterized=dense)
 
@@ -48,11 +59,11 @@ def one_line(result: Result) -> Figure:
         names[site["bus"]].append(name)
     for label, marker, marked in (("source", "s", buses.parent.isna()), ("site", "o", buses.index.isin(list(names)))):
         if marked.any():
-            ring = {"mfc": "none", "mec": "black", "mew": dot_pt / 10 + 0.2, "ms": 1.5 * dot_pt + 1}
+            ring: dict[str, Any] = {"mfc": "none", "mec": "black", "mew": dot_pt / 10 + 0.2, "ms": 1.5 * dot_pt + 1}
             ax.plot(x[marked], y[marked], marker, label=label, **ring)
     ax.legend(
-        loc="upper left",
-        bbox_to_anchor=(0, 1),
+        loc="lower right",
+        bbox_to_anchor=(1, 0),
         bbox_transform=figure.transFigure,
         markerscale=8 / (1.5 * dot_pt + 1),
         **_KEY,

@@ -39,7 +39,7 @@ def fixed_figure(
     height_inches: float, rows: int = 1, columns: int = 1, left_inches: float = 0.75, bottom_inches: float = 0.3
 ) -> tuple[Figure, list[Axes]]:
     """A figure with set margins, which draws several times faster than one that measures its labels."""
-    figure, axes = Figure((WIDTH_INCHES, height_inches), layout="none"), []
+    figure, axes = Figure((WIDTH_INCHES, height_inches)), []
     width, height = (WIDTH_INCHES - 0.2) / columns, height_inches / rows
     for row in reversed(range(rows)):
         for column in range(columns):

@@ -40,7 +40,7 @@ def losses(result: Result) -> Figure:
     stairs(ax, edges, means.loss_kw, BLUE, "this study")
     shade(ax, edges, np.logical_or.reduceat(~feeder.converged.to_numpy(), starts), "#D4D4D4", "no solution")
     ax.set_ylabel("Losses, daily mean (kW)" if is_long(result) else "Losses (kW)")
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
     legend(ax)
     return figure
 

@@ -10,7 +10,6 @@ from markupsafe import Markup
 from testbed.report.site_panel import site_panel
 from testbed.report.site_view import Curve, site_view
 from testbed.report.timeline import span
-from testbed.report.verdict import amount
 from testbed.result import MicrogridSummary, Result
 
 OPEN_PANELS = 10  # the rest are folded away, and show fewer days
@@ -43,12 +42,12 @@ def bills(result: Result) -> pd.DataFrame:
         sites.index,
     ).rename_axis("Site")
     optional = ["Of which demand charge", "Cost of the limits", "Curtailed (%)"]
-    table = table.drop(columns=[name for name in optional if not table[name].any()])
+    table = table.drop(columns=[name for name in optional if not table[name].round(2).any()])
     if len(table) <= OPEN_PANELS:
         return table
     missed_kwh = [sum(kwh for _, kwh, _ in _missed(site)) for site in result.summary["microgrids"].values()]
     strain = pd.DataFrame({"missed": missed_kwh, "curtailed": sites.curtailed_kwh})
-    return table.loc[strain.sort_values(["missed", "curtailed"], ascending=False).index]
+    return table.loc[list(strain.sort_values(["missed", "curtailed"], ascending=False).index)]
 
 
 def shortfalls(result: Result) -> pd.DataFrame:
@@ -69,7 +68,7 @@ def panels(result: Result, names: list[str]) -> list[Panel]:
         drawing = site_panel(view, hours)
         if (size := size + len(drawing)) > _PANEL_BYTES:
             break
-        caption = f"Bus {sites[name]['bus']}, bill {amount(sites[name]['cost'])}."
+        caption = f"Bus {sites[name]['bus']}, bill {sites[name]['cost']:z,.2f}."
         if len(view.times) < len(result.feeder):
             caption += f" Its hardest days: {span(view.times, hours)}."
         key = {curve.label: curve for strip in view.strips for curve in strip.curves if curve.label}

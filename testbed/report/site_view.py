@@ -11,6 +11,7 @@ from testbed.report.drawing import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY
 from testbed.result import Result
 
 _MOST_STEPS = 1440
+_FAR = 10  # times the peak exchange: a limit beyond it would flatten the curve
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class SiteView:
 
 
 def site_view(result: Result, number: int, days: int = 7) -> SiteView:
-    """The days in which the site was furthest beyond its limits; failing that, most curtailed; failing that, busiest."""
+    """The days in which the site fell furthest short; failing that, was most curtailed; failing that, was busiest."""
     table = result.microgrids.iloc[number :: len(result.summary["microgrids"])]
     hours = result.summary["step_hours"]
     count = min(len(table), max(round(24 * days / hours), 1), _MOST_STEPS)
@@ -57,14 +58,21 @@ def site_view(result: Result, number: int, days: int = 7) -> SiteView:
     def present(*curves: Curve) -> list[Curve]:
         return [curve for curve in curves if (np.abs(curve.values) > 1e-6).any()]
 
-    limits = [Curve("limits", RED, column(name), dashed=True) for name in ("p_max_kw", "p_min_kw")]
+    limits_kw = np.array([column("p_max_kw"), column("p_min_kw")])
+    far = np.abs(limits_kw) > _FAR * max(np.abs(column("grid_kw")).max(), 1)
+    label = "limits, where near" if far.any() else "limits"
+    limits = [Curve(label, RED, values, dashed=True) for values in np.where(far, np.nan, limits_kw)]
     exchange = [curve for curve in limits if not np.isnan(curve.values).all()]
-    exchange.append(Curve("exchange (import is positive)", BLUE, column("grid_kw")))
+    exchange.append(Curve("exchange (+ import)", BLUE, column("grid_kw")))
     assets = present(
         Curve("load served", GREY, column("load_kw") - column("shed_kw")),
-        Curve("PV and wind used", ORANGE, column("pv_kw") + column("wind_kw") - column("curtailed_kw")),
+        Curve(
+            "PV and wind used" if column("wind_kw").any() else "PV used",
+            ORANGE,
+            column("pv_kw") + column("wind_kw") - column("curtailed_kw"),
+        ),
         Curve("curtailed", "#000000", column("curtailed_kw")),
-        Curve("battery (charging is positive)", GREEN, column("battery_kw")),
+        Curve("battery (+ charging)", GREEN, column("battery_kw")),
         Curve("cars", SKY, column("ev_kw")),
         Curve("generator", PURPLE, column("generator_kw")),
     )

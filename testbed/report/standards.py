@@ -27,27 +27,27 @@ def standards(result: Result) -> pd.DataFrame:
         part = vm_pu[first : first + week]
         return ((part < floor - TOLERANCE_PU) | (part > ceiling + TOLERANCE_PU)).sum(axis=0)
 
-    def row(test: str, band: str, share_out: np.ndarray, allowed: float, period: str) -> tuple[str, ...]:
+    def row(test: str, band: str, share_out: np.ndarray, allowed: float, period: str, met: str) -> tuple[str, ...]:
         failing, worst = int((share_out > allowed + 1e-12).sum()), share_out.argmax()
         inside = np.floor(1e4 * (1 - share_out[worst]) + 1e-6) / 100  # never rounded up to a pass
         return (
             test,
             band,
-            f"Not met at {failing:,} of {len(buses):,} buses" if failing else "Met",
+            f"Not met at {failing:,} of {len(buses):,} buses" if failing else met,
             f"Bus {buses.index[worst]}: inside for {inside:g}% of {period}" if share_out.any() else "Always inside",
         )
 
-    rows = []
+    rows, met = [], "Met" if solved.all() else "Met in the solved steps"
     for name, (low_floor, medium_floor, ceiling) in _ANSI.items():
         floor = np.where(medium, medium_floor, low_floor)
         share = np.sum([outside(first, floor, ceiling) for first in starts], axis=0) / solved.sum()
         band = f"{' or '.join(f'{pu:.3g}' for pu in np.unique(floor))} to {ceiling:.4g}"
-        rows.append(row(f"ANSI C84.1 range {name}", band, share, 0.0, "the time"))
+        rows.append(row(f"ANSI C84.1 range {name}", band, share, 0.0, "the time", met))
     # The last week ends with the study, so that a few days left over are not judged as if they were a week.
     weeks = [min(first, len(solved) - week) for first in starts]
     shares = [outside(first, *_EN_BAND_PU) / max(solved[first : first + week].sum(), 1) for first in weeks]
-    period = "the study" if _under_a_week(result) else "its worst week"
-    rows.append(row("EN 50160, 95% of each week", "0.9 to 1.1", np.max(shares, axis=0), 1 - _EN_SHARE, period))
+    period, met = ("the study", f"{met}, on under a week") if _under_a_week(result) else ("its worst week", met)
+    rows.append(row("EN 50160, 95% of each week", "0.9 to 1.1", np.max(shares, axis=0), 1 - _EN_SHARE, period, met))
     return pd.DataFrame(rows, columns=["Test", "Range (pu)", "Outcome", "Worst bus"])
 
 

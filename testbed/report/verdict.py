@@ -34,7 +34,8 @@ def verdict(result: Result) -> Verdict:
     steps, violations, failed = summary["steps"], summary["violation_steps"], summary["failed_steps"]
     if violations:
         hours = violations * summary["step_hours"]
-        headline = f"The feeder is out of limits in {violations:,} of {steps:,} steps ({amount(hours)} h)."
+        headline = f"The feeder is out of limits in {violations:,} of {steps:,} steps ({amount(hours)} h)"
+        headline += f", and has no power-flow solution in {failed:,} more." if failed else "."
     elif failed:
         headline = f"The feeder has no power-flow solution in {failed:,} of {steps:,} steps."
     else:
@@ -57,7 +58,7 @@ def limits_figure(result: Result) -> list[tuple[str, str, str]]:
     known, count = result.limits_cost.dropna(), len(result.summary["microgrids"])
     if known.empty:
         return [("Cost of the limits", "not known", "the sites' cost with no limits was not worked out")]
-    remark = "added to the sites' bills, against no limits"
+    remark = "what the sites would save with no limits"
     if len(known) < count:
         remark += f"; known for {len(known):,} of {count:,} sites"
     return [("Cost of the limits", f"{known.sum():z,.2f}", remark)]

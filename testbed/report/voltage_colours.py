@@ -29,5 +29,5 @@ def colour_key(figure: Figure, result: Result) -> None:
     labels = [f"under {edges[0]}", *(f"{low}-{high}" for low, high in pairwise(edges)), f"over {edges[-1]} pu"]
     labels += ["no solution"] * bool(result.summary["failed_steps"])
     patches = [Patch(facecolor=colour, edgecolor="#9AA3AD", linewidth=0.4) for colour in (*_CLASSES, _UNSOLVED)]
-    spacing = {"handlelength": 1, "handletextpad": 0.4, "columnspacing": 1.2, "borderaxespad": 0}
+    spacing = {"handlelength": 1, "handletextpad": 0.4, "columnspacing": 0.9, "borderaxespad": 0}
     figure.legend(patches[: len(labels)], labels, loc="upper right", ncols=8, frameon=False, fontsize=8.5, **spacing)

@@ -63,8 +63,10 @@ def voltage_map(result: Result) -> Figure:
     starts = starts[:: -(-len(starts) // _MAP_COLUMNS)]
     rows = np.arange(voltages.shape[1])[:: -(-voltages.shape[1] // _MAP_ROWS)]
     periods = np.split(voltages.to_numpy(), starts[1:])
+    buses = _along_the_feeder(result)
+    order = voltages.columns.get_indexer(buses)
     # A cell that covers several steps or buses keeps their extremes.
-    low, high = (way.reduceat([way.reduce(part) for part in periods], rows, axis=1).T for way in (np.fmin, np.fmax))
+    low, high = (way.reduceat(np.array([way.reduce(p) for p in periods]).T[order], rows) for way in (np.fmin, np.fmax))
     maps = {"Bus, highest each day": (high, high), "Bus, lowest each day": (low, low)} if long else {"Bus": (low, high)}
     figure, axes = fixed_figure(4.4 if long else 3.2, rows=len(maps))
     for ax, (label, extremes) in zip(axes, maps.items(), strict=True):
@@ -72,7 +74,7 @@ def voltage_map(result: Result) -> Figure:
         extent = (edges[0], edges[-1], voltages.shape[1] - 0.5, -0.5)
         ax.imshow(colours(result, *extremes), aspect="auto", interpolation="none", extent=extent)
         marked = np.unique(np.linspace(0, voltages.shape[1] - 1, 5 if long else 9).round().astype(int))
-        ax.set_yticks(marked, map(str, voltages.columns[marked]))
+        ax.set_yticks(marked, [str(buses[row]) for row in marked])
         ax.set_ylabel(label)
         ax.grid(False)
     colour_key(figure, result)
@@ -97,6 +99,13 @@ def worst_days(result: Result) -> Figure:
         shade(ax, edges, ~day.converged.to_numpy(), "#D4D4D4", "no solution")
         ax.set_title(f"{title}: {day.index[0].day} {day.index[0]:%b %Y}", loc="left", fontsize=9, y=1)
     return figure
+
+
+def _along_the_feeder(result: Result) -> list[int]:
+    """The buses by number if the numbers grow away from the source, and otherwise as the diagram has them."""
+    buses = list(result.voltages.columns)
+    parents = result.buses.parent[buses].dropna().to_dict()
+    return buses if all(parent < bus for bus, parent in parents.items()) else list(layout(buses, parents))
 
 
 def _band(ax: Axes, result: Result) -> None:
