@@ -34,7 +34,12 @@ def one_line(result: Result) -> Figure:
     x, y = np.array([places[bus] for bus in buses.index]).T
     height = float(np.clip(1.0 + 0.6 * y.max(), 1.8, 5.5))
     figure, (ax,) = fixed_figure(height + 0.4, left_inches=0.1, bottom_inches=0.2)
-    ax.set(xlim=(-0.04 * x.max() - 0.2, 1.04 * x.max() + 0.2), ylim=(y.max() + 0.6, -0.9), xticks=[], yticks=[])
+    ax.set(
+        xlim=(-0.04 * x.max() - 0.2, 1.04 * x.max() + 0.2),
+        ylim=(1.02 * y.max() + 0.6, -0.02 * y.max() - 0.9),
+        xticks=[],
+        yticks=[],
+    )
     ax.set_axis_off()
     room_pt = 72 * min(WIDTH_INCHES / (x.max() + 1), height / (y.max() + 1.5))
     dot_pt, dense = float(np.clip(0.5 * room_pt, 2.5, 10)), len(buses) > _MOST_VECTOR_BUSES
@@ -60,7 +65,7 @@ def one_line(result: Result) -> Figure:
     for label, marker, marked in (("source", "s", buses.parent.isna()), ("site", "o", buses.index.isin(list(names)))):
         if marked.any():
             ring: dict[str, Any] = {"mfc": "none", "mec": "black", "mew": dot_pt / 10 + 0.2, "ms": 1.5 * dot_pt + 1}
-            ax.plot(x[marked], y[marked], marker, label=label, **ring)
+            ax.plot(x[marked], y[marked], marker, label=label, zorder=4, **ring)
     ax.legend(
         loc="lower right",
         bbox_to_anchor=(1, 0),
