@@ -36,6 +36,8 @@ def cells(frame: pd.DataFrame, shown: int) -> Cells:
         column = column.infer_objects()
         decimals = _decimals(heading, column) if column.dtype.kind == "f" else None
         text = [_text(value, decimals) for value in column]
+        if column.dtype.kind == "M" and all(cell.endswith(" 00:00") for cell in text if cell):
+            text = [cell.removesuffix(" 00:00") for cell in text]
         long = max(map(len, text), default=0) > _LONG_TEXT
         headings.append(heading)
         kinds.append("" if column.dtype.kind in "iuf" and texts else "text long" if long else "text")
