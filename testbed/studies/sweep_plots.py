@@ -44,8 +44,10 @@ def _against(done: pd.DataFrame, key: str, by: str, joined: bool) -> Figure:
     x = done[key] if numeric else pd.Series(codes, done.index)
     groups = done.groupby(_words(done[by]), sort=False) if by else [("", done)]
     for ax, (column, label) in zip(axes, _SHOWN.items(), strict=True):
-        for (name, group), (colour, marker) in zip(groups, _STYLES, strict=False):
-            ax.plot(x[group.index], group[column], marker, color=colour, markersize=4, alpha=0.7, label=_short(name))
+        for number, (name, group) in enumerate(groups):
+            colour, marker = _STYLES[number]
+            at = x[group.index] + (0 if numeric else 0.1 * (number - (len(groups) - 1) / 2))  # side by side
+            ax.plot(at, group[column], marker, color=colour, markersize=4, alpha=0.7, label=_short(name))
             if joined and numeric:
                 ax.plot(group[column].groupby(x).median(), color=colour, linewidth=1.1)
         ax.set_ylabel(label, fontsize=9)
@@ -58,7 +60,8 @@ def _against(done: pd.DataFrame, key: str, by: str, joined: bool) -> Figure:
     figure.supxlabel(literal(key) + ("" if numeric or len(labels) <= _MOST_LABELS else " (in order)"), fontsize=10)
     if by:
         entries = axes[0].get_legend_handles_labels()
-        figure.legend(*entries, title=literal(by), loc="outside upper center", ncols=4, frameon=False, fontsize=9)
+        across = max(100 // (max(map(len, entries[1])) + 6), 1)
+        figure.legend(*entries, title=literal(by), loc="outside upper center", ncols=across, frameon=False, fontsize=9)
     return figure
 
 
@@ -69,6 +72,7 @@ def _spread(done: pd.DataFrame) -> Figure:
         ax.set_xlabel(label, fontsize=9)
         ax.set_ylabel("Share of cases at or below", fontsize=9)
         ax.ticklabel_format(axis="x", useOffset=False)
+        ax.locator_params(axis="x", nbins=5)
     axes[-1].set_xlim(-0.5, max(done.violation_steps.max(), 1) + 0.5)
     axes[-1].xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     return figure
