@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from feeders._jit import jit
+from feeders._jit import inlined
 
 
 class Pattern(NamedTuple):
@@ -54,7 +54,7 @@ def analyse(nodes: int, end_nodes: np.ndarray) -> Pattern:
     return Pattern(order, start, neighbour, update_slot, end_slot)
 
 
-@jit
+@inlined
 def factorise(pattern: Pattern, blocks: np.ndarray) -> None:
     """Overwrite `blocks` (slots, 2, 2) with L, U and the inverses of U's diagonal."""
     nodes, update = len(pattern.order), 0
@@ -74,7 +74,7 @@ def factorise(pattern: Pattern, blocks: np.ndarray) -> None:
                 update += 1
 
 
-@jit
+@inlined
 def substitute(pattern: Pattern, blocks: np.ndarray, x: np.ndarray) -> None:
     """Overwrite the right-hand sides `x` (nodes, 2, columns) with the solutions."""
     nodes = len(pattern.order)
@@ -94,24 +94,24 @@ def substitute(pattern: Pattern, blocks: np.ndarray, x: np.ndarray) -> None:
 _Block = tuple[float, float, float, float]
 
 
-@jit
+@inlined
 def _entries(blocks: np.ndarray, slot: int) -> _Block:
     return blocks[slot, 0, 0], blocks[slot, 0, 1], blocks[slot, 1, 0], blocks[slot, 1, 1]
 
 
-@jit
+@inlined
 def _store(blocks: np.ndarray, slot: int, block: _Block) -> None:
     blocks[slot, 0, 0], blocks[slot, 0, 1], blocks[slot, 1, 0], blocks[slot, 1, 1] = block
 
 
-@jit
+@inlined
 def _product(left: _Block, right: _Block) -> _Block:
     a, b, c, d = left
     w, x, y, z = right
     return a * w + b * y, a * x + b * z, c * w + d * y, c * x + d * z
 
 
-@jit
+@inlined
 def _subtract(x: np.ndarray, target: int, block: _Block, source: int) -> None:
     a, b, c, d = block
     for column in range(x.shape[2]):

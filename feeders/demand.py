@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -93,7 +93,10 @@ class Demand:
 
     def with_p_kw(self, p_kw: ArrayLike) -> Demand:
         """The same demand with other active power at `buses`."""
-        return replace(self, p_kw=np.broadcast_to(np.asarray(p_kw, dtype=float), self.p_kw.shape))
+        p_kw = np.asarray(p_kw, dtype=float)
+        if p_kw.shape != self.p_kw.shape:
+            p_kw = np.broadcast_to(p_kw, self.p_kw.shape)
+        return Demand(self.load_scale, self.buses, p_kw, self.q_kvar, self.group_scale)
 
     def distinct(self) -> tuple[Demand, np.ndarray]:
         """The steps that differ, and for each step its row among them."""
@@ -127,9 +130,11 @@ class ElementScaling:
                 f"group_scale has {demand.group_scale.shape[1]} columns, "
                 f"but the feeder has {self.size - 2} element groups"
             )
-        scale = demand.load_scale[:, None]
-        groups = demand.group_scale * np.where(self._group_is_load, scale, 1.0)
-        return np.hstack([np.ones_like(scale), scale, groups])
+        weights = np.empty((len(demand), self.size))
+        weights[:, 0], weights[:, 1] = 1.0, demand.load_scale
+        if self.size > 2:
+            weights[:, 2:] = demand.group_scale * np.where(self._group_is_load, demand.load_scale[:, None], 1.0)
+        return weights
 
     def apply(self, net: pandapowerNet, weights: np.ndarray) -> None:
         """Write one step's weights into `net`. Rows added after the original ones are left alone."""

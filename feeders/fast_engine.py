@@ -3,6 +3,8 @@
 With the sources' voltages fixed, the other nodes obey ``V = V0 - Y⁻¹ conj(S / V)``, where V0 is the
 no-load voltage and S the demand. Y never changes, so each iteration is two sparse triangular solves.
 Every step starts from V0 and stops by its own error, so no step depends on another.
+
+Steps run side by side in `Lanes`. Nodes are held in *rows*: in solving order, then the sources.
 """
 
 from __future__ import annotations
@@ -13,67 +15,88 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from feeders._jit import jit
+from feeders import lanes
+from feeders._jit import inlined, jit
 from feeders.circuit import SOURCE, Circuit
 from feeders.errors import FeederError
-from feeders.flow import PowerFlow, unsolved
+from feeders.flow import PowerFlow
+from feeders.lanes import LANES, Lanes, Phasors, add_product, dot, load, spread, store, where_at_most
 
 _TOLERANCE_PU = 1e-10
 _MAX_ITERATIONS = 100
-_LANES = 32  # steps iterated side by side; the innermost loops run over them and vectorise
+
+# ``to[target] += factor * from[source]``
+_TERM = np.dtype([("target", np.uint32), ("source", np.uint32), ("factor", complex)], align=True)
+_END = np.dtype(
+    [("near", np.uint32), ("far", np.uint32), ("own", complex), ("mutual", complex), ("loading", float)], align=True
+)
 
 
-class _Factors(NamedTuple):
-    """``Y = L U`` for the nodes that are not sources, as a list of row operations in solving order."""
+class _Model(NamedTuple):
+    """The circuit, by row."""
 
-    equation_node: np.ndarray  # the node whose current goes into each row
-    unknown_node: np.ndarray  # the node whose voltage comes out of each row
-    target: np.ndarray  # operation k: row[target[k]] -= factor[k] * row[source[k]]
-    source: np.ndarray
-    factor: np.ndarray
-    inverse_pivot: np.ndarray  # applied to every row after the operations
+    base_kva: float
+    node_row: np.ndarray
+    bus_row: np.ndarray
+    no_load: np.ndarray
+    demand: np.ndarray  # terms from the element weights
+    equation: np.ndarray  # for each row but the sources, the row whose current balance it solves
+    elimination: np.ndarray  # terms that turn currents into Y⁻¹ times them, but for the pivots
+    inverse_pivot: np.ndarray
+    branch_ends: np.ndarray  # (branches, 2)
+    source_ends: np.ndarray
 
 
 class FastEngine:
     """Solves networks of constant-power demand behind fixed-voltage sources."""
 
     def __init__(self, circuit: Circuit, rated: np.ndarray) -> None:
-        self._circuit, self._rated = circuit, rated
-        self._bus_node = np.fromiter(circuit.node_of_bus.values(), dtype=np.int64)
-        self._is_source = circuit.node_kind == SOURCE
-        self._factors, self._no_load = _factorise(circuit, np.flatnonzero(~self._is_source))
-        self._basis = circuit.demand_basis.tocoo()
+        self._admittance = circuit.end_admittance[None]
+        is_source = circuit.node_kind == SOURCE
+        unknown, equation, elimination, pivot, no_load = _factorise(circuit, np.flatnonzero(~is_source))
+        node_of_row = np.concatenate([unknown, np.flatnonzero(is_source)])
+        row = np.argsort(node_of_row).astype(np.uint32)
+        basis = circuit.demand_basis[node_of_row].tocoo()
+
+        ends = _records(_END, *row[circuit.end_nodes].T, *circuit.end_admittance.T, circuit.end_loading)
+        owned = np.flatnonzero(circuit.end_branch >= 0)
+        branch_ends = np.zeros((len(rated), 2), _END)  # an unsupplied branch keeps these, and carries nothing
+        branch_ends[circuit.end_branch[owned], np.repeat([0, 1], len(owned) // 2)] = ends[owned]
+        branch_ends["loading"][~rated] = np.nan
+        self._model = _Model(
+            base_kva=float(circuit.base_kva),
+            node_row=row,
+            bus_row=row[list(circuit.node_of_bus.values())],
+            no_load=no_load[node_of_row],
+            demand=_records(_TERM, basis.row, basis.col, basis.data),
+            equation=row[equation],
+            elimination=elimination,
+            inverse_pivot=1 / pivot,
+            branch_ends=branch_ends,
+            source_ends=ends[is_source[circuit.end_nodes[:, 0]]],
+        )
 
     def solve(self, weights: np.ndarray, nodes: np.ndarray, s_kva: np.ndarray) -> PowerFlow:
         """Solve each row of element `weights`, with the complex power `s_kva` drawn at `nodes`."""
-        circuit, basis = self._circuit, self._basis
-        steps = len(weights)
-        flow = unsolved(steps, len(self._bus_node), len(self._rated), circuit.nodes, circuit.end_admittance[None])
-        demand = _node_demand(circuit.nodes, basis.row, basis.col, basis.data, weights, nodes, s_kva / circuit.base_kva)
-        _iterate(self._factors, self._no_load, demand, flow.node_voltage, flow.converged)
-        _branch_flows(
-            flow.node_voltage,
-            flow.converged,
-            demand,
-            self._is_source,
-            circuit.end_nodes,
-            circuit.end_admittance,
-            circuit.end_branch,
-            circuit.end_loading,
-            circuit.base_kva,
-            self._rated,
-            flow.loading_pct,
-            flow.branch_loss_kw,
-            flow.import_kw,
-        )
-        _magnitudes(flow.node_voltage, self._bus_node, flow.vm_pu)
-        return flow
+        model, steps = self._model, len(weights)
+        converged, import_kw = np.empty(steps, dtype=bool), np.empty(steps)
+        voltage, vm_pu = np.empty((steps, len(model.node_row)), dtype=complex), np.empty((steps, len(model.bus_row)))
+        loading_pct, loss_kw = np.empty((steps, len(model.branch_ends))), np.empty((steps, len(model.branch_ends)))
+        weights, s_kva = np.ascontiguousarray(weights), np.ascontiguousarray(s_kva)
+        _solve(model, weights, nodes, s_kva, converged, voltage.view(float), vm_pu, loading_pct, loss_kw, import_kw)
+        by_pandapower = np.zeros(steps, dtype=bool)
+        return PowerFlow(converged, by_pandapower, vm_pu, loading_pct, loss_kw, import_kw, voltage, self._admittance)
 
 
-def _factorise(circuit: Circuit, free: np.ndarray) -> tuple[_Factors, np.ndarray]:
+def _records(kind: np.dtype, *columns: np.ndarray) -> np.ndarray:
+    return np.asarray(np.rec.fromarrays(list(columns), dtype=kind)).view(kind)
+
+
+def _factorise(circuit: Circuit, free: np.ndarray) -> tuple[np.ndarray, ...]:
+    """``Y = L U``: the node of each unknown and of each equation, the row operations, the pivots, and V0."""
     no_load = circuit.source_voltage.astype(complex)
     if not len(free):
-        return _Factors(free, free, free, free, no_load[:0], no_load[:0]), no_load
+        return free, free, np.empty(0, _TERM), no_load[:0], no_load
     y = circuit.admittance_matrix()[free]
     try:
         lu = splu(y[:, free].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
@@ -85,137 +108,128 @@ def _factorise(circuit: Circuit, free: np.ndarray) -> tuple[_Factors, np.ndarray
     lower = sp.tril(lu.L, -1, format="csr").tocoo()
     # Dividing U's columns by their pivots leaves one scaling of every row for the end.
     upper = (sp.triu(lu.U, 1) @ sp.diags_array(1 / pivot)).tocsr().tocoo()
-    return _Factors(
-        equation_node=free[np.argsort(lu.perm_r)],
-        unknown_node=free[np.argsort(lu.perm_c)],
-        target=np.concatenate([lower.row, upper.row[::-1]]).astype(np.int64),
-        source=np.concatenate([lower.col, upper.col[::-1]]).astype(np.int64),
-        factor=np.concatenate([lower.data, upper.data[::-1]]),
-        inverse_pivot=1 / pivot,
-    ), no_load
+    forward, back = (_records(_TERM, part.row, part.col, -part.data) for part in (lower, upper))
+    elimination = np.concatenate([forward, back[::-1]])
+    return free[np.argsort(lu.perm_c)], free[np.argsort(lu.perm_r)], elimination, pivot, no_load
 
 
 @jit
-def _node_demand(
-    count: int,
-    basis_node: np.ndarray,
-    basis_weight: np.ndarray,
-    basis_pu: np.ndarray,
+def _solve(
+    model: _Model,
     weights: np.ndarray,
     nodes: np.ndarray,
-    s_pu: np.ndarray,
-) -> np.ndarray:
-    demand = np.zeros((len(weights), count), dtype=np.complex128)
-    for t in range(len(weights)):
-        for k in range(len(basis_pu)):
-            demand[t, basis_node[k]] += basis_pu[k] * weights[t, basis_weight[k]]
-        for k in range(len(nodes)):
-            demand[t, nodes[k]] += s_pu[t, k]
-    return demand
-
-
-@jit
-def _iterate(lu: _Factors, no_load: np.ndarray, demand: np.ndarray, voltage: np.ndarray, converged: np.ndarray) -> None:
-    steps, nodes = demand.shape
-    rows = len(lu.equation_node)
-    p, q = np.zeros((nodes, _LANES)), np.zeros((nodes, _LANES))
-    v_re, v_im = np.empty((nodes, _LANES)), np.empty((nodes, _LANES))
-    x_re, x_im = np.empty((rows, _LANES)), np.empty((rows, _LANES))
-    change = np.empty(_LANES)
-
-    for first in range(0, steps, _LANES):
-        lanes = min(_LANES, steps - first)
-        for node in range(nodes):
-            for lane in range(lanes):
-                p[node, lane], q[node, lane] = (
-                    demand[first + lane, node].real,
-                    demand[first + lane, node].imag,
-                )
-                v_re[node, lane], v_im[node, lane] = no_load[node].real, no_load[node].imag
-
-        waiting = lanes
-        for _ in range(_MAX_ITERATIONS):
-            for row in range(rows):  # x = conj(S / V)
-                node = lu.equation_node[row]
-                for lane in range(lanes):
-                    re, im = v_re[node, lane], v_im[node, lane]
-                    inverse = 1.0 / (re * re + im * im)
-                    x_re[row, lane] = (p[node, lane] * re + q[node, lane] * im) * inverse
-                    x_im[row, lane] = (p[node, lane] * im - q[node, lane] * re) * inverse
-
-            for k in range(len(lu.factor)):  # x = Y⁻¹ x, but for the pivots
-                target, source, factor = lu.target[k], lu.source[k], lu.factor[k]
-                for lane in range(lanes):
-                    re, im = x_re[source, lane], x_im[source, lane]
-                    x_re[target, lane] -= factor.real * re - factor.imag * im
-                    x_im[target, lane] -= factor.real * im + factor.imag * re
-
-            change[:] = 0.0
-            for row in range(rows):  # V = V0 - x
-                node, scale = lu.unknown_node[row], lu.inverse_pivot[row]
-                start = no_load[node]
-                for lane in range(lanes):
-                    re = start.real - (scale.real * x_re[row, lane] - scale.imag * x_im[row, lane])
-                    im = start.imag - (scale.real * x_im[row, lane] + scale.imag * x_re[row, lane])
-                    change[lane] += (re - v_re[node, lane]) ** 2 + (im - v_im[node, lane]) ** 2
-                    v_re[node, lane], v_im[node, lane] = re, im
-
-            for lane in range(lanes):
-                if change[lane] <= rows * _TOLERANCE_PU**2 and not converged[first + lane]:
-                    converged[first + lane] = True
-                    waiting -= 1
-                    for node in range(nodes):
-                        voltage[first + lane, node] = complex(v_re[node, lane], v_im[node, lane])
-            if waiting == 0:
-                break
-
-
-@jit
-def _branch_flows(
-    voltage: np.ndarray,
+    s_kva: np.ndarray,
     converged: np.ndarray,
-    demand: np.ndarray,
-    is_source: np.ndarray,
-    end_nodes: np.ndarray,
-    end_admittance: np.ndarray,
-    end_branch: np.ndarray,
-    end_loading: np.ndarray,
-    base_kva: float,
-    rated: np.ndarray,
+    voltage_parts: np.ndarray,
+    vm_pu: np.ndarray,
     loading_pct: np.ndarray,
     loss_kw: np.ndarray,
     import_kw: np.ndarray,
 ) -> None:
-    for t in range(len(voltage)):
-        if not converged[t]:
-            continue
-        for branch in range(len(rated)):
-            loss_kw[t, branch] = 0.0
-            if rated[branch]:
-                loading_pct[t, branch] = 0.0
-        import_pu = 0.0
-        for node in range(len(is_source)):
-            if is_source[node]:
-                import_pu += demand[t, node].real
-        for end in range(len(end_branch)):
-            near, far, branch = end_nodes[end, 0], end_nodes[end, 1], end_branch[end]
-            if branch < 0 and not is_source[near]:
-                continue
-            current = end_admittance[end, 0] * voltage[t, near] + end_admittance[end, 1] * voltage[t, far]
-            p_pu = voltage[t, near].real * current.real + voltage[t, near].imag * current.imag
-            if is_source[near]:
-                import_pu += p_pu
-            if branch >= 0:
-                loss_kw[t, branch] += p_pu * base_kva
-                if end_loading[end] > 0:
-                    loading = end_loading[end] * np.sqrt(current.real**2 + current.imag**2)
-                    loading_pct[t, branch] = max(loading_pct[t, branch], loading)
-        import_kw[t] = import_pu * base_kva
+    rows = len(model.no_load)
+    s, v, scratch = lanes.phasor_table(rows), lanes.phasor_table(rows), lanes.phasor_table(max(rows, weights.shape[1]))
+    for first in range(0, len(weights), LANES):
+        steps = slice(first, first + LANES)
+        _sum_demand(model, weights[steps], nodes, s_kva[steps], s, scratch)
+        _iterate(model, s, v, scratch, converged[steps])
+        _write_voltages(model, v, voltage_parts[steps], vm_pu[steps])
+        _write_branches(model, v, loading_pct[steps], loss_kw[steps])
+        _write_import(model, s, v, import_kw[steps])
 
 
-@jit
-def _magnitudes(voltage: np.ndarray, bus_node: np.ndarray, vm_pu: np.ndarray) -> None:
-    for t in range(len(voltage)):
-        for bus in range(len(bus_node)):
-            v = voltage[t, bus_node[bus]]
-            vm_pu[t, bus] = np.sqrt(v.real**2 + v.imag**2)
+@inlined
+def _sum_demand(
+    model: _Model, weights: np.ndarray, nodes: np.ndarray, s_kva: np.ndarray, s: np.ndarray, scratch: np.ndarray
+) -> None:
+    for row in range(len(model.no_load)):
+        store(s, row, _spread(0j))
+    for k in range(weights.shape[1]):
+        store(scratch, k, lanes.read_column(weights, k))
+    _add_terms(s, model.demand, scratch)
+    for k in range(len(nodes)):
+        row = model.node_row[nodes[k]]
+        store(s, row, add_product(load(s, row), complex(1 / model.base_kva), lanes.read_column(s_kva, k)))
+
+
+@inlined
+def _iterate(model: _Model, s: np.ndarray, v: np.ndarray, x: np.ndarray, converged: np.ndarray) -> None:
+    """Leave in `v` the voltages at demand `s`, or NaN in a lane that has none."""
+    for row in range(len(model.no_load)):
+        store(v, row, _spread(model.no_load[row]))
+    unknowns = len(model.equation)
+    error, tolerance = spread(np.inf), unknowns * _TOLERANCE_PU**2
+    for _ in range(_MAX_ITERATIONS):
+        for row in range(unknowns):  # x = -conj(S / V)
+            (p, q), (re, im) = load(s, model.equation[row]), load(v, model.equation[row])
+            scale = -1.0 / (re * re + im * im)
+            store(x, row, ((p * re + q * im) * scale, (p * im - q * re) * scale))
+        _add_terms(x, model.elimination, x)
+        change = spread(0.0)
+        for row in range(unknowns):  # V = V0 + Y⁻¹ x, but a lane that has converged stays as it is
+            old, new = load(v, row), add_product(_spread(model.no_load[row]), model.inverse_pivot[row], load(x, row))
+            re, im = where_at_most(error, tolerance, old[0], new[0]), where_at_most(error, tolerance, old[1], new[1])
+            store(v, row, (re, im))
+            step = re - old[0], im - old[1]
+            change = change + dot(step, step)
+        error, waiting = change, False
+        for lane in range(len(converged)):
+            converged[lane] = lanes.lane_of(error, lane) <= tolerance
+            waiting |= not converged[lane]
+        if not waiting:
+            return
+    unsolved = where_at_most(error, tolerance, 1.0, np.nan)
+    for row in range(len(model.no_load)):
+        re, im = load(v, row)
+        store(v, row, (re * unsolved, im * unsolved))
+
+
+@inlined
+def _write_voltages(model: _Model, v: np.ndarray, voltage_parts: np.ndarray, vm_pu: np.ndarray) -> None:
+    for node in range(len(model.node_row)):
+        re, im = load(v, model.node_row[node])
+        lanes.write_column(voltage_parts, 2 * node, re)
+        lanes.write_column(voltage_parts, 2 * node + 1, im)
+    for bus in range(len(model.bus_row)):
+        voltage = load(v, model.bus_row[bus])
+        lanes.write_column(vm_pu, bus, lanes.sqrt(dot(voltage, voltage)))
+
+
+@inlined
+def _write_branches(model: _Model, v: np.ndarray, loading_pct: np.ndarray, loss_kw: np.ndarray) -> None:
+    for branch in range(len(model.branch_ends)):
+        p_from, squared_from = _end_flow(model.branch_ends[branch, 0], v)
+        p_to, squared_to = _end_flow(model.branch_ends[branch, 1], v)
+        worst = where_at_most(squared_from, squared_to, squared_to, squared_from)
+        lanes.write_column(loading_pct, branch, lanes.sqrt(worst))
+        lanes.write_column(loss_kw, branch, (p_from + p_to) * model.base_kva)
+
+
+@inlined
+def _write_import(model: _Model, s: np.ndarray, v: np.ndarray, import_kw: np.ndarray) -> None:
+    import_pu = spread(0.0)
+    for row in range(len(model.equation), len(model.no_load)):
+        import_pu = import_pu + load(s, row)[0]
+    for k in range(len(model.source_ends)):
+        import_pu = import_pu + _end_flow(model.source_ends[k], v)[0]
+    for lane in range(len(import_kw)):
+        import_kw[lane] = lanes.lane_of(import_pu, lane) * model.base_kva
+
+
+@inlined
+def _end_flow(end: np.void, v: np.ndarray) -> tuple[Lanes, Lanes]:
+    """The active power into an end, in pu, and the square of its loading."""
+    near = load(v, end["near"])
+    current = add_product(add_product(_spread(0j), end["own"], near), end["mutual"], load(v, end["far"]))
+    return dot(near, current), dot(current, current) * (end["loading"] * end["loading"])
+
+
+@inlined
+def _add_terms(targets: np.ndarray, terms: np.ndarray, sources: np.ndarray) -> None:
+    for k in range(len(terms)):
+        target, source, factor = terms[k]["target"], terms[k]["source"], terms[k]["factor"]
+        store(targets, target, add_product(load(targets, target), factor, load(sources, source)))
+
+
+@inlined
+def _spread(value: complex) -> Phasors:
+    return spread(value.real), spread(value.imag)

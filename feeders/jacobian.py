@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from feeders._jit import jit
+from feeders._jit import inlined, jit
 from feeders.block_lu import Pattern, factorise, substitute
 from feeders.circuit import GENERATOR, SOURCE
 from feeders.flow import PowerFlow
@@ -202,7 +202,7 @@ def _assemble(
             blocks[node, 1, 1] = 1.0
 
 
-@jit
+@inlined
 def _add(blocks: np.ndarray, slot: int, kind: int, transposed: bool, by_angle: complex, by_magnitude: complex) -> None:
     flip = int(transposed)
     if kind != SOURCE:
@@ -213,7 +213,7 @@ def _add(blocks: np.ndarray, slot: int, kind: int, transposed: bool, by_angle: c
             blocks[slot, 1, 1] += by_magnitude.imag
 
 
-@jit
+@inlined
 def _relative_slope(current: float, impedance: float, vm: float) -> float:
     """(dS/dV) / S of a demand with these constant-current and constant-impedance shares."""
     return (current + 2 * impedance * vm) / (1 + current * (vm - 1) + impedance * (vm * vm - 1))

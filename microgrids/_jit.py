@@ -1,7 +1,7 @@
 """Numba settings for this package's kernels."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numba
 
@@ -10,7 +10,19 @@ F = TypeVar("F", bound=Callable[..., object])
 
 def jit(function: F) -> F:
     """Compile on first use, and cache on disk unless no cache folder is writable."""
+    return _compile(function)
+
+
+def inlined(function: F) -> F:
+    """`jit` for a part of an inner loop, which must not allocate an array.
+
+    Numba otherwise counts references to every array passed, which can cost more than the arithmetic.
+    """
+    return _compile(function, forceinline=True, _nrt=False)
+
+
+def _compile(function: F, **options: Any) -> F:
     try:
-        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+        return numba.njit(function, cache=True, nogil=True, error_model="numpy", **options)
     except RuntimeError:
-        return numba.njit(function, nogil=True, error_model="numpy")
+        return numba.njit(function, nogil=True, error_model="numpy", **options)

@@ -9,11 +9,12 @@ at one λ and need no special case.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
-from microgrids._jit import jit
+from microgrids._jit import inlined, jit
 from microgrids.battery import Store
 from microgrids.horizon import BUY, LOAD, P_MAX, P_MIN, PV, QUADRATIC, SELL, Horizon
 from microgrids.priorities import Weights, energy_bounds_kwh, power_bounds_kw, weights
@@ -22,6 +23,8 @@ SOLVED, NOT_CONVEX, OUT_OF_SPACE = range(3)
 
 _VALUE, _HELD, _MOVE = range(3)  # a point: λ, the energy held before the step, and the energy it stores
 _STEP_POINTS = 16  # at most, on one step's curve
+_unsigned: Any = np.uint64  # the indices of points, so that Numba need not check them for wrapping round
+_ONE = _unsigned(1)
 
 
 class Workspace(NamedTuple):
@@ -32,11 +35,12 @@ class Workspace(NamedTuple):
     ideal_kw: np.ndarray  # each step's cheapest exchange
 
 
+@register_jitable
 def workspace(steps: int, points_per_step: int = 128) -> Workspace:
     """Memory for horizons of up to `steps`. A battery that takes many steps to fill needs more points."""
     return Workspace(
         np.empty(((steps + 1) * points_per_step, 3)),
-        np.empty((steps, 2), dtype=np.int64),
+        np.empty((steps, 2), dtype=np.uint64),
         np.empty((_STEP_POINTS, 2)),
         np.empty((steps, 2)),
         np.empty(steps),
@@ -65,13 +69,14 @@ def solve_chain(
     rank = weights(table, store)
     energy_bounds_kwh(table, store, start_kwh, hours, work.bounds)
 
-    first, stop = 0, _final_curve(points, store, rank, work.bounds[steps - 1, 0], work.bounds[steps - 1, 1])
+    count = _final_curve(points, store, rank, work.bounds[steps - 1, 0], work.bounds[steps - 1, 1])
+    first, stop = _unsigned(0), _unsigned(count)
     for t in range(steps - 1, -1, -1):
         work.ideal_kw[t] = _ideal_exchange_kw(table, t, store, rank)
         count = _respond(table, t, store, rank, hours, work.ideal_kw[t], response)
         if count == 0:
             return NOT_CONVEX
-        if 2 * stop - first + count > len(points):
+        if stop + (stop - first) > len(points) - count:
             return OUT_OF_SPACE
         first, stop = stop, _add_step(points, first, stop, response, count)
         if t > 0:
@@ -88,18 +93,18 @@ def solve_chain(
     return SOLVED
 
 
-@jit
+@inlined
 def _final_curve(points: np.ndarray, store: Store, rank: Weights, low_kwh: float, high_kwh: float) -> int:
     """What to hold at the horizon's end. Energy left is worth only the waste that it avoids."""
     free = np.isnan(store.final_kwh)
     pull = 0.0 if free else rank.final_per_kwh
     wanted_kwh = low_kwh if free else min(max(store.final_kwh, low_kwh), high_kwh)
-    points[:2, _VALUE], points[2:4, _VALUE] = rank.waste_per_kwh - pull, rank.waste_per_kwh + pull
-    points[0, _HELD], points[1:3, _HELD], points[3, _HELD] = high_kwh, wanted_kwh, low_kwh
+    for at, (side, held_kwh) in enumerate(((-1, high_kwh), (-1, wanted_kwh), (1, wanted_kwh), (1, low_kwh))):
+        _put(points, at, rank.waste_per_kwh + side * pull, held_kwh, 0.0)
     return 2 if free else 4
 
 
-@jit
+@inlined
 def _ideal_exchange_kw(table: np.ndarray, t: int, store: Store, rank: Weights) -> float:
     """The cheapest exchange within the limits: PV is curtailed up to it. NaN if there are two."""
     buy, sell = table[t, BUY] + rank.waste_per_kwh, table[t, SELL] + rank.waste_per_kwh
@@ -114,7 +119,7 @@ def _ideal_exchange_kw(table: np.ndarray, t: int, store: Store, rank: Weights) -
     return min(max(ideal_kw, table[t, P_MIN]), table[t, P_MAX])
 
 
-@jit
+@inlined
 def _respond(
     table: np.ndarray,
     t: int,
@@ -139,11 +144,7 @@ def _respond(
         if start_kw >= ideal_kw - net_kw:
             idle_kw, end_kw, spills = net_kw, highest_kw, False  # all PV is used
         elif start_kw >= ideal_kw - load_kw:
-            idle_kw, end_kw, spills = (
-                net_kw,
-                min(highest_kw, ideal_kw - net_kw),
-                True,
-            )  # it trades with curtailment
+            idle_kw, end_kw, spills = net_kw, min(highest_kw, ideal_kw - net_kw), True  # it trades with curtailment
         else:
             idle_kw, end_kw, spills = load_kw, min(highest_kw, ideal_kw - load_kw), False  # all is curtailed
         if start_kw < 0:
@@ -153,7 +154,7 @@ def _respond(
         if not spills:
             if start_kw < table[t, P_MIN] - idle_kw:
                 price, end_kw = table[t, SELL] - rank.excess_per_kwh, min(end_kw, table[t, P_MIN] - idle_kw)
-            elif start_kw < -idle_kw:
+            elif start_kw < -idle_kw and table[t, SELL] != table[t, BUY]:
                 price, end_kw = table[t, SELL], min(end_kw, -idle_kw)
             elif start_kw < table[t, P_MAX] - idle_kw:
                 price, end_kw = table[t, BUY], min(end_kw, table[t, P_MAX] - idle_kw)
@@ -172,49 +173,60 @@ def _respond(
                 return 0
             value = max(value, response[count - 1, 0])
         stored_per_kw = hours / kw_per_stored
-        response[count, 0], response[count, 1] = value, start_kw * stored_per_kw
-        response[count + 1, 0] = max(value, (price + slope * end_kw) * kw_per_stored)
-        response[count + 1, 1] = end_kw * stored_per_kw
-        count, start_kw = count + 2, end_kw
+        if count == 0 or value > response[count - 1, 0]:
+            response[count, 0], response[count, 1] = value, start_kw * stored_per_kw
+            count += 1
+        response[count, 0] = max(value, (price + slope * end_kw) * kw_per_stored)
+        response[count, 1] = end_kw * stored_per_kw
+        count, start_kw = count + 1, end_kw
     return count
 
 
-@jit
+@inlined
 def _add_step(points: np.ndarray, first: int, stop: int, response: np.ndarray, count: int) -> int:
     """Append the curve before the step, from the curve ``points[first:stop]`` after it. Returns its end.
 
     On a tie the step's own point goes first, so that the battery fills as early as it can.
     """
-    i, j, out = first, 0, stop
-    while i < stop or j < count:
-        if j < count and (i == stop or response[j, 0] <= points[i, _VALUE]):
-            value, move = response[j, 0], response[j, 1]
-            after = _between(points, max(i - 1, first), min(i, stop - 1), _VALUE, value, _HELD)
-            j += 1
-        else:
-            value, after = points[i, _VALUE], points[i, _HELD]
-            move = _between(response, max(j - 1, 0), min(j, count - 1), 0, value, 1)
-            i += 1
-        points[out, _VALUE], points[out, _HELD], points[out, _MOVE] = value, after - move, move
-        out += 1
+    i, out = first, stop
+    last_value, last_move = response[0, 0], response[0, 1]
+    for j in range(count):
+        value, move = response[j, 0], response[j, 1]
+        if i < stop and points[i, _VALUE] < value:
+            slope = 0.0 if move == last_move else (move - last_move) / (value - last_value)
+            while i < stop and points[i, _VALUE] < value:
+                between = last_move + slope * (points[i, _VALUE] - last_value)
+                _put(points, out, points[i, _VALUE], points[i, _HELD], between)
+                i, out = i + _ONE, out + _ONE
+        after_kwh = _between(points, max(i, first + _ONE) - _ONE, min(i, stop - _ONE), _VALUE, value, _HELD)
+        _put(points, out, value, after_kwh, move)
+        last_value, last_move, out = value, move, out + _ONE
+    while i < stop:
+        _put(points, out, points[i, _VALUE], points[i, _HELD], last_move)
+        i, out = i + _ONE, out + _ONE
     return out
 
 
-@jit
+@inlined
+def _put(points: np.ndarray, at: int, value: float, after_kwh: float, move_kwh: float) -> None:
+    points[at, _VALUE], points[at, _HELD], points[at, _MOVE] = value, after_kwh - move_kwh, move_kwh
+
+
+@inlined
 def _clip(points: np.ndarray, first: int, stop: int, low_kwh: float, high_kwh: float) -> tuple[int, int]:
     """Cut off, in place, the ends of a curve that lie outside the energy bounds."""
-    while first + 1 < stop and points[first + 1, _HELD] >= high_kwh:
-        first += 1
-    while first + 1 < stop and points[stop - 2, _HELD] <= low_kwh:
-        stop -= 1
-    if first + 1 < stop and points[first, _HELD] > high_kwh:
-        _slide(points, first, first + 1, high_kwh)
-    if first + 1 < stop and points[stop - 1, _HELD] < low_kwh:
-        _slide(points, stop - 1, stop - 2, low_kwh)
+    while first + _ONE < stop and points[first + _ONE, _HELD] >= high_kwh:
+        first += _ONE
+    while first + _ONE < stop and points[stop - _ONE - _ONE, _HELD] <= low_kwh:
+        stop -= _ONE
+    if first + _ONE < stop and points[first, _HELD] > high_kwh:
+        _slide(points, first, first + _ONE, high_kwh)
+    if first + _ONE < stop and points[stop - _ONE, _HELD] < low_kwh:
+        _slide(points, stop - _ONE, stop - _ONE - _ONE, low_kwh)
     return first, stop
 
 
-@jit
+@inlined
 def _slide(points: np.ndarray, end: int, towards: int, held_kwh: float) -> None:
     share = (held_kwh - points[towards, _HELD]) / (points[end, _HELD] - points[towards, _HELD])
     points[end, _VALUE] = points[towards, _VALUE] + share * (points[end, _VALUE] - points[towards, _VALUE])
@@ -222,15 +234,15 @@ def _slide(points: np.ndarray, end: int, towards: int, held_kwh: float) -> None:
     points[end, _HELD] = held_kwh
 
 
-@jit
+@inlined
 def _move_at(points: np.ndarray, first: int, stop: int, held_kwh: float) -> float:
     i = first
     while i < stop and points[i, _HELD] > held_kwh:
-        i += 1
-    return _between(points, max(i - 1, first), min(i, stop - 1), _HELD, held_kwh, _MOVE)
+        i += _ONE
+    return _between(points, max(i, first + _ONE) - _ONE, min(i, stop - _ONE), _HELD, held_kwh, _MOVE)
 
 
-@jit
+@inlined
 def _between(points: np.ndarray, i: int, j: int, known: int, at: float, wanted: int) -> float:
     """Column `wanted` where column `known` is `at`, on the line through points i and j."""
     rise = points[j, wanted] - points[i, wanted]

@@ -9,6 +9,8 @@ from typing import Literal, get_args
 import numpy as np
 
 from microgrids import chain
+from microgrids._jit import jit
+from microgrids.battery import Store
 from microgrids.evolution import evolve
 from microgrids.formulation import Formulation, Part
 from microgrids.horizon import Horizon, Plan
@@ -18,6 +20,7 @@ from microgrids.qp_solvers import QP_SOLVERS, Form, solve_qp
 
 Solver = Literal["auto", "piqp", "quadprog", "evolution"]
 
+_SOLVERS = get_args(Solver)
 _MOST_POINTS = 10_000_000
 
 
@@ -42,8 +45,8 @@ def dispatch(
         "full" keeps stored energy and exchange as variables; "reduced" eliminates them (Yoon et al.,
         eqs. 27-29). By default each solver takes the form that suits it.
     """
-    if solver not in get_args(Solver):
-        raise ValueError(f"solver {solver!r} is unknown; use one of {', '.join(get_args(Solver))}")
+    if solver not in _SOLVERS:
+        raise ValueError(f"solver {solver!r} is unknown; use one of {', '.join(_SOLVERS)}")
     is_chain = not parts and chain.can_solve(horizon)
     if is_chain and solver == "auto" and form is None and (plan := _by_chain(horizon)):
         return plan
@@ -80,12 +83,20 @@ def _solve(problem: Matrices, solver: str, form: Form | None) -> tuple[np.ndarra
 
 
 def _by_chain(horizon: Horizon) -> Plan | None:
-    steps, points_per_step = len(horizon), 128
-    battery_kw, curtailed_kw = np.empty(steps), np.empty(steps)
-    problem = horizon.table, horizon.battery.store, horizon.stored_kwh, float(horizon.step_hours)
-    while steps * points_per_step < _MOST_POINTS:
-        status = chain.solve_chain(*problem, chain.workspace(steps, points_per_step), battery_kw, curtailed_kw)
-        if status != chain.OUT_OF_SPACE:
-            return Plan(battery_kw, curtailed_kw) if status == chain.SOLVED else None
+    battery_kw, curtailed_kw = np.empty(len(horizon)), np.empty(len(horizon))
+    store, hours = horizon.battery.store, float(horizon.step_hours)
+    status = _solve_with_room(horizon.table, store, horizon.stored_kwh, hours, battery_kw, curtailed_kw)
+    return Plan(battery_kw, curtailed_kw) if status == chain.SOLVED else None
+
+
+@jit
+def _solve_with_room(
+    table: np.ndarray, store: Store, start_kwh: float, hours: float, battery_kw: np.ndarray, curtailed_kw: np.ndarray
+) -> int:
+    """`solve_chain`, in a workspace that grows until it is enough."""
+    status, points_per_step = chain.OUT_OF_SPACE, 128
+    while status == chain.OUT_OF_SPACE and len(table) * points_per_step < _MOST_POINTS:
+        work = chain.workspace(len(table), points_per_step)
+        status = chain.solve_chain(table, store, start_kwh, hours, work, battery_kw, curtailed_kw)
         points_per_step *= 4
-    return None
+    return status

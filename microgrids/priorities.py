@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from microgrids._jit import jit
+from microgrids._jit import inlined, jit
 from microgrids.battery import Store, stored_kwh
 from microgrids.horizon import BUY, LOAD, P_MAX, P_MIN, PV, QUADRATIC, SELL, Horizon
 
@@ -69,7 +69,7 @@ def weights(table: np.ndarray, store: Store, other_kw: float = 0.0, other_price:
     return Weights(size_kw, price, excess, final, flat, waste, wear)
 
 
-@jit
+@inlined
 def power_bounds_kw(table: np.ndarray, t: int, store: Store) -> tuple[float, float]:
     """The battery's range at a step: within its rating, and never the cause of exceeding a limit."""
     lowest = min(0.0, table[t, P_MIN] - table[t, LOAD])

@@ -1,0 +1,170 @@
+"""Eight numbers that compiled code treats as one, so that eight steps are solved for the price of one.
+
+Numba does not vectorise loops this short, so `Lanes` is LLVM's vector type, which runs on any processor.
+It has ``+ - * /``. No lane affects another, and every lane rounds alike, as multiplications and additions
+are never fused. These functions work only in compiled code.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from feeders._jit import inlined, jit
+
+LANES = 8
+Lanes: TypeAlias = Any
+Phasors: TypeAlias = tuple[Lanes, Lanes]  # the real and the imaginary parts
+
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INDEX = ir.IntType(32)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+_LANES = _LanesType()
+
+
+def _vector(builder: Any, value: Any) -> Any:
+    """A number stands for itself in every lane."""
+    if value.type == _VECTOR:
+        return value
+    first = builder.insert_element(_VECTOR(None), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return getattr(builder, instruction)(*(_vector(builder, value) for value in values))
+
+        return _LANES(a, b), emit
+
+    @overload(operation, jit_options={"forceinline": True})
+    def choose(a, b):  # type: ignore[no-untyped-def]
+        return (lambda a, b: apply(a, b)) if _LANES in (a, b) else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+@intrinsic
+def spread(_: Any, number: Any) -> Any:
+    """`number` in every lane."""
+    return _LANES(types.float64), lambda context, builder, signature, values: _vector(builder, values[0])
+
+
+@intrinsic
+def lane_of(_: Any, lanes: Any, lane: Any) -> Any:
+    return types.float64(lanes, lane), lambda context, builder, signature, values: builder.extract_element(*values)
+
+
+@intrinsic
+def with_lane(_: Any, lanes: Any, number: Any, lane: Any) -> Any:
+    """`lanes`, but for `number` in one of them."""
+    signature = _LANES(lanes, types.float64, lane)
+    return signature, lambda context, builder, signature, values: builder.insert_element(*values)
+
+
+@intrinsic
+def sqrt(_: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64"), values)
+
+    return _LANES(lanes), emit
+
+
+@intrinsic
+def where_at_most(_: Any, value: Any, limit: Any, then: Any, otherwise: Any) -> Any:
+    """``np.where(value <= limit, then, otherwise)``."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value, limit, then, otherwise = (_vector(builder, each) for each in values)
+        return builder.select(builder.fcmp_ordered("<=", value, limit), then, otherwise)
+
+    return _LANES(value, limit, then, otherwise), emit
+
+
+def _addresses(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    row = builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [builder.add(values[1], values[1])])
+    return [row, builder.gep(row, [_INDEX(1)])]
+
+
+@intrinsic
+def load(_: Any, table: Any, row: Any) -> Any:
+    """The phasors in one row of a `phasor_table`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = [builder.load(at, align=8, typ=_VECTOR) for at in _addresses(context, builder, signature, values)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(_LANES, 2)(table, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, table: Any, row: Any, phasors: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        for part, at in enumerate(_addresses(context, builder, signature, values)):
+            builder.store(builder.extract_value(values[2], part), at, align=8)
+
+    return types.void(table, types.intp, phasors), emit
+
+
+@jit
+def phasor_table(rows: int) -> np.ndarray:
+    """Unset memory for `rows` phasors, none of which straddles a cache line."""
+    memory = np.empty((2 * rows + 1) * LANES)
+    first = -(np.int64(memory.ctypes.data) // 8) % LANES
+    return memory[first : first + 2 * rows * LANES]
+
+
+@inlined
+def add_product(total: Phasors, factor: complex, x: Phasors) -> Phasors:
+    """``total + factor * x``."""
+    return total[0] + factor.real * x[0] - factor.imag * x[1], total[1] + factor.real * x[1] + factor.imag * x[0]
+
+
+@inlined
+def dot(a: Phasors, b: Phasors) -> Lanes:
+    """The real part of ``a * conj(b)``."""
+    return a[0] * b[0] + a[1] * b[1]
+
+
+@inlined
+def read_column(table: np.ndarray, column: int) -> Phasors:
+    """One lane from each row of `table`. Lanes beyond its last row are zero."""
+    re = im = spread(0.0)
+    for lane in range(LANES):
+        if lane < len(table):
+            re, im = with_lane(re, table[lane, column].real, lane), with_lane(im, table[lane, column].imag, lane)
+    return re, im
+
+
+@inlined
+def write_column(table: np.ndarray, column: int, lanes: Lanes) -> None:
+    """One lane to each row of `table`, as far as it reaches."""
+    for lane in range(LANES):
+        if lane < len(table):
+            table[lane, column] = lane_of(lanes, lane)
