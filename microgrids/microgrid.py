@@ -13,6 +13,7 @@ from microgrids.control import Controller, QPController
 from microgrids.converter import Converter
 from microgrids.forecasts import Forecast
 from microgrids.generator import NO_GENERATOR, Generator
+from microgrids.series import Scaled
 from microgrids.tariff import Tariff
 from microgrids.vehicle import Vehicle
 
@@ -33,13 +34,13 @@ class Microgrid:
 
     name: str
     step_hours: float
-    load_kw: np.ndarray
-    pv_kw: np.ndarray | float = 0.0
+    load_kw: np.ndarray | Scaled
+    pv_kw: np.ndarray | Scaled | float = 0.0
     battery: Battery = NO_BATTERY
     tariff: Tariff = field(default_factory=Tariff)
     controller: Controller = field(default_factory=QPController)
     on_shortfall: Literal["exceed", "shed"] = "exceed"
-    wind_kw: np.ndarray | float = 0.0
+    wind_kw: np.ndarray | Scaled | float = 0.0
     vehicles: tuple[Vehicle, ...] = ()
     generator: Generator = NO_GENERATOR
     converter: Converter = field(default_factory=Converter)

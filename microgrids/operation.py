@@ -7,19 +7,19 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from microgrids import chain
-from microgrids._jit import jit
+from microgrids import chain, receding
 from microgrids.control import QPController
 from microgrids.converter import Converter
 from microgrids.fleet import Fleet
 from microgrids.horizon import LOAD, P_MAX, P_MIN, PV, Horizon, Past, Plan
 from microgrids.microgrid import Microgrid
 from microgrids.plant import BATTERY, CONVERTER_LOSS, CURTAILED, DRAWN, GRID, SHED, STORED, Plant, carry_out
+from microgrids.series import stretch
 from microgrids.tariff import Tariff
 
 _ROUNDING, _MISSED = 1e-8, 1e-5  # of the site's size
+_LEAST_GROWTH = 256  # steps
 
 
 class Operation:
@@ -33,6 +33,8 @@ class Operation:
         How far ahead the controller looks, and so how far ahead it wants limits.
     notes, failed_plans
         How many plans carried each note, and how many were fallbacks.
+    compiled
+        Whether the site runs without Python. Such a site needs no past, and holds only a window of steps.
     """
 
     def __init__(self, site: Microgrid) -> None:
@@ -42,19 +44,22 @@ class Operation:
         self.horizon_steps = min(max(1, math.ceil(getattr(control, "horizon_hours", 24.0) / hours - 1e-9)), steps)
         self.fleet = Fleet(site.vehicles, steps, hours)
         self.islanded = np.broadcast_to(site.islanded, steps)
-        self._series = {name: np.broadcast_to(getattr(site, f"{name}_kw"), steps) for name in ("load", "pv", "wind")}
+        self._series = {name: getattr(site, f"{name}_kw") for name in ("load", "pv", "wind")}
+        self._series.update({name: np.broadcast_to(self._series[name], steps) for name in site.forecasts})
+        self._has_wind = bool(np.any(np.asarray(site.wind_kw)))
+        largest_kw = np.abs(site.load_kw).max(), np.abs(np.add(site.pv_kw, site.wind_kw)).max()
+        self._rounding_kw = _ROUNDING * max(*largest_kw, site.battery.power_kw)
 
-        whole = Horizon(hours, site.load_kw, site.pv_kw, tariff=site.tariff, battery=site.battery, wind_kw=site.wind_kw)
+        assets = Horizon(hours, np.zeros(1), tariff=site.tariff, battery=site.battery)
         store = (
             site.battery.store
             if getattr(control, "uses_battery", True)
             else site.battery.store._replace(power_kw=0.0, charge_power_kw=0.0)
         )
-        sheds = self.islanded | (site.on_shortfall == "shed")
         converter = Converter._make(map(float, site.converter))
-        self._plant = Plant(store, converter, hours, whole.table, sheds, np.zeros((steps + 1, 6)))
-        self._plant.record[0, STORED] = whole.stored_kwh
-        self.set_limits(0, whole.table[:, P_MIN], whole.table[:, P_MAX])
+        self._plant = Plant(store, converter, hours, np.empty((0, 7)), np.empty(0, bool), np.zeros((1, 6)))
+        self._plant.record[0, STORED] = assets.stored_kwh
+        self._first = self._end = 0  # the steps that the plant's tables hold
 
         self._ignored_kw: np.ndarray | None = None
         self._generator_kw = np.zeros(steps)
@@ -63,47 +68,68 @@ class Operation:
         # Under a shortage the generator starts first, and then the least urgent car gives way.
         self._by_urgency = np.argsort([vehicle.priority for vehicle in site.vehicles], kind="stable")
         self._has_devices = bool(site.vehicles or site.generator.power_kw)
-        self._compiled = control == QPController(horizon_hours=getattr(control, "horizon_hours", 0)) and (
-            not site.forecasts and chain.can_solve(replace(whole, vehicles=site.vehicles, generator=site.generator))
+        self.compiled = control == QPController(horizon_hours=getattr(control, "horizon_hours", 0)) and (
+            not site.forecasts and chain.can_solve(replace(assets, vehicles=site.vehicles, generator=site.generator))
         )
-        self._work = chain.workspace(self.horizon_steps if self._compiled else 1)
+        self._work = chain.workspace(self.horizon_steps if self.compiled else 1)
+        self._hold(self.horizon_steps if self.compiled else steps)
 
     @property
-    def grid_kw(self) -> np.ndarray:
-        """The metered exchange of the steps run so far."""
-        return self._plant.record[1 : self.step + 1, GRID]
+    def metered_kw(self) -> float:
+        """The exchange over the last step; zero before the first."""
+        return float(self._plant.record[self.step - self._first, GRID])
 
     def set_limits(self, start: int, p_min_kw: np.ndarray, p_max_kw: np.ndarray) -> None:
         """Replace the limits from step `start` on, as far as the arrays reach."""
-        steps = slice(start, start + len(p_min_kw))
-        truth = self._plant.truth[steps]
+        stop = start + len(p_min_kw)
+        self._hold(stop)
+        truth = self._plant.truth[start - self._first : stop - self._first]
         truth[:, P_MIN], truth[:, P_MAX] = p_min_kw, p_max_kw
         if self.site.islanded is not False:
-            truth[self.islanded[steps], P_MIN : P_MAX + 1] = 0.0
+            truth[self.islanded[start:stop], P_MIN : P_MAX + 1] = 0.0
 
     def ignore_limits(self, start: int, p_min_kw: np.ndarray, p_max_kw: np.ndarray) -> None:
         """Note limits that the site is measured against, but does not keep to."""
         if self._ignored_kw is None:
-            self._ignored_kw = self._plant.truth[:, P_MIN : P_MAX + 1].copy()
+            self._ignored_kw = np.where(self.islanded[:, None], 0.0, [-np.inf, np.inf])
+            self._ignored_kw[self._first : self._end] = self._plant.truth[:, P_MIN : P_MAX + 1]
         steps = slice(start, start + len(p_min_kw))
         self._ignored_kw[steps] = np.where(self.islanded[steps, None], 0.0, np.column_stack([p_min_kw, p_max_kw]))
 
     def request_kw(self, p_min_kw: np.ndarray, p_max_kw: np.ndarray) -> np.ndarray:
         """The exchange that the site would like from now on, inside these limits. Past its horizon it asks for none."""
         steps = min(len(p_min_kw), self.horizon_steps)
-        connected = ~self.islanded[self.step : self.step + steps]
-        low_kw, high_kw = (np.where(connected, limit_kw[:steps], 0.0) for limit_kw in (p_min_kw, p_max_kw))
-        horizon = replace(self.horizon(steps), p_min_kw=low_kw, p_max_kw=high_kw)
-        wanted_kw = getattr(self.site.controller, "request", lambda horizon: horizon.net_kw)(horizon)
-        return np.append(wanted_kw, np.zeros(len(p_min_kw) - steps))
+        limits_kw, wanted_kw = np.empty((2, steps)), np.zeros(len(p_min_kw))
+        limits_kw[0], limits_kw[1] = p_min_kw[:steps], p_max_kw[:steps]
+        if self.site.islanded is not False:
+            limits_kw[:, self.islanded[self.step : self.step + steps]] = 0.0
+        self._hold(self.step + steps)
+        if not (
+            self.compiled and receding.request(self._plant, self.step - self._first, limits_kw, self._work, wanted_kw)
+        ):
+            horizon = replace(self.horizon(steps), p_min_kw=limits_kw[0], p_max_kw=limits_kw[1])
+            wanted_kw[:steps] = getattr(self.site.controller, "request", lambda horizon: horizon.net_kw)(horizon)
+        return wanted_kw
+
+    def run_ahead(self, stop: int) -> None:
+        """Run as many of the steps before `stop` as need no Python. Several sites may do so at once, in threads."""
+        if self.compiled:
+            self._hold(stop + self.horizon_steps)
+            plant, first = self._plant, self._first
+            self.step = first + receding.recede(plant, self.step - first, stop - first, self.horizon_steps, self._work)
+
+    def forget(self) -> None:
+        """Let go of the steps run so far, unless the controller may look back. `table` cannot give them again."""
+        if self.compiled:
+            plant, done, self._first = self._plant, self.step - self._first, self.step
+            self._plant = plant._replace(truth=plant.truth[done:], sheds=plant.sheds[done:], record=plant.record[done:])
 
     def advance(self, stop: int) -> None:
         """Plan and run every step before `stop`."""
         while self.step < stop:
-            if self._compiled:
-                self.step = _recede(self._plant, self.step, stop, self.horizon_steps, self._work)
-                if self.step == stop:
-                    return
+            self.run_ahead(stop)
+            if self.step == stop:
+                return
             if self.step >= self._planned_at + len(self._set_points):
                 self._adopt(self.site.controller.plan(self.horizon()))
             self._carry_out(self._set_points[self.step - self._planned_at])
@@ -111,18 +137,20 @@ class Operation:
 
     def horizon(self, length: int | None = None) -> Horizon:
         """What the controller may know now. Its series are copies, and the past is read-only."""
-        site, step, truth = self.site, self.step, self._plant.truth
-        steps = slice(step, min(step + (length or self.horizon_steps), len(truth)))
+        site, step = self.site, self.step
+        steps = slice(step, min(step + (length or self.horizon_steps), len(self.islanded)))
+        self._hold(steps.stop)
+        truth = self._plant.truth[step - self._first : steps.stop - self._first]
         load_kw, pv_kw, wind_kw = (self._expected_kw(name, steps) for name in self._series)
         return Horizon(
             step_hours=site.step_hours,
             load_kw=load_kw,
             pv_kw=pv_kw,
-            p_min_kw=truth[steps, P_MIN].copy(),
-            p_max_kw=truth[steps, P_MAX].copy(),
+            p_min_kw=truth[:, P_MIN].copy(),
+            p_max_kw=truth[:, P_MAX].copy(),
             tariff=self._tariff(steps),
             battery=site.battery,
-            soc=self._plant.record[step, STORED] / (site.battery.energy_kwh or 1.0),
+            soc=self._plant.record[step - self._first, STORED] / (site.battery.energy_kwh or 1.0),
             step=step,
             wind_kw=wind_kw,
             vehicles=self.fleet.ahead(step, steps.stop - step),
@@ -131,23 +159,25 @@ class Operation:
             past=self._past(),
         )
 
-    def table(self) -> dict[str, np.ndarray]:
-        """What happened, one value for each step run so far. Assets that the site lacks have no column."""
-        site, done, hours = self.site, slice(0, self.step), self.site.step_hours
-        truth, record = self._plant.truth[done], self._plant.record[1 : self.step + 1]
+    def table(self, start: int = 0) -> dict[str, np.ndarray]:
+        """What happened, one value for each step run from `start`. Assets that the site lacks have no column."""
+        if start < self._first:
+            raise ValueError(f'"{self.site.name}" has forgotten the steps before {self._first}')
+        site, done, hours = self.site, slice(start, self.step), self.site.step_hours
+        rows = slice(start - self._first, self.step - self._first)
+        truth, record = self._plant.truth[rows], self._plant.record[1:][rows]
         grid_kw, battery_kw, generator_kw = record[:, GRID], record[:, BATTERY], self._generator_kw[done]
         p_min_kw, p_max_kw = (truth[:, P_MIN : P_MAX + 1] if self._ignored_kw is None else self._ignored_kw[done]).T
         exceeded_kw = np.maximum(grid_kw - p_max_kw, p_min_kw - grid_kw)
-        size_kw = np.abs(truth[:, [LOAD, PV]]).max(initial=site.battery.power_kw)
         running = site.battery.cost(battery_kw, hours) + site.generator.cost(generator_kw, hours)
         optional = {
-            "wind_kw": (np.any(site.wind_kw), self._series["wind"][done]),
+            "wind_kw": (self._has_wind, stretch(site.wind_kw, done)),
             "generator_kw": (site.generator.power_kw, generator_kw),
             "converter_loss_kw": (any(site.converter), record[:, CONVERTER_LOSS]),
         }
         return {
             "load_kw": truth[:, LOAD],
-            "pv_kw": self._series["pv"][done],
+            "pv_kw": stretch(site.pv_kw, done),
             "curtailed_kw": record[:, CURTAILED],
             "battery_kw": battery_kw,
             "soc": record[:, STORED] / (site.battery.energy_kwh or np.nan),
@@ -156,9 +186,9 @@ class Operation:
             "p_max_kw": p_max_kw,
             "cost": self._tariff(done).cost(grid_kw, hours) + running,
             "shed_kw": record[:, SHED],
-            "limit_exceeded_kw": np.where(exceeded_kw > _ROUNDING * size_kw, exceeded_kw, 0.0),
+            "limit_exceeded_kw": np.where(exceeded_kw > self._rounding_kw, exceeded_kw, 0.0),
             **{name: values for name, (present, values) in optional.items() if present},
-            **self.fleet.table(self.step),
+            **{name: values[done] for name, values in self.fleet.table(self.step).items()},
             **{name: values[done] for name, values in self._columns.items()},
         }
 
@@ -174,10 +204,29 @@ class Operation:
 
     def demand_cost(self) -> float:
         """The part of the cost so far that is demand charges."""
-        return float(self._tariff(slice(0, self.step)).demand_cost(self.grid_kw).sum())
+        if not self.site.tariff.demand_per_kw:
+            return 0.0
+        return float(self._tariff(slice(0, self.step)).demand_cost(self._past().grid_kw).sum())
+
+    def _hold(self, stop: int) -> None:
+        """Extend the plant's tables to cover the steps before `stop`."""
+        if stop <= self._end or self._end == len(self.islanded):
+            return
+        site, plant = self.site, self._plant
+        stop = min(max(stop, self._end + max(_LEAST_GROWTH, len(plant.truth) // 2)), len(self.islanded))
+        new, self._end = slice(self._end, stop), stop
+        load_kw, pv_kw, wind_kw = (stretch(series, new) for series in self._series.values())
+        p_max_kw = np.where(self.islanded[new], 0.0, np.inf)
+        rows = Horizon(plant.hours, load_kw, pv_kw, 0.0 - p_max_kw, p_max_kw, self._tariff(new), wind_kw=wind_kw).table
+        self._plant = plant._replace(
+            truth=np.concatenate([plant.truth, rows]),
+            sheds=np.concatenate([plant.sheds, self.islanded[new] | (site.on_shortfall == "shed")]),
+            record=np.concatenate([plant.record, np.zeros((len(rows), 6))]),
+        )
 
     def _past(self) -> Past:
-        truth, record = self._plant.truth[: self.step], self._plant.record[1 : self.step + 1]
+        done = self.step - self._first
+        truth, record = self._plant.truth[:done], self._plant.record[1 : done + 1]
         past = Past(truth[:, LOAD], truth[:, PV], record[:, BATTERY], record[:, GRID])
         for series in past:
             series.flags.writeable = False
@@ -186,7 +235,7 @@ class Operation:
     def _expected_kw(self, name: str, steps: slice) -> np.ndarray:
         truth = self._series[name]
         if name not in self.site.forecasts:
-            return truth[steps].astype(float)
+            return stretch(truth, steps).astype(float, copy=False)
         expected = np.array(self.site.forecasts[name].predict(truth, steps.start, steps.stop - steps.start), float)
         if getattr(self.site.controller, "real_time", False):
             expected[0] = truth[steps.start]
@@ -194,21 +243,15 @@ class Operation:
 
     def _tariff(self, steps: slice) -> Tariff:
         tariff = self.site.tariff
-
-        def part(term: ArrayLike) -> np.ndarray:
-            values = np.asarray(term)
-            return values[steps].copy() if values.ndim else np.full(steps.stop - steps.start, values)
-
         sell = tariff.buy_per_kwh if tariff.sell_per_kwh is None else tariff.sell_per_kwh
-        buy, sell, quadratic, fixed = map(
-            part, (tariff.buy_per_kwh, sell, tariff.quadratic_per_kw2h, tariff.fixed_per_h)
-        )
+        terms = tariff.buy_per_kwh, sell, tariff.quadratic_per_kw2h, tariff.fixed_per_h, tariff.period
+        buy, sell, quadratic, fixed, periods = (stretch(term, steps) for term in terms)
         peak_kw = 0.0
         if tariff.demand_per_kw:
             period = np.broadcast_to(tariff.period, len(self.islanded))
             first = np.searchsorted(period, period[steps.start])
-            peak_kw = self.grid_kw[first : steps.start].max(initial=0.0 if first else tariff.peak_so_far_kw)
-        return Tariff(buy, sell, quadratic, fixed, tariff.demand_per_kw, part(tariff.period), peak_kw)
+            peak_kw = self._past().grid_kw[first : steps.start].max(initial=0.0 if first else tariff.peak_so_far_kw)
+        return Tariff(buy, sell, quadratic, fixed, tariff.demand_per_kw, periods, peak_kw)
 
     def _adopt(self, plan: Plan) -> None:
         where = f'the controller of microgrid "{self.site.name}" at step {self.step}'
@@ -231,27 +274,15 @@ class Operation:
     def _carry_out(self, set_points: np.ndarray) -> None:
         battery_kw, curtailed_kw, generator_kw = set_points[:3]
         if not self._has_devices:
-            carry_out(self._plant, self.step, battery_kw, curtailed_kw, _NO_DEVICES)
+            carry_out(self._plant, self.step - self._first, battery_kw, curtailed_kw, _NO_DEVICES)
             return
         generator, cars = self.site.generator, 1 + np.argsort(self._by_urgency)
         devices = np.zeros((1 + len(cars), 4))
         devices[0] = -generator_kw, -generator.power_kw, 0.0, generator.power_min_kw
         devices[cars, :3] = self.fleet.offer(self.step, set_points[3:])
-        carry_out(self._plant, self.step, battery_kw, curtailed_kw, devices)
+        carry_out(self._plant, self.step - self._first, battery_kw, curtailed_kw, devices)
         self._generator_kw[self.step] = -devices[0, DRAWN]
         self.fleet.charge(self.step, devices[cars, DRAWN])
 
 
 _NO_DEVICES = np.empty((0, 4))
-
-
-@jit
-def _recede(plant: Plant, start: int, stop: int, horizon_steps: int, work: chain.Workspace) -> int:
-    """The default controller's loop without Python in it. Stops early at a step that the chain cannot solve."""
-    battery_kw, curtailed_kw, devices = np.empty(1), np.empty(1), np.empty((0, 4))
-    for t in range(start, stop):
-        ahead, held_kwh = plant.truth[t : t + horizon_steps], plant.record[t, STORED]
-        if chain.solve_chain(ahead, plant.store, held_kwh, plant.hours, work, battery_kw, curtailed_kw) != chain.SOLVED:
-            return t
-        carry_out(plant, t, battery_kw[0], curtailed_kw[0], devices)
-    return stop

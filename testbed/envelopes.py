@@ -2,12 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
+if TYPE_CHECKING:
+    from testbed.result import Result
 
-def envelope_table(microgrids: pd.DataFrame, sites: int, step_hours: float) -> pd.DataFrame:
+
+def envelope_tables(result: Result) -> Iterator[pd.DataFrame]:
+    """The whole table, some sites at a time."""
+    for names, rows in result.site_batches(columns=["p_min_kw", "p_max_kw"]):
+        yield _envelopes(rows, np.array(names, dtype=object), result.summary["step_hours"])
+
+
+def _envelopes(microgrids: pd.DataFrame, names: np.ndarray, step_hours: float) -> pd.DataFrame:
     """One row for each stretch in which a site's limits stay the same: seconds, and whole watts rounded down."""
+    sites = len(names)
     steps = len(microgrids) // max(sites, 1)
     watts = np.floor(np.abs(microgrids[["p_max_kw", "p_min_kw"]].to_numpy()) * 1000 + 1e-6)
     watts = np.nan_to_num(watts, nan=-1.0).reshape(steps, sites, 2).transpose(1, 0, 2)
@@ -23,5 +36,5 @@ def envelope_table(microgrids: pd.DataFrame, sites: int, step_hours: float) -> p
             "opModImpLimW": import_w,
             "opModExpLimW": export_w,
         },
-        index=pd.Index(microgrids.microgrid.to_numpy()[site], name="microgrid"),
+        index=pd.Index(names[site], name="microgrid"),
     )

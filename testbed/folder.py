@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow.parquet as pq
 
 from testbed.csv_tables import read_csv, write_csv
+from testbed.envelopes import envelope_tables
 from testbed.errors import InputError
 from testbed.output import MANIFEST, whole_folder
 from testbed.result import FORMAT_VERSION, Result
-
-TABLES = ("feeder", "microgrids", "voltages", "buses", "branches")
+from testbed.step_tables import HeldTable, ParquetTable, StepTable, write_pieces
 
 _TEXT = (
     *("time", "microgrid", "branch", "name"),
@@ -27,8 +28,15 @@ def save_result(result: Result, folder: Path) -> Path:
     from testbed.report.page import render
 
     with whole_folder(folder) as new:
-        for name, table in result.tables.items():
-            write_csv(table, new / f"{name}.csv")
+        as_csv = ["sites", "buses", "branches", "feeder"]
+        if isinstance(result._microgrids, ParquetTable) and isinstance(result._voltages, ParquetTable):
+            result._microgrids.write(new / "microgrids.parquet")
+            result._voltages.write(new / "voltages.parquet")
+            write_pieces(envelope_tables(result), new / "limits.parquet")
+        else:
+            as_csv += ["microgrids", "voltages", "limits"]
+        for name in as_csv:
+            write_csv(getattr(result, name), new / f"{name}.csv")
         for name, content in (("summary", result.summary), ("scenario", result.scenario)):
             (new / f"{name}.json").write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
         (new / "report.html").write_text(render(result), encoding="utf-8")
@@ -50,17 +58,17 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
                 source=str(path),
             )
         scenario = json.loads((path := folder / "scenario.json").read_text(encoding="utf-8"))
-        tables = {name: _table(path := folder / f"{name}.csv", scenario) for name in TABLES}
-        for name in ("feeder", "voltages", "microgrids"):
-            rows = summary["steps"] * (len(summary["microgrids"]) if name == "microgrids" else 1)
-            if len(tables[name]) != rows:
-                path = folder / f"{name}.csv"
-                raise ValueError(f"{len(tables[name])} rows, not {rows}")
-        tables["voltages"].columns = tables["voltages"].columns.astype(int).rename("bus")
+        steps, kind = summary["steps"], "parquet" if (folder / "voltages.parquet").exists() else "csv"
+        buses = _table(path := folder / "buses.csv", scenario)
+        branches = _table(path := folder / "branches.csv", scenario)
+        feeder = _table(path := folder / "feeder.csv", scenario)
+        _check_rows(len(feeder), steps)
+        voltages = _step_table(path := folder / f"voltages.{kind}", scenario, steps, 1)
+        microgrids = _step_table(path := folder / f"microgrids.{kind}", scenario, steps, len(summary["microgrids"]))
         limits_cost = _table(path := folder / "sites.csv", scenario).limits_cost
     except (OSError, AttributeError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"is missing or damaged ({error}); run the study again", source=str(path)) from None
-    return Result(summary=summary, scenario=scenario, _limits_cost=limits_cost, **tables)
+    return Result(summary, feeder, buses, branches, scenario, microgrids, voltages, _limits_cost=limits_cost)
 
 
 def load_tables(folder: Path) -> dict[str, pd.DataFrame]:
@@ -69,6 +77,25 @@ def load_tables(folder: Path) -> dict[str, pd.DataFrame]:
         return load_result(folder).tables
     tables = {path.stem: read_csv(path) for path in sorted(folder.glob("*.csv"))}
     return {name: table.set_index(table.columns[0]) for name, table in tables.items()}
+
+
+def _step_table(path: Path, scenario: dict[str, Any], steps: int, width: int) -> StepTable:
+    def labels(names: pd.Index) -> pd.Index:
+        return names.astype(int).rename("bus") if path.stem == "voltages" else names
+
+    if path.suffix == ".parquet":
+        table = ParquetTable([path], steps, labels(pd.Index(pq.read_schema(path).names[1:])))
+        _check_rows(table.rows, steps * width)
+        return table
+    frame = _table(path, scenario)
+    _check_rows(len(frame), steps * width)
+    frame.columns = labels(frame.columns)
+    return HeldTable(frame, steps)
+
+
+def _check_rows(found: int, rows: int) -> None:
+    if found != rows:
+        raise ValueError(f"{found} rows, not {rows}")
 
 
 def _table(path: Path, scenario: dict[str, Any]) -> pd.DataFrame:

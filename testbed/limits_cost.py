@@ -2,42 +2,45 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
-from dms.policy import CONNECTION
 from microgrids import Operation
+from testbed.link import run_ahead
+from testbed.result import Summary
 from testbed.scenario.controls import PythonControl
 from testbed.scenario.fields import Table
 from testbed.study import Study
+from testbed.totals import added
+
+_SITE_STEPS = 1_000_000  # run at once
 
 
-def limits_cost(study: Study, microgrids: pd.DataFrame) -> pd.Series:
+def limits_cost(study: Study, summary: Summary, held_back: np.ndarray) -> pd.Series:
     """NaN for a user's own controller, which may hold state and is never run twice."""
-    count = len(study.sites)
-    costs = pd.Series(
-        0.0, pd.Index([site.name for site in study.sites], dtype=object, name="microgrid"), name="limits_cost"
-    )
-    central = study.scenario.dms.policy == "central"
-    for number, (site, connection) in enumerate(zip(study.sites, study.connections, strict=True)):
-        run, control = microgrids.iloc[number::count], study.scenario.microgrid[number].control
-        if not central and not _held_back(run):
-            continue
+    costs, again = np.zeros(len(study.sites)), []
+    for number in np.flatnonzero(held_back | (study.scenario.dms.policy == "central")).tolist():
+        control = study.scenario.microgrid[number].control
         if isinstance(control, PythonControl) or not isinstance(control, Table):
-            costs.iloc[number] = np.nan
-            continue
-        free, reach = Operation(site), len(site.load_kw)
+            costs[number] = np.nan
+        else:
+            again.append(number)
+    bills = np.array([site["cost"] for site in summary["microgrids"].values()])
+    batch = max(_SITE_STEPS // study.clock.reach, 2)
+    for first in range(0, len(again), batch):
+        numbers = again[first : first + batch]
+        costs[numbers] = bills[numbers] - _free_bills(study, numbers, summary["steps"])
+    return pd.Series(costs, pd.Index(list(summary["microgrids"]), dtype=object, name="microgrid"), name="limits_cost")
+
+
+def _free_bills(study: Study, numbers: Sequence[int], steps: int) -> np.ndarray:
+    operations = [Operation(study.sites[number]) for number in numbers]
+    for number, free in zip(numbers, operations, strict=True):
+        connection, reach = study.connections[number], study.clock.reach
         free.set_limits(0, np.full(reach, -connection.export_max_kw), np.full(reach, connection.import_max_kw))
-        free.advance(len(run))
-        costs.iloc[number] = run.cost.sum() - free.table()["cost"].sum()
-    return costs
-
-
-def _held_back(run: pd.DataFrame) -> bool:
-    """Whether the site ever reached a limit that the DMS set."""
-    tiny_kw = 1e-4 * run.grid_kw.abs().max()
-    reached = (
-        (run.p_min_binding, run.grid_kw <= run.p_min_kw + tiny_kw),
-        (run.p_max_binding, run.grid_kw >= run.p_max_kw - tiny_kw),
-    )
-    return any((~binding[at_limit].isin([CONNECTION, "islanded"])).any() for binding, at_limit in reached)
+    run_ahead(operations, steps)
+    for free in operations:
+        free.advance(steps)
+    return added(0.0, np.column_stack([free.table()["cost"] for free in operations]))

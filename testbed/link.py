@@ -2,14 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dms import Connection
+from feeders.threads import in_threads
 from microgrids import Operation
 
 FALLBACK = "fallback"  # binds the limits of a site whose link is down
+
+_THREADED_STEPS, _THREADED_SITE_STEPS = 24, 1000  # less than either is over before threads would pay
+
+
+def run_ahead(operations: Sequence[Operation], stop: int) -> None:
+    """Do on every core what compiled sites can do before `stop`, if that is enough work. They have their limits."""
+    steps = stop - operations[0].step if operations else 0
+    if steps >= _THREADED_STEPS and steps * len(operations) >= _THREADED_SITE_STEPS:
+        in_threads(lambda operation: operation.run_ahead(stop), [one for one in operations if one.compiled])
 
 
 @dataclass(frozen=True)
@@ -36,8 +47,9 @@ class Link:
         self._fallback_kw = np.clip([-conduct.fallback_kw[1], conduct.fallback_kw[0]], *self._ratings_kw)
         self._start, self._issued_kw = 0, np.empty((2, 0))
         self._metered_kw = 0.0
+        self._unlimited_kw = tuple(self._flat(self._ratings_kw, len(operation.islanded)))
         if conduct.ignores_limits:
-            operation.set_limits(0, *self._flat(self._ratings_kw, len(operation.islanded)))
+            operation.set_limits(0, *self._unlimited_kw)
 
     def is_down(self, step: int) -> bool:
         return self._conduct.lost is not None and bool(self._conduct.lost[step])
@@ -45,14 +57,15 @@ class Link:
     def metered_kw(self) -> float:
         """The last exchange that reached the DMS."""
         if self.operation.step and not self.is_down(self.operation.step):
-            self._metered_kw = float(self.operation.grid_kw[-1])
+            self._metered_kw = self.operation.metered_kw
         return self._metered_kw
 
     def request_kw(self, steps: int, limits_kw: np.ndarray | None = None) -> np.ndarray:
         """The exchange that the site would like over the next steps: inside `limits_kw` (2, steps), or its ratings."""
         if self.is_down(self.operation.step):
             return np.zeros(steps)
-        return self.operation.request_kw(*(self._flat(self._ratings_kw, steps) if limits_kw is None else limits_kw))
+        bounds_kw = self._unlimited_kw if limits_kw is None else limits_kw
+        return self.operation.request_kw(bounds_kw[0][:steps], bounds_kw[1][:steps])
 
     def issue(self, start: int, limits_kw: np.ndarray) -> None:
         """Send P_min and P_max (2, steps) for the steps from `start`."""

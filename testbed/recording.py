@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from feeders import Demand
 from microgrids import Operation
-from testbed.causes import OVERLOADED_PCT, broken_bounds, causes
+from testbed.causes import broken_bounds, causes
+from testbed.link import FALLBACK
 from testbed.result import Result
+from testbed.step_tables import Store
 from testbed.study import Study
 from testbed.summary import summarise
+from testbed.totals import ISLANDED, NetworkTotals, SiteTotals
 
+MOST_HELD_VALUES = 20_000_000  # in the tables by step; a larger study's go to Parquet
+_STRETCH_VALUES = 20_000_000
+_VALUES_A_SITE = 14
 _CHUNK_VALUES = 2_000_000
 _SLOW_CHUNK_STEPS = 48
 _SITE_COLUMNS = (
@@ -24,66 +29,93 @@ _SITE_COLUMNS = (
 _BALANCE_COLUMNS = ("wind_kw", "ev_kw", "generator_kw", "converter_loss_kw")  # zero at a site without the asset
 
 
-def record(
-    study: Study,
-    operations: Sequence[Operation],
-    bindings: np.ndarray,
-    progress: Callable[[str, int, int], None],
-) -> Result:
-    """`bindings` (2, steps, sites) says what set each P_min and P_max."""
-    times = study.clock.times[: bindings.shape[1]]
-    microgrids = _microgrid_table(study, times, operations, bindings)
-    shape = (len(times), len(operations))
-    columns = ("grid_kw", "p_min_kw", "p_max_kw", "limit_exceeded_kw")
-    grid_kw, p_min_kw, p_max_kw, exceeded_kw = (microgrids[name].to_numpy().reshape(shape) for name in columns)
-    allowed_kw = np.where(exceeded_kw > 0, np.fmin(np.fmax(grid_kw, p_min_kw), p_max_kw), grid_kw)
-    demand = study.demand[: len(times)].with_p_kw(grid_kw)
+class Recording:
+    """The steps recorded so far, which are those before `step`. `stretch` steps at once are a bounded load."""
 
-    slow = study.feeder.needs_pandapower or study.scenario.feeder.engine == "pandapower"
-    chunk = _SLOW_CHUNK_STEPS if slow else max(1, _CHUNK_VALUES // len(study.feeder.buses))
-    parts = []
-    for first in range(0, len(times), chunk):
-        progress("power flow", first, len(times))
-        steps = slice(first, min(first + chunk, len(times)))
-        parts.append(_solve(study, demand[steps], study.expected[steps], allowed_kw[steps]))
-    progress("power flow", len(times), len(times))
+    def __init__(self, study: Study, operations: Sequence[Operation]) -> None:
+        self._study, self._operations, self.step = study, operations, 0
+        values_a_step = len(study.feeder.buses) + _VALUES_A_SITE * len(operations)
+        self.stretch = max(_STRETCH_VALUES // values_a_step, 1)
+        spooled = study.clock.steps * values_a_step > MOST_HELD_VALUES
+        self._microgrids, self._voltages = Store(spooled), Store(spooled)
+        self._feeder: list[pd.DataFrame] = []
+        self._sites, self._network = SiteTotals(study), NetworkTotals(study)
 
-    feeder = pd.concat([part.feeder for part in parts]).set_axis(times)
-    buses = pd.Index(study.feeder.buses, name="bus")
-    voltages = pd.DataFrame(np.vstack([part.vm_pu for part in parts]), times, buses, copy=False)
-    summary = summarise(study, feeder, microgrids, operations, sum(part.by_pandapower for part in parts))
-    return Result(
-        summary=summary,
-        feeder=feeder,
-        microgrids=microgrids,
-        voltages=voltages,
-        buses=_bus_table(study, voltages, parts),
-        branches=_branch_table(study, parts),
-        scenario=study.scenario.model_dump(mode="json", by_alias=True, exclude_none=True, fallback=repr),
-        _study=study,
-    )
+    def add(self, bindings: np.ndarray, progress: Callable[[str, int, int], None]) -> None:
+        """Record the steps that the sites have run since. `bindings` (2, steps, sites) says what set each limit."""
+        study, steps = self._study, slice(self.step, self.step + bindings.shape[1])
+        times = study.clock.times[steps]
+        columns = self._add_sites(steps, bindings)
+        grid_kw, within_kw = (
+            columns["grid_kw"],
+            np.fmin(np.fmax(columns["grid_kw"], columns["p_min_kw"]), columns["p_max_kw"]),
+        )
+        allowed_kw = np.where(columns["limit_exceeded_kw"] > 0, within_kw, grid_kw)
+        demand, expected = study.demand[steps].with_p_kw(grid_kw), study.expected[steps]
+
+        slow = study.feeder.needs_pandapower or study.scenario.feeder.engine == "pandapower"
+        chunk = _SLOW_CHUNK_STEPS if slow else max(1, _CHUNK_VALUES // len(study.feeder.buses))
+        vm_pu = np.empty((len(times), len(study.feeder.buses)), order="F")
+        for first in range(0, len(times), chunk):
+            progress("power flow", steps.start + first, steps.stop)
+            part = slice(first, first + chunk)
+            table, vm_pu[part] = _solve(study, demand[part], expected[part], allowed_kw[part], self._network)
+            self._feeder.append(table)
+        progress("power flow", steps.stop, steps.stop)
+        self._voltages.add(pd.DataFrame(vm_pu, times, pd.Index(study.feeder.buses, name="bus"), copy=False))
+        self.step = steps.stop
+
+    def result(self) -> Result:
+        if not self.step:
+            raise ValueError("there is no result before the first step; advance the loop")
+        study = self._study
+        self._feeder = [pd.concat(self._feeder)]
+        feeder = self._feeder[0].set_axis(study.clock.times[: self.step])
+        return Result(
+            summary=summarise(study, feeder, self._sites, self._operations, self._network.by_pandapower),
+            feeder=feeder,
+            buses=self._network.buses(),
+            branches=self._network.branches(),
+            scenario=study.scenario.model_dump(mode="json", by_alias=True, exclude_none=True, fallback=repr),
+            _microgrids=self._microgrids.table(self.step),
+            _voltages=self._voltages.table(self.step),
+            _study=study,
+            _held_back=self._sites.held_back,
+        )
+
+    def _add_sites(self, steps: slice, bindings: np.ndarray) -> dict[str, np.ndarray]:
+        """Returns the microgrid table's columns, each as (steps, sites)."""
+        study, operations, shape = self._study, self._operations, bindings.shape[1:]
+        tables = [operation.table(steps.start) for operation in operations]
+        columns = {"microgrid": np.tile(np.array([site.name for site in study.sites], dtype=object), (shape[0], 1))}
+        for name in dict.fromkeys([*_SITE_COLUMNS, *(name for table in tables for name in table)]):
+            absent = np.full(shape[0], 0.0 if name in _BALANCE_COLUMNS else np.nan)
+            columns[name] = np.array([table.get(name, absent) for table in tables], float).T.copy().reshape(shape)
+        islanded = np.array([operation.islanded[steps] for operation in operations], dtype=bool).T.reshape(shape)
+        for limit, binding in zip(("p_min", "p_max"), bindings, strict=True):
+            columns[f"{limit}_kw"][np.isinf(columns[f"{limit}_kw"])] = np.nan
+            columns[f"{limit}_binding"] = named = np.where(binding == "", np.array(None), binding)
+            for number, conduct in enumerate(study.conduct):
+                if conduct.lost is not None:
+                    named[conduct.lost[steps], number] = FALLBACK
+            named[islanded] = ISLANDED
+        self._sites.add(columns, islanded)
+        rows = {name: values.ravel() for name, values in columns.items()}
+        self._microgrids.add(pd.DataFrame(rows, study.clock.times[steps].repeat(shape[1]), copy=False))
+        for operation in operations:
+            operation.forget()
+        return columns
 
 
-@dataclass(frozen=True)
-class _Part:
-    """What is kept of a stretch of steps."""
-
-    feeder: pd.DataFrame
-    vm_pu: np.ndarray
-    bare_vm_sum_pu: np.ndarray
-    bare_steps: int
-    branch_loss_sum_kw: np.ndarray
-    branch_peak_pct: np.ndarray
-    branch_overloads: np.ndarray
-    by_pandapower: int
-
-
-def _solve(study: Study, demand: Demand, expected: Demand, allowed_kw: np.ndarray) -> _Part:
+def _solve(
+    study: Study, demand: Demand, expected: Demand, allowed_kw: np.ndarray, totals: NetworkTotals
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The feeder table's rows and the voltages. The flow is added to `totals`."""
     feeder = study.feeder
     flow = feeder.solve(demand, study.scenario.feeder.engine)
     own_load, row = Demand.of(demand.load_scale, group_scale=demand.group_scale).distinct()
     bare = study.bare_feeder.solve(own_load)
-    compared = np.bincount(row[flow.converged], minlength=len(bare)) * bare.converged
+    totals.add(flow, bare, row)
 
     broken = broken_bounds(study, flow)
     steps, failed = np.arange(len(flow)), ~flow.converged
@@ -104,52 +136,4 @@ def _solve(study: Study, demand: Demand, expected: Demand, allowed_kw: np.ndarra
         "violation_cause": causes(study, broken, demand, expected, allowed_kw),
         "bare_loss_kw": bare.loss_kw[row],
     }
-    return _Part(
-        feeder=pd.DataFrame(table),
-        vm_pu=flow.vm_pu,
-        bare_vm_sum_pu=compared @ np.nan_to_num(bare.vm_pu),
-        bare_steps=int(compared.sum()),
-        branch_loss_sum_kw=flow.branch_loss_kw[flow.converged].sum(axis=0),
-        branch_peak_pct=np.fmax.reduce(flow.loading_pct),
-        branch_overloads=(flow.loading_pct > OVERLOADED_PCT).sum(axis=0),
-        by_pandapower=int(flow.by_pandapower.sum()),
-    )
-
-
-def _microgrid_table(
-    study: Study, times: pd.DatetimeIndex, operations: Sequence[Operation], bindings: np.ndarray
-) -> pd.DataFrame:
-    tables = [operation.table() for operation in operations]
-    columns = {"microgrid": np.tile(np.array([site.name for site in study.sites], dtype=object), len(times))}
-    for name in dict.fromkeys([*_SITE_COLUMNS, *(name for table in tables for name in table)]):
-        absent = np.full(len(times), 0.0 if name in _BALANCE_COLUMNS else np.nan)
-        columns[name] = np.array([table.get(name, absent) for table in tables], dtype=float).T.ravel()
-    islanded = np.array([operation.islanded[: len(times)] for operation in operations], dtype=bool).T.ravel()
-    for limit, binding in zip(("p_min", "p_max"), bindings, strict=True):
-        columns[f"{limit}_kw"][np.isinf(columns[f"{limit}_kw"])] = np.nan
-        columns[f"{limit}_binding"] = np.where(binding == "", np.array(None), binding).ravel()
-        columns[f"{limit}_binding"][islanded] = "islanded"
-    return pd.DataFrame(columns, index=times.repeat(len(operations)), copy=False)
-
-
-def _bus_table(study: Study, voltages: pd.DataFrame, parts: list[_Part]) -> pd.DataFrame:
-    feeder = study.feeder
-    bare_steps = sum(part.bare_steps for part in parts) or np.nan
-    names = feeder.net.bus.name.dropna().astype(str)
-    table = feeder.topology.assign(
-        name=names[names != ""],
-        vn_kv=feeder.net.bus.vn_kv,
-        v_min_pu=voltages.min(),
-        v_mean_pu=voltages.mean(),
-        v_max_pu=voltages.max(),
-        bare_v_mean_pu=pd.Series(sum(part.bare_vm_sum_pu for part in parts) / bare_steps, feeder.buses),
-    )
-    return table.assign(name=table["name"].astype(object).where(table["name"].notna(), None))
-
-
-def _branch_table(study: Study, parts: list[_Part]) -> pd.DataFrame:
-    return study.feeder.branches[["from_bus", "to_bus"]].assign(
-        loss_kwh=study.clock.step_hours * sum(part.branch_loss_sum_kw for part in parts),
-        loading_max_pct=np.fmax.reduce([part.branch_peak_pct for part in parts]),
-        overloaded_steps=sum(part.branch_overloads for part in parts),
-    )
+    return pd.DataFrame(table), flow.vm_pu

@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
+import numpy as np
 import pandas as pd
 
-from testbed.envelopes import envelope_table
+from testbed.envelopes import envelope_tables
+from testbed.errors import InputError
 from testbed.exports import Exportable
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
+    from testbed.step_tables import StepTable
     from testbed.study import Study
 
 FORMAT_VERSION = 1
+_BATCH_ROWS = 2_000_000
+
+When = int | str | datetime
 
 
 class RuleSummary(TypedDict):
@@ -96,10 +103,8 @@ class Result(Exportable):
     ----------
     summary
         The headline figures, as in summary.json.
-    feeder, voltages
-        One row a step, indexed by `time`. `voltages` has one column for each supplied bus.
-    microgrids
-        One row for each step and site, indexed by `time`.
+    feeder
+        One row a step, indexed by `time`.
     buses, branches
         One row each, over the whole study.
     scenario
@@ -108,13 +113,61 @@ class Result(Exportable):
 
     summary: Summary
     feeder: pd.DataFrame
-    microgrids: pd.DataFrame
-    voltages: pd.DataFrame
     buses: pd.DataFrame
     branches: pd.DataFrame
     scenario: dict[str, Any]
+    _microgrids: StepTable
+    _voltages: StepTable
     _study: Study | None = field(default=None, compare=False)  # of a fresh run
+    _held_back: np.ndarray = field(default_factory=lambda: np.empty(0, bool), compare=False)  # likewise
     _limits_cost: pd.Series | None = field(default=None, compare=False)  # of a saved one
+
+    @cached_property
+    def microgrids(self) -> pd.DataFrame:
+        """One row for each step and site, indexed by `time`. A large study's is read from disk on first use."""
+        return self._microgrids.read()
+
+    @cached_property
+    def voltages(self) -> pd.DataFrame:
+        """One row a step, and one column for each supplied bus. A large study's is read from disk on first use."""
+        return self._voltages.read()
+
+    def read_microgrids(
+        self,
+        names: str | Sequence[str] | None = None,
+        start: When | None = None,
+        stop: When | None = None,
+        columns: Sequence[str] | None = None,
+    ) -> pd.DataFrame:
+        """Part of `microgrids`, without loading the rest. `start` and `stop` are steps or times; `stop` is left out."""
+        sites = pd.Index(list(self.summary["microgrids"]))
+        rows = None if names is None else _places(sites, [names] if isinstance(names, str) else names, "site")
+        _places(self._microgrids.columns, [] if columns is None else columns, "column")
+        return self._microgrids.read(self._steps(start, stop), rows, columns)
+
+    def read_voltages(
+        self, buses: Sequence[int] | None = None, start: When | None = None, stop: When | None = None
+    ) -> pd.DataFrame:
+        """Part of `voltages`, without loading the rest."""
+        _places(self._voltages.columns, [] if buses is None else buses, "supplied bus")
+        return self._voltages.read(self._steps(start, stop), columns=buses)
+
+    def voltage_stretches(self) -> Iterator[tuple[int, pd.DataFrame]]:
+        """All of `voltages` in pieces of a bounded size, each with the number of its first step."""
+        first = 0
+        for piece in self._voltages.pieces():
+            yield first, piece
+            first += len(piece)
+
+    def site_batches(
+        self, names: Sequence[str] | None = None, columns: Sequence[str] | None = None
+    ) -> Iterator[tuple[Sequence[str], pd.DataFrame]]:
+        """`microgrids` in pieces of a bounded size: some sites' names, and their rows over the whole study."""
+        names = list(self.summary["microgrids"]) if names is None else names
+        count = max(_BATCH_ROWS // len(self.feeder), 1)
+        for first in range(0, max(len(names), 1), count):
+            batch = names[first : first + count]
+            yield batch, self.read_microgrids(batch, columns=columns)
 
     @cached_property
     def limits_cost(self) -> pd.Series:
@@ -123,20 +176,24 @@ class Result(Exportable):
             return self._limits_cost
         from testbed.limits_cost import limits_cost
 
-        return limits_cost(self._study, self.microgrids)
+        return limits_cost(self._study, self.summary, self._held_back)
+
+    @property
+    def sites(self) -> pd.DataFrame:
+        """The summary's figures for each site, and `limits_cost`."""
+        sites = pd.DataFrame(list(self.summary["microgrids"].values()), self.limits_cost.index)
+        return sites.drop(columns=["rules", "vehicles"], errors="ignore").assign(limits_cost=self.limits_cost)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Every table by name. `sites` has the summary's figures for each site."""
-        sites = pd.DataFrame(list(self.summary["microgrids"].values()), self.limits_cost.index)
-        sites = sites.drop(columns=["rules", "vehicles"], errors="ignore").assign(limits_cost=self.limits_cost)
-        over_time = {name: getattr(self, name) for name in ("feeder", "microgrids", "voltages", "limits")}
-        return {"sites": sites, "buses": self.buses, "branches": self.branches, **over_time}
+        """Every table by name, all in memory."""
+        names = ("sites", "buses", "branches", "feeder", "microgrids", "voltages", "limits")
+        return {name: getattr(self, name) for name in names}
 
     @property
     def limits(self) -> pd.DataFrame:
         """The limits as CSIP-AUS controls: `start`, `duration` in seconds, `opModImpLimW` and `opModExpLimW`."""
-        return envelope_table(self.microgrids, len(self.summary["microgrids"]), self.summary["step_hours"])
+        return pd.concat(envelope_tables(self))
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the tables and the report, whole or not at all. Returns the folder.
@@ -153,6 +210,21 @@ class Result(Exportable):
 
         return network_at(self, self._study, when)
 
+    def _steps(self, start: When | None, stop: When | None) -> slice:
+        """Each end is a step's number, or the first step that starts at or after a time."""
+        times = self.feeder.index
+
+        def step(when: When | None) -> int | None:
+            if when is None or isinstance(when, int | np.integer):
+                return when
+            try:
+                time = pd.Timestamp(when)
+                return int(times.searchsorted(time if time.tz else time.tz_localize(times.tz, ambiguous=True)))
+            except (ValueError, TypeError):
+                raise InputError(f"{when!r} is no time of this study; give a step, or one like {times[0]}") from None
+
+        return slice(step(start), step(stop))
+
     def _repr_html_(self) -> str:
         from testbed.report.page import render_brief
 
@@ -162,3 +234,11 @@ class Result(Exportable):
         from testbed.report.verdict import verdict
 
         return f"<Result of {self.summary['name']!r}: {verdict(self).headline}>"
+
+
+def _places(known: pd.Index, wanted: Sequence[Any], what: str) -> list[int]:
+    places = known.get_indexer(list(wanted)).tolist()
+    if -1 in places:
+        some = ", ".join(map(str, known[:8])) + ", ..." * (len(known) > 8)
+        raise InputError(f"this result has no {what} {list(wanted)[places.index(-1)]!r}; it has {some or 'none'}")
+    return places

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from microgrids.series import Scaled
 from testbed.clock import Clock
 from testbed.errors import InputError
 from testbed.inputs import Inputs, Quantity, SeriesValue
@@ -34,6 +35,11 @@ class SiteContext:
 
     def read(self, key: str, series: SeriesValue, quantity: Quantity = "ratio", signed: bool = True) -> np.ndarray:
         return self.inputs.read(self.field(key), series, quantity, signed)
+
+    def shared(
+        self, key: str, series: SeriesValue, quantity: Quantity = "ratio", signed: bool = True
+    ) -> np.ndarray | Scaled:
+        return self.inputs.shared(self.field(key), series, quantity, signed)
 
     def covered(self, window: Window) -> np.ndarray:
         return coverage(window, self.clock)

@@ -10,6 +10,7 @@ import numpy as np
 from microgrids import Battery, Converter, Generator, Microgrid, Tariff, Vehicle, Visit
 from microgrids.battery import NO_BATTERY
 from microgrids.generator import NO_GENERATOR
+from microgrids.series import Scaled
 from testbed.clock import Clock
 from testbed.errors import InputError
 from testbed.inputs import Inputs
@@ -37,12 +38,13 @@ def build_site(table: MicrogridTable, inputs: Inputs) -> Microgrid:
     with inputs.faults.at(site.field("islanded")):
         islanded = [site.covered(window) > 0 for window in table.islanded]
 
-    load_kw = site.read("load_kw", table.load_kw, "kw")
+    load_kw = site.shared("load_kw", table.load_kw, "kw")
     (pv_kw, pv_standby_kw), (wind_kw, wind_standby_kw) = _generation(site, "pv_kw"), _generation(site, "wind_kw")
+    standby = np.any(pv_standby_kw) or np.any(wind_standby_kw)
     return Microgrid(
         name=table.name,
         step_hours=site.clock.step_hours,
-        load_kw=load_kw + pv_standby_kw + wind_standby_kw,
+        load_kw=np.asarray(load_kw) + pv_standby_kw + wind_standby_kw if standby else load_kw,
         pv_kw=pv_kw,
         wind_kw=wind_kw,
         battery=Battery(**dict(table.battery)) if table.battery else NO_BATTERY,
@@ -57,11 +59,12 @@ def build_site(table: MicrogridTable, inputs: Inputs) -> Microgrid:
     )
 
 
-def _generation(site: SiteContext, key: str) -> tuple[np.ndarray, np.ndarray | float]:
+def _generation(site: SiteContext, key: str) -> tuple[np.ndarray | Scaled, np.ndarray | float]:
     """The power available, and what the equipment draws on standby."""
-    power_kw = site.read(key, getattr(site.table, key), "kw")
+    series = site.shared(key, getattr(site.table, key), "kw")
+    power_kw = np.asarray(series)
     if power_kw.min() >= 0:
-        return power_kw, 0.0
+        return series, 0.0
     with site.inputs.faults.at(site.field(key)):
         site.inputs.refuse_below(-_STANDBY * max(power_kw.max(), 0), power_kw)
     site.inputs.notes.append(f'"{site.name}": small negative {key}, as of an inverter on standby, counts as load.')
@@ -70,10 +73,10 @@ def _generation(site: SiteContext, key: str) -> tuple[np.ndarray, np.ndarray | f
 
 def _tariff(site: SiteContext) -> Tariff:
     table = site.table.tariff
-    buy = site.read("tariff.buy_per_kwh", table.buy_per_kwh, "per_kwh")
-    sell = buy if table.sell_per_kwh is None else site.read("tariff.sell_per_kwh", table.sell_per_kwh, "per_kwh")
-    quadratic = site.read("tariff.quadratic_per_kw2h", table.quadratic_per_kw2h, signed=False)
-    fixed = site.read("tariff.fixed_per_h", table.fixed_per_h)
+    buy = site.shared("tariff.buy_per_kwh", table.buy_per_kwh, "per_kwh")
+    sell = buy if table.sell_per_kwh is None else site.shared("tariff.sell_per_kwh", table.sell_per_kwh, "per_kwh")
+    quadratic = site.shared("tariff.quadratic_per_kw2h", table.quadratic_per_kw2h, signed=False)
+    fixed = site.shared("tariff.fixed_per_h", table.fixed_per_h)
     starts = site.clock.edges[:-1]
     month = (12 * starts.year + starts.month).to_numpy() if table.demand_per_kw_month else 0
     return Tariff(buy, sell, quadratic, fixed, table.demand_per_kw_month, month)

@@ -25,9 +25,9 @@ def network_at(result: Result, study: Study | None, when: int | str | datetime) 
     step = _step(result.feeder.index, when)
     study = study or _feeder_again(result)
     count = len(study.sites)
-    sites = result.microgrids.iloc[step * count : (step + 1) * count]
+    sites = result.read_microgrids(start=step, stop=step + 1)
     demand = study.demand[step : step + 1].with_p_kw(sites.grid_kw.to_numpy())
-    vm_pu, saved_pu = study.feeder.solve(demand).vm_pu[0], result.voltages.iloc[step].to_numpy()
+    vm_pu, saved_pu = study.feeder.solve(demand).vm_pu[0], result.read_voltages(None, step, step + 1).to_numpy()[0]
     if vm_pu.shape != saved_pu.shape or not np.allclose(vm_pu, saved_pu, rtol=0, atol=1e-6, equal_nan=True):
         raise InputError("the feeder's files have changed since this result was saved; run the study again")
     net = study.feeder.network_at(demand)

@@ -10,15 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from testbed.link import FALLBACK
 from testbed.result import FORMAT_VERSION, MicrogridSummary, Summary
 
 if TYPE_CHECKING:
     from dms import Connection
     from microgrids import Microgrid, Operation
     from testbed.study import Study
+    from testbed.totals import SiteTotals
 
 _PACKAGES = ("grid-testbed", "pandapower", "numpy", "scipy", "pandas", "numba", "piqp", "quadprog")
 
@@ -26,14 +25,14 @@ _PACKAGES = ("grid-testbed", "pandapower", "numpy", "scipy", "pandas", "numba", 
 def summarise(
     study: Study,
     feeder: pd.DataFrame,
-    microgrids: pd.DataFrame,
+    totals: SiteTotals,
     operations: Sequence[Operation],
     by_pandapower: int,
 ) -> Summary:
     """Steps with no power flow are left out of the feeder's figures. The sites' figures cover every step."""
-    hours, count = study.clock.step_hours, len(study.sites)
+    hours = study.clock.step_hours
     sites = {
-        connection.name: _site(connection, microgrids.iloc[number::count], operations[number])
+        connection.name: _site(connection, operations[number], totals, number)
         for number, connection in enumerate(study.connections)
     }
     solved = feeder[feeder.converged]
@@ -66,37 +65,35 @@ def summarise(
     )
 
 
-def _site(connection: Connection, table: pd.DataFrame, operation: Operation) -> MicrogridSummary:
-    def kwh(power_kw: ArrayLike) -> float:
-        return operation.site.step_hours * float(np.sum(power_kw))
+def _site(connection: Connection, operation: Operation, totals: SiteTotals, number: int) -> MicrogridSummary:
+    def kwh(name: str) -> float:
+        return operation.site.step_hours * float(totals.sums[f"{name}_kw"][number])
 
-    grid_kw, fleet = table.grid_kw.to_numpy(), operation.fleet
-    shortfalls = [list(fleet.shortfalls_kwh(car, len(table)).values()) for car in range(len(fleet.vehicles))]
-    generated_kwh = kwh(table.pv_kw) + kwh(table.get("wind_kw", 0.0))
-    short_kw = np.fmax(connection.firm_import_kw - table.p_max_kw, connection.firm_export_kw + table.p_min_kw)
-    by_dms = ~operation.islanded[: len(table)] & (table.p_max_binding != FALLBACK)
+    fleet, soc_end = operation.fleet, totals.soc_end[number]
+    shortfalls = [list(fleet.shortfalls_kwh(car, operation.step).values()) for car in range(len(fleet.vehicles))]
+    generated_kwh = kwh("pv") + kwh("wind")
     return MicrogridSummary(
         bus=connection.bus,
-        cost=float(table.cost.sum()),
+        cost=float(totals.sums["cost"][number]),
         demand_cost=operation.demand_cost(),
-        import_kwh=kwh(np.maximum(grid_kw, 0)),
-        export_kwh=kwh(np.maximum(-grid_kw, 0)),
-        peak_import_kw=float(grid_kw.max(initial=0.0)),
-        load_kwh=kwh(table.load_kw),
-        pv_kwh=kwh(table.pv_kw),
-        wind_kwh=kwh(table.get("wind_kw", 0.0)),
-        generator_kwh=kwh(table.get("generator_kw", 0.0)),
-        curtailed_kwh=kwh(table.curtailed_kw),
-        limit_exceeded_kwh=kwh(table.limit_exceeded_kw),
-        shed_kwh=kwh(table.shed_kw),
-        unserved_kwh=kwh(table.shed_kw.to_numpy()[operation.islanded[: len(table)]]),
+        import_kwh=kwh("import"),
+        export_kwh=kwh("export"),
+        peak_import_kw=float(totals.peak_import_kw[number]),
+        load_kwh=kwh("load"),
+        pv_kwh=kwh("pv"),
+        wind_kwh=kwh("wind"),
+        generator_kwh=kwh("generator"),
+        curtailed_kwh=kwh("curtailed"),
+        limit_exceeded_kwh=kwh("limit_exceeded"),
+        shed_kwh=kwh("shed"),
+        unserved_kwh=kwh("unserved"),
         ev_short_kwh=sum(map(sum, shortfalls), 0.0),
-        soc_end=_number(table.soc.iloc[-1]),
-        stored_value=_stored_value(operation.site, table.soc.iloc[-1]),
-        curtailed_share=kwh(table.curtailed_kw) / generated_kwh if generated_kwh else None,
-        firm_short_steps=int((by_dms & (short_kw > 1e-6)).sum()),
+        soc_end=_number(soc_end),
+        stored_value=_stored_value(operation.site, soc_end),
+        curtailed_share=kwh("curtailed") / generated_kwh if generated_kwh else None,
+        firm_short_steps=int(totals.firm_short_steps[number]),
         failed_plans=operation.failed_plans,
-        solver_gap=float(table.solver_gap.sum()) if "solver_gap" in table and table.solver_gap.notna().any() else None,
+        solver_gap=float(totals.sums["solver_gap"][number]) if totals.has_solver_gap[number] else None,
         rules=[
             {"name": name, "missed_kwh": float(missed.sum()), "missed_steps": int(np.count_nonzero(missed))}
             for name, missed in operation.missed_rules()

@@ -14,7 +14,7 @@ from microgrids import Horizon, Operation, Plan
 from microgrids.program import SolverError
 from testbed.central.network import Network
 from testbed.errors import Faults, InputError
-from testbed.recording import record
+from testbed.recording import Recording
 
 if TYPE_CHECKING:
     from microgrids.formulation import Part
@@ -84,7 +84,9 @@ def run_central(study: Study, progress: Callable[[str, int, int], None]) -> Resu
             fault = f"central: {error} at step {operations[0].step}; try a shorter horizon, or another dms.policy"
             raise InputError(fault, source=study.scenario.source) from error
 
-    result = record(study, operations, np.full((2, clock.steps, len(operations)), "", dtype=object), progress)
+    recording = Recording(study, operations)
+    recording.add(np.full((2, clock.steps, len(operations)), "", dtype=object), progress)
+    result = recording.result()
     cost = _replayed_cost(study, result, price_per_kwh)
     gaps = abs(np.vstack(log.vm_pu) - result.voltages.to_numpy()) if log.vm_pu else np.zeros(1)
     result.summary["central"] = {

@@ -54,7 +54,9 @@ def assumptions(result: Result) -> list[tuple[str, str]]:
         gap = f"Its planned voltages are within {summary['central']['voltage_gap_pu']:.1g} pu of the power flow's"
         found.insert(-2, ("Central optimum", gap))
     else:
-        found.insert(-2, ("Controllers", _tally(f'"{site["control"].get("kind", "custom")}"' for site in sites)))
+        # A controller that was passed as an object is recorded by its repr.
+        tables = (site["control"] if isinstance(site["control"], dict) else {} for site in sites)
+        found.insert(-2, ("Controllers", _tally(f'"{table.get("kind", "custom")}"' for table in tables)))
     return found
 
 

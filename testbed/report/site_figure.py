@@ -14,7 +14,7 @@ def site(result: Result, name: str) -> Figure:
     names = list(result.summary["microgrids"])
     if name not in names:
         raise ValueError(f"No site is named {name!r}. The sites are the keys of result.summary['microgrids'].")
-    view = site_view(result, names.index(name))
+    view = site_view(result.read_microgrids(name), result.summary["step_hours"])
     figure, axes = fixed_figure(1.8 * len(view.strips), rows=len(view.strips))
     for ax, strip in zip(axes, view.strips, strict=True):
         edges, named = time_axis(ax, view.times, result.summary["step_hours"]), set()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import pandas as pd
@@ -60,11 +61,10 @@ def shortfalls(result: Result) -> pd.DataFrame:
 def panels(result: Result, names: list[str]) -> list[Panel]:
     """As many as the page has room for."""
     sites, hours = result.summary["microgrids"], result.summary["step_hours"]
-    numbers = {name: number for number, name in enumerate(sites)}
     found: list[Panel] = []
     size = 0
-    for name in names[:_MOST_PANELS]:
-        view = site_view(result, numbers[name], 7 if len(found) < OPEN_PANELS else 2)
+    for name, table in _site_tables(result, names[:_MOST_PANELS]):
+        view = site_view(table, hours, 7 if len(found) < OPEN_PANELS else 2)
         drawing = site_panel(view, hours)
         if (size := size + len(drawing)) > _PANEL_BYTES:
             break
@@ -74,6 +74,12 @@ def panels(result: Result, names: list[str]) -> list[Panel]:
         key = {curve.label: curve for strip in view.strips for curve in strip.curves if curve.label}
         found.append(Panel(name, caption, list(key.values()), drawing))
     return found
+
+
+def _site_tables(result: Result, names: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:
+    for batch, rows in result.site_batches(names):
+        for number, name in enumerate(batch):
+            yield name, rows.iloc[number :: len(batch)]
 
 
 def _missed(site: MicrogridSummary) -> list[tuple[str, float, str]]:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from testbed.report.drawing import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY
-from testbed.result import Result
 
 _MOST_STEPS = 1440
 _FAR = 10  # times the peak exchange: a limit beyond it would flatten the curve
@@ -40,10 +39,8 @@ class SiteView:
     strips: list[Strip]
 
 
-def site_view(result: Result, number: int, days: int = 7) -> SiteView:
+def site_view(table: pd.DataFrame, hours: float, days: int = 7) -> SiteView:
     """The days in which the site fell furthest short; failing that, was most curtailed; failing that, was busiest."""
-    table = result.microgrids.iloc[number :: len(result.summary["microgrids"])]
-    hours = result.summary["step_hours"]
     count = min(len(table), max(round(24 * days / hours), 1), _MOST_STEPS)
     strains = (table.limit_exceeded_kw + table.shed_kw, table.curtailed_kw, table.grid_kw.abs())
     total = np.append(0, np.cumsum(next((s for s in strains if s.any()), strains[-1]).to_numpy()))

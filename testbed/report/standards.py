@@ -18,14 +18,18 @@ def standards(result: Result) -> pd.DataFrame:
     solved = result.feeder.converged.to_numpy()
     if not solved.any():
         return pd.DataFrame()
-    buses, vm_pu = result.buses.loc[result.voltages.columns], result.voltages.to_numpy()
     week = min(max(round(168 / result.summary["step_hours"]), 1), len(solved))
-    starts = range(0, len(solved), week)
-    medium = buses.vn_kv.to_numpy() > 0.6
-
-    def outside(first: int, floor: np.ndarray | float, ceiling: float) -> np.ndarray:
-        part = vm_pu[first : first + week]
-        return ((part < floor - TOLERANCE_PU) | (part > ceiling + TOLERANCE_PU)).sum(axis=0)
+    # The last week ends with the study, so that a few days left over are not judged as if they were a week.
+    weeks = [min(first, len(solved) - week) for first in range(0, len(solved), week)]
+    ansi_out: dict[str, np.ndarray | int] = dict.fromkeys(_ANSI, 0)
+    en_out: dict[int, np.ndarray | int] = dict.fromkeys(weeks, 0)
+    for start, piece in result.voltage_stretches():
+        buses, vm_pu = result.buses.loc[piece.columns], piece.to_numpy()
+        floors = {name: np.where(buses.vn_kv > 0.6, medium, low) for name, (low, medium, _) in _ANSI.items()}
+        for name, floor in floors.items():
+            ansi_out[name] += _outside(vm_pu, floor, _ANSI[name][2])
+        for first in weeks:
+            en_out[first] += _outside(vm_pu[max(first - start, 0) : max(first + week - start, 0)], *_EN_BAND_PU)
 
     def row(test: str, band: str, share_out: np.ndarray, allowed: float, period: str, met: str) -> tuple[str, ...]:
         failing, worst = int((share_out > allowed + 1e-12).sum()), share_out.argmax()
@@ -38,14 +42,11 @@ def standards(result: Result) -> pd.DataFrame:
         )
 
     rows, met = [], "Met" if solved.all() else "Met in the solved steps"
-    for name, (low_floor, medium_floor, ceiling) in _ANSI.items():
-        floor = np.where(medium, medium_floor, low_floor)
-        share = np.sum([outside(first, floor, ceiling) for first in starts], axis=0) / solved.sum()
+    for name, floor in floors.items():
+        share, ceiling = np.divide(ansi_out[name], solved.sum()), _ANSI[name][2]
         band = f"{' or '.join(f'{pu:.3g}' for pu in np.unique(floor))} to {ceiling:.4g}"
         rows.append(row(f"ANSI C84.1 range {name}", band, share, 0.0, "the time", met))
-    # The last week ends with the study, so that a few days left over are not judged as if they were a week.
-    weeks = [min(first, len(solved) - week) for first in starts]
-    shares = [outside(first, *_EN_BAND_PU) / max(solved[first : first + week].sum(), 1) for first in weeks]
+    shares = [out / max(solved[first : first + week].sum(), 1) for first, out in en_out.items()]
     period, met = ("the study", f"{met}, on under a week") if _under_a_week(result) else ("its worst week", met)
     rows.append(row("EN 50160, 95% of each week", "0.9 to 1.1", np.max(shares, axis=0), 1 - _EN_SHARE, period, met))
     return pd.DataFrame(rows, columns=["Test", "Range (pu)", "Outcome", "Worst bus"])
@@ -69,6 +70,10 @@ def caveats(result: Result) -> list[str]:
         "Dips, flicker, harmonics and unbalance are not modelled. Both standards are for AC supply points; here they "
         "are applied to every bus. ANSI's floor is higher above 600 V, and EN 50160 asks for 99% at medium voltage.",
     ]
+
+
+def _outside(vm_pu: np.ndarray, floor: np.ndarray | float, ceiling: float) -> np.ndarray:
+    return ((vm_pu < floor - TOLERANCE_PU) | (vm_pu > ceiling + TOLERANCE_PU)).sum(axis=0)
 
 
 def _under_a_week(result: Result) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -14,6 +15,7 @@ from testbed.report.voltage_colours import colour_key, colours
 from testbed.result import Result
 
 _MAP_ROWS, _MAP_COLUMNS = 300, 700
+_WAYS = np.fmin, np.fmax
 
 
 def voltage_profile(result: Result) -> Figure:
@@ -58,22 +60,20 @@ def voltage_band(result: Result) -> Figure:
 
 def voltage_map(result: Result) -> Figure:
     """Voltage by bus and time. A long study has two maps, of each day's highest and lowest."""
-    voltages, long = result.voltages, is_long(result)
-    starts = period_starts(result)
+    long, starts = is_long(result), period_starts(result)
     starts = starts[:: -(-len(starts) // _MAP_COLUMNS)]
-    rows = np.arange(voltages.shape[1])[:: -(-voltages.shape[1] // _MAP_ROWS)]
-    periods = np.split(voltages.to_numpy(), starts[1:])
-    buses = _along_the_feeder(result)
-    order = voltages.columns.get_indexer(buses)
+    extremes_pu = _period_extremes(result, starts)
+    buses = _along_the_feeder(result, list(extremes_pu[0].index))
+    rows = np.arange(len(buses))[:: -(-len(buses) // _MAP_ROWS)]
     # A cell that covers several steps or buses keeps their extremes.
-    low, high = (way.reduceat(np.array([way.reduce(p) for p in periods]).T[order], rows) for way in (np.fmin, np.fmax))
+    low, high = (way.reduceat(pu.loc[buses].to_numpy(), rows) for way, pu in zip(_WAYS, extremes_pu, strict=True))
     maps = {"Bus, highest each day": (high, high), "Bus, lowest each day": (low, low)} if long else {"Bus": (low, high)}
     figure, axes = fixed_figure(4.4 if long else 3.2, rows=len(maps))
     for ax, (label, extremes) in zip(axes, maps.items(), strict=True):
-        edges = time_axis(ax, voltages.index, result.summary["step_hours"])
-        extent = (edges[0], edges[-1], voltages.shape[1] - 0.5, -0.5)
+        edges = time_axis(ax, result.feeder.index, result.summary["step_hours"])
+        extent = (edges[0], edges[-1], len(buses) - 0.5, -0.5)
         ax.imshow(colours(result, *extremes), aspect="auto", interpolation="none", extent=extent)
-        marked = np.unique(np.linspace(0, voltages.shape[1] - 1, 5 if long else 9).round().astype(int))
+        marked = np.unique(np.linspace(0, len(buses) - 1, 5 if long else 9).round().astype(int))
         ax.set_yticks(marked, [str(buses[row]) for row in marked])
         ax.set_ylabel(label)
         ax.grid(False)
@@ -101,9 +101,20 @@ def worst_days(result: Result) -> Figure:
     return figure
 
 
-def _along_the_feeder(result: Result) -> list[int]:
+def _period_extremes(result: Result, starts: np.ndarray) -> list[pd.DataFrame]:
+    """The lowest and the highest voltage, each as (buses, periods)."""
+    found: list[np.ndarray] = []
+    for first, piece in result.voltage_stretches():
+        found = found or [np.full((len(starts), piece.shape[1]), np.nan) for _ in _WAYS]
+        periods = np.searchsorted(starts, first + np.arange(len(piece)), side="right") - 1
+        touched, cuts = np.unique(periods, return_index=True)
+        for way, pu in zip(_WAYS, found, strict=True):
+            pu[touched] = way(pu[touched], way.reduceat(piece.to_numpy(), cuts))
+    return [pd.DataFrame(pu.T, piece.columns) for pu in found]
+
+
+def _along_the_feeder(result: Result, buses: list[int]) -> list[int]:
     """The buses by number if the numbers grow away from the source, and otherwise as the diagram has them."""
-    buses = list(result.voltages.columns)
     parents = result.buses.parent[buses].dropna().to_dict()
     return buses if all(parent < bus for bus, parent in parents.items()) else list(layout(buses, parents))
 

@@ -104,7 +104,8 @@ def _tables(results: Mapping[str, Result]) -> dict[str, pd.DataFrame]:
         return pd.DataFrame(columns, dtype=float).rename_axis("microgrid")
 
     def day_costs(result: Result) -> pd.Series:
-        return result.microgrids.cost.groupby(result.microgrids.index.tz_localize(None).normalize()).sum()
+        cost = result.read_microgrids(columns=["cost"]).cost
+        return cost.groupby(cost.index.tz_localize(None).normalize()).sum()
 
     variants = pd.DataFrame([_headline(result) for result in results.values()], pd.Index(list(results), name="variant"))
     with_sites = {name: result for name, result in results.items() if result.summary["microgrids"]}

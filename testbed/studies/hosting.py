@@ -64,7 +64,9 @@ def hosting(
     faults.raise_any()
 
     result = simulate(study, progress)
-    demand = study.demand[: clock.steps].with_p_kw(result.microgrids.grid_kw.to_numpy().reshape(clock.steps, -1))
+    demand = study.demand[: clock.steps].with_p_kw(
+        result.read_microgrids(columns=["grid_kw"]).to_numpy().reshape(clock.steps, -1)
+    )
     band = study.scenario.feeder.v_min_pu, study.scenario.feeder.v_max_pu
     search, rows = Hosting(feeder, demand, -per_kw if kind == "pv" else per_kw, *band), []
     for done, bus in enumerate(chosen):

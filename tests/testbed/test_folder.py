@@ -5,12 +5,14 @@ import pytest
 
 import testbed
 from testbed.cli import main
-from testbed.folder import TABLES
 from tests.networks import network
 from tests.scenarios import scenario
 
 AWKWARD = ["<b>A&B</b>", "=1+1", "$x_$", "Müller 东", 'a,"b"', "NA", "007", "'q"]
 AUTUMN = {"start": "2024-10-27", "steps": 5, "step_minutes": 60, "timezone": "Europe/Berlin"}
+
+
+TABLES = ("feeder", "microgrids", "voltages", "buses", "branches")
 
 
 @pytest.mark.parametrize(

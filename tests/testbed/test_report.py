@@ -25,6 +25,7 @@ from testbed.report.site_section import shortfalls
 from testbed.report.site_view import site_view
 from testbed.report.standards import standards
 from testbed.report.timeline import ticks
+from testbed.step_tables import HeldTable
 from testbed.studies.findings import Findings
 from tests.scenarios import scenario
 
@@ -91,14 +92,16 @@ def test_shortfalls_are_listed(troubled):
 def test_en_50160_allows_5_percent_of_each_week(month, steps, met):
     voltages = month.voltages * 0 + 1
     voltages.iloc[list(steps), 4] = 0.89
-    table = standards(dataclasses.replace(month, voltages=voltages))
+    table = standards(dataclasses.replace(month, _voltages=HeldTable(voltages, len(voltages))))
     assert list(table.Outcome == "Met") == [False, False, met]
     assert table["Worst bus"].str.startswith("Bus 5:").all()
 
 
 @pytest.mark.parametrize(("vn_kv", "met"), [(0.4, True), (12.66, False)])
 def test_ansi_range_a_is_narrower_above_600_volts(month, vn_kv, met):
-    changed = dataclasses.replace(month, voltages=month.voltages * 0 + 0.96, buses=month.buses.assign(vn_kv=vn_kv))
+    changed = dataclasses.replace(
+        month, _voltages=HeldTable(month.voltages * 0 + 0.96, len(month.feeder)), buses=month.buses.assign(vn_kv=vn_kv)
+    )
     assert list(standards(changed).Outcome == "Met") == [met, True, True]
 
 
@@ -106,7 +109,10 @@ def test_a_long_study_keeps_its_extremes_and_shows_the_hardest_week(month):
     highest, lowest = report.voltage_band(month).axes[0].lines[:2]
     assert highest.get_ydata().max() == month.summary["v_max_pu"]
     assert lowest.get_ydata().min() == month.summary["v_min_pu"]
-    assert month.microgrids.curtailed_kw.idxmax() in site_view(month, 0).times
+    assert (
+        month.microgrids.curtailed_kw.idxmax()
+        in site_view(month.read_microgrids(next(iter(month.summary["microgrids"]))), month.summary["step_hours"]).times
+    )
 
 
 @pytest.mark.parametrize("name", report.__all__)
@@ -131,7 +137,7 @@ def test_a_thousand_sites_fit_in_5_mb(month):
     for column in ("grid_kw", "p_min_kw", "p_max_kw", "load_kw", "pv_kw", "battery_kw", "soc"):
         table[column] = np.random.default_rng(0).random(len(table))
     summary = {**month.summary, "microgrids": dict.fromkeys(names, site)}
-    many = dataclasses.replace(month, summary=summary, microgrids=table)
+    many = dataclasses.replace(month, summary=summary, _microgrids=HeldTable(table, 719))
     vars(many)["limits_cost"] = pd.Series(1.0, names)
     text = render(many)
     assert len(text.encode()) < 5e6
