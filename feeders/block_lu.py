@@ -68,9 +68,8 @@ def factorise(pattern: Pattern, blocks: np.ndarray) -> None:
             lower = _product(_entries(blocks, nodes + 2 * e), inverse)
             _store(blocks, nodes + 2 * e, lower)
             for f in range(pattern.start[k], pattern.start[k + 1]):
-                a, b, c, d = _entries(blocks, pattern.update_slot[update])
-                w, x, y, z = _product(lower, _entries(blocks, nodes + 2 * f + 1))
-                _store(blocks, pattern.update_slot[update], (a - w, b - x, c - y, d - z))
+                slot, upper = pattern.update_slot[update], _entries(blocks, nodes + 2 * f + 1)
+                _store(blocks, slot, _less_product(_entries(blocks, slot), lower, upper))
                 update += 1
 
 
@@ -91,6 +90,27 @@ def substitute(pattern: Pattern, blocks: np.ndarray, x: np.ndarray) -> None:
             x[node, 0, column], x[node, 1, column] = a * first + b * second, c * first + d * second
 
 
+@inlined
+def invert(pattern: Pattern, blocks: np.ndarray, inverse: np.ndarray) -> None:
+    """From factorised `blocks`, fill `inverse` with the blocks of the inverse that have a slot (Takahashi's rule)."""
+    nodes, update = len(pattern.order), len(pattern.update_slot)
+    zero = (0.0, 0.0, 0.0, 0.0)
+    for k in range(nodes - 1, -1, -1):
+        first, count = nodes + 2 * pattern.start[k], pattern.start[k + 1] - pattern.start[k]
+        update -= count * count
+        pivot, own = _entries(blocks, pattern.order[k]), (1.0, 0.0, 0.0, 1.0)
+        for e in range(count):
+            column = row = zero
+            for f in range(count):
+                lower, upper = _entries(blocks, first + 2 * f), _entries(blocks, first + 2 * f + 1)
+                column = _less_product(column, _entries(inverse, pattern.update_slot[update + e * count + f]), lower)
+                row = _less_product(row, upper, _entries(inverse, pattern.update_slot[update + f * count + e]))
+            _store(inverse, first + 2 * e, column)
+            _store(inverse, first + 2 * e + 1, _product(pivot, row))
+            own = _less_product(own, _entries(blocks, first + 2 * e + 1), column)
+        _store(inverse, pattern.order[k], _product(pivot, own))
+
+
 _Block = tuple[float, float, float, float]
 
 
@@ -109,6 +129,13 @@ def _product(left: _Block, right: _Block) -> _Block:
     a, b, c, d = left
     w, x, y, z = right
     return a * w + b * y, a * x + b * z, c * w + d * y, c * x + d * z
+
+
+@inlined
+def _less_product(block: _Block, left: _Block, right: _Block) -> _Block:
+    a, b, c, d = block
+    w, x, y, z = _product(left, right)
+    return a - w, b - x, c - y, d - z
 
 
 @inlined

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from feeders._jit import inlined, jit
-from feeders.block_lu import Pattern, factorise, substitute
+from feeders.block_lu import Pattern, factorise, invert, substitute
 from feeders.circuit import GENERATOR, SOURCE
 from feeders.flow import PowerFlow
 
@@ -27,6 +27,12 @@ class _Readings(NamedTuple):
     weights: np.ndarray  # (steps, quantities, 2, 2)
 
 
+class _Network(NamedTuple):
+    node_kind: np.ndarray
+    zip_shares: np.ndarray
+    end_nodes: np.ndarray
+
+
 class Jacobian:
     """The power flow linearised at each step of `flow`, per kW imported at each of `buses`.
 
@@ -37,6 +43,8 @@ class Jacobian:
     def __init__(self, feeder: Feeder, flow: PowerFlow, buses: Sequence[int]) -> None:
         self._feeder, self._circuit, self._flow = feeder, feeder.circuit, flow
         self._nodes = feeder.nodes_of(buses)
+        network = _Network(self._circuit.node_kind, self._circuit.zip_shares, self._circuit.end_nodes)
+        self._state = feeder.pattern, network, flow.end_admittance, flow.node_voltage
 
     def voltage_pu_per_kw(self) -> np.ndarray:
         """dV/dP: (steps, the feeder's buses, `buses`)."""
@@ -73,47 +81,32 @@ class Jacobian:
             nodes, weights = self._loading_readings(np.maximum(quantity - len(bus_nodes), 0)[:, None])
             for side in range(2):
                 x[steps[~is_bus], nodes[~is_bus, 0, side], :, 0] += weights[~is_bus, 0, side]
-        self._solve(x, transposed=True)
+        _solve_steps(*self._state, True, x)
         return x[:, self._nodes, 0, 0] * self._injection_pu_per_kw
 
     def impedance_pu_per_kw(self) -> np.ndarray:
         """How far a kW at each of `buses` moves that bus's own complex voltage: (steps, `buses`)."""
-        own = self._response[:, self._nodes, :, np.arange(len(self._nodes))]
-        return np.hypot(own[..., 0], own[..., 1]).T
+        return _own_response(*self._state, self._nodes) * np.abs(self._injection_pu_per_kw)
 
     @cached_property
     def _response(self) -> np.ndarray:
         """Δθ and ΔV at every node: (steps, nodes, 2, `buses`)."""
         x = np.zeros((len(self._flow), self._circuit.nodes, 2, len(self._nodes)))
         x[:, self._nodes, 0, np.arange(len(self._nodes))] = self._injection_pu_per_kw
-        self._solve(x, transposed=False)
+        _solve_steps(*self._state, False, x)
         return x
 
     @cached_property
     def _injection_pu_per_kw(self) -> np.ndarray:
         circuit = self._circuit
-        vm = np.abs(self._flow.node_voltage[:, self._nodes])
-        current, impedance = circuit.zip_shares[self._nodes, 0].T
-        dependence = 1 + current * (vm - 1) + impedance * (vm**2 - 1)
-        return np.where(circuit.node_kind[self._nodes] == SOURCE, 0.0, -dependence / circuit.base_kva)
+        return (
+            _injection(circuit.node_kind, circuit.zip_shares, self._flow.node_voltage, self._nodes) / circuit.base_kva
+        )
 
     @property
     def _every_branch(self) -> np.ndarray:
         count = len(self._feeder.rated_ends)
         return np.broadcast_to(np.arange(count), (len(self._flow), count))
-
-    def _solve(self, x: np.ndarray, transposed: bool) -> None:
-        circuit, flow = self._circuit, self._flow
-        _solve_steps(
-            self._feeder.pattern,
-            circuit.node_kind,
-            circuit.zip_shares,
-            circuit.end_nodes,
-            flow.end_admittance,
-            flow.node_voltage,
-            transposed,
-            x,
-        )
 
     def _terminals(self, branch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Each branch's most loaded end: its nodes, loading per pu, voltages, and its current's two parts."""
@@ -134,17 +127,24 @@ class Jacobian:
 
 
 @jit
+def _injection(node_kind: np.ndarray, zip_shares: np.ndarray, voltage: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """What a unit of nominal demand at each of `nodes` injects at its voltage. At a source it moves nothing."""
+    injection = np.zeros((len(voltage), len(nodes)))
+    for t in range(len(voltage)):
+        for k, node in enumerate(nodes):
+            if node_kind[node] != SOURCE:
+                injection[t, k] = -_dependence(zip_shares[node, 0, 0], zip_shares[node, 0, 1], abs(voltage[t, node]))
+    return injection
+
+
+@jit
 def _read(response: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     steps, quantities = nodes.shape[:2]
     change = np.zeros((steps, quantities, response.shape[3]))
     for t in range(steps):
         for k in range(quantities):
             for side in range(2):
-                node, by_angle, by_magnitude = (
-                    nodes[t, k, side],
-                    weights[t, k, side, 0],
-                    weights[t, k, side, 1],
-                )
+                node, by_angle, by_magnitude = nodes[t, k, side], weights[t, k, side, 0], weights[t, k, side, 1]
                 for j in range(response.shape[3]):
                     change[t, k, j] += by_angle * response[t, node, 0, j] + by_magnitude * response[t, node, 1, j]
     return change
@@ -152,46 +152,50 @@ def _read(response: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.nd
 
 @jit
 def _solve_steps(
-    pattern: Pattern,
-    node_kind: np.ndarray,
-    zip_shares: np.ndarray,
-    end_nodes: np.ndarray,
-    end_admittance: np.ndarray,
-    voltage: np.ndarray,
-    transposed: bool,
-    x: np.ndarray,
+    pattern: Pattern, network: _Network, admittance: np.ndarray, voltage: np.ndarray, transposed: bool, x: np.ndarray
 ) -> None:
-    blocks = np.empty((len(node_kind) + 2 * len(pattern.neighbour), 2, 2))
+    blocks = np.empty((len(pattern.order) + 2 * len(pattern.neighbour), 2, 2))
     for t in range(len(voltage)):
-        admittance = end_admittance[min(t, len(end_admittance) - 1)]
-        _assemble(pattern, node_kind, zip_shares, end_nodes, admittance, voltage[t], transposed, blocks)
+        _assemble(pattern, network, admittance[min(t, len(admittance) - 1)], voltage[t], transposed, blocks)
         factorise(pattern, blocks)
         substitute(pattern, blocks, x[t])
 
 
 @jit
+def _own_response(
+    pattern: Pattern, network: _Network, admittance: np.ndarray, voltage: np.ndarray, nodes: np.ndarray
+) -> np.ndarray:
+    """The length of [Δθ, ΔV] at each of `nodes` per pu injected there, with no solve for each."""
+    blocks = np.empty((len(pattern.order) + 2 * len(pattern.neighbour), 2, 2))
+    inverse, response = np.empty_like(blocks), np.empty((len(voltage), len(nodes)))
+    for t in range(len(voltage)):
+        _assemble(pattern, network, admittance[min(t, len(admittance) - 1)], voltage[t], False, blocks)
+        factorise(pattern, blocks)
+        invert(pattern, blocks, inverse)
+        for k, node in enumerate(nodes):
+            response[t, k] = np.sqrt(inverse[node, 0, 0] ** 2 + inverse[node, 1, 0] ** 2)
+    return response
+
+
+@jit
 def _assemble(
-    pattern: Pattern,
-    node_kind: np.ndarray,
-    zip_shares: np.ndarray,
-    end_nodes: np.ndarray,
-    admittance: np.ndarray,
-    v: np.ndarray,
-    transposed: bool,
-    blocks: np.ndarray,
+    pattern: Pattern, network: _Network, admittance: np.ndarray, v: np.ndarray, transposed: bool, blocks: np.ndarray
 ) -> None:
     """Block (i, k) is d[P_i, Q_i] / d[θ_k, V_k]. A row whose quantity is held says so instead."""
-    blocks[:] = 0.0
+    node_kind, zip_shares, end_nodes = network
+    blocks.fill(0.0)
     vm = np.sqrt(v.real**2 + v.imag**2)
-    injected = np.zeros(len(v), dtype=np.complex128)
+    per_vm, injected = 1 / vm, np.zeros(len(v), dtype=np.complex128)
     for end in range(len(end_nodes)):
+        if admittance[end, 0] == 0 and admittance[end, 1] == 0:  # most nodes have no shunt
+            continue
         near, far = end_nodes[end, 0], end_nodes[end, 1]
         own = vm[near] ** 2 * np.conj(admittance[end, 0])
         mutual = v[near] * np.conj(admittance[end, 1] * v[far])
         injected[near] += own + mutual
         kind, slot = node_kind[near], pattern.end_slot[end, int(transposed)]
-        _add(blocks, near, kind, transposed, 1j * mutual, (2 * own + mutual) * (1 / vm[near]))
-        _add(blocks, slot, kind, transposed, -1j * mutual, mutual * (1 / vm[far]))
+        _add(blocks, near, kind, transposed, 1j * mutual, (2 * own + mutual) * per_vm[near])
+        _add(blocks, slot, kind, transposed, -1j * mutual, mutual * per_vm[far])
     for node in range(len(v)):
         p_slope = injected[node].real * _relative_slope(zip_shares[node, 0, 0], zip_shares[node, 0, 1], vm[node])
         q_slope = injected[node].imag * _relative_slope(zip_shares[node, 1, 0], zip_shares[node, 1, 1], vm[node])
@@ -216,4 +220,9 @@ def _add(blocks: np.ndarray, slot: int, kind: int, transposed: bool, by_angle: c
 @inlined
 def _relative_slope(current: float, impedance: float, vm: float) -> float:
     """(dS/dV) / S of a demand with these constant-current and constant-impedance shares."""
-    return (current + 2 * impedance * vm) / (1 + current * (vm - 1) + impedance * (vm * vm - 1))
+    return (current + 2 * impedance * vm) / _dependence(current, impedance, vm)
+
+
+@inlined
+def _dependence(current: float, impedance: float, vm: float) -> float:
+    return 1 + current * (vm - 1) + impedance * (vm * vm - 1)
