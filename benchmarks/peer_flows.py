@@ -7,6 +7,7 @@ timed: models are built, and demands laid out as the peer wants them, beforehand
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,7 +59,7 @@ def power_grid_model(feeder: Feeder, demand: Demand, method: str) -> Run:
     add("sym_load", len(loaded), node=loaded, status=1, type=0, p_specified=0.0, q_specified=0.0)
     model, s_va = pgm.PowerGridModel(tables), s_pu[:, loaded] * base_va
     update = {"sym_load": {"p_specified": s_va.real.copy(order="C"), "q_specified": s_va.imag.copy(order="C")}}
-    wanted = {"node": ["u_pu", "u_angle"], "generic_branch": ["loading", "p_from", "p_to"], "source": ["p"]}
+    wanted: Any = {"node": ["u_pu", "u_angle"], "generic_branch": ["loading", "p_from", "p_to"], "source": ["p"]}
 
     def run() -> np.ndarray:
         result = model.calculate_power_flow(
@@ -69,7 +70,7 @@ def power_grid_model(feeder: Feeder, demand: Demand, method: str) -> Run:
             threading=-1,
             output_component_types=wanted,
         )
-        return result["node"]["u_pu"][:, feeder.bus_nodes]
+        return result[pgm.ComponentType.node]["u_pu"][:, feeder.bus_nodes]
 
     return run
 

@@ -72,10 +72,11 @@ class Horizon:
     @cached_property
     def table(self) -> np.ndarray:
         """The series side by side: (steps, 7)."""
-        table = np.empty((len(self), 7))
+        table, tariff = np.empty((len(self), 7)), self.tariff
         table[:, LOAD], table[:, PV] = self.load_kw, np.add(self.pv_kw, self.wind_kw)
         table[:, P_MIN], table[:, P_MAX] = self.p_min_kw, self.p_max_kw
-        table[:, BUY:] = self.tariff.terms(len(self))[:3].T
+        table[:, BUY], table[:, QUADRATIC] = tariff.buy_per_kwh, tariff.quadratic_per_kw2h
+        table[:, SELL] = tariff.buy_per_kwh if tariff.sell_per_kwh is None else tariff.sell_per_kwh
         return table
 
     @property

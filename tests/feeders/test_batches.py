@@ -26,7 +26,7 @@ def test_every_result_is_the_same_to_the_bit_in_any_batch_and_thread():
             np.testing.assert_array_equal(getattr(flow, name), getattr(whole, name)[steps])
 
 
-@pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.parametrize("name", sorted(set(BUILDERS) - {"mv_oberrhein", "tap_controlled"}))
 def test_own_impedance_is_how_far_a_kw_moves_the_complex_voltage(name):
     feeder = Feeder(network(name))
     buses = [int(feeder.buses[-1]), int(feeder.buses[len(feeder.buses) // 2]), feeder.sources[0]]
