@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-import numba
+from feeders._jit import _compile, jit
 
 F = TypeVar("F", bound=Callable[..., object])
 
+__all__ = ["jit", "jit_sums"]
 
-def jit(function: F) -> F:
-    """Compile on first use, and cache on disk unless no cache folder is writable."""
-    try:
-        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
-    except RuntimeError:
-        return numba.njit(function, nogil=True, error_model="numpy")
+
+def jit_sums(function: F) -> F:
+    """As `jit`, but sums may be taken in any order, so that they vectorise. No value may be NaN."""
+    return _compile(function, fastmath={"reassoc", "contract", "nsz", "nnan"})

@@ -8,7 +8,7 @@ import numpy as np
 
 from dms.cuts import Cuts, exchange_kw, use_of
 from dms.policy import Outlook
-from feeders import Demand, Jacobian, PowerFlow
+from feeders import Demand, Feeder, Jacobian, PowerFlow
 
 # In pu of voltage, or as a share of a rating.
 TOLERANCE = 1e-7  # the power flow's own error stays well below this
@@ -27,6 +27,11 @@ class Probe(NamedTuple):
     solved: np.ndarray  # if not, the other two are extrapolated from nearer to zero exchange
 
 
+def constraint_labels(feeder: Feeder) -> list[str]:
+    voltages = [f"bus {bus} {bound}" for bound in ("v_min", "v_max") for bus in feeder.buses.tolist()]
+    return voltages + 2 * feeder.branches.index[feeder.branches.rated].tolist()
+
+
 class Constraints:
     """``value <= bound``, numbered through each bus's v_min, each bus's v_max, and each rated branch twice.
 
@@ -41,15 +46,15 @@ class Constraints:
         counts = [buses, buses, branches, branches]
         self.is_branch = np.repeat([False, False, True, True], counts)
         self.is_v_max = np.repeat([False, True, False, False], counts)
+        self.touch = np.where(self.is_branch, _TOUCH_BRANCH, _TOUCH_VOLTAGE)
         self._quantity = np.concatenate([np.tile(np.arange(buses), 2), buses + np.tile(np.arange(branches), 2)])
         self._scale = np.repeat([-1.0, 1.0, 0.01, 0.01], counts)
         wanted = np.repeat([-outlook.v_min_pu, outlook.v_max_pu, _USABLE_RATING, _USABLE_RATING], counts)
         self._bound = np.maximum(wanted - TOLERANCE, self._values(base) + TOLERANCE)
+        self.out_of_band = np.column_stack(
+            [base.vm_pu.min(axis=1) < outlook.v_min_pu, base.vm_pu.max(axis=1) > outlook.v_max_pu]
+        )
         self.voltage_ratio = outlook.v_min_pu / outlook.v_max_pu
-
-    def labels(self) -> list[str]:
-        voltages = [f"bus {bus} {bound}" for bound in ("v_min", "v_max") for bus in self.feeder.buses.tolist()]
-        return voltages + 2 * self.feeder.branches.index[self._rated].tolist()
 
     def slack(self, steps: np.ndarray, flow: PowerFlow) -> np.ndarray:
         """How far inside its bound every constraint is: (steps, constraints)."""
@@ -106,12 +111,12 @@ class Constraints:
     ) -> Cuts:
         """The cuts that meet the constraints where they were probed: tangents, unless `use` is given."""
         use = use_of(probe.slope, position) if use is None else use
-        touch = np.where(self.is_branch[constraint], _TOUCH_BRANCH, _TOUCH_VOLTAGE)
-        cuts = Cuts(step, constraint, position, use, probe.slack, touch)
+        cuts = Cuts(step, constraint, position, use, probe.slack, self.touch[constraint])
         return cuts._replace(room=np.maximum(probe.slack - _MARGIN + cuts.used(box), 0.0))
 
     def _quantities(self, flow: PowerFlow) -> np.ndarray:
         return np.hstack([flow.vm_pu, flow.loading_pct[:, self._rated]])
 
     def _values(self, flow: PowerFlow) -> np.ndarray:
-        return self._quantities(flow)[:, self._quantity] * self._scale
+        loading = flow.loading_pct[:, self._rated] / 100
+        return np.hstack([-flow.vm_pu, flow.vm_pu, loading, loading])

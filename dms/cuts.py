@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dms._jit import jit_sums
+
 _NOISE = 1e-9  # slopes below this share of a cut's largest are rounding error
 
 
@@ -37,13 +39,24 @@ class Cuts(NamedTuple):
 
     def used(self, box: np.ndarray) -> np.ndarray:
         """How much of each cut's room `box` (steps, 2n) takes."""
-        return np.einsum("ij,ij->i", self.use, box[self.step])
+        return _used(self.step, self.use, np.ascontiguousarray(box))
+
+
+@jit_sums
+def _used(step: np.ndarray, use: np.ndarray, box: np.ndarray) -> np.ndarray:
+    used = np.empty(len(step))
+    for k in range(len(step)):
+        total = 0.0
+        for j in range(use.shape[1]):
+            total += use[k, j] * box[step[k], j]
+        used[k] = total
+    return used
 
 
 def exchange_kw(box: np.ndarray, position: np.ndarray | float) -> np.ndarray:
     """The sites' exchange at a position of each box."""
-    import_kw, export_kw = np.split(box, 2, axis=-1)
-    return position * import_kw - (1 - position) * export_kw
+    sites = box.shape[-1] // 2
+    return position * box[..., :sites] - (1 - position) * box[..., sites:]
 
 
 def use_of(slope: np.ndarray, position: np.ndarray) -> np.ndarray:

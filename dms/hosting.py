@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dms.constraints import constraint_labels
 from dms.policy import NO_SOLUTION
 from feeders import Demand, Feeder, PowerFlow
 
@@ -49,8 +50,7 @@ class Hosting:
         buses, branches = len(feeder.buses), int(self._rated.sum())
         bounds = np.repeat([-v_min_pu, v_max_pu, 1.0], [buses, buses, branches])
         self._room = np.maximum(bounds - self._base, 1e-9)
-        voltages = [f"bus {bus} {bound}" for bound in ("v_min", "v_max") for bus in feeder.buses]
-        self._labels = [*voltages, *feeder.branches.index[self._rated]]
+        self._labels = constraint_labels(feeder)
 
     def at(self, bus: int, curtailment: float) -> Capacity:
         """`curtailment` is the share of the addition's energy that flexible limits may take."""

@@ -3,18 +3,24 @@
 On a connected feeder every site has some effect on every constraint, so "touches" needs a threshold
 (`Cuts.touch`). The bystanders of a cut go on rising, on a small part of its room and on what the
 others leave. Their effect is always counted.
+
+Each cut has three *pools* of limits: those that touch it, its bystanders in the same direction, and
+those in the other direction, such as imports that add a little to an exporting line's current.
 """
 
 from __future__ import annotations
 
+import heapq
+
 import numpy as np
 
-from dms._jit import jit
+from dms._jit import jit, jit_sums
 from dms.cuts import Cuts
 
 _BYSTANDER_SHARE = 0.05  # of a cut's room, unless an even level would give them more
+_COUNTER_SHARE = 0.5
 _PASSES = 20
-_ROUNDING = 1e-10
+_SETTLED = 1e-7  # of a cut's room, in its own unit
 
 
 def max_min(cuts: Cuts, cap_kw: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -25,17 +31,12 @@ def max_min(cuts: Cuts, cap_kw: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 @jit
 def _share_steps(
-    starts: np.ndarray,
-    use: np.ndarray,
-    room: np.ndarray,
-    touch: np.ndarray,
-    cap: np.ndarray,
-    weight: np.ndarray,
+    starts: np.ndarray, use: np.ndarray, room: np.ndarray, touch: np.ndarray, cap: np.ndarray, weight: np.ndarray
 ) -> np.ndarray:
     box = np.zeros(cap.shape)
     for t in range(len(cap)):
         rows = slice(starts[t], starts[t + 1])
-        _share(use[rows], room[rows], touch[rows], cap[t], weight[t], box[t])
+        _share(use[rows], room[rows], touch[rows], np.where(weight[t] > 0, cap[t], 0.0), weight[t], box[t])
     return box
 
 
@@ -43,68 +44,101 @@ def _share_steps(
 def _share(
     use: np.ndarray, room: np.ndarray, touch: np.ndarray, cap: np.ndarray, weight: np.ndarray, box: np.ndarray
 ) -> None:
-    """Split each cut into two pools, 0 for those that touch it and 1 for bystanders, and settle the split."""
-    cuts, size = use.shape
-    pool = np.zeros((cuts, size), dtype=np.int8)
-    rate = np.zeros((cuts, 2))
-    reserve, pool_room = np.empty(cuts), np.empty((cuts, 2))
+    """Fill, and move room between each cut's pools until none holds back what another could use."""
+    cuts, half = len(use), use.shape[1] // 2
+    pools = np.empty((cuts, 3, 4))  # each pool's first and last limit, and the range of its use
+    pool_room, earliest, even_share = np.empty((cuts, 3)), np.full((cuts, 3), np.inf), np.zeros(cuts)
+    taken, rate = np.empty(3), np.empty(3)
     for k in range(cuts):
-        threshold = touch[k] * use[k].max()
-        for j in range(size):
-            pool[k, j] = use[k, j] < threshold
-            rate[k, pool[k, j]] += use[k, j] * weight[j]
-        even_share = rate[k, 1] / (rate[k, 0] + rate[k, 1]) if rate[k, 1] > 0 else 0.0
-        reserve[k] = room[k] * max(_BYSTANDER_SHARE, even_share) if rate[k, 1] > 0 else 0.0
-        pool_room[k, 0], pool_room[k, 1] = room[k] - reserve[k], reserve[k]
+        by_import, by_export = _largest(use[k, :half]), _largest(use[k, half:])
+        threshold, same = touch[k] * max(by_import, by_export), half * (by_export > by_import)
+        pools[k, 0, :] = 0.0, 2.0 * half, threshold, np.inf
+        pools[k, 1, :] = float(same), float(same + half), 0.0, threshold
+        pools[k, 2, :] = float(half - same), float(2 * half - same), 0.0, threshold
+        for p in range(3):
+            _, rate[p], taken[p] = _measure(use[k], pools[k, p], 0.0, weight, cap)
+        if rate[1] > 0:
+            even_share[k] = max(_BYSTANDER_SHARE, rate[1] / (rate[0] + rate[1]))
+        _split(room[k], even_share[k], taken, pool_room[k])
+        # No pool fills before the level at which all of its limits, uncapped, would fill it.
+        for p in range(3):
+            if rate[p] > 0:
+                earliest[k, p] = pool_room[k, p] / rate[p] if room[k] > 0 else 0.0
 
+    split_again = np.zeros(cuts, dtype=np.bool_)
     for _ in range(_PASSES):
-        taken = _fill(use, pool, rate.copy(), pool_room, cap, weight, box)
+        box[:] = cap
+        filled = _fill(use, pools, pool_room, earliest, weight, box)
         settled = True
         for k in range(cuts):
-            left = room[k] - taken[k, 0] - taken[k, 1]
-            for p in range(2):
-                pool_full = rate[k, p] > 0 and taken[k, p] >= pool_room[k, p] - _ROUNDING
-                if left < -_ROUNDING or (pool_full and left > _ROUNDING):
-                    settled = False
-            pool_room[k, 0] = room[k] - min(taken[k, 1], reserve[k])
-            pool_room[k, 1] = max(reserve[k], room[k] - taken[k, 0])
+            if not filled[k].any() and not split_again[k]:  # its pools have what they want, within their first rooms
+                continue
+            split_again[k] = True
+            for p in range(3):
+                taken[p] = _measure(use[k], pools[k, p], 0.0, weight, box)[2]
+            left = room[k] - taken.sum()
+            settled &= left >= -_SETTLED and not (left > _SETTLED and filled[k].any())
+            _split(room[k], even_share[k], taken, pool_room[k])
         if settled:
             return
 
 
 @jit
+def _split(room: float, even_share: float, taken: np.ndarray, pool_room: np.ndarray) -> None:
+    """A pool may have its reserve, or what the others leave."""
+    counter = min(taken[2], _COUNTER_SHARE * room)
+    reserve = even_share * (room - counter)
+    pool_room[0] = room - counter - min(taken[1], reserve)
+    pool_room[1] = max(reserve, room - counter - taken[0])
+    pool_room[2] = max(_COUNTER_SHARE * room, room - taken[0] - taken[1])
+
+
+@jit
 def _fill(
-    use: np.ndarray,
-    pool: np.ndarray,
-    rate: np.ndarray,
-    room: np.ndarray,
-    cap: np.ndarray,
-    weight: np.ndarray,
-    box: np.ndarray,
+    use: np.ndarray, pools: np.ndarray, room: np.ndarray, earliest: np.ndarray, weight: np.ndarray, box: np.ndarray
 ) -> np.ndarray:
-    """Progressive filling into `box`. Returns what is taken from each pool."""
-    cuts, size = use.shape
-    taken = np.zeros((cuts, 2))
-    negligible = 1e-12 * rate
-    rising = weight > 0
-    box[:] = 0.0
-    while rising.any():
-        level, full_cut, full_pool = np.inf, -1, -1
-        for k in range(cuts):
-            for p in range(2):
-                if rate[k, p] > negligible[k, p] and room[k, p] - taken[k, p] < level * rate[k, p]:
-                    level, full_cut, full_pool = max(room[k, p] - taken[k, p], 0.0) / rate[k, p], k, p
-        capped = False
-        for j in range(size):
-            capped |= rising[j] and cap[j] <= level * weight[j]
-        for j in range(size):
-            in_full_pool = not capped and use[full_cut, j] > 0 and pool[full_cut, j] == full_pool
-            stops = in_full_pool or cap[j] <= level * weight[j]
-            if rising[j] and stops:
-                rising[j], box[j] = False, min(cap[j], level * weight[j])
-                for k in range(cuts):
-                    taken[k, pool[k, j]] += use[k, j] * box[j]
-                    rate[k, pool[k, j]] -= use[k, j] * weight[j]
-        if not capped:
-            rate[full_cut, full_pool] = 0.0
-    return taken
+    """Lower `box` pool by pool, in the order in which they fill. Returns which pools filled.
+
+    A pool's level can only rise as others stop limits, so it is worked out only when it comes first.
+    """
+    filled = np.zeros(room.shape, dtype=np.bool_)
+    waiting = [(earliest[k, p], k, p) for k in range(len(room)) for p in range(3) if earliest[k, p] < np.inf]
+    heapq.heapify(waiting)
+    while waiting:
+        level, k, p = heapq.heappop(waiting)
+        taken, rate, most = _measure(use[k], pools[k, p], level, weight, box)
+        if most <= room[k, p] or rate == 0:
+            continue
+        if room[k, p] - taken > 1e-12 * room[k, p]:
+            heapq.heappush(waiting, (level + (room[k, p] - taken) / rate, k, p))
+            continue
+        filled[k, p] = True
+        for j in range(int(pools[k, p, 0]), int(pools[k, p, 1])):
+            if use[k, j] > 0 and pools[k, p, 2] <= use[k, j] < pools[k, p, 3]:
+                box[j] = min(box[j], level * weight[j])
+    return filled
+
+
+@jit_sums
+def _largest(use: np.ndarray) -> float:
+    largest = use[0]
+    for j in range(len(use)):
+        largest = use[j] if use[j] > largest else largest
+    return largest
+
+
+@jit_sums
+def _measure(
+    use: np.ndarray, pool: np.ndarray, level: float, weight: np.ndarray, box: np.ndarray
+) -> tuple[float, float, float]:
+    """What a pool takes at `level`, how fast that rises, and what it takes of the whole `box`."""
+    part, low, high = slice(int(pool[0]), int(pool[1])), pool[2], pool[3]
+    use, weight, box = use[part], weight[part], box[part]
+    taken = rate = most = 0.0
+    for j in range(len(box)):
+        each = use[j] if (use[j] >= low) & (use[j] < high) else 0.0
+        rising = level * weight[j] < box[j]
+        taken += each * (level * weight[j] if rising else box[j])
+        rate += each * weight[j] if rising else 0.0
+        most += each * box[j]
+    return taken, rate, most

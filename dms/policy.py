@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -47,6 +47,8 @@ class Outlook:
         The expected load from `step` to the study's end, for a policy that works ahead.
     update_steps
         How many steps these limits will be in force before the next update.
+    memo
+        The same at every update of a study: a place to keep what is costly to work out.
     """
 
     feeder: Feeder
@@ -61,6 +63,7 @@ class Outlook:
     round: int = 0
     later: Demand | None = None
     update_steps: int = 1
+    memo: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def import_max_kw(self) -> np.ndarray:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dms._jit import jit
+from dms.boxes import Boxes
 from dms.cuts import Cuts
-from dms.joint import boxes_for
 from dms.policy import Limits, Outlook
 from dms.safe_boxes import Share
 from dms.shares import equal, served_first
@@ -67,8 +67,7 @@ class RequestedPolicy:
         due = np.flatnonzero(~(same | fits_evenly))
         if len(due) and (due[0] < outlook.update_steps or len(due) >= _BATCH_SHARE * len(need_kw)):
             held.need_kw[due] = need_kw[due]
-            held.box[due], held.binding[due] = boxes_for(
-                outlook,
+            held.box[due], held.binding[due] = Boxes.of(outlook).by_step(
                 outlook.demand[due],
                 lambda steps: served_first(outlook.firm_kw, by_need(need_kw[due[steps]] - outlook.firm_kw)),
             )
@@ -81,7 +80,7 @@ class RequestedPolicy:
         if self._equal is None or new_study or not 0 <= start <= len(self._equal.box) - count:
             block = max(4 * count, _BLOCK_VALUES // (len(outlook.feeder.buses) * len(outlook.connections)))
             demand, row = (outlook.later or outlook.demand)[:block].distinct()
-            box, binding = boxes_for(outlook, demand, lambda steps: served_first(outlook.firm_kw, equal))
+            box, binding = Boxes.of(outlook).by_step(demand, lambda steps: served_first(outlook.firm_kw, equal))
             self._equal = _Shared(box[row], binding[row], np.zeros_like(box[row]))
             self._first, start, self._by_round = outlook.step, 0, {}
         if outlook.round not in self._by_round:

@@ -18,11 +18,7 @@ import numpy as np
 from dms._jit import jit
 from dms.constraints import Constraints, Probe
 from dms.cuts import Cuts
-from dms.policy import CONNECTION
 from dms.worst_case import breaches
-from feeders import Jacobian
-
-STABILITY = "stability"  # binds a limit that is set by the power flow's solvability, not by a bound
 
 # From cuts and the most that each limit may be (boxes, 2n), to the boxes.
 Share = Callable[[Cuts, np.ndarray], np.ndarray]
@@ -30,19 +26,12 @@ Share = Callable[[Cuts, np.ndarray], np.ndarray]
 _ROUNDS = 12
 _CORRECTIONS = 12
 _NEW_SLOPES = 4
+_OTHER_DIRECTION = 1e-3  # a cut seldom stops a limit that points the other way
 _SETTLED = 5e-5  # a correction this small leaves an error well inside the cuts' margin
-_TRANSFER_LIMIT = 0.25  # of V²/|Z|: the most that a line can deliver at any X/R
 
 
-def safe_boxes(
-    constraints: Constraints, share: Share, rating_kw: np.ndarray, cases: int = 1
-) -> tuple[np.ndarray, np.ndarray]:
-    """One box for every `cases` of the constraints' steps, and what binds each limit."""
-    impedance = Jacobian(constraints.feeder, constraints.base, constraints.demand.buses).impedance_pu_per_kw()
-    impedance = np.tile(impedance.reshape(-1, cases, impedance.shape[1]).max(axis=1), 2)
-    at_source = impedance == 0  # such a site moves nothing: it is left out, and gets its rating
-    cap_kw = np.where(at_source, 0.0, np.minimum(rating_kw, _TRANSFER_LIMIT / np.where(at_source, 1, impedance)))
-
+def safe_boxes(constraints: Constraints, share: Share, cap_kw: np.ndarray, cases: int) -> tuple[np.ndarray, np.ndarray]:
+    """One box for every `cases` of the constraints' steps, and the constraint that binds each limit, or -1."""
     fit = _Fit(constraints, share, cap_kw, cases)
     unsafe = np.arange(len(fit.box))
     for _ in range(_ROUNDS):
@@ -52,15 +41,7 @@ def safe_boxes(
             break
         fit.add(found, unsafe)
     fit.shrink(unsafe)
-
-    box = fit.box[::cases]
-    labels = np.array([*constraints.labels(), STABILITY], dtype=object)
-    binding = labels[np.append(fit.cuts.constraint, -1)[fit.binding_cut(fit.cuts, slack=1e-3)]]
-    binding[box >= cap_kw] = STABILITY
-    box = np.where(at_source, rating_kw, box)
-    binding[box >= rating_kw] = CONNECTION
-    binding[np.isinf(box)] = ""
-    return box, binding
+    return fit.box[::cases], np.append(fit.cuts.constraint, -1)[fit.binding_cut(fit.cuts, slack=1e-3)]
 
 
 class _Fit:
@@ -114,8 +95,7 @@ class _Fit:
         self.box[steps] = 0.0
 
     def binding_cut(self, cuts: Cuts, slack: float) -> np.ndarray:
-        """For each limit of each box, the cut that it weighs on most among those within `slack` of full, or -1."""
-        return _heaviest(cuts.step // self._cases, cuts.use, cuts.room - cuts.used(self.box), slack, len(self._cap_kw))
+        return binding_cuts(cuts._replace(step=cuts.step // self._cases), self.box[:: self._cases], slack)
 
     def _reshare(self, cuts: Cuts, steps: np.ndarray) -> None:
         """The other steps get no cuts and no room, which costs nothing to share."""
@@ -134,16 +114,23 @@ class _Fit:
         return np.flatnonzero(self._flags(steps).reshape(-1, self._cases).any(axis=1).repeat(self._cases))
 
 
+def binding_cuts(cuts: Cuts, box: np.ndarray, slack: float) -> np.ndarray:
+    """For each limit of each box, the cut that it weighs on most among those within `slack` of full, or -1."""
+    return _heaviest(cuts.step, cuts.use, cuts.room - cuts.used(box), slack, len(box))
+
+
 @jit
 def _heaviest(step: np.ndarray, use: np.ndarray, left: np.ndarray, slack: float, steps: int) -> np.ndarray:
     best = np.full((steps, use.shape[1]), -1)
     score = np.zeros(best.shape)
     for k in range(len(step)):
         if left[k] <= slack:
-            largest = use[k].max()
+            half, top = use.shape[1] // 2, use[k].argmax()
+            largest = use[k, top]
+            # Fuller cuts come first; of two alike, the one at the far end of the line.
+            scale = (1 + 1e-6 * largest / (largest + 1e-6)) / (largest * max(left[k], 2e-7))
             for j in range(use.shape[1]):
-                # Fuller cuts come first; of two alike, the one at the far end of the line.
-                weight = use[k, j] / largest / max(left[k], 1e-8) * (1 + 1e-6 * largest / (largest + 1e-6))
-                if use[k, j] > 0 and weight > score[step[k], j]:
+                weight = use[k, j] * scale * (1.0 if (j >= half) == (top >= half) else _OTHER_DIRECTION)
+                if weight > score[step[k], j]:
                     best[step[k], j], score[step[k], j] = k, weight
     return best

@@ -81,6 +81,11 @@ class Feeder:
             flow.overwrite(failed, self._pandapower.solve(distinct)[row])
         return flow
 
+    def net_demand_kw(self, demand: Demand) -> np.ndarray:
+        """Load less generation at each step, losses aside."""
+        own_pu = self._scaling.weights(demand) @ self.circuit.demand_basis.sum(axis=0).real
+        return self.circuit.base_kva * own_pu + demand.p_kw.sum(axis=1)
+
     def nominal(self) -> Demand:
         """One step with every element at the network's own value."""
         return Demand.of(group_scale=np.ones(len(self.groups)))

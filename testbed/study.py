@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -49,6 +50,7 @@ class Study:
     sites: tuple[Microgrid, ...]
     policy: Policy
     update_steps: int
+    _memo: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def notes(self) -> list[str]:
@@ -68,6 +70,7 @@ class Study:
             load_band,
             later=later,
             update_steps=self.update_steps,
+            memo=self._memo,
         )
 
 

@@ -6,6 +6,7 @@ import pandapower as pp
 import pytest
 
 from dms import Connection, JointPolicy, Outlook
+from dms.boxes import Boxes
 from feeders import Demand, Feeder
 from tests.networks import Referee, network
 
@@ -159,3 +160,31 @@ def test_a_band_too_wide_to_bind_still_leaves_a_solvable_feeder():
     limits = joint(network("ieee33"), [16, 17, 18], 1.0, band=(0.2, 3.0))
     assert limits.p_max_kw.sum() > 1500
     assert Referee(network("ieee33"), [16, 17, 18]).extremes(1.0, limits.p_max_kw[0])[0] > 0.2
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("share", ["equal", "max_total"])
+def test_the_corner_bounds_of_large_feeders_are_safe_and_near_the_search(seed, share, monkeypatch):
+    """On a small feeder both methods can run: the search finds no breach of the bounded limits."""
+    rng = np.random.default_rng(seed)
+    feeder = Feeder(network(["rated33", "cigre_lv", "mv_oberrhein", "meshed33"][seed % 4]))
+    buses = rng.choice(np.setdiff1d(feeder.buses, feeder.sources), 10).tolist()
+    connections = tuple(Connection(str(bus), bus, 2000, 2000) for bus in buses)
+    demand = Demand.of(rng.uniform(0.05, 0.4, 4), buses)
+    searched, bounded = (Outlook(feeder, connections, demand, np.zeros(10), 0.94, 1.065) for _ in range(2))
+    exact = JointPolicy(share).limits(searched)
+    monkeypatch.setattr("dms.boxes._LARGE", 0)
+    limits = JointPolicy(share).limits(bounded)
+    box = np.hstack([limits.p_max_kw, -limits.p_min_kw])
+    assert not any(len(Boxes.of(searched).unsafe(demand[[t]], box[[t]])) for t in range(4))
+    on_a_mesh = seed % 4 == 3  # where the bounds are loosest
+    assert box.sum() > (0.25 if on_a_mesh else 0.93) * (exact.p_max_kw - exact.p_min_kw).sum()
+
+
+def test_limits_are_the_same_at_any_thread_count(monkeypatch):
+    monkeypatch.setattr("dms.boxes._CHUNK_VALUES", 500)
+    found = []
+    for threads in ("1", "3"):
+        monkeypatch.setenv("TESTBED_THREADS", threads)
+        found.append(joint(network("rated33"), [14, 18, 30], np.linspace(0.1, 0.4, 9)).p_min_kw)
+    assert (found[0] == found[1]).all()
