@@ -65,15 +65,11 @@ def _share(
             if rate[p] > 0:
                 earliest[k, p] = pool_room[k, p] / rate[p] if room[k] > 0 else 0.0
 
-    split_again = np.zeros(cuts, dtype=np.bool_)
     for _ in range(_PASSES):
         box[:] = cap
         filled = _fill(use, pools, pool_room, earliest, weight, box)
         settled = True
         for k in range(cuts):
-            if not filled[k].any() and not split_again[k]:  # its pools have what they want, within their first rooms
-                continue
-            split_again[k] = True
             for p in range(3):
                 taken[p] = _measure(use[k], pools[k, p], 0.0, weight, box)[2]
             left = room[k] - taken.sum()

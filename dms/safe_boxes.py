@@ -27,6 +27,7 @@ _ROUNDS = 12
 _CORRECTIONS = 12
 _NEW_SLOPES = 4
 _OTHER_DIRECTION = 1e-3  # a cut seldom stops a limit that points the other way
+_FULL = 1e-6
 _SETTLED = 5e-5  # a correction this small leaves an error well inside the cuts' margin
 
 
@@ -56,14 +57,14 @@ class _Fit:
         slope = slope.reshape(len(step), -1)
         probe = Probe(slack.ravel(), slope, np.ones(len(step), dtype=bool))
         linear = constraints.cuts(step, constraint, (slope > 0).astype(float), probe, self.box)
-        self.cuts = linear.where(step[:0])
-        self.add(linear.where(linear.used(cap_kw.repeat(cases, axis=0)) > linear.room), steps)
+        linear = linear.where(linear.used(cap_kw.repeat(cases, axis=0)) > linear.room)
+        self._reshare(linear, steps)
+        self.cuts = linear.where(np.isin(np.arange(len(linear.step)), self.binding_cut(linear, _FULL)))
 
     def add(self, found: Cuts, steps: np.ndarray) -> None:
-        """Share again with new cuts, and keep those of them that bind."""
-        self._reshare(self.cuts.joined(found) if len(self.cuts.step) else found, steps)
-        binds = np.isin(np.arange(len(found.step)), self.binding_cut(found, slack=1e-6))
-        self.cuts = self.cuts.joined(found.where(binds))
+        """Share again with new cuts, and keep those of them that are then full."""
+        self._reshare(self.cuts.joined(found), steps)
+        self.cuts = self.cuts.joined(found.where(found.room - found.used(self.box) <= _FULL))
 
     def tighten(self, steps: np.ndarray) -> None:
         """Newton's method: relinearise the cuts where the limits are, and share again."""

@@ -16,6 +16,7 @@ from testbed.errors import InputError, nearest
 from testbed.scenario.messages import faults_of
 from testbed.scenario.overrides import override
 from testbed.scenario.schema import Scenario
+from testbed.scenario.site_table import expanded
 from testbed.text import WESTERN, decode, read_bytes
 
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario
@@ -48,8 +49,15 @@ def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = 
     else:
         path = find_scenario(scenario)
         data, source, folder = _read(path), str(scenario), path.parent
-    for key, value in (overrides or {}).items():
-        data = override(data, key, value)
+    try:
+        changes = dict(overrides or {})
+        for key in [key for key in changes if key.partition(".")[0] == "sites"]:
+            data = override(data, key, changes.pop(key))
+        data = expanded(data, folder)
+        for key, value in changes.items():
+            data = override(data, key, value)
+    except InputError as error:
+        raise InputError(*error.faults, source=error.source or source) from None
 
     feeder = data.get("feeder")
     feeder_name = feeder.get("source") if isinstance(feeder, dict) else None

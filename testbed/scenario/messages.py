@@ -66,7 +66,9 @@ def _keys_at(place: tuple[str | int, ...]) -> list[str]:
             tables = [TABLES_BY_KIND[str(part).strip("<>")]]
         elif fields := [table.model_fields[part] for table in tables if part in table.model_fields]:
             tables = [table for field in fields for table in _tables_in(field.annotation)]
-    return [field.alias or name for table in tables for name, field in table.model_fields.items()]
+    return ["sites"] * (not place) + [
+        field.alias or name for table in tables for name, field in table.model_fields.items()
+    ]
 
 
 def _tables_in(annotation: Any) -> Iterator[type[BaseModel]]:

@@ -7,6 +7,8 @@ import pytest
 
 from dms import Connection, JointPolicy, Outlook
 from dms.boxes import Boxes
+from dms.cuts import Cuts
+from dms.max_min import max_min
 from feeders import Demand, Feeder
 from tests.networks import Referee, network
 
@@ -188,3 +190,10 @@ def test_limits_are_the_same_at_any_thread_count(monkeypatch):
         monkeypatch.setenv("TESTBED_THREADS", threads)
         found.append(joint(network("rated33"), [14, 18, 30], np.linspace(0.1, 0.4, 9)).p_min_kw)
     assert (found[0] == found[1]).all()
+
+
+def test_many_alike_cuts_share_as_one_does():
+    """The bystander uses 1% of the room, so the direct site must get the other 99%, however often the cut is found."""
+    use = np.tile([1.0, 0.01, 0, 0], (30, 1))
+    cuts = Cuts(np.zeros(30, int), np.zeros(30, int), np.ones((30, 2)), use, np.ones(30), np.full(30, 0.02))
+    assert max_min(cuts, np.array([[5.0, 1, 0, 0]]), np.ones(1))[0, :2] == pytest.approx([0.99, 1])

@@ -48,7 +48,7 @@ def test_a_fault_names_the_file_the_field_and_the_remedy(small, key, value, mess
     with pytest.raises(InputError) as raised:
         testbed.run(small, {key: value})
     assert message in str(raised.value)
-    assert "small.toml" in str(raised.value) or "cannot set" in str(raised.value)
+    assert "small.toml" in str(raised.value)
 
 
 def test_all_faults_are_reported_together(small):
