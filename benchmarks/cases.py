@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -37,17 +38,31 @@ def scenario(
     return {"time": time, "feeder": feeder, "sites": {"table": rows, "defaults": defaults}}
 
 
-def on_ieee33(days: float = 366, sites: int = 8) -> dict[str, Any]:
+def on_ieee33(days: float = 366, sites: int = 8, source: str = "ieee33") -> dict[str, Any]:
     """8 MW of sites on the 33-bus feeder."""
-    feeder = {"source": "ieee33", "load_scale": {"profile": "feeder", "scale": 0.5}}
+    feeder = {"source": source, "load_scale": {"profile": "feeder", "scale": 0.5}}
     return scenario(feeder, (EIGHT_BUSES * sites)[:sites], days, [8000 / sites] * sites)
 
 
-def on_simbench(days: float = 366, sites: int = 1000, source: str = SIMBENCH) -> dict[str, Any]:
+def ten_feeders(folder: Path) -> str:
+    """Writes ten 33-bus feeders as one network file, and returns its path."""
+    import pandapower as pp
+    from pandapower.toolbox import merge_nets
+
+    from feeders import ieee33
+
+    net = ieee33()
+    for _ in range(9):
+        net = merge_nets(net, ieee33(), validate=False, net2_reindex_log_level=None)
+    pp.to_json(net, str(folder / "ten.json"))
+    return str(folder / "ten.json")
+
+
+def on_simbench(days: float = 366, sites: int = 1000) -> dict[str, Any]:
     """Sites of 8 to 20 kW at seeded low-voltage load buses, on top of SimBench's own profiles."""
     from feeders import read_network
 
-    net, rng = read_network(source).net, np.random.default_rng(0)
+    net, rng = read_network(SIMBENCH).net, np.random.default_rng(0)
     low_voltage = net.load.bus[net.bus.vn_kv[net.load.bus].to_numpy() < 1].unique()
     buses = rng.choice(low_voltage, sites, replace=sites > len(low_voltage)).tolist()
-    return scenario({"source": source}, buses, days, rng.uniform(8, 20, sites).round(1).tolist(), load_share=0.2)
+    return scenario({"source": SIMBENCH}, buses, days, rng.uniform(8, 20, sites).round(1).tolist(), load_share=0.2)

@@ -6,25 +6,27 @@ import json
 import os
 import subprocess
 import sys
-import time
 from pathlib import Path
 from typing import Any
+
+# A child inherits its parent's peak memory, so the command is started from a small go-between.
+_GO_BETWEEN = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+status = subprocess.run([sys.executable, "-m", "testbed", *sys.argv[1:]], stdout=subprocess.DEVNULL).returncode
+print(status, time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def command(*arguments: str, status: int = 0, **environment: str) -> tuple[float, float]:
     """Its wall time in seconds, and its peak memory in MB. Needs Linux or macOS."""
-    start = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, "-m", "testbed", *arguments],
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL if status else None,
-        env={**os.environ, **environment},
+    done = subprocess.run(
+        [sys.executable, "-c", _GO_BETWEEN, *arguments], capture_output=True, text=True, env=os.environ | environment
     )
-    _, ended, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(ended)
-    if process.returncode != status:
-        raise RuntimeError(f"testbed {' '.join(arguments)} ended with status {process.returncode}")
-    return time.perf_counter() - start, usage.ru_maxrss / (1024**2 if sys.platform == "darwin" else 1024)
+    ended, seconds, peak = map(float, done.stdout.split())
+    if ended != status:
+        raise RuntimeError(f"testbed {' '.join(arguments)} ended with status {ended:g}: {done.stderr}")
+    return seconds, peak / (1024**2 if sys.platform == "darwin" else 1024)
 
 
 def run_command(scenario: dict[str, Any], folder: Path, **environment: str) -> tuple[float, float]:

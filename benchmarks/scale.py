@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import testbed
-from benchmarks.cases import on_ieee33, on_simbench
+from benchmarks.cases import on_ieee33, on_simbench, ten_feeders
 from benchmarks.process import command, run_command
 from testbed.study import prepare
 
@@ -18,20 +18,17 @@ _HEADING = ["| study | whole command | peak memory |", "|---|---|---|"]
 
 def growth(quick: bool = False) -> list[str]:
     days = 3 if quick else 366
-    small_grid = "simbench:1-MVLV-rural-1.108-0-sw" if quick else "simbench:1-MVLV-urban-6.309-0-sw"
-    studies = {
-        f"33 buses, 8 sites, {days} days": on_ieee33(days),
-        "ten times the steps": on_ieee33(10 * days),
-        "ten times the sites": on_ieee33(days, 80),
-        "SimBench, a small grid, 100 sites, 30 days": on_simbench(30, 100, small_grid),
-        "SimBench, 5,479 buses, 100 sites, 30 days": on_simbench(30, 100),
-    }
     lines = list(_HEADING)
-    for name, scenario in studies.items():
-        with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder:
+        studies = {
+            f"33 buses, 8 sites, {days} days": on_ieee33(days),
+            "ten times the steps": on_ieee33(10 * days),
+            "ten times the sites": on_ieee33(days, 80),
+            "ten times the buses": on_ieee33(days, source=ten_feeders(Path(folder))),
+        }
+        for name, scenario in studies.items():
             seconds, peak_mb = run_command(scenario, Path(folder))
-            buses = len(testbed.load_result(Path(folder) / "out").buses)
-        lines.append(f"| {name.replace('a small grid', f'{buses} buses')} | {seconds:.1f} s | {peak_mb:,.0f} MB |")
+            lines.append(f"| {name} | {seconds:.1f} s | {peak_mb:,.0f} MB |")
     return lines
 
 
@@ -70,8 +67,9 @@ def _confirm(scenario: dict[str, Any], result: testbed.Result, samples: int = 16
     if gap_pu > 1e-6 or low.min() < 0.95 or high.max() > 1.05 or loading.max() > 100:
         raise AssertionError(f"runpp disagrees: {gap_pu=}, {low.min()=}, {high.max()=}, {loading.max()=}")
     return (
-        f"`runpp` gives the voltages of {len(extremes) // 5} sampled steps to {gap_pu:.0e} pu. At {len(extremes)} corners of "
-        f"their limits it finds {low.min():.4f} to {high.max():.4f} pu, and loading up to {loading.max():.1f}%."
+        f"`runpp` gives the voltages of {len(extremes) // 5} sampled steps to {gap_pu:.0e} pu. "
+        f"At {len(extremes)} corners of their limits it finds {low.min():.4f} to {high.max():.4f} pu, "
+        f"and loading up to {loading.max():.1f}%."
     )
 
 
