@@ -9,16 +9,18 @@ from dataclasses import replace
 import numpy as np
 
 from microgrids import chain, receding
+from microgrids.compliance import missed_rules
 from microgrids.control import QPController
 from microgrids.converter import Converter
 from microgrids.fleet import Fleet
 from microgrids.horizon import LOAD, P_MAX, P_MIN, PV, Horizon, Past, Plan
 from microgrids.microgrid import Microgrid
+from microgrids.outlook import expected_kw, tariff_over
 from microgrids.plant import BATTERY, CONVERTER_LOSS, CURTAILED, DRAWN, GRID, SHED, STORED, Plant, carry_out
 from microgrids.series import stretch
 from microgrids.tariff import Tariff
 
-_ROUNDING, _MISSED = 1e-8, 1e-5  # of the site's size
+_ROUNDING = 1e-8  # of the site's size
 _LEAST_GROWTH = 256  # steps
 
 
@@ -78,6 +80,19 @@ class Operation:
     def metered_kw(self) -> float:
         """The exchange over the last step; zero before the first."""
         return float(self._plant.record[self.step - self._first, GRID])
+
+    @property
+    def last_row(self) -> np.ndarray:
+        """The plant's record of the last step, which the next starts from. A measurement may be written into it."""
+        return self._plant.record[self.step - self._first]
+
+    def limits_kw(self) -> np.ndarray:
+        """P_min and P_max (2, steps) over the horizon."""
+        stop = self.step + self.horizon_steps
+        self._hold(stop)
+        if self._ignored_kw is not None:
+            return self._ignored_kw[self.step : stop].T.copy()
+        return self._plant.truth[self.step - self._first : stop - self._first, P_MIN : P_MAX + 1].T.copy()
 
     def set_limits(self, start: int, p_min_kw: np.ndarray, p_max_kw: np.ndarray) -> None:
         """Replace the limits from step `start` on, as far as the arrays reach."""
@@ -141,7 +156,7 @@ class Operation:
         steps = slice(step, min(step + (length or self.horizon_steps), len(self.islanded)))
         self._hold(steps.stop)
         truth = self._plant.truth[step - self._first : steps.stop - self._first]
-        load_kw, pv_kw, wind_kw = (self._expected_kw(name, steps) for name in self._series)
+        load_kw, pv_kw, wind_kw = (expected_kw(site, name, kw, steps) for name, kw in self._series.items())
         return Horizon(
             step_hours=site.step_hours,
             load_kw=load_kw,
@@ -194,13 +209,7 @@ class Operation:
 
     def missed_rules(self) -> list[tuple[str, np.ndarray]]:
         """Each of the controller's rules, and the energy by which each step so far missed it."""
-        past, missed = self._past(), []
-        tiny_kwh = _MISSED * self.site.step_hours * np.abs(past).max(initial=0.0)
-        for rule in getattr(self.site.controller, "parts", ()):
-            if hasattr(rule, "missed_kwh"):
-                missed_kwh = rule.missed_kwh(past, self.site.step_hours)
-                missed.append((rule.name, np.where(missed_kwh > tiny_kwh, missed_kwh, 0.0)))
-        return missed
+        return missed_rules(self.site, self._past())
 
     def demand_cost(self) -> float:
         """The part of the cost so far that is demand charges."""
@@ -232,26 +241,8 @@ class Operation:
             series.flags.writeable = False
         return past
 
-    def _expected_kw(self, name: str, steps: slice) -> np.ndarray:
-        truth = self._series[name]
-        if name not in self.site.forecasts:
-            return stretch(truth, steps).astype(float, copy=False)
-        expected = np.array(self.site.forecasts[name].predict(truth, steps.start, steps.stop - steps.start), float)
-        if getattr(self.site.controller, "real_time", False):
-            expected[0] = truth[steps.start]
-        return expected if name == "load" else np.maximum(expected, 0.0)
-
     def _tariff(self, steps: slice) -> Tariff:
-        tariff = self.site.tariff
-        sell = tariff.buy_per_kwh if tariff.sell_per_kwh is None else tariff.sell_per_kwh
-        terms = tariff.buy_per_kwh, sell, tariff.quadratic_per_kw2h, tariff.fixed_per_h, tariff.period
-        buy, sell, quadratic, fixed, periods = (stretch(term, steps) for term in terms)
-        peak_kw = 0.0
-        if tariff.demand_per_kw:
-            period = np.broadcast_to(tariff.period, len(self.islanded))
-            first = np.searchsorted(period, period[steps.start])
-            peak_kw = self._past().grid_kw[first : steps.start].max(initial=0.0 if first else tariff.peak_so_far_kw)
-        return Tariff(buy, sell, quadratic, fixed, tariff.demand_per_kw, periods, peak_kw)
+        return tariff_over(self.site, steps, lambda: self._past().grid_kw)
 
     def _adopt(self, plan: Plan) -> None:
         where = f'the controller of microgrid "{self.site.name}" at step {self.step}'

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from testbed.loop import run
     from testbed.result import Result
     from testbed.scenario import Scenario, load_scenario
+    from testbed.simulation import Observation, Simulation
     from testbed.studies.compare import compare
     from testbed.studies.findings import Findings
     from testbed.studies.hosting import hosting
@@ -28,6 +29,8 @@ _HOMES = {
     "load_result": "folder",
     "load_scenario": "scenario",
     "run": "loop",
+    "Observation": "simulation",
+    "Simulation": "simulation",
     "Findings": "studies.findings",
     "compare": "studies.compare",
     "hosting": "studies.hosting",
@@ -37,8 +40,10 @@ _HOMES = {
 __all__ = [
     "Findings",
     "InputError",
+    "Observation",
     "Result",
     "Scenario",
+    "Simulation",
     "compare",
     "hosting",
     "load_result",

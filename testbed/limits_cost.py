@@ -18,12 +18,13 @@ from testbed.totals import added
 _SITE_STEPS = 1_000_000  # run at once
 
 
-def limits_cost(study: Study, summary: Summary, held_back: np.ndarray) -> pd.Series:
-    """NaN for a user's own controller, which may hold state and is never run twice."""
+def limits_cost(study: Study, summary: Summary, held_back: np.ndarray, driven: Sequence[int] = ()) -> pd.Series:
+    """NaN for a user's own controller, which may hold state and is never run twice, and for a `driven` site."""
     costs, again = np.zeros(len(study.sites)), []
+    costs[list(driven)] = np.nan
     for number in np.flatnonzero(held_back | (study.scenario.dms.policy == "central")).tolist():
         control = study.scenario.microgrid[number].control
-        if isinstance(control, PythonControl) or not isinstance(control, Table):
+        if number in driven or isinstance(control, PythonControl) or not isinstance(control, Table):
             costs[number] = np.nan
         else:
             again.append(number)

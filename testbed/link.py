@@ -47,12 +47,13 @@ class Link:
         self._fallback_kw = np.clip([-conduct.fallback_kw[1], conduct.fallback_kw[0]], *self._ratings_kw)
         self._start, self._issued_kw = 0, np.empty((2, 0))
         self._metered_kw = 0.0
+        self.lost = None if conduct.lost is None else conduct.lost.copy()  # an external site adds to it
         self._unlimited_kw = tuple(self._flat(self._ratings_kw, len(operation.islanded)))
         if conduct.ignores_limits:
             operation.set_limits(0, *self._unlimited_kw)
 
     def is_down(self, step: int) -> bool:
-        return self._conduct.lost is not None and bool(self._conduct.lost[step])
+        return self.lost is not None and bool(self.lost[step])
 
     def metered_kw(self) -> float:
         """The last exchange that reached the DMS."""
@@ -69,7 +70,7 @@ class Link:
 
     def issue(self, start: int, limits_kw: np.ndarray) -> None:
         """Send P_min and P_max (2, steps) for the steps from `start`."""
-        if self._conduct.lost is None:
+        if self.lost is None:
             self._deliver(start, limits_kw)
             return
         now = self.operation.step
@@ -78,13 +79,23 @@ class Link:
 
     def advance(self, stop: int) -> None:
         """Run the site. While the link is down, its fallback holds as far ahead as it looks."""
-        operation, lost = self.operation, self._conduct.lost
+        operation, lost = self.operation, self.lost
         while lost is not None and (now := operation.step) < stop:
             same = int(np.argmax(np.append(lost[now:stop], ~lost[now]) != lost[now]))
-            ahead_kw = self._issued_kw[:, now - self._start :][:, : same + operation.horizon_steps]
-            self._deliver(now, self._flat(self._fallback_kw, ahead_kw.shape[1]) if lost[now] else ahead_kw)
+            self._catch_up(same + operation.horizon_steps)
             operation.advance(now + same)
         operation.advance(stop)
+
+    def limits_kw(self) -> np.ndarray:
+        """P_min and P_max (2, steps) in force over the site's horizon."""
+        if self.lost is not None:
+            self._catch_up(self.operation.horizon_steps)
+        return self.operation.limits_kw()
+
+    def _catch_up(self, steps: int) -> None:
+        now = self.operation.step
+        ahead_kw = self._issued_kw[:, now - self._start :][:, :steps]
+        self._deliver(now, self._flat(self._fallback_kw, ahead_kw.shape[1]) if self.is_down(now) else ahead_kw)
 
     def _deliver(self, start: int, limits_kw: np.ndarray) -> None:
         take = self.operation.ignore_limits if self._conduct.ignores_limits else self.operation.set_limits

@@ -15,6 +15,7 @@ import numpy as np
 
 from dms import Limits, Outlook
 from microgrids import Operation
+from testbed.cosimulation.readings import Reading
 from testbed.link import Link, run_ahead
 from testbed.recording import Recording
 from testbed.result import Result
@@ -45,6 +46,10 @@ def run(
 
 
 def simulate(study: Study, progress: Progress) -> Result:
+    if any(table.external for table in study.scenario.microgrid):
+        from testbed.simulation import run_stepwise
+
+        return run_stepwise(study, progress)
     if study.scenario.dms.policy == "central":
         from testbed.central import run_central
 
@@ -64,7 +69,8 @@ class Loop:
         self.operations = [Operation(site) for site in study.sites]
         self.links = [Link(*ends) for ends in zip(self.operations, study.connections, study.conduct, strict=True)]
         self._always_linked = [op for op, own in zip(self.operations, study.conduct, strict=True) if own.lost is None]
-        self._recording = Recording(study, self.operations)
+        self._recording = Recording(study, self.operations, self.links)
+        self.readings = self._recording.readings
         self._feedback = getattr(study.policy, "feedback", True)
         self._ahead = max((operation.horizon_steps for operation in self.operations), default=1) - 1
         block = max(_LEAST_BLOCK_STEPS, _BLOCK_VALUES // (len(study.feeder.buses) * max(len(study.sites), 1)))
@@ -76,16 +82,23 @@ class Loop:
         self._whole_study: Limits | None = None
         self._issued = self._next_update = 0
 
-    def advance(self, stop: int) -> None:
-        """Run every step before `stop`."""
+    def issue(self) -> None:
+        """Give the sites their limits for the step about to run, if new ones are due."""
+        if self.step == self._next_update and self.links:
+            self._update_limits()
+
+    def advance(self, stop: int, measured: Mapping[int, Reading] | None = None) -> None:
+        """Run every step before `stop`. `measured` is what some sites, by number, really did in the last of them."""
         while self.step < stop:
             full = self._recording.step + self._recording.stretch
-            if self.step == self._next_update and self.links:
-                self._update_limits()
+            self.issue()
             self.step = min(stop, full, self._next_update if self.links else stop)
             run_ahead(self._always_linked, self.step)
             for link in self.links:
                 link.advance(self.step)
+            if measured and self.step == stop:
+                for number, reading in measured.items():
+                    self.readings.take(number, reading)
             if self.step == full:
                 self._record(lambda stage, done, total: None)
 

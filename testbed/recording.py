@@ -10,7 +10,8 @@ import pandas as pd
 from feeders import Demand
 from microgrids import Operation
 from testbed.causes import broken_bounds, causes
-from testbed.link import FALLBACK
+from testbed.cosimulation.readings import Readings
+from testbed.link import FALLBACK, Link
 from testbed.result import Result
 from testbed.step_tables import Store
 from testbed.study import Study
@@ -32,8 +33,10 @@ _BALANCE_COLUMNS = ("wind_kw", "ev_kw", "generator_kw", "converter_loss_kw")  # 
 class Recording:
     """The steps recorded so far, which are those before `step`. `stretch` steps at once are a bounded load."""
 
-    def __init__(self, study: Study, operations: Sequence[Operation]) -> None:
+    def __init__(self, study: Study, operations: Sequence[Operation], links: Sequence[Link] = ()) -> None:
         self._study, self._operations, self.step = study, operations, 0
+        self._lost = [link.lost for link in links] or [conduct.lost for conduct in study.conduct]
+        self.readings = Readings(study, operations)
         values_a_step = len(study.feeder.buses) + _VALUES_A_SITE * len(operations)
         self.stretch = max(_STRETCH_VALUES // values_a_step, 1)
         spooled = study.clock.steps * values_a_step > MOST_HELD_VALUES
@@ -71,8 +74,10 @@ class Recording:
         study = self._study
         self._feeder = [pd.concat(self._feeder)]
         feeder = self._feeder[0].set_axis(study.clock.times[: self.step])
+        summary = summarise(study, feeder, self._sites, self._operations, self._network.by_pandapower)
+        summary["notes"][:0] = self.readings.notes()
         return Result(
-            summary=summarise(study, feeder, self._sites, self._operations, self._network.by_pandapower),
+            summary=summary,
             feeder=feeder,
             buses=self._network.buses(),
             branches=self._network.branches(),
@@ -81,6 +86,7 @@ class Recording:
             _voltages=self._voltages.table(self.step),
             _study=study,
             _held_back=self._sites.held_back,
+            _driven=self.readings.sites,
         )
 
     def _add_sites(self, steps: slice, bindings: np.ndarray) -> dict[str, np.ndarray]:
@@ -95,10 +101,11 @@ class Recording:
         for limit, binding in zip(("p_min", "p_max"), bindings, strict=True):
             columns[f"{limit}_kw"][np.isinf(columns[f"{limit}_kw"])] = np.nan
             columns[f"{limit}_binding"] = named = np.where(binding == "", np.array(None), binding)
-            for number, conduct in enumerate(study.conduct):
-                if conduct.lost is not None:
-                    named[conduct.lost[steps], number] = FALLBACK
+            for number, lost in enumerate(self._lost):
+                if lost is not None:
+                    named[lost[steps], number] = FALLBACK
             named[islanded] = ISLANDED
+        columns.update(self.readings.columns(steps))
         self._sites.add(columns, islanded)
         rows = {name: values.ravel() for name, values in columns.items()}
         self._microgrids.add(pd.DataFrame(rows, study.clock.times[steps].repeat(shape[1]), copy=False))

@@ -120,6 +120,7 @@ class Result(Exportable):
     _voltages: StepTable
     _study: Study | None = field(default=None, compare=False)  # of a fresh run
     _held_back: np.ndarray = field(default_factory=lambda: np.empty(0, bool), compare=False)  # likewise
+    _driven: tuple[int, ...] = field(default=(), compare=False)  # likewise: the sites driven from outside
     _limits_cost: pd.Series | None = field(default=None, compare=False)  # of a saved one
 
     @cached_property
@@ -176,7 +177,7 @@ class Result(Exportable):
             return self._limits_cost
         from testbed.limits_cost import limits_cost
 
-        return limits_cost(self._study, self.summary, self._held_back)
+        return limits_cost(self._study, self.summary, self._held_back, self._driven)
 
     @property
     def sites(self) -> pd.DataFrame:

@@ -136,6 +136,8 @@ def _conduct(table: MicrogridTable, inputs: Inputs) -> Conduct:
         lost = (
             np.any([coverage(window, inputs.clock) for window in table.link_lost], axis=0) if table.link_lost else None
         )
+    if table.external and lost is None:
+        lost = np.zeros(inputs.clock.reach, bool)  # it may fall silent at any step
     return Conduct(table.ignores_limits, lost, _fallback_kw(table))
 
 

@@ -68,6 +68,26 @@ class DmsTable(Table):
         raise ValueError(f'"{value}" is not a policy; {nearest(str(value), POLICIES)}')
 
 
+class ExternalTable(Table):
+    command: Any = None
+    port: Annotated[Whole, Field(ge=1024, le=65535)] | None = None
+    join_seconds: Positive = 60.0
+    reply_seconds: Positive = 30.0
+
+    @field_validator("command")
+    @classmethod
+    def _a_command(cls, value: Any) -> Any:
+        if value in (None, "built-in") or (isinstance(value, list) and {type(word) for word in value} == {str}):
+            return value
+        raise ValueError('should be "built-in", or a list of words such as ["julia", "site.jl", "{port}"]')
+
+    @model_validator(mode="after")
+    def _reachable(self) -> Self:
+        if self.command is None and self.port is None:
+            raise ValueError("give a command that starts the site, or a port for it to join")
+        return self
+
+
 class MicrogridTable(Table):
     name: Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
     bus: Any
@@ -83,6 +103,7 @@ class MicrogridTable(Table):
     fallback_import_kw: Amount | None = None
     fallback_export_kw: Amount | None = None
     link_lost: list[Window] = []
+    external: ExternalTable | None = None
     ignores_limits: Flag = False
     on_shortfall: Literal["exceed", "shed"] = "exceed"
     battery: BatteryTable | None = None

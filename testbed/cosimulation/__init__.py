@@ -1,0 +1,1 @@
+"""Sites that run as processes of their own, over HELICS. docs/cosimulation.md gives the messages."""
