@@ -78,6 +78,17 @@ class Channel:
             time.sleep(_POLL_SECONDS)
         return text or None
 
+    def await_leaving(self, seconds: float) -> None:
+        """Give the site time to disconnect. If the broker goes first, the site may never hear the last text."""
+        helics, deadline = self._helics, time.monotonic() + seconds
+        query = helics.helicsCreateQuery("root", "current_state")
+        while time.monotonic() < deadline:
+            state = helics.helicsQueryBrokerExecute(query, self._broker)
+            cores = state.get("cores", []) if isinstance(state, dict) else []
+            if sum(core["state"] != "disconnected" for core in cores) < 2:
+                return
+            time.sleep(10 * _POLL_SECONDS)
+
     def close(self) -> None:
         # HELICS waits for the other end to acknowledge, and that may be dead.
         closing = threading.Thread(target=self._disconnect, daemon=True)

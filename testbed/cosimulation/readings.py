@@ -9,7 +9,7 @@ from __future__ import annotations
 import reprlib
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -31,7 +31,7 @@ _ROUNDING = 1e-9
 
 def checked(given: object) -> Reading:
     """An exchange in kW, or a mapping with `grid_kw`, as a reading. Raises `InputError` for anything else."""
-    values = given if isinstance(given, Mapping) else {"grid_kw": given}
+    values: Mapping[str, Any] = given if isinstance(given, Mapping) else {"grid_kw": given}
     if "grid_kw" not in values:
         raise InputError("grid_kw is missing")
     for key, value in values.items():

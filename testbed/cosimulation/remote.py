@@ -137,6 +137,8 @@ class RemoteSite:
                 self._process.wait(0 if self.gone else _EXIT_SECONDS)
             self._process.kill()
             self._process.wait()
+        else:
+            self._channel.await_leaving(_EXIT_SECONDS)
 
 
 def _start(scenario: Scenario, table: MicrogridTable, port: int, folder: Path) -> subprocess.Popen[bytes]:
