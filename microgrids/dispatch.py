@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Literal, get_args
 
@@ -11,6 +11,7 @@ import numpy as np
 from microgrids import chain
 from microgrids._jit import jit
 from microgrids.battery import Store
+from microgrids.dynamic_programming import near_optimum
 from microgrids.evolution import evolve
 from microgrids.formulation import Formulation, Part
 from microgrids.horizon import Horizon, Plan
@@ -52,7 +53,13 @@ def dispatch(
         return plan
     formulation = Formulation(horizon, parts)
     problem = formulation.program.matrices()
-    plan = formulation.plan(*_solve(problem, solver if solver in QP_SOLVERS else "piqp", form))
+
+    def guess() -> np.ndarray:
+        return formulation.directions(near_optimum(horizon, formulation.rank.price_per_kwh), len(problem.linear))
+
+    plan = formulation.plan(
+        *_solve(problem, solver if solver in QP_SOLVERS else "piqp", form, guess if is_chain else None)
+    )
     if solver == "evolution":
         found = formulation.plan(evolve(formulation, problem, seed), plan.note)
         plan = replace(found, columns={"solver_gap": horizon.cost(found) - horizon.cost(plan)})
@@ -63,7 +70,9 @@ def dispatch(
     return plan
 
 
-def _solve(problem: Matrices, solver: str, form: Form | None) -> tuple[np.ndarray, str]:
+def _solve(
+    problem: Matrices, solver: str, form: Form | None, guess: Callable[[], np.ndarray] | None
+) -> tuple[np.ndarray, str]:
     """The minimiser, and a note on anything that went other than asked."""
     notes = set()
 
@@ -76,9 +85,9 @@ def _solve(problem: Matrices, solver: str, form: Form | None) -> tuple[np.ndarra
             notes.add(f"{failure}; {other} solved it")
             return x
 
-    x, proven = solve_mixed(problem, solve_convex)
+    x, proven = solve_mixed(problem, solve_convex, guess)
     if not proven:
-        notes.add("the mixed-integer search stopped before it proved its plan the cheapest")
+        notes.add("the problem is not convex, and the plan found is not proven to be the very cheapest")
     return x, "; ".join(sorted(notes))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from microgrids._jit import jit
 from microgrids.battery import power_kw
+from microgrids.converter import Converter
 from microgrids.daily_cycle import END_WEIGHT, Cycle, DailyController, change_range_kwh, plan_of, step_cost
 from microgrids.horizon import Horizon, Plan
 
@@ -28,9 +29,17 @@ class DynamicProgramming(DailyController):
         return plan_of(cycle, np.diff(_best_path_kwh(cycle, self.levels), prepend=cycle.held_kwh))
 
 
+def near_optimum(horizon: Horizon, price_per_kwh: float, levels: int = 400) -> Plan:
+    """The best plan on a grid of stored energy for the dispatch problem, convex or not, of a site with one battery."""
+    store = horizon.battery.store._replace(loss_per_kw=0.0)
+    hours, held_kwh = float(horizon.step_hours), horizon.stored_kwh
+    cycle = Cycle(horizon.table, store, Converter(), hours, held_kwh, store.final_kwh, price_per_kwh)
+    return plan_of(cycle, np.diff(_best_path_kwh(cycle, levels), prepend=held_kwh))
+
+
 @jit
 def _best_path_kwh(cycle: Cycle, levels: int) -> np.ndarray:
-    """The stored energy after each step, by the forward recursion of eq. 11."""
+    """The stored energy after each step, by the forward recursion of eq. 11. A NaN target leaves the end free."""
     store, hours, held_kwh, steps = cycle.store, cycle.hours, cycle.held_kwh, len(cycle.table)
     down_kwh, up_kwh = change_range_kwh(cycle)
     low_kwh = max(min(store.min_kwh, held_kwh), held_kwh + steps * down_kwh)
@@ -38,7 +47,9 @@ def _best_path_kwh(cycle: Cycle, levels: int) -> np.ndarray:
     if high_kwh - low_kwh <= 1e-12 * high_kwh:
         return np.full(steps, held_kwh)
     # The grid passes through the target, and is fine enough for one step to reach a neighbour.
-    gap_kwh, anchor_kwh = min((high_kwh - low_kwh) / levels, up_kwh), min(max(cycle.target_kwh, low_kwh), high_kwh)
+    target_kwh, pull = (held_kwh, 0.0) if math.isnan(cycle.target_kwh) else (cycle.target_kwh, END_WEIGHT)
+    gap_kwh = min((high_kwh - low_kwh) / levels, up_kwh or -down_kwh)
+    anchor_kwh = min(max(target_kwh, low_kwh), high_kwh)
     below, above = int((anchor_kwh - low_kwh) / gap_kwh + 1e-6), int((high_kwh - anchor_kwh) / gap_kwh + 1e-6)
     grid_kwh = anchor_kwh + gap_kwh * np.arange(-below, above + 1)
     size, slack_kwh = len(grid_kwh), 1e-6 * gap_kwh
@@ -58,7 +69,7 @@ def _best_path_kwh(cycle: Cycle, levels: int) -> np.ndarray:
                 if before[j - move] + cost < total[j]:
                     total[j], moves[t, j] = before[j - move] + cost, move
 
-    level = int(np.argmin(total + END_WEIGHT * cycle.dearest_per_kwh * np.abs(grid_kwh - cycle.target_kwh)))
+    level = int(np.argmin(total + pull * cycle.dearest_per_kwh * np.abs(grid_kwh - target_kwh)))
     path_kwh = np.empty(steps)
     for t in range(steps - 1, -1, -1):
         path_kwh[t] = grid_kwh[level]

@@ -155,6 +155,7 @@ class Formulation:
         exported = program.variable(pump.sum(), 0.0, -lowest_kw[pump])
         program.equal([(1, imported[pump]), (-1, grid[pump]), (-1, exported)], 0.0)
         program.exclusive(imported[pump], exported)
+        self._either_way = pump, imported[pump], exported
 
         for steps, before_kw in self.horizon.tariff.periods(len(table)):
             program.ceiling([(1, grid[steps])], 0.0, self.horizon.tariff.demand_per_kw, before_kw)
@@ -164,6 +165,13 @@ class Formulation:
         x = x * self.program.size
         ev_kw = np.reshape([x[car.charge] - x[car.discharge] for car in self._cars], (-1, len(self.table))).T
         return Plan(x[self.charge] - x[self.discharge], x[self._curtailed], note, x[self._generated], ev_kw)
+
+    def directions(self, plan: Plan, columns: int) -> np.ndarray:
+        """The exclusive variables as a plan has them, and zero for the others."""
+        x, (pump, imported, exported) = np.zeros(columns), self._either_way
+        battery_kw, grid_kw = np.asarray(plan.battery_kw), self.horizon.grid_kw(plan)[pump]
+        x[self.charge], x[self.discharge], x[imported], x[exported] = battery_kw, -battery_kw, grid_kw, -grid_kw
+        return np.maximum(x, 0.0) / self.program.size
 
     def charged_early(self, plan: Plan) -> Plan:
         """Settle the last tie as the chain solver does: with the same exchange, store first and curtail after."""

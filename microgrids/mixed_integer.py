@@ -7,6 +7,7 @@ more are added where its answers land (outer approximation). The QP with the cho
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,15 +17,21 @@ from microgrids.program import Matrices, SolverError
 _RUNS = 1e-7
 _GAP = 1e-6
 _ROUNDS = 12
-_NODES = 2000  # a bound on work rather than on time, so that results repeat
+_MOST_OVERLAPS = 12  # with more steps that would run both ways, a search takes seconds a plan
+_NODES = 500  # a bound on work rather than on time, so that results repeat
 _TIE_BREAK = 1e-5  # smaller squares are left to the QP
 
 _Convex = Callable[[Matrices], np.ndarray]
 
 
-def solve_mixed(problem: Matrices, solve_convex: _Convex) -> tuple[np.ndarray, bool]:
-    """The best point found, and whether it is proven optimal. Integers are used only if they are needed."""
-    x = solve_convex(problem)
+def solve_mixed(
+    problem: Matrices, solve_convex: _Convex, guess: Callable[[], np.ndarray] | None = None
+) -> tuple[np.ndarray, bool]:
+    """The best point found, and whether it is proven optimal. Integers are used only if they are needed.
+
+    `guess` gives a good point by other means. Its directions are taken where there are too many to search.
+    """
+    x = relaxed = solve_convex(problem)
     bound, narrowed = problem.objective(x), problem
     for _ in range(_ROUNDS):  # often an overlap is only a tie, and dropping the smaller side costs nothing
         both = problem.exclusive[(x[problem.exclusive] > _RUNS).all(axis=1)]
@@ -36,8 +43,20 @@ def solve_mixed(problem: Matrices, solve_convex: _Convex) -> tuple[np.ndarray, b
         x = solve_convex(narrowed)
         if problem.objective(x) > bound + _GAP / 10:
             break
+
+    guessed = None
+    if guess is not None:
+        leaning = (guess() + _RUNS * relaxed)[problem.exclusive]
+        off = problem.exclusive[np.arange(len(leaning)), leaning.argmin(axis=1)]
+        with suppress(SolverError):  # its directions may leave no way back into the battery's bounds: then search
+            guessed = solve_convex(problem.switched(off, off[:0]))
+    if guessed is not None and (relaxed[problem.exclusive] > _RUNS).all(axis=1).sum() > _MOST_OVERLAPS:
+        return guessed, problem.objective(guessed) - bound <= _GAP
     # The gap is absolute: a large penalty that cannot be avoided must not blunt it.
-    return _search(problem, solve_convex, _GAP / max(1.0, abs(bound)))
+    x, proven = _search(problem, solve_convex, _GAP / max(1.0, abs(bound)))
+    if not proven and guessed is not None and problem.objective(guessed) < problem.objective(x):
+        return guessed, False
+    return x, proven
 
 
 def _search(problem: Matrices, solve_convex: _Convex, relative_gap: float) -> tuple[np.ndarray, bool]:

@@ -125,3 +125,12 @@ def test_a_solvers_failure_is_reported_and_never_swallowed(monkeypatch):
     monkeypatch.setitem(qp_solvers.QP_SOLVERS, "quadprog", lambda problem, form: problem.upper + 1)
     with pytest.raises(SolverError, match="quadprog"):
         dispatch(horizon, "piqp")
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_directions_from_dynamic_programming_cost_almost_what_the_search_does(seed, monkeypatch):
+    horizon = random_horizon(seed, steps=14, convex=False)
+    monkeypatch.setattr("microgrids.mixed_integer._MOST_OVERLAPS", 99)
+    searched = horizon.cost(dispatch(horizon))
+    monkeypatch.setattr("microgrids.mixed_integer._MOST_OVERLAPS", 0)
+    assert horizon.cost(dispatch(horizon)).sum() == pytest.approx(searched.sum(), abs=2e-3 * np.abs(searched).sum())
