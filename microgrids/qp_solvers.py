@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
+from functools import cache
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import scipy.sparse as sp
+from threadpoolctl import ThreadpoolController
 
 from microgrids.program import Matrices, SolverError
 
@@ -25,10 +28,20 @@ def solve_qp(problem: Matrices, solver: str, form: Form | None = None) -> np.nda
     x = problem.lower.copy()
     free = problem.upper - problem.lower > _PINNED
     if free.any():
-        x[free] = QP_SOLVERS[solver](problem.restricted(free), form)
+        dense = solver != "piqp" or form == "reduced"
+        # On matrices this small, BLAS threads only wait for each other: up to nine times slower on a busy machine.
+        with _thread_pools().limit(limits=1, user_api="blas") if dense else nullcontext():
+            x[free] = QP_SOLVERS[solver](problem.restricted(free), form)
     if not problem.residual(x) < _FEASIBLE:
         raise SolverError(f"{solver} returned a point outside the constraints")
     return np.clip(x, problem.lower, problem.upper)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+
+    return ThreadpoolController()
 
 
 def _eliminated(problem: Matrices) -> tuple[np.ndarray, np.ndarray]:

@@ -37,8 +37,10 @@ class GridRule:
 
     def add_to(self, formulation: Formulation) -> None:
         steps, share = _covered(self.window, formulation)
-        band_kw = self.error * np.abs(formulation.horizon.net_kw[steps])
-        _keep(formulation, [(1, formulation.grid[steps])], self.lowest_kw + band_kw, self.highest_kw - band_kw, share)
+        for error in sorted({0.0, self.error}):  # if the whole band cannot be held, the forecast itself comes first
+            band_kw = error * np.abs(formulation.horizon.net_kw[steps])
+            low_kw, high_kw = self.lowest_kw + band_kw, self.highest_kw - band_kw
+            _keep(formulation, [(1, formulation.grid[steps])], low_kw, high_kw, share)
 
     def missed_kwh(self, run: Past, hours: float) -> np.ndarray:
         return hours * self.window[: len(run.grid_kw)] * _outside(run.grid_kw, self.lowest_kw, self.highest_kw)

@@ -55,6 +55,8 @@ def _as_text(value: object) -> object:
 
 
 def _column(values: pd.Series) -> pa.Array:
+    if isinstance(values.name, int | np.integer) and values.dtype.kind == "f" and not values.abs().max() >= 1e3:
+        return pa.array(values.to_numpy(), from_pandas=True).cast(pa.decimal128(_DECIMALS + 3, _DECIMALS))  # a bus
     if values.dtype.kind == "f":
         return pa.array(values.to_numpy().round(_DECIMALS) + 0.0, from_pandas=True)
     if values.dtype.kind == "b":

@@ -62,6 +62,7 @@ class MicrogridSummary(TypedDict):
     stored_value: float
     curtailed_share: float | None
     firm_short_steps: int
+    fallback_steps: int
     failed_plans: int
     solver_gap: float | None
     rules: list[RuleSummary]

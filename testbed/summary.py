@@ -92,6 +92,7 @@ def _site(connection: Connection, operation: Operation, totals: SiteTotals, numb
         stored_value=_stored_value(operation.site, soc_end),
         curtailed_share=kwh("curtailed") / generated_kwh if generated_kwh else None,
         firm_short_steps=int(totals.firm_short_steps[number]),
+        fallback_steps=int(totals.fallback_steps[number]),
         failed_plans=operation.failed_plans,
         solver_gap=float(totals.sums["solver_gap"][number]) if totals.has_solver_gap[number] else None,
         rules=[

@@ -42,6 +42,7 @@ class SiteTotals:
         self.sums = {name: np.zeros(count) for name in (*_SUMMED, "import_kw", "export_kw", "unserved_kw")}
         self.peak_import_kw, self.soc_end = np.zeros(count), np.full(count, np.nan)
         self.firm_short_steps, self.has_solver_gap = np.zeros(count, int), np.zeros(count, bool)
+        self.fallback_steps = np.zeros(count, int)
         self._peak_kw, self._margin_kw = np.zeros(count), np.full(count, np.inf)
         self._firm_kw = np.reshape([(c.firm_import_kw, c.firm_export_kw) for c in study.connections], (-1, 2)).T
 
@@ -64,8 +65,9 @@ class SiteTotals:
         self._peak_kw = np.maximum(self._peak_kw, np.abs(grid_kw).max(axis=0))
         self.soc_end = columns["soc"][-1].copy()
 
-        short = ~islanded & (np.fmax(self._firm_kw[0] - p_max_kw, self._firm_kw[1] + p_min_kw) > 1e-6)
-        short[short] = columns["p_max_binding"][short] != FALLBACK
+        fallback = columns["p_max_binding"] == FALLBACK
+        self.fallback_steps += fallback.sum(axis=0)
+        short = ~islanded & ~fallback & (np.fmax(self._firm_kw[0] - p_max_kw, self._firm_kw[1] + p_min_kw) > 1e-6)
         self.firm_short_steps += short.sum(axis=0)
         for limit, margin_kw in (("p_min", grid_kw - p_min_kw), ("p_max", p_max_kw - grid_kw)):
             closer = ~islanded & (margin_kw < self._margin_kw)

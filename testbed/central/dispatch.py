@@ -100,6 +100,12 @@ def run_central(study: Study, progress: Callable[[str, int, int], None]) -> Resu
         "voltage_gap_pu": float(np.nan_to_num(gaps).max()),
     }
     result.summary["notes"] += _notes(study, log)
+    exported_kwh = -clock.step_hours * float(result.feeder.import_kw.clip(upper=0).sum())
+    if not table.source_may_export and exported_kwh > 1e-6 * clock.step_hours * result.feeder.import_kw.abs().sum():
+        result.summary["notes"].append(
+            f"The source took back {exported_kwh:,.1f} kWh in the replay, although source_may_export is false: "
+            "the plan holds that bound, but no plant corrects for a wrong forecast of it. The cost counts this energy."
+        )
     return result
 
 

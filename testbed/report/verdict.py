@@ -104,6 +104,10 @@ def _details(result: Result) -> list[str]:
     for key, what in _SHORTFALLS.items():
         if energies := [site[key] for site in summary["microgrids"].values() if site[key] > 0]:  # type: ignore[literal-required]
             details.append(f"{len(energies)} of the sites {what}, by {amount(sum(energies))} kWh in all.")
+    if fallbacks := [site["fallback_steps"] for site in summary["microgrids"].values() if site["fallback_steps"]]:
+        details.append(
+            f"{len(fallbacks)} of the sites lost their link and fell back, for up to {_steps(max(fallbacks))}."
+        )
     missed = [
         (name, rule) for name, site in summary["microgrids"].items() for rule in site["rules"] if rule["missed_kwh"]
     ]

@@ -48,6 +48,7 @@ def test_the_command_writes_the_documented_files(small, tmp_path, capsys):
         "time,microgrid,load_kw,pv_kw,curtailed_kw,battery_kw,soc,grid_kw,p_min_kw,p_max_kw,cost"
     )
     assert list(voltages) == ["time", *map(str, range(1, 34))]
+    assert (out / "voltages.csv").read_text().splitlines()[1].split(",")[1] == "1.000000000"
     assert sites.p_max_kw.isna().all()
     summary = json.loads((out / "summary.json").read_text())
     assert summary["total_cost"] == pytest.approx(sites.cost.sum())

@@ -95,6 +95,7 @@ def test_a_lost_link_falls_back_without_warning_and_stays_safe(dms):
     result = testbed.run(scenario(lost, {**GREEDY, "bus": 17}, steps=4, load_scale=0.4, dms=dms))
     steps = result.microgrids[result.microgrids.microgrid == "MG1"]
     assert (steps.p_min_binding == "fallback").tolist() == [False, True, True, False]
+    assert result.summary["microgrids"]["MG1"]["fallback_steps"] == 2
     assert (steps.grid_kw == -50).tolist() == [False, True, True, False]
     assert result.summary["violation_steps"] == 0
 

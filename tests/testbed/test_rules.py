@@ -62,6 +62,10 @@ def test_flattening():
     assert np.ptp(day(flatten=True)[1].grid_kw) == pytest.approx(8.826, abs=0.001)  # [11.8]
 
 
+def test_a_band_that_cannot_be_held_does_not_cost_the_peak_itself():
+    assert not any(rule["missed_kwh"] for rule in day(rules=PEAKS, error_band=0.05)[0]["rules"])
+
+
 def test_rules_hold_over_the_error_band():
     _, steps = day(rules=PEAKS[2:], error_band=0.1)
     np.testing.assert_allclose(steps.grid_max_kw - steps.grid_normal_kw, 0.1 * (steps.load_kw - steps.pv_kw).abs())
