@@ -5,12 +5,13 @@ from __future__ import annotations
 import csv
 import io
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
 from testbed.errors import InputError
 from testbed.scenario.overrides import parse_setting
-from testbed.text import decode, read_bytes
+from testbed.text import WESTERN, decode, read_bytes
 
 _MOST_MB = 50
 _TEXT_KEYS = ("name", "column", "file", "sheet", "profile")
@@ -64,7 +65,10 @@ def _nested(row: dict[str, Any]) -> dict[str, Any]:
 def _read_rows(path: Path) -> list[dict[str, Any]]:
     if not path.is_file() or path.suffix.lower() not in (".csv", ".tsv", ".txt"):
         raise InputError(f"sites.table: there is no CSV file {path}; paths start at the scenario's folder")
-    text = decode(read_bytes(path, _MOST_MB))[0].removeprefix("sep=;").removeprefix("sep=,").lstrip("\r\n")
+    text, encoding = decode(read_bytes(path, _MOST_MB))
+    if encoding == WESTERN and not text.isascii():
+        warnings.warn(f"{path.name} was read as {WESTERN}; if names look wrong, save it as UTF-8", stacklevel=2)
+    text = text.removeprefix("sep=;").removeprefix("sep=,").lstrip("\r\n")
     separator = max(",;\t", key=text.partition("\n")[0].count)
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
     try:
@@ -75,13 +79,21 @@ def _read_rows(path: Path) -> list[dict[str, Any]]:
     named = [heading for heading in headings if heading]
     if not {"name", "bus"} <= set(named) or len(set(named)) < len(named):
         raise InputError(f"sites.table: the first line of {path.name} should name each column once, with name and bus")
+    if len(lines) < 2:
+        raise InputError(f"sites.table: {path.name} has no rows; add one for each site")
     rows = []
     for line, cells in lines[1:]:
         filled = {number: cell.strip() for number, cell in enumerate(cells) if cell.strip()}
         if len(cells) < len(named) or any(number >= len(headings) or not headings[number] for number in filled):
             raise InputError(f"sites.table: {path.name}, line {line} does not have one cell for each heading")
         where = f"sites.table: {path.name}, line {line}"
-        rows.append({headings[n]: _value(headings[n], cell, separator, where) for n, cell in filled.items()})
+        rows.append(
+            {
+                headings[n]: _value(headings[n], cell, separator, where)
+                for n, cell in filled.items()
+                if headings[n][0] != "#"
+            }
+        )
     return rows
 
 
@@ -94,4 +106,6 @@ def _value(heading: str, cell: str, separator: str, where: str) -> Any:
         )
     if re.fullmatch(r"[-+]?\d+,\d+", cell):
         cell = cell.replace(",", ".")
+    if heading == "bus":  # spreadsheets write 18.0
+        cell = re.sub(r"^(\d+)\.0+$", r"\1", cell)
     return parse_setting(f"{heading}={cell.lower() if cell.lower() in ('true', 'false') else cell}")[1]

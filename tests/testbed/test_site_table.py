@@ -16,7 +16,10 @@ def sites_of(table, overrides=None):
 @pytest.mark.parametrize(
     ("text", "encoding"),
     [
-        ("name,bus,pv_kw.scale,battery.power_kw,replaces_load\n007,18,7.5,,TRUE\n\nMüller,25,,2,\n", "utf-8-sig"),
+        (
+            "name,bus,pv_kw.scale,battery.power_kw,replaces_load,# why\n007,18.0,7.5,,TRUE,new\n\nMüller,25,,2,,\n",
+            "utf-8-sig",
+        ),
         (
             "Name; Bus; PV_kW.scale; battery.power_kw; replaces load;\r\n007;18;7,5;;true;\r\nMüller;25;;2;;\r\n",
             "cp1252",
@@ -27,6 +30,7 @@ def sites_of(table, overrides=None):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:sites.csv was read as")
 def test_rows_override_the_defaults(tmp_path, text, encoding):
     (tmp_path / "sites.csv").write_bytes(text.encode(encoding))
     own, first, second = sites_of(tmp_path / "sites.csv", {"microgrid.Müller.bus": 24})
@@ -45,6 +49,7 @@ def test_a_data_frame_is_a_table():
     [
         ("name,bus,load_kw\na,2,1,5\n", "line 2 does not have one cell for each heading"),
         ("name;bus;load_kw\na;2;1.500\n", "thousands separator"),
+        ("name,bus\n", "has no rows"),
         ("site,bus\na,2\n", "with name and bus"),
         ("name,bus,lod_kw\na,2,1\n", 'microgrid "a": lod_kw: is not a known key; did you mean "load_kw"'),
     ],
