@@ -107,7 +107,9 @@ def _lengths(
 
 def _too_short(line: Timeline, first_s: float, last_s: float, begin_s: float, end_s: float, hint: str) -> InputError:
     if line.typical:
-        return InputError(f"lacks some of the dates from {line.show(begin_s)} to {line.show(end_s)}; change [time]")
+        return InputError(
+            f"is {line.span}, and lacks dates from {line.show(begin_s)} to {line.show(end_s)}; change [time]"
+        )
     return InputError(
         f"covers only {line.show(first_s)} to {line.show(last_s)}, but the study needs {line.show(begin_s)} to "
         f"{line.show(end_s)}; change [time], {hint}"

@@ -10,7 +10,7 @@ import pandas as pd
 
 from testbed.clock import Clock
 from testbed.errors import InputError, nearest
-from testbed.profiles import coverage, timeline
+from testbed.profiles import coverage, doubts, timeline
 from testbed.profiles.dates import NO_YEAR
 from testbed.profiles.layout import Table, find_table
 from testbed.profiles.numbers import having, read_numbers
@@ -65,6 +65,8 @@ class ProfileFile:
             name, values = f'column "{table.names[index]}"', read_numbers(table, index, series.decimal)
         values = np.where(np.isin(values, _PLACEHOLDERS), np.nan, values)
         notes = list(stamps.notes) if stamps else []
+        if quantity in ("kw", "kvar"):
+            notes += doubts.mixed_directions(table) + doubts.spike(values, table.lines)
         units, codes, told = _units(table, index, series, quantity, notes)
         codes = np.repeat(codes, len(values) // len(codes))
         values = values * np.array([unit.factor for unit in units])[codes]
@@ -97,6 +99,7 @@ class ProfileFile:
             line = timeline.on_study_years(line, clock)
             notes.append(f"laid on the study's calendar by date, not weekday; {line.told}")
             span = "a typical year, " + span.replace(f"{NO_YEAR}-", "").replace(f"{NO_YEAR + 1}-", "")
+            line.span = span
         laid = coverage.on_steps(line, stamps, values, per_interval, timeline.study_edges(line, clock), series)
         sheet = f'sheet "{self._sheet(series)}", ' if self._sheet(series) else ""
         description = f"{sheet}{name}, {told}\n{count:,} values at {line.step_s / 60:g} min, {span}; {line.told}"
@@ -150,18 +153,22 @@ def _units(
         return [Unit("", "plain")], same, "plain numbers"
     name = "" if index is None else table.names[index]
     heading = None if index is None else next(filter(None, map(unit_in, table.headings[index][::-1])), None)
+    labelled = [i for i, label in enumerate(table.names) if re.fullmatch(_UNIT_LABEL, label.replace("_", " "), re.I)]
+    column = next((i for i in labelled if i > (index or 0)), labelled[-1]) if labelled and not heading else None
     if series.unit is not None:
         if (unit := unit_in(series.unit)) is None:
             raise InputError(
                 f'unit = "{series.unit}" is not known; use W, kW, MW, Wh, kWh, MWh, kvar, EUR/MWh or ct/kWh'
             )
-        if heading and heading.name != unit.name:
-            notes.append(f'unit = "{series.unit}" overrides "{heading.name}" in the header')
+        stated = heading if column is None else unit_in(table.columns[column][0].as_py())
+        if stated and stated.name != unit.name:
+            place = "the header" if column is None else f'column "{table.names[column]}"'
+            notes.append(f'unit = "{series.unit}" overrides "{stated.name}" in {place}')
         return [checked(unit, quantity, "unit")], same, f"{unit.name} (from unit)"
 
-    labelled = [i for i, label in enumerate(table.names) if re.fullmatch(_UNIT_LABEL, label.replace("_", " "), re.I)]
-    if labelled and not heading:
-        column = next((i for i in labelled if i > (index or 0)), labelled[-1])
+    if index is not None and not heading and quantity != "per_kwh":
+        doubts.refuse_money(table, index)
+    if column is not None:
         coded = table.columns[column].dictionary_encode()
         texts, codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()
         if written := [text for text in texts if text]:

@@ -90,7 +90,10 @@ def find_table(sheet: Sheet) -> Table:
     repeated = [rows[i] for i in header]
     if len(shape) == 1:  # here an empty line is a missing value
         filled = list(range(filled[first], last + 1))
-    body = [i for i in filled if below < i <= last and (header or i >= top) and rows[i] not in repeated]
+    body = [i for i in filled if below < i <= last and (header or i >= top)]
+    again = {i for i in body if rows[i] in repeated}
+    again |= {i - 1 for i in again if len(shape) > 1 and not any(rows[i - 1][1:]) and not _is_data(rows[i - 1], shape)}
+    body = [i for i in body if i not in again]  # a header may come again for each day, under its own title
 
     if not body:
         raise InputError("has no rows below its header; export it again")

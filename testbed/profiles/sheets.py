@@ -87,7 +87,7 @@ def _separator(lines: list[str]) -> str:
     bare = [re.sub(r'"[^"]*"', "0", line) for line in lines]
     data = [line for line in bare if re.match(r"[^a-zA-Z]{0,20}[0-9]", line)] or bare
     data = data[len(data) // 3 :]
-    numbers = [bool(re.fullmatch(r"[-+−\s]*[0-9][0-9., ]*", line)) for line in bare]
+    numbers = [bool(re.fullmatch(r"[-+−\s]*[0-9][0-9., ]*", re.sub(r'^"([^"]*)"$', r"\1", line))) for line in lines]
     if True in numbers[1:] and not numbers[0]:
         first = numbers.index(True)
         if not re.search(r"[,;|\t]", bare[first - 1]) and not re.search(r"[0-9] +[0-9]", bare[first]):

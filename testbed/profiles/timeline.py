@@ -25,6 +25,7 @@ class Timeline:
     zone: dt.tzinfo | None
     typical: bool = False
     told: str = ""
+    span: str = ""  # of a typical year's file, in words
     study_offset_s: float | None = None  # where the study has no zone and borrows the file's
     notes: list[str] = field(default_factory=list)
 

@@ -59,7 +59,7 @@ def unit_in(text: str) -> Unit | None:
         kind = {"W": "power", "var": "reactive power", "VA": "apparent power"}[symbol]
         return Unit(name, kind, _PREFIXES[prefix], bool(hours) and not re.match(r" ?/ ?h\b", part[found.end() :]))
     if other := re.search(_FOREIGN, whole):
-        return Unit(other[0].strip("()[]"), "other")
+        return Unit(re.sub("[av]$", lambda s: s[0].upper(), other[0].strip("()[]")), "other")
     if re.search(r"(?<![a-z])(cents?|ct|pence)(?![a-z])|¢|\(p\)", whole):
         return Unit("cents per kWh", "price", 0.01)
     return None

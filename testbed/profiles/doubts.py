@@ -1,0 +1,41 @@
+"""Signs that a column of power or energy is not what the user takes it for."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from testbed.errors import InputError
+from testbed.profiles.layout import Table
+from testbed.profiles.numbers import having
+
+_MONEY_NAME = r"(?i)(?<![a-z])(costs?|kosten|price|preis)(?![a-z])"
+_DRAWN = r"(?i)^(delivered|import(ed)?|consum(ed|ption)|bezug)$"
+_FED_IN = r"(?i)^(received|export(ed)?|generat(ed|ion)|einspeisung)$"
+_SPIKE_RATIO = 1000
+
+
+def refuse_money(table: Table, index: int) -> None:
+    """A file's units column speaks of its readings, not of the bill beside them."""
+    name = table.names[index]
+    if re.search(_MONEY_NAME, name) or having(table.columns[index][:500], "[$€£]").any():
+        raise InputError(f'column "{name}" seems to hold money, not power; choose another column, or set unit')
+
+
+def mixed_directions(table: Table) -> list[str]:
+    return [
+        f'column "{name}" marks rows of both directions, and all are read alike; to keep one, set where and fill'
+        for name, cells in zip(table.names, table.columns, strict=True)
+        if having(cells[:1], f"{_DRAWN}|{_FED_IN}").any() and all(having(cells, way).any() for way in (_DRAWN, _FED_IN))
+    ]
+
+
+def spike(values: np.ndarray, lines: np.ndarray) -> list[str]:
+    """Loggers write numbers such as 999999 for a bad reading. `values` holds as many for each of the `lines`."""
+    sizes = np.nan_to_num(np.abs(values))
+    if not sizes.any() or sizes.max() < _SPIKE_RATIO * np.quantile(sizes[sizes > 0], 0.95, method="lower"):
+        return []
+    at = sizes.argmax()
+    line = lines[at * len(lines) // len(values)]
+    return [f"line {line}: {values[at]:,g} dwarfs the other values and is kept; if it is no reading, empty the cell"]
