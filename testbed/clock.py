@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from datetime import tzinfo
 
 import pandas as pd
 
@@ -33,7 +34,7 @@ class Clock:
             raise InputError(f"a study may have {MOST_STEPS:,} steps and 50 years; shorten it, or lengthen the step")
 
         step = pd.Timedelta(minutes=time.step_minutes).round("ms")
-        start = _in_zone(pd.Timestamp(time.start), time.timezone)
+        start = in_zone(pd.Timestamp(time.start), time.timezone)
         steps = time.steps or _steps_in_days(start, time.days or 0, step)
         ahead = math.ceil(pd.Timedelta(hours=time.lookahead_hours) / step)
         return cls(pd.date_range(start, periods=steps + ahead + 1, freq=step, unit="ns"), steps, step)
@@ -53,12 +54,13 @@ class Clock:
         return self.step / pd.Timedelta(hours=1)
 
 
-def _in_zone(start: pd.Timestamp, zone: str | None) -> pd.Timestamp:
+def in_zone(time: pd.Timestamp, zone: str | tzinfo | None) -> pd.Timestamp:
+    """A time on the study's clock. One that the clock skips or repeats must state its offset."""
     if zone is None:
-        return start
-    local = start.tz_convert(zone) if start.tz else start.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+        return time
+    local = time.tz_convert(zone) if time.tz else time.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
     if pd.isna(local):
-        raise InputError(f"start {start} falls in a clock change in {zone}; add its offset, such as +01:00")
+        raise InputError(f"the start {time} falls in a clock change in {zone}; add its offset, such as +01:00")
     return local
 
 

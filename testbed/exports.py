@@ -46,6 +46,8 @@ def write_excel(tables: Mapping[str, pd.DataFrame], path: str | os.PathLike[str]
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
 
+    if Path(path).suffix.lower() != ".xlsx":
+        raise InputError("a workbook's name must end in .xlsx, or Excel will not open it", source=str(path))
     if sum(t.size for t in tables.values()) > _MOST_CELLS or any(t.shape[1] >= _SHEET_COLUMNS for t in tables.values()):
         raise InputError("these tables are too large for Excel; export them to Parquet", source=str(path))
 

@@ -221,7 +221,8 @@ class Result(Exportable):
                 return when
             try:
                 time = pd.Timestamp(when)
-                return int(times.searchsorted(time if time.tz else time.tz_localize(times.tz, ambiguous=True)))
+                time = time if time.tz else time.tz_localize(times.tz, ambiguous=True, nonexistent="shift_forward")
+                return int(times.searchsorted(time))
             except (ValueError, TypeError):
                 raise InputError(f"{when!r} is no time of this study; give a step, or one like {times[0]}") from None
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from feeders.circuit import runpp_options
+from testbed.clock import in_zone
 from testbed.errors import InputError
 from testbed.result import Result
 from testbed.scenario import load_scenario
@@ -43,8 +44,7 @@ def _step(times: pd.DatetimeIndex, when: int | str | datetime) -> int:
             raise InputError(f"there is no step {when}; they run from 0 to {len(times) - 1}")
         return int(when)
     try:
-        time = pd.Timestamp(when)
-        return int(times.get_loc(time if time.tz else time.tz_localize(times.tz, ambiguous=True)))
+        return int(times.get_loc(in_zone(pd.Timestamp(when), times.tz)))
     except (KeyError, ValueError, TypeError):
         raise InputError(f"no step starts at {when}; they run from {times[0]} to {times[-1]}") from None
 

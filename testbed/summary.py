@@ -60,7 +60,7 @@ def summarise(
         jain_index=_jain_index(
             [1 - share for site in sites.values() if (share := site["curtailed_share"]) is not None]
         ),
-        notes=_notes(study, operations, by_pandapower) + _firm_notes(sites),
+        notes=_notes(study, operations, by_pandapower) + _firm_notes(sites) + _price_notes(study, sites),
         versions=dict(_versions()),
     )
 
@@ -138,6 +138,16 @@ def _firm_notes(sites: dict[str, MicrogridSummary]) -> list[str]:
         "steps; its limits are lower there."
         for name, site in sites.items()
         if site["firm_short_steps"]
+    ]
+
+
+def _price_notes(study: Study, sites: dict[str, MicrogridSummary]) -> list[str]:
+    curtailing = (site for site in study.sites if sites[site.name]["curtailed_kwh"] > 0)
+    if not any(site.tariff.terms(len(site.load_kw))[:2, : study.clock.steps].min() < 0 for site in curtailing):
+        return []
+    return [
+        "Prices are negative at times, and sites may then curtail by choice. To see what the feeder's limits add, "
+        'compare with dms.policy = "none".'
     ]
 
 

@@ -1,5 +1,6 @@
 """Find how much PV, or load, each bus can take, firmly and with flexible limits."""
 
+import re
 from argparse import ArgumentParser, Namespace
 
 from testbed.commands import options
@@ -22,7 +23,8 @@ def run(arguments: Namespace) -> None:
     from testbed.scenario.overrides import parse_setting
 
     scenario, folder = options.scenario_of(arguments), options.output_folder(arguments, "-hosting")
-    buses = arguments.buses and [int(bus) if bus.isdigit() else bus for bus in arguments.buses]
+    words = [word for given in arguments.buses or () for word in _split(given)]
+    buses = [int(word) if word.isdigit() else word for word in words]
     profile = arguments.profile and parse_setting(f"profile={arguments.profile}")[1]
     with options.progress_bar() as progress:
         from testbed.studies.hosting import hosting
@@ -32,3 +34,8 @@ def run(arguments: Namespace) -> None:
         )
         findings.save(folder)
     options.print_findings(findings, folder)
+
+
+def _split(given: str) -> list[str]:
+    """Numbers may be joined by commas; a name may hold one."""
+    return re.findall("[0-9]+", given) if re.fullmatch("[0-9, ]*[0-9],[0-9, ]*", given) else [given]

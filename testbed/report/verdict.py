@@ -123,11 +123,13 @@ def _figures(result: Result) -> list[tuple[str, str, str]]:
         "none solved" if summary["v_min_pu"] is None else f"{summary['v_min_pu']:.4f} to {summary['v_max_pu']:.4f} pu"
     )
     losses = "in lines and transformers"
-    if sites and bare_kwh:
+    if summary["failed_steps"]:
+        losses = "in the solved steps only"
+    elif sites and bare_kwh:
         losses = f"{summary['loss_kwh'] / bare_kwh - 1:+.1%} against {amount(bare_kwh)} kWh without microgrids"
     figures = [
         ("Voltage", voltage, f"band {band['v_min_pu']:g} to {band['v_max_pu']:g} pu"),
-        ("Losses", f"{amount(summary['loss_kwh'])} kWh", losses),
+        ("Losses", "none solved" if summary["v_min_pu"] is None else f"{amount(summary['loss_kwh'])} kWh", losses),
     ]
     if summary["loading_max_pct"] is not None:
         figures.append(

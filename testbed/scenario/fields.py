@@ -49,8 +49,9 @@ def _known_zone(name: str) -> str:
     try:
         ZoneInfo(name)
     except (KeyError, ValueError, OSError):
-        hint = nearest(name, sorted(available_timezones()))
-        hint = hint if hint.startswith("did") else 'use a name such as "Europe/Berlin" or "UTC"'
+        # The nearest abbreviation is another zone: "MST" for "PST".
+        hint = nearest(name, sorted(zone for zone in available_timezones() if "/" in zone)) if len(name) > 4 else ""
+        hint = hint if hint.startswith("did") else 'use a name such as "America/Los_Angeles", "Europe/Berlin" or "UTC"'
         raise ValueError(f'"{name}" is not a time zone; {hint}') from None
     return name
 

@@ -152,11 +152,11 @@ def _answer(results: Mapping[str, Result], variants: pd.DataFrame) -> list[str]:
         answer.append("These differ in their feeder or their period, so their totals are not like for like.")
     with_sites = variants[[bool(result.summary["microgrids"]) for result in results.values()]]
     safe = with_sites[(with_sites.violation_steps == 0) & (with_sites.failed_steps == 0)]
-    if len(safe):
-        answer.append(
-            f'Of those that keep the feeder within its limits, "{safe.net_cost.idxmin()}" costs the sites least.'
-        )
-    elif len(with_sites):
+    if len(safe) and len(studies) == 1:
+        cheapest = [f'"{name}"' for name in safe.index[safe.net_cost < safe.net_cost.min() + 0.005]]
+        verb = "costs" if len(cheapest) == 1 else "tie, and cost"
+        answer.append(f"Of those that keep the feeder within its limits, {', '.join(cheapest)} {verb} the sites least.")
+    elif len(with_sites) and safe.empty:
         answer.append("No variant with microgrids keeps the feeder within its limits.")
     for name, row in variants.iterrows():
         bounds = f"out of limits in {row.violation_steps:,.0f} of the steps" if row.violation_steps else "within limits"

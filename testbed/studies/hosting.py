@@ -85,6 +85,8 @@ def hosting(
 
     what = "PV" if kind == "pv" else "load"
     answer = [*_answer(table, what, curtailment), f"Each bus is taken alone. The added {what} follows {told}."]
+    if not feeder.branches.rated.any():
+        answer.append("No line or transformer has a rating, so only voltage limits these capacities.")
     if study.sites:
         answer.append("The scenario's sites keep their exchange. For the feeder without them, set microgrid = [].")
     if count := result.summary["violation_steps"] + result.summary["failed_steps"]:
@@ -114,16 +116,27 @@ def _profile(study: Study, profile: Any) -> tuple[np.ndarray, str]:
 
 
 def _answer(table: pd.DataFrame, what: str, curtailment: float) -> list[str]:
-    bounded = table[np.isfinite(table.firm_kw)]
-    if bounded.empty:
-        return ["No capacity could be found: nothing limits these buses, or the feeder has no power flow."]
-    least, most = bounded.loc[[bounded.firm_kw.idxmin()]].iloc[0], bounded.firm_kw.idxmax()
-    return [
-        f"Bus {least.name} takes the least {what}: {amount(least.firm_kw)} kW firmly, stopped by {least.constraint} on "
-        f"{when(least.time)}, or {amount(least.flexible_kw)} kW with {curtailment:.1%} of its energy curtailed.",
-        f"Bus {most} takes the most: {amount(bounded.firm_kw[most])} kW firmly. The median is "
-        f"{amount(bounded.firm_kw.median())} kW firmly, and {amount(bounded.flexible_kw.median())} kW flexibly.",
-    ]
+    if table.firm_kw.isna().all():
+        return [f"No capacity could be found: the feeder has no power flow at any step at which the {what} runs."]
+    bounded, unlimited = table[np.isfinite(table.firm_kw)], table.index[np.isinf(table.firm_kw)]
+    answer = []
+    if len(bounded):
+        least = bounded.iloc[bounded.firm_kw.argmin()]
+        answer.append(
+            f"Bus {least.name} takes {f'the least {what}' if len(table) > 1 else what}: {amount(least.firm_kw)} kW "
+            f"firmly, stopped by {least.constraint} on {when(least.time)}, or {amount(least.flexible_kw)} kW with "
+            f"{curtailment:.1%} of its energy curtailed."
+        )
+    if len(bounded) > 1:
+        answer.append(
+            f"{'Of those with a limit, bus' if len(unlimited) else 'Bus'} {bounded.firm_kw.idxmax()} takes the most: "
+            f"{amount(bounded.firm_kw.max())} kW firmly. {'Their' if len(unlimited) else 'The'} median is "
+            f"{amount(bounded.firm_kw.median())} kW firmly, and {amount(bounded.flexible_kw.median())} kW flexibly."
+        )
+    if len(unlimited):
+        listed = ", ".join(map(str, unlimited[:20])) + ", ..." * (len(unlimited) > 20)
+        answer.append(f'The search met no limit, shown as "inf", at bus{"es" * (len(unlimited) > 1)} {listed}.')
+    return answer
 
 
 def _figures(table: pd.DataFrame, curtailment: float) -> dict[str, Figure]:

@@ -176,7 +176,8 @@ def _answer(table: pd.DataFrame, cases: Cases, resumed: int) -> list[str]:
             ("loss_kwh", "and losses from", " kWh"),
         )
     ]
-    answer.append(f"Over these {len(done):,} cases, {', '.join(spans)}.")
+    if len(done) > 1:
+        answer.append(f"Over these {len(done):,} cases, {', '.join(spans)}.")
     if not cases.drawn and within.total_cost.nunique() > 1:
         best = int(within.total_cost.idxmin())
         keys = ", ".join(f"{key} = {_cell(value)}" for key, value in cases.settings[best - 1].items())

@@ -93,6 +93,8 @@ def _plain(value: Any) -> Any:
 
 def _axis(key: str, values: Any) -> list[Any]:
     if isinstance(values, str):
+        if re.fullmatch(r"-?[0-9.]+:-?[0-9.]+", values.strip()):
+            raise InputError(f"grid {key}: {values} has no step; write FIRST:LAST:STEP")
         span = re.fullmatch(":".join([r"\s*(-?\d*\.?\d+)\s*"] * 3), values)
         values = _span(key, *map(Decimal, span.groups())) if span else _values(values)
     if isinstance(values, Mapping) or not isinstance(values, Iterable) or not (values := list(values)):
