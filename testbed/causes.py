@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from feeders import Demand, PowerFlow
+from testbed.result import OUT_OF_BAND_PU
 from testbed.study import Study
 
-OUT_OF_BAND_PU = 1e-6
 OVERLOADED_PCT = 100 + 100 * OUT_OF_BAND_PU
 
 

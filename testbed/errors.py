@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 
@@ -50,5 +50,9 @@ def nearest(word: str, choices: Iterable[str]) -> str:
     longer = [choice for choice in by_lower if choice.startswith(f"{word}_")]  # a forgotten unit
     if close := longer[:1] or difflib.get_close_matches(word, by_lower, n=1):
         return f'did you mean "{by_lower[close[0]]}"?'
-    shown = list(by_lower.values())
-    return f"choose from {', '.join(shown[:30])}{', ...' if len(shown) > 30 else ''}"
+    return f"choose from {listed(list(by_lower.values()), 30)}"
+
+
+def listed(items: Sequence[object], most: int) -> str:
+    """The first few, for a message."""
+    return ", ".join(map(str, items[:most])) + ", ..." * (len(items) > most)

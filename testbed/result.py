@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from testbed.envelopes import envelope_tables
-from testbed.errors import InputError
+from testbed.errors import InputError, listed
 from testbed.exports import Exportable
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from testbed.study import Study
 
 FORMAT_VERSION = 1
+OUT_OF_BAND_PU = 1e-6  # how far past its band a voltage must be to count as a violation
 _BATCH_ROWS = 2_000_000
 
 When = int | str | datetime
@@ -242,6 +243,6 @@ class Result(Exportable):
 def _places(known: pd.Index, wanted: Sequence[Any], what: str) -> list[int]:
     places = known.get_indexer(list(wanted)).tolist()
     if -1 in places:
-        some = ", ".join(map(str, known[:8])) + ", ..." * (len(known) > 8)
+        some = listed(known, 8)
         raise InputError(f"this result has no {what} {list(wanted)[places.index(-1)]!r}; it has {some or 'none'}")
     return places

@@ -13,6 +13,7 @@ from testbed.errors import InputError
 from testbed.inputs import Inputs, Quantity, SeriesValue
 from testbed.profiles import SeriesReader
 from testbed.profiles.windows import coverage
+from testbed.scenario.assets import BatteryTable
 from testbed.scenario.fields import Window
 from testbed.scenario.schema import MicrogridTable
 
@@ -40,6 +41,12 @@ class SiteContext:
         self, key: str, series: SeriesValue, quantity: Quantity = "ratio", signed: bool = True
     ) -> np.ndarray | Scaled:
         return self.inputs.shared(self.field(key), series, quantity, signed)
+
+    def battery_for(self, kind: str) -> BatteryTable:
+        """The battery, which a control of this kind cannot do without."""
+        if self.table.battery is None:
+            raise InputError(f'kind "{kind}" needs a battery; add one')
+        return self.table.battery
 
     def covered(self, window: Window) -> np.ndarray:
         return coverage(window, self.clock)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from testbed.errors import listed
 from testbed.result import FORMAT_VERSION, MicrogridSummary, Summary
 
 if TYPE_CHECKING:
@@ -125,8 +126,9 @@ def _notes(study: Study, operations: Sequence[Operation], by_pandapower: int) ->
     elif by_pandapower and study.scenario.feeder.engine == "fast":
         notes.append(f"Steps that the fast engine could not solve, and gave to pandapower: {by_pandapower}.")
     if buses := feeder.unsupplied_buses:
-        listed = ", ".join(map(str, buses[:20])) + (", ..." if len(buses) > 20 else "")
-        notes.append(f"Unsupplied and left out, with {feeder.unsupplied_load_kw:,.0f} kW of load: buses {listed}.")
+        notes.append(
+            f"Unsupplied and left out, with {feeder.unsupplied_load_kw:,.0f} kW of load: buses {listed(buses, 20)}."
+        )
     for operation in operations:
         notes += [f'"{operation.site.name}", in {n} of its plans: {note}.' for note, n in operation.notes.items()]
     return notes

@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from testbed.result import Result
+from testbed.result import OUT_OF_BAND_PU, Result
 
-TOLERANCE_PU = 1e-6
 _WHY = {"feeder": "Feeder's own load", "breach": "Site beyond its limits", "forecast": "Load forecast error"}
 _COLUMNS = ["Start", "Lasts (h)", "What", "Worst", "Where", "Main cause"]
 
@@ -22,8 +21,8 @@ def events(result: Result, most: int) -> tuple[pd.DataFrame, int]:
     unlimited = result.scenario["dms"]["policy"] == "none"
     why = {**_WHY, "limits": "Sites, with no limits" if unlimited else "Limits too wide"}
     kinds = (
-        ("Low voltage", floor - feeder.v_min_pu - TOLERANCE_PU, "{0.v_min_pu:.4f} pu", "bus {0.v_min_bus}"),
-        ("High voltage", feeder.v_max_pu - ceiling - TOLERANCE_PU, "{0.v_max_pu:.4f} pu", "bus {0.v_max_bus}"),
+        ("Low voltage", floor - feeder.v_min_pu - OUT_OF_BAND_PU, "{0.v_min_pu:.4f} pu", "bus {0.v_min_bus}"),
+        ("High voltage", feeder.v_max_pu - ceiling - OUT_OF_BAND_PU, "{0.v_max_pu:.4f} pu", "bus {0.v_max_bus}"),
         ("Overload", feeder.loading_max_pct - 100, "{0.loading_max_pct:.1f}%", "{0.loading_max_branch}"),
         ("No power-flow solution", 1.0 - feeder.converged, "", ""),
     )

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from testbed.report.events import TOLERANCE_PU
-from testbed.result import Result
+from testbed.result import OUT_OF_BAND_PU, Result
 
 # Service voltage in pu: the floor up to 600 V, the floor above 600 V, and the ceiling.
 _ANSI = {"A": (0.95, 0.975, 1.05), "B": (110 / 120, 0.95, 127 / 120)}
@@ -73,7 +72,7 @@ def caveats(result: Result) -> list[str]:
 
 
 def _outside(vm_pu: np.ndarray, floor: np.ndarray | float, ceiling: float) -> np.ndarray:
-    return ((vm_pu < floor - TOLERANCE_PU) | (vm_pu > ceiling + TOLERANCE_PU)).sum(axis=0)
+    return ((vm_pu < floor - OUT_OF_BAND_PU) | (vm_pu > ceiling + OUT_OF_BAND_PU)).sum(axis=0)
 
 
 def _under_a_week(result: Result) -> bool:

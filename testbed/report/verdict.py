@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from testbed.result import Result
+from testbed.result import OUT_OF_BAND_PU, Result
 
 CAUSES = {
     "feeder": "the feeder is out of bounds even with every site at zero",
@@ -78,10 +78,10 @@ def _details(result: Result) -> list[str]:
     broken, details = feeder[feeder.violation], []
     for word, side, beyond in (("Low", "min", -1), ("High", "max", 1)):
         excess = beyond * (broken[f"v_{side}_pu"] - band[f"v_{side}_pu"])
-        if (excess > 1e-6).any():
+        if (excess > OUT_OF_BAND_PU).any():
             worst = broken.iloc[excess.argmax()]
             details.append(
-                f"{word} voltage in {_steps((excess > 1e-6).sum())}: worst {worst[f'v_{side}_pu']:.4f} pu "
+                f"{word} voltage in {_steps((excess > OUT_OF_BAND_PU).sum())}: worst {worst[f'v_{side}_pu']:.4f} pu "
                 f"at bus {worst[f'v_{side}_bus']}, {when(worst.name)}."
             )
     if (overloads := broken.loading_max_pct > 100).any():

@@ -9,8 +9,8 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from testbed.report.events import TOLERANCE_PU, band_pu
-from testbed.result import Result
+from testbed.report.events import band_pu
+from testbed.result import OUT_OF_BAND_PU, Result
 
 _CLASSES = ("#08306B", "#4A9BD1", "#B5D7EE", "#F2F0EB", "#FAD9A1", "#EE9B2E", "#8C1D04")
 _UNSOLVED = "#8A8A8A"
@@ -20,7 +20,7 @@ def colours(result: Result, low_pu: np.ndarray, high_pu: np.ndarray) -> np.ndarr
     """RGBA of the worse of each pair of voltages: the one further from the band's middle."""
     floor, ceiling = band_pu(result)
     worst_pu = np.where(high_pu - ceiling > floor - low_pu, high_pu, low_pu)
-    classes = np.digitize(worst_pu, _edges_pu(floor - TOLERANCE_PU, ceiling + TOLERANCE_PU))
+    classes = np.digitize(worst_pu, _edges_pu(floor - OUT_OF_BAND_PU, ceiling + OUT_OF_BAND_PU))
     return to_rgba_array([*_CLASSES, _UNSOLVED])[np.where(np.isnan(worst_pu), len(_CLASSES), classes)]
 
 

@@ -84,10 +84,9 @@ class TerminalSocControl(_Optimising):
     def _aims(self, site: SiteContext) -> list[Part]:
         from microgrids.aims import TerminalSoc
 
-        if site.table.battery is None:
-            raise InputError('kind "terminal_soc" needs a battery; add one')
+        battery = site.battery_for(self.kind)
         days = site.clock.edges.tz_localize(None).normalize()
-        soc = site.table.battery.soc_initial if self.soc_midnight is None else self.soc_midnight
+        soc = battery.soc_initial if self.soc_midnight is None else self.soc_midnight
         return [TerminalSoc(days[1:] != days[:-1], soc, self.soc_weight)]
 
 

@@ -29,7 +29,7 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
-def _plain(value: Any) -> Any:
+def plain_value(value: Any) -> Any:
     """NumPy and pandas values as Python's own."""
     return value.tolist() if hasattr(value, "tolist") else value
 
@@ -82,14 +82,14 @@ def _weekdays(value: Any) -> list[str]:
 
 Moment = Annotated[datetime, BeforeValidator(_moment)]
 Weekdays = Annotated[list[str], BeforeValidator(_weekdays), Field(min_length=1)]
-Number = Annotated[float, Field(strict=True, allow_inf_nan=False), BeforeValidator(_plain)]
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False), BeforeValidator(plain_value)]
 Amount = Annotated[Number, Field(ge=0)]
 Positive = Annotated[Number, Field(gt=0)]
 Fraction = Annotated[Number, Field(ge=0, le=1)]
 Efficiency = Annotated[Number, Field(gt=0, le=1)]
-Whole = Annotated[int, Field(strict=True), BeforeValidator(_plain)]
+Whole = Annotated[int, Field(strict=True), BeforeValidator(plain_value)]
 Flag = Annotated[bool, Field(strict=True)]
-Numbers = Annotated[list[Number], Field(min_length=1), BeforeValidator(_plain)]
+Numbers = Annotated[list[Number], Field(min_length=1), BeforeValidator(plain_value)]
 File = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) else v), AfterValidator(existing_file)]
 Zone = Annotated[str, AfterValidator(_known_zone)]
 
@@ -183,5 +183,5 @@ Series = Annotated[
         custom_error_type="series",
         custom_error_message="should be a number, a list, or a table with daily, periods, file or profile",
     ),
-    BeforeValidator(_plain),
+    BeforeValidator(plain_value),
 ]

@@ -6,10 +6,11 @@ import zlib
 from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag
+from pydantic import Field
 
-from testbed.errors import InputError, nearest
+from testbed.errors import InputError
 from testbed.scenario.fields import Fraction, Series, Table, Whole
+from testbed.scenario.kinds import one_of
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -105,34 +106,7 @@ FORECASTS: dict[str, type[Table]] = {
 }
 
 
-def _as_table(value: Any) -> Any:
-    """A word is short for a table of that kind."""
-    if isinstance(value, tuple(FORECASTS.values())):
-        return value
-    table = {"kind": value} if isinstance(value, str) else value
-    if not isinstance(table, dict) or not isinstance(table.get("kind"), str):
-        raise ValueError(
-            f"should be one of {', '.join(FORECASTS)}, or a table with that kind; "
-            'give your own forecast as { kind = "series", values = ... }'
-        )
-    if table["kind"] not in FORECASTS:
-        raise ValueError(f'"{table["kind"]}" is not known; {nearest(table["kind"], FORECASTS)}')
-    return table
-
-
-def _kind(value: Any) -> str:
-    return f"<{value['kind'] if isinstance(value, dict) else value.kind}>"
-
-
-def _forecast_type() -> Any:
-    first, *others = (Annotated[table, Tag(f"<{kind}>")] for kind, table in FORECASTS.items())
-    union: Any = first
-    for other in others:
-        union |= other
-    return Annotated[union, Discriminator(_kind), BeforeValidator(_as_table)]
-
-
-AnyForecast: Any = _forecast_type()
+AnyForecast: Any = one_of(FORECASTS, hint='; give your own forecast as { kind = "series", values = ... }')
 
 
 class ForecastTable(Table):

@@ -19,7 +19,7 @@ def describe(value: Any) -> str:
     return value if isinstance(value, str) else f"<{type(value).__name__} in memory>"
 
 
-def one_of(tables: dict[str, type[Table]], default: str | None = None, objects_with: str = "") -> Any:
+def one_of(tables: dict[str, type[Table]], default: str | None = None, objects_with: str = "", hint: str = "") -> Any:
     """The type of such a table. A bare word is short for its kind; code may pass an object with a named method."""
     TABLES_BY_KIND.update(tables)
 
@@ -29,9 +29,10 @@ def one_of(tables: dict[str, type[Table]], default: str | None = None, objects_w
         table = {"kind": value} if isinstance(value, str) else value
         kind = table.get("kind", default) if isinstance(table, dict) else None
         if not isinstance(kind, str):
-            raise ValueError(f"should be a table whose kind is one of {', '.join(tables)}")
+            raise ValueError(f"should be a table whose kind is one of {', '.join(tables)}{hint}")
         if kind not in tables:
-            raise ValueError(f'kind "{kind}" is not known; {nearest(kind, tables)}')
+            key = "" if isinstance(value, str) else "kind "
+            raise ValueError(f'{key}"{kind}" is not known; {nearest(kind, tables)}')
         return {**table, "kind": kind}
 
     def tag(value: Any) -> str:

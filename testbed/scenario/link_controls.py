@@ -42,15 +42,12 @@ class DynamicProgrammingControl(Table):
     def build(self, site: SiteContext) -> Controller:
         from microgrids.dynamic_programming import DynamicProgramming
 
-        if site.table.battery is None:
-            raise InputError(f'kind "{self.kind}" needs a battery; add one')
+        site.battery_for(self.kind)
         return DynamicProgramming(_day_starts(site), self.levels)
 
 
 def _require_losses(site: SiteContext, kind: str) -> None:
-    battery, converter = site.table.battery, site.table.converter
-    if battery is None:
-        raise InputError(f'kind "{kind}" needs a battery; add one')
+    battery, converter = site.battery_for(kind), site.table.converter
     losses = {
         "battery.loss_per_kw": battery.loss_per_kw,
         "converter.quadratic_per_kw": converter and converter.quadratic_per_kw,

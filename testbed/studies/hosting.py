@@ -12,7 +12,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from dms.hosting import Hosting
 from feeders import FeederError
-from testbed.errors import Faults, InputError
+from testbed.errors import Faults, InputError, listed
 from testbed.loop import Progress, simulate
 from testbed.network import supplied_bus
 from testbed.report.verdict import amount, when
@@ -134,8 +134,8 @@ def _answer(table: pd.DataFrame, what: str, curtailment: float) -> list[str]:
             f"{amount(bounded.firm_kw.median())} kW firmly, and {amount(bounded.flexible_kw.median())} kW flexibly."
         )
     if len(unlimited):
-        listed = ", ".join(map(str, unlimited[:20])) + ", ..." * (len(unlimited) > 20)
-        answer.append(f'The search met no limit, shown as "inf", at bus{"es" * (len(unlimited) > 1)} {listed}.')
+        named = listed(unlimited, 20)
+        answer.append(f'The search met no limit, shown as "inf", at bus{"es" * (len(unlimited) > 1)} {named}.')
     return answer
 
 

@@ -19,6 +19,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from testbed.errors import InputError
+from testbed.scenario.fields import plain_value
 from testbed.scenario.overrides import parse_setting
 from testbed.text import decode, read_bytes
 
@@ -87,10 +88,6 @@ def _values(text: str) -> list[Any]:
         return [_value(part) for part in text.split(",")]
 
 
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
 def _axis(key: str, values: Any) -> list[Any]:
     if isinstance(values, str):
         if re.fullmatch(r"-?[0-9.]+:-?[0-9.]+", values.strip()):
@@ -99,7 +96,7 @@ def _axis(key: str, values: Any) -> list[Any]:
         values = _span(key, *map(Decimal, span.groups())) if span else _values(values)
     if isinstance(values, Mapping) or not isinstance(values, Iterable) or not (values := list(values)):
         raise InputError(f"grid {key}: give a list of values, such as 100,200,400, or FIRST:LAST:STEP")
-    return [_plain(value) for value in values]
+    return [plain_value(value) for value in values]
 
 
 def _span(key: str, first: Decimal, last: Decimal, step: Decimal) -> list[float]:
@@ -117,14 +114,14 @@ def _rows(table: CaseTable) -> list[dict[str, Any]]:
         rows = [
             # pandas turns a column of buses into floats as soon as one cell is empty.
             {
-                str(key): int(value) if isinstance(value, float) and value.is_integer() else _plain(value)
+                str(key): int(value) if isinstance(value, float) and value.is_integer() else plain_value(value)
                 for key, value in row.items()
                 if pd.isna(value) is not True
             }
             for row in table.to_dict("records")
         ]
     else:
-        rows = [{key: _plain(value) for key, value in row.items()} for row in table]
+        rows = [{key: plain_value(value) for key, value in row.items()} for row in table]
     if not rows:
         raise InputError("has no cases; put scenario keys in the first row, and a case in each other", source=source)
     return rows
@@ -159,7 +156,7 @@ def _sampler(key: str, draw: Any) -> Callable[[float], Any]:
         if call := re.fullmatch(r"\s*(\w+)\s*(?:\((.*)\))?\s*", draw):
             kind, given = call[1], _values(call[2] or "")
     elif isinstance(draw, Iterable) and not isinstance(draw, Mapping):
-        kind, given = "choice", [_plain(value) for value in draw]
+        kind, given = "choice", [plain_value(value) for value in draw]
     if kind == "choice" and given:
         return lambda u: given[int(u * len(given))]
     if all(type(value) in (int, float) and math.isfinite(value) for value in given):
