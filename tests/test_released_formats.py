@@ -1,5 +1,7 @@
 """Files of every released format version must open, whole, in every later release. Never regenerate the fixtures."""
 
+import json
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -27,3 +29,24 @@ def test_a_version_1_folder_opens_whole():
     assert saved.limits_cost.iloc[0] > 0
     assert saved.network_at(5).sgen.p_mw.iloc[0] == pytest.approx(-saved.microgrids.grid_kw.iloc[10] / 1000)
     assert "Format version 1" in render(saved)
+
+
+def test_a_version_1_parquet_folder_opens_as_its_csv_twin():
+    parquet, csv = (testbed.load_result(FIXTURES / name) for name in ("v1-parquet", "v1-result"))
+    pd.testing.assert_frame_equal(parquet.voltages, csv.voltages, atol=1e-3, check_freq=False)
+    assert list(parquet.microgrids) == list(csv.microgrids)
+    assert len(parquet.limits) > 0
+    assert "Format version 1" in render(parquet)
+
+
+def test_a_half_finished_version_1_sweep_is_finished(tmp_path):
+    """The folder holds an earlier sweep of two cases, and the journal three of these four."""
+    shutil.copytree(FIXTURES / "v1-sweep", tmp_path / "sweep")
+    journal = Path(shutil.copy(FIXTURES / "v1-sweep.journal", tmp_path / "sweep.journal"))
+    before = journal.read_text()
+    policies = {"dms.policy": ["none", "joint", "static", "independent"]}
+    table = testbed.sweep(FIXTURES / "v1.toml", policies, jobs=1, out=tmp_path / "sweep").table
+    finished = [json.loads(line)["summary"]["total_cost"] for line in before.splitlines()[1:]]
+    assert list(table.status) == ["ok"] * 4
+    assert list(table.total_cost[:3]) == pytest.approx(finished, rel=1e-3)
+    assert journal.read_text().startswith(before)
