@@ -14,8 +14,8 @@ import pandas as pd
 from scipy.sparse.linalg import splu
 
 from feeders import Demand, Feeder
-from feeders.circuit import SOURCE
 from feeders.demand import ElementScaling
+from feeders.model.circuit import SOURCE
 
 Run = Callable[[], np.ndarray]
 

@@ -11,7 +11,7 @@ import numpy as np
 import testbed
 from benchmarks.cases import on_ieee33, on_simbench, ten_feeders
 from benchmarks.process import command, run_command
-from testbed.study import prepare
+from testbed.building.study import prepare
 
 _HEADING = ["| study | whole command | peak memory |", "|---|---|---|"]
 

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from microgrids import Battery, Controller, Converter, Microgrid, Operation, Tariff
-from microgrids.baselines import Idle
-from microgrids.dynamic_programming import DynamicProgramming
+from microgrids.controllers.baselines import Idle
+from microgrids.controllers.lagrange import Lagrange
+from microgrids.controllers.shadow_price import ShadowPrice
 from microgrids.forecasts import Persistence
-from microgrids.lagrange import Lagrange
-from microgrids.shadow_price import ShadowPrice
+from microgrids.solvers.dynamic_programming import DynamicProgramming
 
 CONVERTER = Converter(3.69e-2, 1.29, 5.23e-3)
 BATTERY = Battery(0.5, 0.25, soc_initial=0.4, soc_final=0.4, loss_per_kw=0.462)

@@ -3,10 +3,10 @@
 Limits are in kW at a site's meter: ``p_min_kw <= grid_kw <= p_max_kw``, with import positive.
 """
 
-from dms.independent import IndependentPolicy
-from dms.joint import JointPolicy, StaticPolicy
+from dms.policies.independent import IndependentPolicy
+from dms.policies.joint import JointPolicy, StaticPolicy
+from dms.policies.requested import RequestedPolicy
 from dms.policy import Connection, Limits, NoPolicy, Outlook, Policy
-from dms.requested import RequestedPolicy
 from dms.sensitivity import Sensitivity, sensitivity
 
 __all__ = [

@@ -7,6 +7,7 @@ full import. A *cut* says that one constraint must hold at one position: ``use Â
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,10 @@ class Cuts(NamedTuple):
     def used(self, box: np.ndarray) -> np.ndarray:
         """How much of each cut's room `box` (steps, 2n) takes."""
         return _used(self.step, self.use, np.ascontiguousarray(box))
+
+
+# From cuts and the most that each limit may be (boxes, 2n), to the boxes.
+Share = Callable[[Cuts, np.ndarray], np.ndarray]
 
 
 @jit_sums

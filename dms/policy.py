@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Protocol
 
 import numpy as np
@@ -119,6 +119,19 @@ class Policy(Protocol):
     def limits(self, outlook: Outlook) -> Limits:
         """The limits for each step of `outlook.demand`."""
         ...
+
+
+@dataclass(frozen=True)
+class Traits:
+    """A policy's optional attributes, as `Policy` describes them."""
+
+    feedback: bool = True
+    whole_study: bool = False
+    rounds: int = 0
+
+    @classmethod
+    def of(cls, policy: Policy) -> Traits:
+        return cls(**{trait.name: getattr(policy, trait.name, getattr(cls, trait.name)) for trait in fields(cls)})
 
 
 class NoPolicy:

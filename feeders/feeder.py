@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
-from feeders.block_lu import Pattern, analyse
-from feeders.branches import branch_table
-from feeders.circuit import build_circuit
 from feeders.demand import Demand, ElementGroup, ElementScaling
+from feeders.engines.block_lu import Pattern, analyse
+from feeders.engines.fast import FastEngine
+from feeders.engines.runpp import PandapowerEngine, needs_pandapower
 from feeders.errors import FeederError
-from feeders.fast_engine import FastEngine
 from feeders.flow import PowerFlow
-from feeders.pandapower_engine import PandapowerEngine, needs_pandapower
-from feeders.topology import bus_topology, source_buses
+from feeders.model.branches import branch_table
+from feeders.model.circuit import build_circuit
+from feeders.model.topology import bus_topology, source_buses
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from feeders._jit import inlined, jit
-from feeders.block_lu import Pattern, factorise, invert, substitute
-from feeders.circuit import GENERATOR, SOURCE
+from feeders.engines.block_lu import Pattern, factorise, invert, substitute
 from feeders.flow import PowerFlow
+from feeders.model.circuit import GENERATOR, SOURCE
 
 if TYPE_CHECKING:
     from feeders.feeder import Feeder

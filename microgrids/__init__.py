@@ -4,17 +4,17 @@
 fraction, at the end of its step.
 """
 
-from microgrids.battery import Battery
-from microgrids.control import Controller, QPController
-from microgrids.converter import Converter
-from microgrids.dispatch import dispatch
-from microgrids.generator import Generator
-from microgrids.horizon import Horizon, Plan
+from microgrids.assets.battery import Battery
+from microgrids.assets.converter import Converter
+from microgrids.assets.generator import Generator
+from microgrids.assets.tariff import Tariff
+from microgrids.assets.vehicle import Vehicle, Visit
+from microgrids.controllers.control import Controller, QPController
 from microgrids.microgrid import Microgrid
-from microgrids.operation import Operation
-from microgrids.program import SolverError
-from microgrids.tariff import Tariff
-from microgrids.vehicle import Vehicle, Visit
+from microgrids.operation.driver import Operation
+from microgrids.planning.horizon import Horizon, Plan
+from microgrids.planning.program import SolverError
+from microgrids.solvers.dispatch import dispatch
 
 __all__ = [
     "Battery",

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import nnls
 
-from microgrids.converter import Converter
+from microgrids.assets.converter import Converter
 
 
 def fit_converter(ac_kw: ArrayLike, loss_kw: ArrayLike) -> Converter:

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from microgrids.battery import NO_BATTERY, Battery
-from microgrids.control import Controller, QPController
-from microgrids.converter import Converter
+from microgrids.assets.battery import NO_BATTERY, Battery
+from microgrids.assets.converter import Converter
+from microgrids.assets.generator import NO_GENERATOR, Generator
+from microgrids.assets.tariff import Tariff
+from microgrids.assets.vehicle import Vehicle
+from microgrids.controllers.control import Controller, QPController, Traits
 from microgrids.forecasts import Forecast
-from microgrids.generator import NO_GENERATOR, Generator
 from microgrids.series import Scaled
-from microgrids.tariff import Tariff
-from microgrids.vehicle import Vehicle
 
 
 @dataclass(frozen=True)
@@ -46,3 +47,7 @@ class Microgrid:
     converter: Converter = field(default_factory=Converter)
     islanded: np.ndarray | bool = False
     forecasts: Mapping[str, Forecast] = field(default_factory=dict)
+
+    @cached_property
+    def _traits(self) -> Traits:
+        return Traits.of(self.controller)

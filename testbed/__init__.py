@@ -10,31 +10,30 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from testbed.api.result import Result, load_result
+    from testbed.api.running import run
+    from testbed.api.simulation import Observation, Simulation
     from testbed.errors import InputError
-    from testbed.folder import load_result
-    from testbed.loop import run
-    from testbed.result import Result
     from testbed.scenario import Scenario, load_scenario
-    from testbed.simulation import Observation, Simulation
     from testbed.studies.compare import compare
     from testbed.studies.findings import Findings
     from testbed.studies.hosting import hosting
-    from testbed.studies.sweep import sweep
+    from testbed.studies.sweep.study import sweep
 
 # Loaded on first use, so that the command line starts without the numerical libraries.
 _HOMES = {
     "InputError": "errors",
-    "Result": "result",
+    "Result": "api.result",
     "Scenario": "scenario",
-    "load_result": "folder",
+    "load_result": "api.result",
     "load_scenario": "scenario",
-    "run": "loop",
-    "Observation": "simulation",
-    "Simulation": "simulation",
+    "run": "api.running",
+    "Observation": "api.simulation",
+    "Simulation": "api.simulation",
     "Findings": "studies.findings",
     "compare": "studies.compare",
     "hosting": "studies.hosting",
-    "sweep": "studies.sweep",
+    "sweep": "studies.sweep.study",
 }
 
 __all__ = [

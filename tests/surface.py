@@ -56,7 +56,7 @@ def is_error(thing):
 
 
 def flags():
-    from testbed.cli import _parser
+    from testbed.cli.parser import _parser
 
     commands = next(action for action in _parser()._actions if isinstance(action, argparse._SubParsersAction))
     return {name: sorted(parser._option_string_actions) for name, parser in commands.choices.items()}

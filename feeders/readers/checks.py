@@ -9,8 +9,8 @@ import pandas as pd
 
 from feeders.demand import POWER_COLUMNS
 from feeders.errors import FeederError
+from feeders.model.topology import source_buses
 from feeders.readers.files import reading_as
-from feeders.topology import source_buses
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from microgrids.mixed_integer import solve_mixed
-from microgrids.program import Matrices
-from microgrids.qp_solvers import solve_qp
+from microgrids.planning.program import Matrices
+from microgrids.solvers.mixed_integer import solve_mixed
+from microgrids.solvers.qp_solvers import solve_qp
 
 _RUNNING = 1e-6  # of a site's size
 _MOST_SEARCHED = 200

@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from microgrids import Horizon, Operation, Plan
-from microgrids.program import SolverError
+from microgrids.planning.program import SolverError
 from testbed.central.network import Network
 from testbed.errors import Faults, InputError
-from testbed.recording import Recording
+from testbed.loop.recording import Recording
 
 if TYPE_CHECKING:
-    from microgrids.formulation import Part
-    from testbed.result import Result
-    from testbed.study import Study
+    from microgrids.planning.formulation import Part
+    from testbed.building.study import Study
+    from testbed.results.data import ResultData
 
 # In one horizon: steps × (nodes + 3 × sites); steps × nodes × sites; and steps × nodes⁴ for the SDP.
 MOST_SIZE, MOST_SLOPES, MOST_SDP_SIZE = 100_000, 10_000_000, 70_000_000
@@ -49,7 +49,7 @@ class _Log:
     lower_bound: float | None = None
 
 
-def run_central(study: Study, progress: Callable[[str, int, int], None]) -> Result:
+def run_central(study: Study, progress: Callable[[str, int, int], None]) -> ResultData:
     """Dispatch every site from the centre. Raises `InputError` for a study that it cannot take."""
     table, clock = study.scenario.central, study.clock
     whole = table.horizon == "whole"
@@ -167,7 +167,7 @@ def _check_size(study: Study, model: str, steps: int) -> None:
         raise InputError(f"{what} this horizon may recede for {most:,} steps; shorten the study or horizon_hours")
 
 
-def _replayed_cost(study: Study, result: Result, price_per_kwh: np.ndarray) -> float:
+def _replayed_cost(study: Study, result: ResultData, price_per_kwh: np.ndarray) -> float:
     objective, hours = study.scenario.central.objective, study.clock.step_hours
     if objective != "source":
         return result.summary["total_cost"] if objective == "sites" else result.summary["loss_kwh"]

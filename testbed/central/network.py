@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from feeders import Demand, Feeder
-from feeders.circuit import SOURCE
 from feeders.demand import ElementScaling
+from feeders.model.circuit import SOURCE
 from testbed.errors import InputError
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from microgrids.program import SolverError
+from microgrids.planning.program import SolverError
 from testbed.central.limits import TOLERANCE_PU, ceilings, limited, power_flow
 from testbed.central.problem import Problem, Schedule
 from testbed.central.refinement import MOST_ITERATIONS, holds, refine

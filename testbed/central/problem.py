@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from microgrids import Horizon, Plan, Tariff
-from microgrids.formulation import Formulation
-from microgrids.horizon import BUY
-from microgrids.program import Matrices
+from microgrids.planning.formulation import Formulation
+from microgrids.planning.horizon import BUY
+from microgrids.planning.program import Matrices
+from testbed.building.study import Study
 from testbed.central.network import Network
-from testbed.study import Study
 
 # Relative to the dearest price. Where spare power is free, it makes curtailing better than heating the lines.
 _LOSS_TIE_BREAK = {"sites": 1e-4, "source": 1e-3}

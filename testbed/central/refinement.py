@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from microgrids.program import Matrices
+from microgrids.planning.program import Matrices
 from testbed.central.choices import can_search, rounded_choices, searched_choices
 from testbed.central.limits import TOLERANCE_PU, Tangent, limited, power_flow, tangent
 from testbed.central.problem import Problem, Schedule, site_terms

@@ -6,7 +6,7 @@ import warnings
 
 import cvxpy as cp
 
-from microgrids.program import SolverError
+from microgrids.planning.program import SolverError
 
 
 class InfeasibleError(SolverError):

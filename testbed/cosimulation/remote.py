@@ -16,10 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.clock import Clock
 from testbed.cosimulation.channel import TESTBED, Channel, free_port
-from testbed.cosimulation.readings import Reading, checked
 from testbed.errors import InputError
+from testbed.loop.readings import Reading, checked
+from testbed.profiles.clock import Clock
 from testbed.scenario import Scenario
 from testbed.scenario.schema import MicrogridTable
 

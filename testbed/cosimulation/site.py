@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from microgrids import Operation
-from testbed.clock import Clock
+from testbed.building.inputs import Inputs
+from testbed.building.sites import build_site
 from testbed.cosimulation.channel import SITE, Channel, load_helics
-from testbed.cosimulation.readings import reading_of
 from testbed.errors import Faults, InputError, nearest
-from testbed.inputs import Inputs
+from testbed.loop.readings import reading_of
+from testbed.profiles.clock import Clock
 from testbed.scenario import Scenario
-from testbed.sites import build_site
 
 _IDLE_SECONDS = 3600.0  # so that a site does not outlive a testbed that was killed
 

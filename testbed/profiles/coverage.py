@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from testbed.errors import InputError
+from testbed.fields import SeriesTable
 from testbed.profiles import resampling
 from testbed.profiles.stamps import DAY_S, Stamps
 from testbed.profiles.timeline import Timeline, usual_step
-from testbed.scenario.fields import SeriesTable
 
 _FILL = 'fill = "linear", "hold" or "zero"'
 

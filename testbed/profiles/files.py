@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from testbed.clock import Clock
 from testbed.errors import InputError, nearest
+from testbed.fields import SeriesTable
 from testbed.profiles import coverage, doubts, timeline
+from testbed.profiles.clock import Clock
 from testbed.profiles.dates import NO_YEAR
 from testbed.profiles.layout import Table, find_table
 from testbed.profiles.numbers import having, read_numbers
 from testbed.profiles.sheets import Sheet, open_sheets
 from testbed.profiles.stamps import DAY_S, Stamps, read_stamps
 from testbed.profiles.units import Unit, checked, unit_in
-from testbed.scenario.fields import SeriesTable
 
 _UNIT_LABEL = "units?( of measure(ment)?)?|uom|(maß|mess)?einheit|unité|unidad|eenheid"
 _ENERGY_WORDS = "(?i)consum|usage|energ|verbrauch|verbruik"

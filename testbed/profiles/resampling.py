@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from testbed.clock import Clock
+from testbed.profiles.clock import Clock
 
 DAY_NS = 86_400 * 10**9
 

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from testbed.clock import Clock
 from testbed.errors import InputError
+from testbed.fields import SeriesTable
 from testbed.profiles import resampling, windows
+from testbed.profiles.clock import Clock
 from testbed.profiles.files import ProfileFile, Reading
 from testbed.profiles.weather import read_pv
-from testbed.scenario.fields import SeriesTable
 
 _BUILT_IN = Path(__file__).parent.parent / "data" / "simbench_2016.csv"
 

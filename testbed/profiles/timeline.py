@@ -8,11 +8,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from testbed.clock import Clock
 from testbed.errors import InputError
+from testbed.fields import SeriesTable
+from testbed.profiles.clock import Clock
 from testbed.profiles.dates import NO_YEAR, zone_named
 from testbed.profiles.stamps import DAY_S, Stamps
-from testbed.scenario.fields import SeriesTable
 
 
 @dataclass

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from testbed.clock import Clock
 from testbed.errors import InputError
+from testbed.fields import SeriesTable, WeatherTable
+from testbed.profiles.clock import Clock
 from testbed.profiles.files import ProfileFile, Reading
-from testbed.scenario.fields import SeriesTable, WeatherTable
 
 _NAMES = {
     "ghi": ("GHI", "G(h)", "global horizontal irradiance", "shortwave radiation", "ALLSKY_SFC_SW_DWN"),

@@ -8,10 +8,10 @@ from datetime import datetime
 import numpy as np
 import pandas as pd
 
-from testbed.clock import Clock
 from testbed.errors import InputError
+from testbed.fields import DAYS, Period, Window
 from testbed.profiles import resampling
-from testbed.scenario.fields import DAYS, Period, Window
+from testbed.profiles.clock import Clock
 
 _HOUR_NS = 3600 * 10**9
 

@@ -7,10 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from testbed.report.diagram import one_line
-    from testbed.report.flow_figures import branch_loading, branch_losses, duration_curves, losses
-    from testbed.report.site_figure import site
-    from testbed.report.voltage_figures import voltage_band, voltage_map, voltage_profile, worst_days
+    from testbed.report.figures.diagram import one_line
+    from testbed.report.figures.flows import branch_loading, branch_losses, duration_curves, losses
+    from testbed.report.figures.site import site
+    from testbed.report.figures.voltages import voltage_band, voltage_map, voltage_profile, worst_days
 
 __all__ = [
     "branch_loading",
@@ -28,8 +28,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        for module in ("diagram", "flow_figures", "site_figure", "voltage_figures"):
-            if found := getattr(import_module(f"{__name__}.{module}"), name, None):
+        for module in ("diagram", "flows", "site", "voltages"):
+            if found := getattr(import_module(f"{__name__}.figures.{module}"), name, None):
                 return found
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

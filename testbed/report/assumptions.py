@@ -8,7 +8,7 @@ from typing import Any
 
 from testbed.report.timeline import span
 from testbed.report.verdict import amount
-from testbed.result import Result
+from testbed.results.data import ResultData
 
 _POLICIES = {
     "joint": "Joint: set so that the feeder holds whatever the sites do inside them",
@@ -20,7 +20,7 @@ _POLICIES = {
 _OBJECTIVES = {"sites": "the sites' total cost", "source": "the cost of supply", "losses": "the losses in kWh"}
 
 
-def assumptions(result: Result) -> list[tuple[str, str]]:
+def assumptions(result: ResultData) -> list[tuple[str, str]]:
     summary, scenario = result.summary, result.scenario
     feeder, dms, sites = scenario["feeder"], scenario["dms"], scenario.get("microgrid", [])
     zone = f", {result.feeder.index.tz}" if result.feeder.index.tz else ""
@@ -60,7 +60,7 @@ def assumptions(result: Result) -> list[tuple[str, str]]:
     return found
 
 
-def central_optimum(result: Result) -> str:
+def central_optimum(result: ResultData) -> str:
     if not (central := result.summary.get("central")):
         return ""
     text = f"A central optimum minimised {_OBJECTIVES[central['objective']]}, and reached {central['cost']:,.2f}."

@@ -5,17 +5,17 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from testbed.result import OUT_OF_BAND_PU, Result
+from testbed.results.data import OUT_OF_BAND_PU, ResultData
 
 _WHY = {"feeder": "Feeder's own load", "breach": "Site beyond its limits", "forecast": "Load forecast error"}
 _COLUMNS = ["Start", "Lasts (h)", "What", "Worst", "Where", "Main cause"]
 
 
-def band_pu(result: Result) -> tuple[float, float]:
+def band_pu(result: ResultData) -> tuple[float, float]:
     return result.scenario["feeder"]["v_min_pu"], result.scenario["feeder"]["v_max_pu"]
 
 
-def events(result: Result, most: int) -> tuple[pd.DataFrame, int]:
+def events(result: ResultData, most: int) -> tuple[pd.DataFrame, int]:
     """The `most` worst events of each kind, in order of time, and the count of all."""
     feeder, (floor, ceiling) = result.feeder, band_pu(result)
     unlimited = result.scenario["dms"]["policy"] == "none"

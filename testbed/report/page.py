@@ -11,20 +11,20 @@ from markupsafe import Markup
 from testbed import report
 from testbed.report.assumptions import assumptions, central_optimum
 from testbed.report.cells import cells
-from testbed.report.embedding import svg
 from testbed.report.events import events
+from testbed.report.figures.embedding import svg
 from testbed.report.site_section import OPEN_PANELS, bills, panels, shortfalls
 from testbed.report.standards import caveats, standards
 from testbed.report.timeline import is_long, span
 from testbed.report.verdict import amount, limits_figure, verdict, when
 
 if TYPE_CHECKING:
-    from testbed.result import Result
+    from testbed.results.data import ResultData
 
 _EVENTS_OF_A_KIND = 8
 
 
-def render(result: Result) -> str:
+def render(result: ResultData) -> str:
     summary, found = result.summary, verdict(result)
     sites = bills(result) if summary["microgrids"] else None
     worst_events, event_count = events(result, _EVENTS_OF_A_KIND)
@@ -54,7 +54,7 @@ def render(result: Result) -> str:
     )
 
 
-def render_brief(result: Result) -> str:
+def render_brief(result: ResultData) -> str:
     """The verdict as a fragment, for a notebook."""
     return render_template("brief.html", summary=result.summary, verdict=verdict(result))
 

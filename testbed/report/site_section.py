@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import pandas as pd
 from markupsafe import Markup
 
-from testbed.report.site_panel import site_panel
-from testbed.report.site_view import Curve, site_view
+from testbed.report.figures.site_panel import site_panel
+from testbed.report.figures.site_view import Curve, site_view
 from testbed.report.timeline import span
-from testbed.result import MicrogridSummary, Result
+from testbed.results.data import MicrogridSummary, ResultData
 
 OPEN_PANELS = 10  # the rest are folded away, and show fewer days
 _MOST_PANELS, _PANEL_BYTES = 250, 2_200_000
@@ -25,7 +25,7 @@ class Panel:
     drawing: Markup
 
 
-def bills(result: Result) -> pd.DataFrame:
+def bills(result: ResultData) -> pd.DataFrame:
     """One row a site. Where there are many, those hit hardest come first."""
     sites = pd.DataFrame(list(result.summary["microgrids"].values()), list(result.summary["microgrids"]))
     table = pd.DataFrame(
@@ -51,14 +51,14 @@ def bills(result: Result) -> pd.DataFrame:
     return table.loc[list(strain.sort_values(["missed", "curtailed"], ascending=False).index)]
 
 
-def shortfalls(result: Result) -> pd.DataFrame:
+def shortfalls(result: ResultData) -> pd.DataFrame:
     """Every limit, load, rule and car that a site failed, largest first."""
     rows = [(name, *missed) for name, site in result.summary["microgrids"].items() for missed in _missed(site)]
     table = pd.DataFrame(rows, columns=["Site", "What", "By (kWh)", "How often"])
     return table.sort_values("By (kWh)", ascending=False, kind="stable", ignore_index=True)
 
 
-def panels(result: Result, names: list[str]) -> list[Panel]:
+def panels(result: ResultData, names: list[str]) -> list[Panel]:
     """As many as the page has room for."""
     sites, hours = result.summary["microgrids"], result.summary["step_hours"]
     found: list[Panel] = []
@@ -76,7 +76,7 @@ def panels(result: Result, names: list[str]) -> list[Panel]:
     return found
 
 
-def _site_tables(result: Result, names: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:
+def _site_tables(result: ResultData, names: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:
     for batch, rows in result.site_batches(names):
         for number, name in enumerate(batch):
             yield name, rows.iloc[number :: len(batch)]

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from testbed.result import OUT_OF_BAND_PU, Result
+from testbed.results.data import OUT_OF_BAND_PU, ResultData
 
 # Service voltage in pu: the floor up to 600 V, the floor above 600 V, and the ceiling.
 _ANSI = {"A": (0.95, 0.975, 1.05), "B": (110 / 120, 0.95, 127 / 120)}
 _EN_BAND_PU, _EN_SHARE = (0.9, 1.1), 0.95
 
 
-def standards(result: Result) -> pd.DataFrame:
+def standards(result: ResultData) -> pd.DataFrame:
     """One row a test, over the steps that have a power flow. Empty if none has."""
     solved = result.feeder.converged.to_numpy()
     if not solved.any():
@@ -51,7 +51,7 @@ def standards(result: Result) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["Test", "Range (pu)", "Outcome", "Worst bus"])
 
 
-def caveats(result: Result) -> list[str]:
+def caveats(result: ResultData) -> list[str]:
     """What the study cannot show."""
     minutes = 60 * result.summary["step_hours"]
     step = f"EN 50160 judges 10-minute means, and this study judges {minutes:g}-minute steps"
@@ -75,5 +75,5 @@ def _outside(vm_pu: np.ndarray, floor: np.ndarray | float, ceiling: float) -> np
     return ((vm_pu < floor - OUT_OF_BAND_PU) | (vm_pu > ceiling + OUT_OF_BAND_PU)).sum(axis=0)
 
 
-def _under_a_week(result: Result) -> bool:
+def _under_a_week(result: ResultData) -> bool:
     return result.summary["steps"] * result.summary["step_hours"] < 167  # a clock change takes an hour

@@ -6,28 +6,28 @@ import numpy as np
 import pandas as pd
 
 from testbed.report.verdict import when
-from testbed.result import Result
+from testbed.results.data import ResultData
 
 _DETAIL_DAYS = 14  # longer studies are drawn by the day
 _TICKS_MINUTES = (1, 5, 15, 30, 60, 120, 180, 360, 720, 1440, 2880, 10080, 20160)
 _TICKS_MONTHS = (1, 2, 3, 6, 12, 24, 60, 120)
 
 
-def is_long(result: Result) -> bool:
+def is_long(result: ResultData) -> bool:
     return len(result.feeder) * result.summary["step_hours"] > 24 * _DETAIL_DAYS
 
 
-def day_starts(result: Result) -> np.ndarray:
+def day_starts(result: ResultData) -> np.ndarray:
     """The first step of each calendar day."""
     return np.unique(result.feeder.index.tz_localize(None).normalize(), return_index=True)[1]
 
 
-def period_starts(result: Result) -> np.ndarray:
+def period_starts(result: ResultData) -> np.ndarray:
     """The first step of each period that a figure of the whole study draws."""
     return day_starts(result) if is_long(result) else np.arange(len(result.feeder))
 
 
-def hardest_days(result: Result) -> list[tuple[str, slice]]:
+def hardest_days(result: ResultData) -> list[tuple[str, slice]]:
     """The days of the lowest voltage, the highest voltage and the highest loading, each with its steps."""
     feeder, edges = result.feeder, np.append(day_starts(result), len(result.feeder))
     strains = {

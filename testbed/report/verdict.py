@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from testbed.result import OUT_OF_BAND_PU, Result
+from testbed.results.data import OUT_OF_BAND_PU, ResultData
 
 CAUSES = {
     "feeder": "the feeder is out of bounds even with every site at zero",
@@ -29,7 +29,7 @@ class Verdict:
     figures: list[tuple[str, str, str]]  # a label, a value and a remark
 
 
-def verdict(result: Result) -> Verdict:
+def verdict(result: ResultData) -> Verdict:
     summary = result.summary
     steps, violations, failed = summary["steps"], summary["violation_steps"], summary["failed_steps"]
     if violations:
@@ -43,7 +43,7 @@ def verdict(result: Result) -> Verdict:
     return Verdict(not (violations or failed), headline, _details(result), _figures(result))
 
 
-def closing_summary(result: Result) -> str:
+def closing_summary(result: ResultData) -> str:
     """The verdict as plain text."""
     found = verdict(result)
     width = max(len(label) for label, _, _ in found.figures)
@@ -51,7 +51,7 @@ def closing_summary(result: Result) -> str:
     return "\n".join([result.summary["name"], found.headline, *found.details, *result.summary["notes"], "", *figures])
 
 
-def limits_figure(result: Result) -> list[tuple[str, str, str]]:
+def limits_figure(result: ResultData) -> list[tuple[str, str, str]]:
     """What the limits cost the sites, if any were set. It may run the sites again, so `verdict` leaves it out."""
     if not result.summary["microgrids"] or result.scenario["dms"]["policy"] == "none":
         return []
@@ -73,7 +73,7 @@ def amount(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{round(value, 4) + 0.0:.3g}"
 
 
-def _details(result: Result) -> list[str]:
+def _details(result: ResultData) -> list[str]:
     summary, feeder, band = result.summary, result.feeder, result.scenario["feeder"]
     broken, details = feeder[feeder.violation], []
     for word, side, beyond in (("Low", "min", -1), ("High", "max", 1)):
@@ -116,7 +116,7 @@ def _details(result: Result) -> list[str]:
     return details + [f"{len(missed) - 5} more rules were missed."] * (len(missed) > 5)
 
 
-def _figures(result: Result) -> list[tuple[str, str, str]]:
+def _figures(result: ResultData) -> list[tuple[str, str, str]]:
     summary, band = result.summary, result.scenario["feeder"]
     sites, bare_kwh = list(summary["microgrids"].values()), summary["bare_loss_kwh"]
     voltage = (

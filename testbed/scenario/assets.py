@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from testbed.scenario.fields import Amount, Efficiency, Fraction, Number, Positive, Series, Table, Weekdays
+from testbed.fields import Amount, Efficiency, Fraction, Number, Positive, Series, Table, Weekdays
 
 
 def in_order(table: Table, *keys: str) -> None:

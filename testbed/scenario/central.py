@@ -6,7 +6,7 @@ from typing import Literal, Self
 
 from pydantic import model_validator
 
-from testbed.scenario.fields import Flag, Positive, Series, Table
+from testbed.fields import Flag, Positive, Series, Table
 
 
 class CentralTable(Table):

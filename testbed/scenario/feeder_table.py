@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, PlainSerializer, ValidationInfo, field_validator, model_validator
 
 from testbed.errors import nearest
-from testbed.scenario.fields import Flag, Positive, Series, Table, Whole, existing_file
+from testbed.fields import Flag, Positive, Series, Table, Whole, existing_file
 from testbed.scenario.kinds import describe
 
 BUILT_IN_BUSES = {"ieee33": 33, "dc21": 21}  # known here so that a wrong bus is reported without loading pandapower

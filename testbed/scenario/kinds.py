@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Discriminator, PlainSerializer, Tag
 
 from testbed.errors import nearest
-from testbed.scenario.fields import Table
+from testbed.fields import Table
 
 TABLES_BY_KIND: dict[str, type[Table]] = {}  # of every union, for suggesting keys
 

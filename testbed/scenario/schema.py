@@ -8,42 +8,26 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PlainSerializer, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from testbed.errors import nearest
+from testbed.fields import (
+    Amount,
+    Flag,
+    Positive,
+    Series,
+    Table,
+    TimeTable,
+    Whole,
+    Window,
+)
 from testbed.scenario.assets import BatteryTable, ConverterTable, GeneratorTable, TariffTable, VehicleTable, in_order
 from testbed.scenario.central import CentralTable
 from testbed.scenario.controls import Control, QPControl
 from testbed.scenario.feeder_table import BUILT_IN_BUSES, FeederTable
-from testbed.scenario.fields import (
-    Amount,
-    Flag,
-    Moment,
-    Positive,
-    Series,
-    Table,
-    Whole,
-    Window,
-    Zone,
-)
 from testbed.scenario.forecasts import ForecastTable
 from testbed.scenario.kinds import describe
 from testbed.scenario.user_code import class_path
 
 MOST_SITES = 20_000
 POLICIES = ("joint", "independent", "static", "none", "central")
-
-
-class TimeTable(Table):
-    start: Moment
-    days: Positive | None = None
-    steps: Annotated[Whole, Field(gt=0)] | None = None
-    step_minutes: Positive
-    timezone: Zone | None = None
-    lookahead_hours: Amount = 0.0
-
-    @model_validator(mode="after")
-    def _one_length(self) -> Self:
-        if (self.days is None) == (self.steps is None):
-            raise ValueError("give either days or steps")
-        return self
 
 
 class DmsTable(Table):

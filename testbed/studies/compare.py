@@ -11,11 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from testbed.api.result import Result, load_result
+from testbed.api.running import Progress, run
 from testbed.errors import InputError
-from testbed.folder import load_result
-from testbed.loop import Progress, run
 from testbed.report.verdict import amount
-from testbed.result import Result
 from testbed.scenario import ScenarioLike, load_scenario
 from testbed.studies.findings import Findings
 

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from testbed.report.drawing import (
+from testbed.report.figures.drawing import (
     BLUE,
     GREEN,
     GREY,

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from testbed.csv_tables import write_csv
-from testbed.exports import Exportable
-from testbed.output import whole_folder
+from testbed.results.csv_tables import write_csv
+from testbed.results.exports import Exportable
+from testbed.results.output import whole_folder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

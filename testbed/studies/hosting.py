@@ -12,14 +12,14 @@ from pydantic import TypeAdapter, ValidationError
 
 from dms.hosting import Hosting
 from feeders import FeederError
+from testbed.api.running import Progress, simulate
+from testbed.building.network import supplied_bus
+from testbed.building.study import Study, prepare
 from testbed.errors import Faults, InputError, listed
-from testbed.loop import Progress, simulate
-from testbed.network import supplied_bus
+from testbed.fields import Series
 from testbed.report.verdict import amount, when
 from testbed.scenario import ScenarioLike, load_scenario
-from testbed.scenario.fields import Series
 from testbed.studies.findings import Findings
-from testbed.study import Study, prepare
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -142,7 +142,7 @@ def _answer(table: pd.DataFrame, what: str, curtailment: float) -> list[str]:
 def _figures(table: pd.DataFrame, curtailment: float) -> dict[str, Figure]:
     from matplotlib.ticker import MaxNLocator
 
-    from testbed.report.drawing import BLUE, ORANGE, legend, new_figure
+    from testbed.report.figures.drawing import BLUE, ORANGE, legend, new_figure
 
     figure, (ax,) = new_figure(3.4)
     table, size = table[np.isfinite(table.flexible_kw)], 5 if len(table) < 100 else 2.5

@@ -1,0 +1,1 @@
+"""Rules for sharing the headroom between sites."""

@@ -1,0 +1,1 @@
+"""Sizing limits so that they hold under the AC power flow with every site at its extreme."""

@@ -1,0 +1,1 @@
+"""Power-flow engines, and the linear algebra under them."""

@@ -1,0 +1,1 @@
+"""Controllers: each turns a horizon into a plan."""

@@ -1,0 +1,253 @@
+"""A site's operation, step by step: forecast, plan, and carry out."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from microgrids.controllers.control import QPController
+from microgrids.microgrid import Microgrid
+from microgrids.operation import receding
+from microgrids.operation.compliance import missed_rules
+from microgrids.operation.expectation import expected_kw
+from microgrids.operation.fleet import Fleet
+from microgrids.operation.ledger import Ledger
+from microgrids.operation.plant import (
+    BATTERY,
+    CONVERTER_LOSS,
+    CURTAILED,
+    DEVICE_COLUMNS,
+    DRAWN,
+    GRID,
+    LEAST_ON,
+    LOWEST,
+    NO_DEVICES,
+    SHED,
+    STORED,
+    carry_out,
+)
+from microgrids.planning.horizon import LOAD, P_MAX, P_MIN, Horizon, Plan
+from microgrids.series import stretch
+from microgrids.solvers import chain
+
+_ROUNDING = 1e-8  # of the site's size
+
+
+class Operation:
+    """Runs a site forward in time: give it limits with `set_limits`, and move it on with `advance`.
+
+    Attributes
+    ----------
+    step
+        The next step to be run.
+    horizon_steps
+        How far ahead the controller looks, and so how far ahead it wants limits.
+    notes, failed_plans
+        How many plans carried each note, and how many were fallbacks.
+    compiled
+        Whether the site runs without Python. Such a site needs no past, and holds only a window of steps.
+    """
+
+    def __init__(self, site: Microgrid) -> None:
+        self.site, self.step = site, 0
+        self._ledger = Ledger(site)
+        steps, hours = self._ledger.steps, float(site.step_hours)
+        self.islanded = self._ledger.islanded
+        self.fleet = Fleet(site.vehicles, steps, hours)
+        self._generator_kw = np.zeros(steps)
+
+        self.horizon_steps = min(max(1, math.ceil(site._traits.horizon_hours / hours - 1e-9)), steps)
+        self._series = {name: getattr(site, f"{name}_kw") for name in ("load", "pv", "wind")}
+        self._series.update({name: np.broadcast_to(self._series[name], steps) for name in site.forecasts})
+
+        self.notes: Counter[str] = Counter()
+        self.failed_plans = 0
+        self._set_points, self._planned_at = np.empty((0, 0)), 0
+        self._columns: dict[str, np.ndarray] = {}
+
+        self.compiled = _needs_no_python(site)
+        self._work = chain.workspace(self.horizon_steps if self.compiled else 1)
+        self._ledger.hold(self.horizon_steps if self.compiled else steps)
+
+    @property
+    def metered_kw(self) -> float:
+        """The exchange over the last step; zero before the first."""
+        return float(self.last_row[GRID])
+
+    @property
+    def last_row(self) -> np.ndarray:
+        """The plant's record of the last step, which the next starts from. A measurement may be written into it."""
+        return self._ledger.state_before(self.step)
+
+    def limits_kw(self) -> np.ndarray:
+        """P_min and P_max (2, steps) over the horizon."""
+        return self._ledger.limits_kw(self.step, self.step + self.horizon_steps).T.copy()
+
+    def set_limits(self, start: int, p_min_kw: np.ndarray, p_max_kw: np.ndarray) -> None:
+        """Replace the limits from step `start` on, as far as the arrays reach."""
+        self._ledger.set_limits(start, p_min_kw, p_max_kw)
+
+    def ignore_limits(self, start: int, p_min_kw: np.ndarray, p_max_kw: np.ndarray) -> None:
+        """Note limits that the site is measured against, but does not keep to."""
+        self._ledger.ignore_limits(start, p_min_kw, p_max_kw)
+
+    def request_kw(self, p_min_kw: np.ndarray, p_max_kw: np.ndarray) -> np.ndarray:
+        """The exchange that the site would like from now on, inside these limits. Past its horizon it asks for none."""
+        steps = min(len(p_min_kw), self.horizon_steps)
+        limits_kw, wanted_kw = np.empty((2, steps)), np.zeros(len(p_min_kw))
+        limits_kw[0], limits_kw[1] = p_min_kw[:steps], p_max_kw[:steps]
+        if self.site.islanded is not False:
+            limits_kw[:, self.islanded[self.step : self.step + steps]] = 0.0
+        self._ledger.hold(self.step + steps)
+        if not (
+            self.compiled
+            and receding.request(self._ledger.plant, self.step - self._ledger.first, limits_kw, self._work, wanted_kw)
+        ):
+            horizon = replace(self.horizon(steps), p_min_kw=limits_kw[0], p_max_kw=limits_kw[1])
+            wanted_kw[:steps] = getattr(self.site.controller, "request", lambda horizon: horizon.net_kw)(horizon)
+        return wanted_kw
+
+    def run_ahead(self, stop: int) -> None:
+        """Run as many of the steps before `stop` as need no Python. Several sites may do so at once, in threads."""
+        if self.compiled:
+            self._ledger.hold(stop + self.horizon_steps)
+            plant, first = self._ledger.plant, self._ledger.first
+            self.step = first + receding.recede(plant, self.step - first, stop - first, self.horizon_steps, self._work)
+
+    def forget(self) -> None:
+        """Let go of the steps run so far, unless the controller may look back. `table` cannot give them again."""
+        if self.compiled:
+            self._ledger.forget_before(self.step)
+
+    def advance(self, stop: int) -> None:
+        """Plan and run every step before `stop`."""
+        while self.step < stop:
+            self.run_ahead(stop)
+            if self.step == stop:
+                return
+            if self.step >= self._planned_at + len(self._set_points):
+                self._adopt(self.site.controller.plan(self.horizon()))
+            self._carry_out(self._set_points[self.step - self._planned_at])
+            self.step += 1
+
+    def horizon(self, length: int | None = None) -> Horizon:
+        """What the controller may know now. Its series are copies, and the past is read-only."""
+        site, step = self.site, self.step
+        steps = slice(step, min(step + (length or self.horizon_steps), len(self.islanded)))
+        truth = self._ledger.truth(step, steps.stop)
+        load_kw, pv_kw, wind_kw = (expected_kw(site, name, kw, steps) for name, kw in self._series.items())
+        return Horizon(
+            step_hours=site.step_hours,
+            load_kw=load_kw,
+            pv_kw=pv_kw,
+            p_min_kw=truth[:, P_MIN].copy(),
+            p_max_kw=truth[:, P_MAX].copy(),
+            tariff=self._ledger.tariff(steps),
+            battery=site.battery,
+            soc=self.last_row[STORED] / (site.battery.energy_kwh or 1.0),
+            step=step,
+            wind_kw=wind_kw,
+            vehicles=self.fleet.ahead(step, steps.stop - step),
+            generator=site.generator,
+            converter=self._ledger.plant.converter,
+            past=self._ledger.past(self.step),
+        )
+
+    def table(self, start: int = 0) -> dict[str, np.ndarray]:
+        """What happened, one value for each step run from `start`. Assets that the site lacks have no column."""
+        if start < self._ledger.first:
+            raise ValueError(f'"{self.site.name}" has forgotten the steps before {self._ledger.first}')
+        site, done, hours = self.site, slice(start, self.step), self.site.step_hours
+        truth, record = self._ledger.truth(start, self.step), self._ledger.record(start, self.step)
+        grid_kw, battery_kw, generator_kw = record[:, GRID], record[:, BATTERY], self._generator_kw[done]
+        p_min_kw, p_max_kw = self._ledger.limits_kw(start, self.step).T
+        exceeded_kw = np.maximum(grid_kw - p_max_kw, p_min_kw - grid_kw)
+        running = site.battery.cost(battery_kw, hours) + site.generator.cost(generator_kw, hours)
+        optional = {
+            "wind_kw": (self._has_wind, stretch(site.wind_kw, done)),
+            "generator_kw": (site.generator.power_kw, generator_kw),
+            "converter_loss_kw": (any(site.converter), record[:, CONVERTER_LOSS]),
+        }
+        return {
+            "load_kw": truth[:, LOAD],
+            "pv_kw": stretch(site.pv_kw, done),
+            "curtailed_kw": record[:, CURTAILED],
+            "battery_kw": battery_kw,
+            "soc": record[:, STORED] / (site.battery.energy_kwh or np.nan),
+            "grid_kw": grid_kw,
+            "p_min_kw": p_min_kw,
+            "p_max_kw": p_max_kw,
+            "cost": self._ledger.tariff(done).cost(grid_kw, hours) + running,
+            "shed_kw": record[:, SHED],
+            "limit_exceeded_kw": np.where(exceeded_kw > self._rounding_kw, exceeded_kw, 0.0),
+            **{name: values for name, (present, values) in optional.items() if present},
+            **{name: values[done] for name, values in self.fleet.table(self.step).items()},
+            **{name: values[done] for name, values in self._columns.items()},
+        }
+
+    def missed_rules(self) -> list[tuple[str, np.ndarray]]:
+        """Each of the controller's rules, and the energy by which each step so far missed it."""
+        return missed_rules(self.site, self._ledger.past(self.step))
+
+    def demand_cost(self) -> float:
+        """The part of the cost so far that is demand charges."""
+        if not self.site.tariff.demand_per_kw:
+            return 0.0
+        return float(self._ledger.tariff(slice(0, self.step)).demand_cost(self._ledger.past(self.step).grid_kw).sum())
+
+    def _adopt(self, plan: Plan) -> None:
+        where = f'the controller of microgrid "{self.site.name}" at step {self.step}'
+        if not isinstance(plan, Plan):
+            raise TypeError(f"{where} returned {type(plan).__name__}; return a microgrids.Plan")
+        powers_kw = np.column_stack(np.broadcast_arrays(plan.battery_kw, plan.curtailed_kw, plan.generator_kw))
+        if not len(powers_kw) or not np.isfinite(powers_kw).all():
+            raise ValueError(f"{where} returned an empty or non-finite plan")
+        ev_kw = np.broadcast_to(np.nan if plan.ev_kw is None else plan.ev_kw, (len(powers_kw), len(self.site.vehicles)))
+        self._set_points, self._planned_at = np.hstack([powers_kw, ev_kw]), self.step
+        for name, values in plan.columns.items():
+            if name not in self._columns:
+                self._columns[name] = np.full(len(self.islanded), np.nan)
+            column = self._columns[name][self.step : self.step + len(powers_kw)]
+            column[:] = np.broadcast_to(values, len(powers_kw))[: len(column)]
+        self.failed_plans += plan.failed
+        if plan.note:
+            self.notes[plan.note] += 1
+
+    def _carry_out(self, set_points: np.ndarray) -> None:
+        battery_kw, curtailed_kw, generator_kw = set_points[:3]
+        plant, row = self._ledger.plant, self.step - self._ledger.first
+        generator, vehicles = self.site.generator, self.site.vehicles
+        if not (vehicles or generator.power_kw):
+            carry_out(plant, row, battery_kw, curtailed_kw, NO_DEVICES)
+            return
+        # Under a shortage the generator starts first, and then the least urgent car gives way.
+        by_urgency = np.argsort([vehicle.priority for vehicle in vehicles], kind="stable")
+        cars = 1 + np.argsort(by_urgency)
+        devices = np.zeros((1 + len(cars), len(DEVICE_COLUMNS)))
+        devices[0, [DRAWN, LOWEST, LEAST_ON]] = -generator_kw, -generator.power_kw, generator.power_min_kw
+        devices[cars] = self.fleet.offer(self.step, set_points[3:])
+        carry_out(plant, row, battery_kw, curtailed_kw, devices)
+        self._generator_kw[self.step] = -devices[0, DRAWN]
+        self.fleet.charge(self.step, devices[cars, DRAWN])
+
+    @cached_property
+    def _rounding_kw(self) -> float:
+        site = self.site
+        generation_kw = np.add(site.pv_kw, site.wind_kw)
+        return _ROUNDING * max(np.abs(site.load_kw).max(), np.abs(generation_kw).max(), site.battery.power_kw)
+
+    @cached_property
+    def _has_wind(self) -> bool:
+        return bool(np.any(np.asarray(self.site.wind_kw)))
+
+
+def _needs_no_python(site: Microgrid) -> bool:
+    """Whether the default controller, with perfect foresight, can plan this site by the chain."""
+    if site.forecasts or site.controller != QPController(horizon_hours=site._traits.horizon_hours):
+        return False
+    assets = Horizon(site.step_hours, np.zeros(1), tariff=site.tariff, battery=site.battery)
+    return chain.can_solve(replace(assets, vehicles=site.vehicles, generator=site.generator))

@@ -1,0 +1,1 @@
+"""The dispatch problem: what a controller is shown, and what it is asked to minimise."""

@@ -1,0 +1,251 @@
+"""The exact solver for one battery with a convex cost at each step.
+
+At a marginal value λ of stored energy, a step's best move stores ``e(λ)``: a rising, piecewise-linear
+curve. The energy that the battery should hold before a step is what it should hold after, less e(λ),
+clipped to its bounds. One pass back in time builds these curves as polylines; one pass forward reads
+each move off the curve at the energy actually held. Jumps, which linear prices make, are two points
+at one λ and need no special case.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import register_jitable
+
+from microgrids._jit import inlined, jit
+from microgrids.assets.battery import Store
+from microgrids.planning.horizon import BUY, LOAD, P_MAX, P_MIN, PV, QUADRATIC, SELL, Horizon
+from microgrids.planning.priorities import Weights, energy_bounds_kwh, power_bounds_kw, weights
+
+SOLVED, NOT_CONVEX, OUT_OF_SPACE = range(3)
+
+_VALUE, _HELD, _MOVE = range(3)  # a point: λ, the energy held before the step, and the energy it stores
+_STEP_POINTS = 16  # at most, on one step's curve
+_unsigned: Any = np.uint64  # the indices of points, so that Numba need not check them for wrapping round
+_ONE = _unsigned(1)
+
+
+class Workspace(NamedTuple):
+    points: np.ndarray  # every step's curve, the last step's first
+    span: np.ndarray  # (steps, 2): where each step's curve lies in `points`
+    response: np.ndarray  # the step in hand: λ and e
+    bounds: np.ndarray  # (steps, 2)
+    ideal_kw: np.ndarray  # each step's cheapest exchange
+
+
+@register_jitable
+def workspace(steps: int, points_per_step: int = 128) -> Workspace:
+    """Memory for horizons of up to `steps`. A battery that takes many steps to fill needs more points."""
+    return Workspace(
+        np.empty(((steps + 1) * points_per_step, 3)),
+        np.empty((steps, 2), dtype=np.uint64),
+        np.empty((_STEP_POINTS, 2)),
+        np.empty((steps, 2)),
+        np.empty(steps),
+    )
+
+
+def can_solve(horizon: Horizon) -> bool:
+    """Whether stored energy is all that ties one step to the next. Convexity shows only in solving."""
+    battery = horizon.battery
+    others = horizon.vehicles or horizon.generator.power_kw or horizon.tariff.demand_per_kw
+    return not (others or battery.power_min_kw or battery.ramp_kw_per_h is not None)
+
+
+@jit
+def solve_chain(
+    table: np.ndarray,
+    store: Store,
+    start_kwh: float,
+    hours: float,
+    work: Workspace,
+    battery_kw: np.ndarray,
+    curtailed_kw: np.ndarray,
+) -> int:
+    """Plan the whole table, and write the first ``len(battery_kw)`` moves. Returns a status."""
+    steps, points, response = len(table), work.points, work.response
+    rank = weights(table, store)
+    energy_bounds_kwh(table, store, start_kwh, hours, work.bounds)
+
+    count = _final_curve(points, store, rank, work.bounds[steps - 1, 0], work.bounds[steps - 1, 1])
+    first, stop = _unsigned(0), _unsigned(count)
+    for t in range(steps - 1, -1, -1):
+        work.ideal_kw[t] = _ideal_exchange_kw(table, t, store, rank)
+        count = _respond(table, t, store, rank, hours, work.ideal_kw[t], response)
+        if count == 0:
+            return NOT_CONVEX
+        if stop + (stop - first) > len(points) - count:
+            return OUT_OF_SPACE
+        first, stop = stop, _add_step(points, first, stop, response, count)
+        if t > 0:
+            first, stop = _clip(points, first, stop, work.bounds[t - 1, 0], work.bounds[t - 1, 1])
+        work.span[t, 0], work.span[t, 1] = first, stop
+
+    held_kwh = start_kwh
+    for t in range(len(battery_kw)):
+        move_kwh = _move_at(points, work.span[t, 0], work.span[t, 1], held_kwh)
+        held_kwh += move_kwh
+        battery_kw[t] = move_kwh / hours * (1 / store.charge_efficiency if move_kwh > 0 else store.discharge_efficiency)
+        uncurtailed_kw = table[t, LOAD] - table[t, PV] + battery_kw[t]
+        curtailed_kw[t] = min(max(work.ideal_kw[t] - uncurtailed_kw, 0.0), table[t, PV])
+    return SOLVED
+
+
+@inlined
+def _final_curve(points: np.ndarray, store: Store, rank: Weights, low_kwh: float, high_kwh: float) -> int:
+    """What to hold at the horizon's end. Energy left is worth only the waste that it avoids."""
+    free = np.isnan(store.final_kwh)
+    pull = 0.0 if free else rank.final_per_kwh
+    wanted_kwh = low_kwh if free else min(max(store.final_kwh, low_kwh), high_kwh)
+    for at, (side, held_kwh) in enumerate(((-1, high_kwh), (-1, wanted_kwh), (1, wanted_kwh), (1, low_kwh))):
+        _put(points, at, rank.waste_per_kwh + side * pull, held_kwh, 0.0)
+    return 2 if free else 4
+
+
+@inlined
+def _ideal_exchange_kw(table: np.ndarray, t: int, store: Store, rank: Weights) -> float:
+    """The cheapest exchange within the limits: PV is curtailed up to it. NaN if there are two."""
+    buy, sell = table[t, BUY] + rank.waste_per_kwh, table[t, SELL] + rank.waste_per_kwh
+    curvature = 2 * max(table[t, QUADRATIC], rank.flat_per_kw2h)
+    ideal_kw = -buy / curvature if buy < 0 else -max(sell, 0.0) / curvature
+    if buy < 0 < sell and table[t, PV] > 0:  # paid both to import and to export
+        lowest_kw, highest_kw = power_bounds_kw(table, t, store)
+        if table[t, LOAD] + highest_kw <= 0 or table[t, P_MAX] == 0:
+            ideal_kw = -sell / curvature
+        elif table[t, LOAD] - table[t, PV] + lowest_kw < 0 and table[t, P_MIN] < 0:
+            return np.nan
+    return min(max(ideal_kw, table[t, P_MIN]), table[t, P_MAX])
+
+
+@inlined
+def _respond(
+    table: np.ndarray,
+    t: int,
+    store: Store,
+    rank: Weights,
+    hours: float,
+    ideal_kw: float,
+    response: np.ndarray,
+) -> int:
+    """Write the step's curve e(λ), and return its number of points, or 0 if it does not rise."""
+    if np.isnan(ideal_kw):
+        return 0
+    load_kw, net_kw = table[t, LOAD], table[t, LOAD] - table[t, PV]
+    curvature = 2 * max(table[t, QUADRATIC], rank.flat_per_kw2h)
+    start_kw, highest_kw = power_bounds_kw(table, t, store)
+    if start_kw == highest_kw:
+        response[0, 0] = response[0, 1] = 0.0
+        return 1
+
+    count = 0
+    while start_kw < highest_kw:  # over the stretches of battery power on which the marginal cost is linear
+        if start_kw >= ideal_kw - net_kw:
+            idle_kw, end_kw, spills = net_kw, highest_kw, False  # all PV is used
+        elif start_kw >= ideal_kw - load_kw:
+            idle_kw, end_kw, spills = net_kw, min(highest_kw, ideal_kw - net_kw), True  # it trades with curtailment
+        else:
+            idle_kw, end_kw, spills = load_kw, min(highest_kw, ideal_kw - load_kw), False  # all is curtailed
+        if start_kw < 0:
+            end_kw = min(end_kw, 0.0)
+
+        price = slope = 0.0
+        if not spills:
+            if start_kw < table[t, P_MIN] - idle_kw:
+                price, end_kw = table[t, SELL] - rank.excess_per_kwh, min(end_kw, table[t, P_MIN] - idle_kw)
+            elif start_kw < -idle_kw and table[t, SELL] != table[t, BUY]:
+                price, end_kw = table[t, SELL], min(end_kw, -idle_kw)
+            elif start_kw < table[t, P_MAX] - idle_kw:
+                price, end_kw = table[t, BUY], min(end_kw, table[t, P_MAX] - idle_kw)
+            else:
+                price = table[t, BUY] + rank.excess_per_kwh
+            price, slope = price + rank.waste_per_kwh + curvature * idle_kw, curvature
+        slope += 2 * store.quadratic_per_kw2h
+        if start_kw < 0:
+            price, kw_per_stored = price - rank.wear_per_kwh, store.discharge_efficiency
+        else:
+            price, kw_per_stored = price + rank.wear_per_kwh, 1 / store.charge_efficiency
+
+        value = (price + slope * start_kw) * kw_per_stored
+        if count > 0:
+            if value < response[count - 1, 0] - 1e-12 * rank.price_per_kwh:
+                return 0
+            value = max(value, response[count - 1, 0])
+        stored_per_kw = hours / kw_per_stored
+        if count == 0 or value > response[count - 1, 0]:
+            response[count, 0], response[count, 1] = value, start_kw * stored_per_kw
+            count += 1
+        response[count, 0] = max(value, (price + slope * end_kw) * kw_per_stored)
+        response[count, 1] = end_kw * stored_per_kw
+        count, start_kw = count + 1, end_kw
+    return count
+
+
+@inlined
+def _add_step(points: np.ndarray, first: int, stop: int, response: np.ndarray, count: int) -> int:
+    """Append the curve before the step, from the curve ``points[first:stop]`` after it. Returns its end.
+
+    On a tie the step's own point goes first, so that the battery fills as early as it can.
+    """
+    i, out = first, stop
+    last_value, last_move = response[0, 0], response[0, 1]
+    for j in range(count):
+        value, move = response[j, 0], response[j, 1]
+        if i < stop and points[i, _VALUE] < value:
+            slope = 0.0 if move == last_move else (move - last_move) / (value - last_value)
+            while i < stop and points[i, _VALUE] < value:
+                between = last_move + slope * (points[i, _VALUE] - last_value)
+                _put(points, out, points[i, _VALUE], points[i, _HELD], between)
+                i, out = i + _ONE, out + _ONE
+        after_kwh = _between(points, max(i, first + _ONE) - _ONE, min(i, stop - _ONE), _VALUE, value, _HELD)
+        _put(points, out, value, after_kwh, move)
+        last_value, last_move, out = value, move, out + _ONE
+    while i < stop:
+        _put(points, out, points[i, _VALUE], points[i, _HELD], last_move)
+        i, out = i + _ONE, out + _ONE
+    return out
+
+
+@inlined
+def _put(points: np.ndarray, at: int, value: float, after_kwh: float, move_kwh: float) -> None:
+    points[at, _VALUE], points[at, _HELD], points[at, _MOVE] = value, after_kwh - move_kwh, move_kwh
+
+
+@inlined
+def _clip(points: np.ndarray, first: int, stop: int, low_kwh: float, high_kwh: float) -> tuple[int, int]:
+    """Cut off, in place, the ends of a curve that lie outside the energy bounds."""
+    while first + _ONE < stop and points[first + _ONE, _HELD] >= high_kwh:
+        first += _ONE
+    while first + _ONE < stop and points[stop - _ONE - _ONE, _HELD] <= low_kwh:
+        stop -= _ONE
+    if first + _ONE < stop and points[first, _HELD] > high_kwh:
+        _slide(points, first, first + _ONE, high_kwh)
+    if first + _ONE < stop and points[stop - _ONE, _HELD] < low_kwh:
+        _slide(points, stop - _ONE, stop - _ONE - _ONE, low_kwh)
+    return first, stop
+
+
+@inlined
+def _slide(points: np.ndarray, end: int, towards: int, held_kwh: float) -> None:
+    share = (held_kwh - points[towards, _HELD]) / (points[end, _HELD] - points[towards, _HELD])
+    points[end, _VALUE] = points[towards, _VALUE] + share * (points[end, _VALUE] - points[towards, _VALUE])
+    points[end, _MOVE] = points[towards, _MOVE] + share * (points[end, _MOVE] - points[towards, _MOVE])
+    points[end, _HELD] = held_kwh
+
+
+@inlined
+def _move_at(points: np.ndarray, first: int, stop: int, held_kwh: float) -> float:
+    i = first
+    while i < stop and points[i, _HELD] > held_kwh:
+        i += _ONE
+    return _between(points, max(i, first + _ONE) - _ONE, min(i, stop - _ONE), _HELD, held_kwh, _MOVE)
+
+
+@inlined
+def _between(points: np.ndarray, i: int, j: int, known: int, at: float, wanted: int) -> float:
+    """Column `wanted` where column `known` is `at`, on the line through points i and j."""
+    rise = points[j, wanted] - points[i, wanted]
+    if rise == 0.0:
+        return points[i, wanted]
+    return points[i, wanted] + rise * (at - points[i, known]) / (points[j, known] - points[i, known])

@@ -1,0 +1,111 @@
+"""The cheapest plan for one horizon."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Literal, get_args
+
+import numpy as np
+
+from microgrids._jit import jit
+from microgrids.assets.battery import Store
+from microgrids.planning.formulation import Formulation, Part
+from microgrids.planning.horizon import Horizon, Plan
+from microgrids.planning.program import Matrices, SolverError
+from microgrids.solvers import chain
+from microgrids.solvers.dynamic_programming import near_optimum
+from microgrids.solvers.evolution import evolve
+from microgrids.solvers.mixed_integer import solve_mixed
+from microgrids.solvers.qp_solvers import QP_SOLVERS, Form, solve_qp
+
+Solver = Literal["auto", "piqp", "quadprog", "evolution"]
+
+_SOLVERS = get_args(Solver)
+_MOST_POINTS = 10_000_000
+
+
+def dispatch(
+    horizon: Horizon, solver: Solver = "auto", parts: Sequence[Part] = (), form: Form | None = None, seed: int = 0
+) -> Plan:
+    """Minimise the horizon's cost inside its limits (Paul et al., eqs. 5-11 and 35).
+
+    Limits that cannot be met are exceeded by as little energy as possible. The battery never charges
+    and discharges at once.
+
+    Parameters
+    ----------
+    solver
+        "auto" takes the chain solver where it is exact, and else PIQP. "piqp" and "quadprog" force
+        those. Where the problem is not convex, HiGHS first picks what runs at each step. If one QP
+        solver fails the other takes over, and the plan's `note` says so. "evolution" searches from
+        `seed`, and reports in the column `solver_gap` how much dearer its plan is than the optimum.
+    parts
+        Rules and aims to add. One with a method ``review(horizon, plan)`` may annotate the plan.
+    form
+        "full" keeps stored energy and exchange as variables; "reduced" eliminates them (Yoon et al.,
+        eqs. 27-29). By default each solver takes the form that suits it.
+    """
+    if solver not in _SOLVERS:
+        raise ValueError(f"solver {solver!r} is unknown; use one of {', '.join(_SOLVERS)}")
+    is_chain = not parts and chain.can_solve(horizon)
+    if is_chain and solver == "auto" and form is None and (plan := _by_chain(horizon)):
+        return plan
+    formulation = Formulation(horizon, parts)
+    problem = formulation.program.matrices()
+
+    def guess() -> np.ndarray:
+        return formulation.directions(near_optimum(horizon, formulation.rank.price_per_kwh), len(problem.linear))
+
+    plan = formulation.plan(
+        *_solve(problem, solver if solver in QP_SOLVERS else "piqp", form, guess if is_chain else None)
+    )
+    if solver == "evolution":
+        found = formulation.plan(evolve(formulation, problem, seed), plan.note)
+        plan = replace(found, columns={"solver_gap": horizon.cost(found) - horizon.cost(plan)})
+    elif is_chain:
+        plan = formulation.charged_early(plan)
+    for part in parts:
+        plan = part.review(horizon, plan) if hasattr(part, "review") else plan
+    return plan
+
+
+def _solve(
+    problem: Matrices, solver: str, form: Form | None, guess: Callable[[], np.ndarray] | None
+) -> tuple[np.ndarray, str]:
+    """The minimiser, and a note on anything that went other than asked."""
+    notes = set()
+
+    def solve_convex(convex: Matrices) -> np.ndarray:
+        try:
+            return solve_qp(convex, solver, form)
+        except SolverError as failure:
+            other = next(name for name in QP_SOLVERS if name != solver)
+            x = solve_qp(convex, other, None)
+            notes.add(f"{failure}; {other} solved it")
+            return x
+
+    x, proven = solve_mixed(problem, solve_convex, guess)
+    if not proven:
+        notes.add("the problem is not convex, and the plan found is not proven to be the very cheapest")
+    return x, "; ".join(sorted(notes))
+
+
+def _by_chain(horizon: Horizon) -> Plan | None:
+    battery_kw, curtailed_kw = np.empty(len(horizon)), np.empty(len(horizon))
+    store, hours = horizon.battery.store, float(horizon.step_hours)
+    status = _solve_with_room(horizon.table, store, horizon.stored_kwh, hours, battery_kw, curtailed_kw)
+    return Plan(battery_kw, curtailed_kw) if status == chain.SOLVED else None
+
+
+@jit
+def _solve_with_room(
+    table: np.ndarray, store: Store, start_kwh: float, hours: float, battery_kw: np.ndarray, curtailed_kw: np.ndarray
+) -> int:
+    """`solve_chain`, in a workspace that grows until it is enough."""
+    status, points_per_step = chain.OUT_OF_SPACE, 128
+    while status == chain.OUT_OF_SPACE and len(table) * points_per_step < _MOST_POINTS:
+        work = chain.workspace(len(table), points_per_step)
+        status = chain.solve_chain(table, store, start_kwh, hours, work, battery_kw, curtailed_kw)
+        points_per_step *= 4
+    return status

@@ -1,0 +1,65 @@
+"""The public face of a result: its data, with what needs the loop, the feeder or the report."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import fields
+from datetime import datetime
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from testbed.results.data import ResultData
+from testbed.results.folder import read_result, save_result
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+
+class Result(ResultData):
+    """A finished study: `summary`, `scenario`, and the tables that docs/results.md describes."""
+
+    @cached_property
+    def limits_cost(self) -> pd.Series:
+        """By site: its cost less its cost with no DMS limits. The first use runs the sites again without them."""
+        if self._study is None:
+            return self._limits_cost
+        from testbed.loop.limits_cost import limits_cost
+
+        return limits_cost(self._study, self.summary, self._held_back, self._driven)
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Write the tables and the report, whole or not at all. Returns the folder.
+
+        It must be new, empty, or an earlier result that has not been touched.
+        """
+        from testbed.report.page import render
+
+        return save_result(self, Path(folder), lambda: render(self))
+
+    def network_at(self, when: int | str | datetime) -> pandapowerNet:
+        """The feeder at one step, given by its number or its start, with each site's exchange as an `sgen`."""
+        from testbed.api.snapshot import network_at
+
+        return network_at(self, self._study, when)
+
+    def _repr_html_(self) -> str:
+        from testbed.report.page import render_brief
+
+        return render_brief(self)
+
+    def __repr__(self) -> str:
+        from testbed.report.verdict import verdict
+
+        return f"<Result of {self.summary['name']!r}: {verdict(self).headline}>"
+
+
+def as_result(data: ResultData) -> Result:
+    return Result(**{field.name: getattr(data, field.name) for field in fields(data)})
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Read a result folder. Raises `InputError` if it is not one, or is damaged."""
+    return as_result(read_result(folder))

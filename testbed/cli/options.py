@@ -1,0 +1,73 @@
+"""What the subcommands share: their scenario, their output folder, and what they print."""
+
+from __future__ import annotations
+
+import re
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from testbed.scenario import Scenario
+    from testbed.studies.findings import Findings
+
+
+def add_scenario(parser: ArgumentParser) -> None:
+    parser.add_argument("scenario", metavar="SCENARIO", help="a TOML file, or the name of a built-in example")
+    parser.add_argument(
+        "--set",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change a key, such as dms.policy=none or microgrid.MG1.battery.power_kw=200",
+    )
+
+
+def add_out(parser: ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, metavar="DIR", help="the folder to write (default: one under results/)")
+
+
+def scenario_of(arguments: Namespace) -> Scenario:
+    from testbed.scenario import load_scenario
+    from testbed.scenario.overrides import parse_setting
+
+    return load_scenario(arguments.scenario, dict(map(parse_setting, arguments.set)))
+
+
+def output_folder(arguments: Namespace, suffix: str = "") -> Path:
+    """Checked before the work starts, so that none is lost."""
+    from testbed.results.output import check_writable
+
+    folder = arguments.out or Path("results") / (re.sub(r"[^\w.-]", "_", Path(arguments.scenario).stem) + suffix)
+    check_writable(folder)
+    return folder
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
+    from tqdm import tqdm
+
+    # disable=None shows the bar on a terminal only.
+    with tqdm(desc="reading", total=1, leave=False, disable=None, unit="") as bar:
+        current = [""]
+
+        def show(stage: str, done: int, total: int) -> None:
+            if stage != current[0]:
+                current[0] = stage
+                bar.set_description_str(stage, refresh=False)
+                bar.reset(total)
+            bar.update(done - bar.n)
+
+        yield show
+
+
+def print_report_path(folder: Path) -> None:
+    print(f"\nReport: {(folder / 'report.html').resolve()}")
+
+
+def print_findings(findings: Findings, folder: Path) -> None:
+    print(repr(findings))
+    print_report_path(folder)

@@ -1,0 +1,89 @@
+"""The channel between the DMS and one site: limits go one way, requests and meter readings the other."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dms import Connection
+from feeders.threads import in_threads
+from microgrids import Operation
+from testbed.building.study import LinkBehaviour
+
+FALLBACK = "fallback"  # binds the limits of a site whose link is down
+
+_THREADED_STEPS, _THREADED_SITE_STEPS = 24, 1000  # less than either is over before threads would pay
+
+
+def run_ahead(operations: Sequence[Operation], stop: int) -> None:
+    """Do on every core what compiled sites can do before `stop`, if that is enough work. They have their limits."""
+    steps = stop - operations[0].step if operations else 0
+    if steps >= _THREADED_STEPS and steps * len(operations) >= _THREADED_SITE_STEPS:
+        in_threads(lambda operation: operation.run_ahead(stop), [one for one in operations if one.compiled])
+
+
+class Link:
+    def __init__(self, operation: Operation, connection: Connection, behaviour: LinkBehaviour) -> None:
+        self.operation, self._behaviour = operation, behaviour
+        self._ratings_kw = np.array([-connection.export_max_kw, connection.import_max_kw])
+        self._fallback_kw = np.clip([-behaviour.fallback_kw[1], behaviour.fallback_kw[0]], *self._ratings_kw)
+        self._start, self._issued_kw = 0, np.empty((2, 0))
+        self._metered_kw = 0.0
+        self.lost = None if behaviour.lost is None else behaviour.lost.copy()  # an external site adds to it
+        self._unlimited_kw = tuple(self._flat(self._ratings_kw, len(operation.islanded)))
+        if behaviour.ignores_limits:
+            operation.set_limits(0, *self._unlimited_kw)
+
+    def is_down(self, step: int) -> bool:
+        return self.lost is not None and bool(self.lost[step])
+
+    def metered_kw(self) -> float:
+        """The last exchange that reached the DMS."""
+        if self.operation.step and not self.is_down(self.operation.step):
+            self._metered_kw = self.operation.metered_kw
+        return self._metered_kw
+
+    def request_kw(self, steps: int, limits_kw: np.ndarray | None = None) -> np.ndarray:
+        """The exchange that the site would like over the next steps: inside `limits_kw` (2, steps), or its ratings."""
+        if self.is_down(self.operation.step):
+            return np.zeros(steps)
+        bounds_kw = self._unlimited_kw if limits_kw is None else limits_kw
+        return self.operation.request_kw(bounds_kw[0][:steps], bounds_kw[1][:steps])
+
+    def issue(self, start: int, limits_kw: np.ndarray) -> None:
+        """Send P_min and P_max (2, steps) for the steps from `start`."""
+        if self.lost is None:
+            self._deliver(start, limits_kw)
+            return
+        now = self.operation.step
+        kept_kw = self._issued_kw[:, now - self._start : start - self._start]
+        self._start, self._issued_kw = now, np.hstack([kept_kw, limits_kw])
+
+    def advance(self, stop: int) -> None:
+        """Run the site. While the link is down, its fallback holds as far ahead as it looks."""
+        operation, lost = self.operation, self.lost
+        while lost is not None and (now := operation.step) < stop:
+            same = int(np.argmax(np.append(lost[now:stop], ~lost[now]) != lost[now]))
+            self._catch_up(same + operation.horizon_steps)
+            operation.advance(now + same)
+        operation.advance(stop)
+
+    def limits_kw(self) -> np.ndarray:
+        """P_min and P_max (2, steps) in force over the site's horizon."""
+        if self.lost is not None:
+            self._catch_up(self.operation.horizon_steps)
+        return self.operation.limits_kw()
+
+    def _catch_up(self, steps: int) -> None:
+        now = self.operation.step
+        ahead_kw = self._issued_kw[:, now - self._start :][:, :steps]
+        self._deliver(now, self._flat(self._fallback_kw, ahead_kw.shape[1]) if self.is_down(now) else ahead_kw)
+
+    def _deliver(self, start: int, limits_kw: np.ndarray) -> None:
+        take = self.operation.ignore_limits if self._behaviour.ignores_limits else self.operation.set_limits
+        take(start, limits_kw[0], limits_kw[1])
+
+    @staticmethod
+    def _flat(pair_kw: np.ndarray, steps: int) -> np.ndarray:
+        return np.broadcast_to(pair_kw[:, None], (2, steps))

@@ -1,0 +1,137 @@
+"""The co-simulation loop.
+
+At each step the DMS issues limits, each site plans inside them, its plant makes the first move, and
+the feeder's power flow is solved. Only limits and metered exchange cross between the DMS and a site.
+Nothing reads the power flow back, so it is solved for many steps at once, after each stretch.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import fields, replace
+
+import numpy as np
+
+from dms import Limits, Outlook
+from dms.policy import Traits
+from microgrids import Operation
+from testbed.building.study import Study
+from testbed.loop.link import Link, run_ahead
+from testbed.loop.readings import Reading
+from testbed.loop.recording import Recording
+from testbed.results.data import ResultData
+
+Progress = Callable[[str, int, int], None]
+
+_BLOCK_VALUES = 10_000_000  # steps × buses × sites in one request to a policy with no feedback
+_LEAST_BLOCK_STEPS = 1000
+_ASK_AGAIN = 1.1  # times its last limit: what a site may ask for in a later round
+_STRETCHES = 50  # how often the progress of such a run is reported
+
+
+def run_loop(study: Study, progress: Progress) -> ResultData:
+    loop, steps = Loop(study), study.clock.steps
+    for stop in np.unique(np.linspace(1, steps, _STRETCHES, dtype=int)).tolist():
+        progress("dispatch", loop.step, steps)
+        loop.advance(stop)
+    return loop.result(progress)
+
+
+class Loop:
+    """The DMS and the sites, moving forward together. How far each `advance` goes changes no result."""
+
+    def __init__(self, study: Study) -> None:
+        self.study, self.step = study, 0
+        self.operations = [Operation(site) for site in study.sites]
+        self.links = [
+            Link(*ends) for ends in zip(self.operations, study.connections, study.link_behaviours, strict=True)
+        ]
+        self._always_linked = [
+            op for op, own in zip(self.operations, study.link_behaviours, strict=True) if own.lost is None
+        ]
+        self._recording = Recording(study, self.operations, self.links)
+        self.readings = self._recording.readings
+        self._traits = Traits.of(study.policy)
+        self._ahead = max((operation.horizon_steps for operation in self.operations), default=1) - 1
+        block = max(_LEAST_BLOCK_STEPS, _BLOCK_VALUES // (len(study.feeder.buses) * max(len(study.sites), 1)))
+        self._update_steps = study.update_steps if self._traits.feedback else block
+        self._ratings_kw = np.reshape([(-c.export_max_kw, c.import_max_kw) for c in study.connections], (-1, 2)).T
+        # What set each limit, from the first step that is not yet recorded.
+        window = min(self._recording.stretch + self._update_steps + self._ahead, study.clock.reach)
+        self._bindings = np.full((2, window, len(study.sites)), "", dtype=object)
+        self._whole_study: Limits | None = None
+        self._issued = self._next_update = 0
+
+    def issue(self) -> None:
+        """Give the sites their limits for the step about to run, if new ones are due."""
+        if self.step == self._next_update and self.links:
+            self._update_limits()
+
+    def advance(self, stop: int, measured: Mapping[int, Reading] | None = None) -> None:
+        """Run every step before `stop`. `measured` is what some sites, by number, really did in the last of them."""
+        while self.step < stop:
+            full = self._recording.step + self._recording.stretch
+            self.issue()
+            self.step = min(stop, full, self._next_update if self.links else stop)
+            run_ahead(self._always_linked, self.step)
+            for link in self.links:
+                link.advance(self.step)
+            if measured and self.step == stop:
+                for number, reading in measured.items():
+                    self.readings.take(number, reading)
+            if self.step == full:
+                self._record(lambda stage, done, total: None)
+
+    def result(self, progress: Progress) -> ResultData:
+        """Solve the feeder for the steps run so far, and gather the tables. The loop can go on afterwards."""
+        self._record(progress)
+        return self._recording.result()
+
+    def _record(self, progress: Progress) -> None:
+        if steps := self.step - self._recording.step:
+            self._recording.add(self._bindings[:, :steps], progress)
+            self._bindings[:, :-steps] = self._bindings[:, steps:]
+
+    def _update_limits(self) -> None:
+        study = self.study
+        self._next_update = self.step + self._update_steps
+        start = self.step if self._traits.feedback else self._issued
+        self._issued = stop = min(self._next_update + self._ahead, study.clock.reach)
+        if start == stop:
+            return
+        outlook = study.outlook(start, stop, np.array([link.metered_kw() for link in self.links]))
+        rounds = self._traits.rounds
+        if rounds:
+            wished_kw = np.column_stack([link.request_kw(stop - start) for link in self.links])
+            outlook = replace(outlook, requested_kw=wished_kw)
+        limits_kw = self._ask_policy(outlook)
+        for number in range(1, rounds):
+            # A site that wants more than it was given shows this by asking for a little more.
+            eased_kw = np.clip(_ASK_AGAIN * limits_kw, *self._ratings_kw)
+            again_kw = [link.request_kw(stop - start, eased_kw[:, :, n]) for n, link in enumerate(self.links)]
+            limits_kw = self._ask_policy(replace(outlook, requested_kw=np.column_stack(again_kw), round=number))
+        for number, link in enumerate(self.links):
+            link.issue(start, limits_kw[:, :, number])
+
+    def _ask_policy(self, outlook: Outlook) -> np.ndarray:
+        """P_min and P_max within the ratings: (2, steps, sites)."""
+        limits, first = self._limits(outlook), outlook.step - self._recording.step
+        limits_kw = np.empty((2, len(outlook.demand), len(self.links)))
+        np.maximum(limits.p_min_kw, self._ratings_kw[0], out=limits_kw[0])
+        np.minimum(limits.p_max_kw, self._ratings_kw[1], out=limits_kw[1])
+        if not (limits_kw[0].max() <= 0 <= limits_kw[1].min()):
+            raise ValueError(f"the DMS policy's limits at step {outlook.step} must satisfy p_min_kw <= 0 <= p_max_kw")
+        steps = slice(first, first + len(outlook.demand))
+        self._bindings[0, steps], self._bindings[1, steps] = limits.p_min_binding, limits.p_max_binding
+        return limits_kw
+
+    def _limits(self, outlook: Outlook) -> Limits:
+        """A policy for the whole study is asked once, and its answer is handed out a block at a time."""
+        study = self.study
+        if self._traits.feedback or not self._traits.whole_study:
+            return study.policy.limits(outlook)
+        if self._whole_study is None:
+            self._whole_study = study.policy.limits(study.outlook(0, study.clock.reach, outlook.metered_kw))
+        shape, steps = (study.clock.reach, len(self.links)), slice(outlook.step, outlook.step + len(outlook.demand))
+        parts = (getattr(self._whole_study, field.name) for field in fields(Limits))
+        return Limits(*(np.broadcast_to(part, shape)[steps] for part in parts))

@@ -1,0 +1,167 @@
+"""A study's headline figures."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Sequence
+from functools import cache
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from testbed.errors import listed
+from testbed.results.data import FORMAT_VERSION, MicrogridSummary, Summary
+
+if TYPE_CHECKING:
+    from dms import Connection
+    from microgrids import Microgrid, Operation
+    from testbed.building.study import Study
+    from testbed.loop.totals import SiteTotals
+
+_PACKAGES = ("grid-testbed", "pandapower", "numpy", "scipy", "pandas", "numba", "piqp", "quadprog")
+
+
+def summarise(
+    study: Study,
+    feeder: pd.DataFrame,
+    totals: SiteTotals,
+    operations: Sequence[Operation],
+    by_pandapower: int,
+) -> Summary:
+    """Steps with no power flow are left out of the feeder's figures. The sites' figures cover every step."""
+    hours = study.clock.step_hours
+    sites = {
+        connection.name: _site(connection, operations[number], totals, number)
+        for number, connection in enumerate(study.connections)
+    }
+    solved = feeder[feeder.converged]
+    return Summary(
+        format_version=FORMAT_VERSION,
+        name=study.scenario.name,
+        feeder=study.feeder.name,
+        start=feeder.index[0].isoformat(),
+        steps=len(feeder),
+        step_hours=hours,
+        loss_kwh=hours * float(solved.loss_kw.sum()),
+        bare_loss_kwh=_number(hours * solved.bare_loss_kw.sum(skipna=False)),
+        import_kwh=hours * float(solved.import_kw.sum()),
+        v_min_pu=_number(solved.v_min_pu.min()),
+        v_max_pu=_number(solved.v_max_pu.max()),
+        loading_max_pct=_number(solved.loading_max_pct.max()),
+        violation_steps=int(feeder.violation.sum()),
+        violation_causes={str(cause): int(n) for cause, n in feeder.violation_cause.value_counts().items()},
+        failed_steps=len(feeder) - len(solved),
+        pandapower_steps=by_pandapower,
+        unsupplied_buses=study.feeder.unsupplied_buses,
+        unsupplied_load_kw=study.feeder.unsupplied_load_kw,
+        total_cost=sum((site["cost"] for site in sites.values()), 0.0),
+        microgrids=sites,
+        jain_index=_jain_index(
+            [1 - share for site in sites.values() if (share := site["curtailed_share"]) is not None]
+        ),
+        notes=_notes(study, operations, by_pandapower) + _firm_notes(sites) + _price_notes(study, sites),
+        versions=dict(_versions()),
+    )
+
+
+def _site(connection: Connection, operation: Operation, totals: SiteTotals, number: int) -> MicrogridSummary:
+    def kwh(name: str) -> float:
+        return operation.site.step_hours * float(totals.sums[f"{name}_kw"][number])
+
+    fleet, soc_end = operation.fleet, totals.soc_end[number]
+    shortfalls = [list(fleet.shortfalls_kwh(car, operation.step).values()) for car in range(len(fleet.vehicles))]
+    generated_kwh = kwh("pv") + kwh("wind")
+    return MicrogridSummary(
+        bus=connection.bus,
+        cost=float(totals.sums["cost"][number]),
+        demand_cost=operation.demand_cost(),
+        import_kwh=kwh("import"),
+        export_kwh=kwh("export"),
+        peak_import_kw=float(totals.peak_import_kw[number]),
+        load_kwh=kwh("load"),
+        pv_kwh=kwh("pv"),
+        wind_kwh=kwh("wind"),
+        generator_kwh=kwh("generator"),
+        curtailed_kwh=kwh("curtailed"),
+        limit_exceeded_kwh=kwh("limit_exceeded"),
+        shed_kwh=kwh("shed"),
+        unserved_kwh=kwh("unserved"),
+        ev_short_kwh=sum(map(sum, shortfalls), 0.0),
+        soc_end=_number(soc_end),
+        stored_value=_stored_value(operation.site, soc_end),
+        curtailed_share=kwh("curtailed") / generated_kwh if generated_kwh else None,
+        firm_short_steps=int(totals.firm_short_steps[number]),
+        fallback_steps=int(totals.fallback_steps[number]),
+        failed_plans=operation.failed_plans,
+        solver_gap=float(totals.sums["solver_gap"][number]) if totals.has_solver_gap[number] else None,
+        rules=[
+            {"name": name, "missed_kwh": float(missed.sum()), "missed_steps": int(np.count_nonzero(missed))}
+            for name, missed in operation.missed_rules()
+        ],
+        vehicles=[
+            {
+                "name": car.name,
+                "visits": len(short),
+                "short_visits": sum(map(bool, short)),
+                "short_kwh": sum(short, 0.0),
+            }
+            for car, short in zip(fleet.vehicles, shortfalls, strict=True)
+        ],
+    )
+
+
+def _stored_value(site: Microgrid, soc_end: float) -> float:
+    """What the battery's gain would deliver, at the mean of the buying and the selling price."""
+    battery = site.battery
+    delivered_kwh = np.nan_to_num(soc_end - battery.soc_initial) * battery.energy_kwh * battery.discharge_efficiency
+    return float(delivered_kwh * site.tariff.terms(len(site.load_kw))[:2].mean())
+
+
+def _notes(study: Study, operations: Sequence[Operation], by_pandapower: int) -> list[str]:
+    feeder, notes = study.feeder, study.notes
+    if feeder.needs_pandapower:
+        notes.append(f"pandapower solved every step, because the feeder has {', '.join(feeder.needs_pandapower)}.")
+    elif by_pandapower and study.scenario.feeder.engine == "fast":
+        notes.append(f"Steps that the fast engine could not solve, and gave to pandapower: {by_pandapower}.")
+    if buses := feeder.unsupplied_buses:
+        notes.append(
+            f"Unsupplied and left out, with {feeder.unsupplied_load_kw:,.0f} kW of load: buses {listed(buses, 20)}."
+        )
+    for operation in operations:
+        notes += [f'"{operation.site.name}", in {n} of its plans: {note}.' for note, n in operation.notes.items()]
+    return notes
+
+
+def _firm_notes(sites: dict[str, MicrogridSummary]) -> list[str]:
+    return [
+        f'The feeder cannot carry the firm or fallback capacity of "{name}" in {site["firm_short_steps"]:,} of the '
+        "steps; its limits are lower there."
+        for name, site in sites.items()
+        if site["firm_short_steps"]
+    ]
+
+
+def _price_notes(study: Study, sites: dict[str, MicrogridSummary]) -> list[str]:
+    curtailing = (site for site in study.sites if sites[site.name]["curtailed_kwh"] > 0)
+    if not any(site.tariff.terms(len(site.load_kw))[:2, : study.clock.steps].min() < 0 for site in curtailing):
+        return []
+    return [
+        "Prices are negative at times, and sites may then curtail by choice. To see what the feeder's limits add, "
+        'compare with dms.policy = "none".'
+    ]
+
+
+def _jain_index(shares: list[float]) -> float | None:
+    """1 if all sites deliver the same share of their generation, down to 1/n if one alone does."""
+    return sum(shares) ** 2 / (len(shares) * sum(share**2 for share in shares)) if any(shares) else None
+
+
+def _number(value: Any) -> float | None:
+    return None if pd.isna(value) else float(value)
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {"python": platform.python_version(), **{package: version(package) for package in _PACKAGES}}

@@ -1,0 +1,1 @@
+"""A study's tables, the folder that holds them, and their exports."""

@@ -1,0 +1,1 @@
+"""One scenario in many cases, on the local cores or a cluster."""

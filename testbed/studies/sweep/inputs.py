@@ -1,0 +1,172 @@
+"""A case with everything it reads: packed to travel, and hashed so that a change is noticed.
+
+Files are read once, as the sweep starts. Every case runs on that copy, wherever it runs.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import importlib.util
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date, time
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+from pydantic import BaseModel
+
+from testbed.errors import InputError
+from testbed.fields import SeriesTable
+from testbed.scenario import Scenario
+from testbed.scenario.controls import PythonControl
+from testbed.scenario.feeder_table import FeederTable
+from testbed.scenario.schema import DmsTable
+from testbed.text import decode, read_bytes
+
+VERSION = version("grid-testbed")
+
+_PATHS = {SeriesTable: "file", FeederTable: "source", DmsTable: "policy", PythonControl: "class_"}
+_TABLES = (".csv", ".tsv", ".txt")
+_REDIRECT = re.compile(r"""^\s*(?:redirect|compile)\s+(?:\w+\s*=\s*)?(?:["'(\[](.+?)["')\]]|([^\s!]+))""", re.I | re.M)
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """The file or folder at `path`, with the files that go with it. Names are relative to `root`."""
+
+    path: str
+    root: str
+    entry: str
+    files: Mapping[str, bytes]
+    digest: str
+
+    def unpack(self, folder: Path) -> str:
+        (folder / self.entry).parent.mkdir(parents=True, exist_ok=True)
+        for name, content in self.files.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_bytes(content)
+        return str(folder / self.entry)
+
+
+@dataclass(frozen=True)
+class Work:
+    """One case. Equal `key`s give equal results."""
+
+    key: str
+    scenario: Scenario
+    parcels: Sequence[Parcel]
+
+
+class Packer:
+    """Reads and hashes what cases share only once."""
+
+    def __init__(self) -> None:
+        self._parcels: dict[str, Parcel] = {}
+        self._objects: dict[int, tuple[Any, str]] = {}
+
+    def pack(self, scenario: Scenario) -> Work:
+        parcels = {}
+
+        def note(path: str) -> str:
+            if Path(path).is_absolute():  # checking has made every path a full one; the rest are names
+                if path not in self._parcels:
+                    self._parcels[path] = _parcel(Path(path), is_network=path == scenario.feeder.source)
+                parcels[path] = self._parcels[path]
+            return path
+
+        with_paths(scenario, note)
+        described = VERSION, self._described(scenario), [parcel.digest for parcel in parcels.values()]
+        return Work(_digest(repr(described).encode()), scenario, list(parcels.values()))
+
+    def _described(self, node: Any) -> Any:
+        if isinstance(node, BaseModel):
+            named = getattr(node, _PATHS.get(type(node), ""), None) if not isinstance(node, FeederTable) else None
+            module = named.rpartition(":")[0] if isinstance(named, str) else ""
+            return self._described(dict(node)), _module_digest(module)
+        if type(node) is dict:
+            return [(key, self._described(node[key])) for key in sorted(node, key=str)]
+        if type(node) in (list, tuple):
+            return [self._described(item) for item in node]
+        if node is None or isinstance(node, str | int | float | date | time):
+            return node
+        if id(node) not in self._objects:
+            self._objects[id(node)] = node, _object_digest(node)
+        return self._objects[id(node)][1]
+
+
+def with_paths(node: Any, moved: Callable[[str], str]) -> Any:
+    """A copy of a scenario in which `moved` has replaced each text that may be a path."""
+    if isinstance(node, list):
+        return [with_paths(item, moved) for item in node] if node and isinstance(node[0], BaseModel) else node
+    if not isinstance(node, BaseModel):
+        return node
+    changes = {key: with_paths(getattr(node, key), moved) for key in node.model_fields_set}
+    field = _PATHS.get(type(node), "")
+    if isinstance(text := changes.get(field), str):
+        code = re.fullmatch(r"(.*\.py)(:\w+)", text)
+        changes[field] = moved(code[1]) + code[2] if code else moved(text)
+    return node.model_copy(update=changes)
+
+
+def _parcel(path: Path, is_network: bool) -> Parcel:
+    paths = _network_files(path) if is_network else [path]
+    root = Path(os.path.commonpath([path.parent, *(file.parent for file in paths)]))
+    files = {file.relative_to(root).as_posix(): read_bytes(file, most_mb=2000) for file in paths}
+    digest = _digest(repr([(name, _digest(content)) for name, content in files.items()]).encode())
+    return Parcel(str(path), str(root), path.relative_to(root).as_posix(), files, digest)
+
+
+def _network_files(path: Path) -> list[Path]:
+    if path.is_dir() or path.suffix.lower() in _TABLES:
+        beside = sorted((path if path.is_dir() else path.parent).iterdir())
+        tables = [file for file in beside if file.suffix.lower() in _TABLES and file.is_file()]
+        if path.is_dir():
+            return tables
+        return [file for file in tables if file == path or re.search("bus|node|line|branch", file.stem, re.I)]
+    files = [path]
+    if path.suffix.lower() == ".dss":
+        for script in files:
+            for quoted, bare in _REDIRECT.findall(decode(read_bytes(script, most_mb=2000))[0]):
+                target = _ignoring_case(script.parent, quoted or bare)
+                # The reader follows a redirect out of the master's folder only to a script.
+                if target.is_file() and (target.suffix.lower() == ".dss" or target.is_relative_to(path.parent)):
+                    files += [target] * (target not in files)
+    return files
+
+
+def _ignoring_case(folder: Path, name: str) -> Path:
+    for part in re.split(r"[/\\]", name):
+        alike = sorted(entry for entry in folder.glob("*") if entry.name.lower() == part.lower())
+        folder = alike[0] if alike and folder / part not in alike else folder / part
+    return Path(os.path.normpath(folder))
+
+
+def _object_digest(thing: Any) -> str:
+    try:
+        state = cloudpickle.dumps(thing)
+    except Exception as error:  # an object's own pickling can raise anything
+        remedy = 'name its class as "file.py:Class" instead'
+        raise InputError(f"the {type(thing).__name__} cannot be copied for each case ({error}); {remedy}") from None
+    if type(thing).__name__ == "pandapowerNet":  # its pickle differs from one process to the next
+        from pandapower import to_json
+
+        state = to_json(thing).encode()
+    return _digest(state) + _module_digest(type(thing).__module__)
+
+
+def _module_digest(name: str) -> str:
+    """Of the file that defines an imported class. A module that is missing is reported when its case runs."""
+    if re.fullmatch(r"\w[\w.]*", name):
+        with suppress(ImportError, ValueError, OSError):
+            if (spec := importlib.util.find_spec(name)) and spec.origin:
+                return _digest(Path(spec.origin).read_bytes())
+    return ""
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()

@@ -1,0 +1,185 @@
+"""Run one scenario in many cases, and gather one tidy table."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from functools import partial
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from testbed.errors import InputError
+from testbed.results.output import check_writable
+from testbed.scenario import ScenarioLike, load_scenario
+from testbed.scenario.kinds import describe
+from testbed.studies.findings import Findings
+from testbed.studies.sweep.cases import Cases, CaseTable, list_cases
+from testbed.studies.sweep.inputs import Packer, Work
+from testbed.studies.sweep.journal import Journal
+from testbed.studies.sweep.running import run_here, run_on_cluster, run_on_cores
+from testbed.studies.sweep.worker import Outcome, failure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_OF_FEEDER = ("total_cost", "loss_kwh", "import_kwh", "v_min_pu", "v_max_pu", "loading_max_pct")
+_COUNTS = ("violation_steps", "failed_steps")
+_SUMMED = ("curtailed_kwh", "limit_exceeded_kwh", "shed_kwh")
+_OF_SITE = ("cost", "import_kwh", "export_kwh", "peak_import_kw", *_SUMMED, "curtailed_share", "soc_end")
+_CAPTIONS = {
+    "cases": "One row for each case. Costs, curtailment, excess over limits and shed load are summed over the sites.",
+    "sites": "One row for each site of each finished case.",
+}
+
+
+def sweep(
+    scenario: ScenarioLike,
+    grid: Mapping[str, Any] | None = None,
+    *,
+    cases: CaseTable | None = None,
+    draws: Mapping[str, Any] | None = None,
+    samples: int = 100,
+    seed: int = 0,
+    overrides: Mapping[str, Any] | None = None,
+    jobs: int | None = None,
+    scheduler: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: Callable[[str, int, int], None] | None = None,
+) -> Findings:
+    """Run every combination of `cases`, `grid` and `draws`. A case that fails is a row with its reason.
+
+    Parameters
+    ----------
+    scenario, overrides
+        As for `load_scenario`. A case's keys are set after `overrides`.
+    grid
+        Dotted keys, each with its values.
+    cases
+        A CSV file, a DataFrame or a list of dicts: a key in each column, and a case in each row.
+    draws, samples, seed
+        Dotted keys, each with a list to choose from or a text such as ``"uniform(200, 900)"``.
+        A key under ``microgrid.*`` is drawn for each site on its own.
+    jobs
+        Worker processes; by default one for each core. With 1, cases run in this process.
+    scheduler
+        A Dask scheduler's address, or a client, to use in place of the local cores.
+    out
+        The folder to write. With it, the sweep keeps a journal, and resumes.
+    progress
+        Called with a stage's name, the cases done and the cases in all.
+    """
+    for name, count in (("samples", samples), ("jobs", 1 if jobs is None else jobs)):
+        if not isinstance(count, Integral) or count < 1:
+            raise InputError(f"{name} should be a whole number of 1 or more, not {count!r}")
+    if jobs is not None and scheduler is not None:
+        raise InputError("give jobs or a scheduler, not both: a cluster's workers set their own number")
+    progress, overrides = progress or (lambda stage, done, total: None), overrides or {}
+    base = load_scenario(scenario, overrides)
+    listed = list_cases([site.name for site in base.microgrid], grid or {}, cases, draws or {}, samples, seed)
+    if out is not None:
+        check_writable(Path(out))
+
+    packer = Packer()
+    planned: list[Work | InputError] = []
+    for settings in listed.settings:
+        progress("checking", len(planned), len(listed.settings))
+        kept = {key: value for key, value in overrides.items() if key not in settings}
+        try:
+            planned.append(packer.pack(load_scenario(scenario, kept | settings)))
+        except InputError as error:
+            planned.append(error)
+    works = {work.key: work for work in planned if isinstance(work, Work)}
+    if not works and isinstance(first := planned[0], InputError):  # most likely a misspelt key
+        raise InputError(*(f"no case is valid; in the first, {fault}" for fault in first.faults), source=base.source)
+
+    journal = None if out is None else Journal(Path(out))
+    known = journal.summaries if journal else {}
+    by_key = {key: Outcome(summary=known[key], reason="") for key in works if key in known}
+    resumed = sum(isinstance(work, Work) and work.key in by_key for work in planned)
+    if left := [work for key, work in works.items() if key not in by_key]:
+        progress("cases", len(by_key), len(works))
+        local = run_here(left) if jobs == 1 else run_on_cores(left, jobs)
+        with closing(local if scheduler is None else run_on_cluster(left, scheduler)) as running:
+            for key, outcome in running:
+                by_key[key] = outcome
+                if journal and outcome["summary"]:  # a failure may not be the case's fault, so it is tried again
+                    journal.add(key, outcome["summary"])
+                progress("cases", len(by_key), len(works))
+
+    tables = _tables(listed, [by_key[work.key] if isinstance(work, Work) else failure(work) for work in planned])
+    draw = partial(_draw, tables["cases"], listed)
+    findings = Findings(f"Sweep: {base.name}", _answer(tables["cases"], listed, resumed), tables, _CAPTIONS, draw)
+    if out is not None:
+        progress("report", 0, 1)
+        findings.save(out)
+    return findings
+
+
+def _draw(table: pd.DataFrame, cases: Cases) -> dict[str, Figure]:
+    from testbed.studies.sweep.plots import draw_sweep
+
+    return draw_sweep(table, cases.chosen, cases.drawn)
+
+
+def _tables(cases: Cases, outcomes: Sequence[Outcome]) -> dict[str, pd.DataFrame]:
+    rows, site_rows = [], []
+    for number, (settings, outcome) in enumerate(zip(cases.settings, outcomes, strict=True), 1):
+        row = {"case": number, **{key: _cell(value) for key, value in settings.items()}}
+        if summary := outcome["summary"]:
+            sites = summary["microgrids"]
+            site_rows += [{**row, "site": name, **site} for name, site in sites.items()]
+            row |= {key: summary[key] for key in (*_OF_FEEDER, *_COUNTS)}
+            row |= {key: sum(site[key] for site in sites.values()) for key in _SUMMED}
+        rows.append(row | {"status": "ok" if summary else "failed", "reason": outcome["reason"]})
+    columns = ["case", *cases.chosen, *cases.drawn, "status", *_OF_FEEDER, *_COUNTS, *_SUMMED, "reason"]
+    types = dict.fromkeys((*_OF_FEEDER, *_SUMMED), "float") | dict.fromkeys(_COUNTS, "Int64")
+    by_site = pd.DataFrame(site_rows, columns=["case", *cases.chosen, "site", "bus", *_OF_SITE])
+    return {
+        "cases": pd.DataFrame(rows, columns=columns).astype(types).set_index("case"),
+        "sites": by_site.astype(dict.fromkeys(_OF_SITE, "float")).set_index("case"),
+    }
+
+
+def _cell(value: Any) -> Any:
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if type(value) in (dict, list, tuple):
+        return json.dumps(value, ensure_ascii=False, default=_cell)
+    return str(value) if isinstance(value, Path) or hasattr(value, "isoformat") else describe(value)
+
+
+def _answer(table: pd.DataFrame, cases: Cases, resumed: int) -> list[str]:
+    done, reasons = table[table.status == "ok"], Counter(table.reason[table.status != "ok"])
+    answer = [f"{len(done):,} of {len(table):,} cases finished."]
+    if resumed:
+        answer[0] += f" Taken from the journal, as their inputs are unchanged: {resumed:,}."
+    if reasons:
+        reason, count = reasons.most_common(1)[0]
+        answer.append(f"{reasons.total():,} failed, {count:,} of them with this reason: {reason}")
+    if done.empty:
+        return answer
+    within = done[(done.violation_steps == 0) & (done.failed_steps == 0)]
+    answer.append(f"The feeder is within limits at every step in {len(within):,} of the finished cases.")
+    if unsolved := int((done.failed_steps > 0).sum()):
+        answer.append(f"Cases with steps that have no power flow, which their losses leave out: {unsolved:,}.")
+    spans = [
+        f"{name} {done[column].min():,.0f} to {done[column].max():,.0f}{unit}"
+        for column, name, unit in (
+            ("total_cost", "the sites' cost runs from", ""),
+            ("curtailed_kwh", "curtailment from", " kWh"),
+            ("loss_kwh", "and losses from", " kWh"),
+        )
+    ]
+    if len(done) > 1:
+        answer.append(f"Over these {len(done):,} cases, {', '.join(spans)}.")
+    if not cases.drawn and within.total_cost.nunique() > 1:
+        best = int(within.total_cost.idxmin())
+        keys = ", ".join(f"{key} = {_cell(value)}" for key, value in cases.settings[best - 1].items())
+        answer.append(f"Within limits, case {best} costs least to run, investment aside: {keys or 'no change'}.")
+    return answer

@@ -1,0 +1,67 @@
+"""The sentences that answer a study claim no more than its figures show."""
+
+import numpy as np
+import pytest
+from matplotlib.colors import to_hex
+
+import testbed
+from testbed.cli import main
+from testbed.report.figures.voltage_colours import colours
+from testbed.report.verdict import _figures
+from tests.networks import network
+from tests.scenarios import scenario
+
+
+def test_hosting_names_the_buses_without_a_limit():
+    net = network("ieee33")
+    net.line.loc[net.line.index[0], "length_km"] *= 1e-4
+    answer = " ".join(testbed.hosting(scenario(source=net), buses=[2, 18, 33], profile=1.0).answer)
+    assert "Of those with a limit, bus 33 takes the most" in answer
+    assert 'no limit, shown as "inf", at bus 2.' in answer
+    assert "only voltage limits" in answer
+
+
+def test_hosting_takes_bus_numbers_joined_by_commas(small, tmp_path, capsys):
+    main(["hosting", str(small), "--buses", "17,32", "--out", str(tmp_path / "out")])
+    assert "Bus 32 takes the most" in capsys.readouterr().out
+
+
+def test_a_comparison_names_no_single_winner_of_a_tie_or_of_unlike_studies():
+    short, long = (testbed.run(scenario({"load_kw": 5}, steps=steps, load_scale=0.3)) for steps in (2, 3))
+    assert '"a", "b" tie' in testbed.compare({"a": short, "b": short}).answer[0]
+    assert "least" not in " ".join(testbed.compare({"a": short, "b": long}).answer)
+
+
+@pytest.mark.parametrize("price", [-0.1, 0.1])
+def test_curtailment_at_negative_prices_is_not_laid_on_the_feeder(price):
+    site = {"pv_kw": 50, "export_max_kw": 20, "tariff": {"buy_per_kwh": 0.2, "sell_per_kwh": price}}
+    summary = testbed.run(scenario(site, load_scale=0.3)).summary
+    assert summary["microgrids"]["MG1"]["curtailed_kwh"] == pytest.approx(150 if price < 0 else 90)
+    assert any("by choice" in note for note in summary["notes"]) == (price < 0)
+
+
+def test_no_losses_are_stated_without_a_power_flow():
+    assert ("Losses", "none solved") in [figure[:2] for figure in _figures(testbed.run(scenario(load_scale=20)))]
+
+
+def test_nominal_voltage_is_neutral_in_a_lopsided_band():
+    even, lopsided = (testbed.run(scenario(v_min_pu=floor)) for floor in (0.95, 0.9))
+    assert len({to_hex(colours(result, np.ones(1), np.ones(1))[0]) for result in (even, lopsided)}) == 1
+
+
+@pytest.mark.parametrize("day", ["2024-03-31", "2024-10-27"])
+def test_a_step_in_a_clock_change_needs_its_offset(day):
+    result = testbed.run(scenario(time={"start": day, "steps": 12, "step_minutes": 30, "timezone": "Europe/Berlin"}))
+    with pytest.raises(testbed.InputError, match="add its offset"):
+        result.network_at(f"{day} 02:30")
+    assert len(result.network_at(f"{day} 02:30+01:00").bus) == 33
+    assert len(result.read_voltages(None, f"{day} 02:30")) == (8 if "03-31" in day else 7)
+
+
+def test_slips_get_the_right_remedy(small, tmp_path):
+    with pytest.raises(testbed.InputError, match="America/Los_Angeles"):
+        testbed.load_scenario(small, {"time.timezone": "PST"})
+    with pytest.raises(testbed.InputError, match="FIRST:LAST:STEP"):
+        testbed.sweep(small, grid={"feeder.load_scale": "0:2"})
+    with pytest.raises(testbed.InputError, match=r"end in \.xlsx"):
+        testbed.run(small).to_excel(tmp_path / "old.xls")
