@@ -11,10 +11,13 @@ from pathlib import Path
 
 from feeders.builtin import BUILT_IN
 from feeders.errors import FeederError
-from feeders.readers import matpower, named, opendss, pandapower_files, simbench_grids, tables
+from feeders.readers import opendss, tables
 from feeders.readers.checks import check_network
 from feeders.readers.files import PICKLE_REFUSAL, read_bytes, sheet_names
+from feeders.readers.matpower import case as matpower_case
 from feeders.readers.network import Network
+from feeders.readers.pandapower import files as pandapower_files
+from feeders.readers.pandapower import named, simbench_grids
 
 __all__ = ["Network", "read_network"]
 
@@ -27,8 +30,8 @@ _BY_PREFIX: dict[str, Callable[[str], Network]] = {"pandapower": named.read, "si
 _BY_SUFFIX: dict[str, Callable[[Path], Network]] = {
     ".json": pandapower_files.read_json,
     ".xlsx": _read_workbook,
-    ".m": matpower.read_m,
-    ".mat": matpower.read_mat,
+    ".m": matpower_case.read_m,
+    ".mat": matpower_case.read_mat,
     ".dss": opendss.read,
     **dict.fromkeys(tables.TEXT_SUFFIXES, tables.read_csv),
 }

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import fnmatch
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -12,14 +11,14 @@ import pandas as pd
 
 from feeders import Demand, ElementGroup, Feeder, read_network
 from feeders.demand import LOAD_TABLES, POWER_COLUMNS
+from testbed.building.changes import change_network
 from testbed.building.inputs import Inputs
+from testbed.building.selection import selected
 from testbed.errors import InputError, nearest
-from testbed.scenario.feeder_table import BranchChange, ElementProfile, FeederTable, LineChange, Selection
+from testbed.scenario.feeder_table import ElementProfile, FeederTable
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
-
-_ENDS = {"line": ["from_bus", "to_bus"], "trafo": ["hv_bus", "lv_bus"]}
 
 
 def build_feeder(table: FeederTable, inputs: Inputs) -> tuple[Feeder, Demand]:
@@ -36,13 +35,7 @@ def build_feeder(table: FeederTable, inputs: Inputs) -> tuple[Feeder, Demand]:
     else:
         net = copy.deepcopy(table.source)
 
-    for kind, changes in (("line", table.line), ("trafo", table.trafo)):
-        for number, change in enumerate(changes, 1):
-            with inputs.faults.at(f"feeder.{kind} (item {number})"):
-                _change_branches(net, kind, change)
-    for number, switch in enumerate(table.switch, 1):
-        with inputs.faults.at(f"feeder.switch (item {number})"):
-            net.switch.loc[_selected(net, "switch", switch), "closed"] = switch.closed
+    change_network(net, table, inputs.faults)
     for number, profile in enumerate(table.profile, 1):
         with inputs.faults.at(field := f"feeder.profile (item {number})"):
             for group, scale in _followers(net, profile, field, inputs):
@@ -75,60 +68,11 @@ def supplied_bus(feeder: Feeder, bus: int | str) -> int:
     return bus
 
 
-def _selected(net: pandapowerNet, kind: str, selection: Selection) -> pd.Index:
-    """Every value given must match some element: a misspelt one is never passed over."""
-    elements = net[kind]
-    chosen = np.ones(len(elements), dtype=bool)
-    for key in ("index", "bus", "name", "type"):
-        if (wanted := getattr(selection, key, None)) is None:
-            continue
-        known = elements.index.to_series() if key == "index" else elements.get(key, pd.Series(None, elements.index))
-        matches = [_matching(known, value, f"no {kind} has {key} {value!r}") for value in wanted]
-        chosen &= np.any(matches, axis=0)
-    if buses := getattr(selection, "buses", None):
-        chosen &= (np.sort(elements[_ENDS[kind]], axis=1) == sorted(buses)).all(axis=1)
-    if not chosen.any():
-        raise InputError(f"no {kind} of the feeder fits; check {', '.join(sorted(selection.model_fields_set))}")
-    return elements.index[chosen]
-
-
-def _matching(known: pd.Series, value: int | str, failure: str) -> np.ndarray:
-    if isinstance(value, int):
-        found, remedy = known == value, f"they run from {known.min()} to {known.max()}"
-    else:
-        known = known.astype(object).where(known.notna(), "").astype(str).str.strip()
-        found = (known == value) | known.str.match(fnmatch.translate(value))
-        remedy = "" if found.any() else nearest(value, known[known != ""])
-    if not found.any():
-        raise InputError(f"{failure}; {remedy}" if (known != "").any() else f"{failure}: none has one")
-    return found.to_numpy()
-
-
-def _change_branches(net: pandapowerNet, kind: str, change: BranchChange) -> None:
-    chosen, elements = _selected(net, kind, change), net[kind]
-    if change.in_service is not None:
-        elements.loc[chosen, "in_service"] = change.in_service
-        if change.in_service:  # it is meant to carry power, so its own switches close too
-            net.switch.loc[(net.switch.et == kind[0]) & net.switch.element.isin(chosen), "closed"] = True
-    parallel = elements.parallel[chosen]
-    if not isinstance(change, LineChange):
-        if change.rating_kva:  # sn_mva would change the impedance too
-            elements.loc[chosen, "df"] = change.rating_kva / 1000 / (elements.sn_mva[chosen] * parallel)
-    elif change.rating_kva or change.rating_a:
-        # pandapower's current is S / (√3 V), which on a DC feeder is the true current over √3.
-        if change.rating_kva:
-            rating_a = change.rating_kva / (np.sqrt(3) * net.bus.vn_kv[elements.from_bus[chosen]].to_numpy())
-        else:
-            is_dc = not elements.x_ohm_per_km.any() and net.trafo.empty and not net.load.q_mvar.any()
-            rating_a = (change.rating_a or 0.0) / (np.sqrt(3) if is_dc else 1)
-        elements.loc[chosen, "max_i_ka"], elements.loc[chosen, "df"] = rating_a / 1000 / parallel, 1.0
-
-
 def _followers(
     net: pandapowerNet, profile: ElementProfile, field: str, inputs: Inputs
 ) -> list[tuple[ElementGroup, np.ndarray]]:
     """A power is the chosen elements' total, shared in proportion to their nominal power."""
-    kind, chosen = profile.element, _selected(net, profile.element, profile)
+    kind, chosen = profile.element, selected(net, profile.element, profile)
     index = tuple(chosen.tolist())
     if profile.scale is not None:
         return [(ElementGroup(kind, index), inputs.read(f"{field}: scale", profile.scale))]

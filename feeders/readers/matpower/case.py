@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from feeders.errors import FeederError
-from feeders.readers import mat_to_json
 from feeders.readers.files import read_bytes, read_text, reading_as
-from feeders.readers.matpower_script import case_fields
+from feeders.readers.matpower import mat_to_json
+from feeders.readers.matpower.script import case_fields
 from feeders.readers.network import Network
 
 _COLUMNS = {

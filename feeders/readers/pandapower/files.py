@@ -12,7 +12,7 @@ import pandas as pd
 from feeders.errors import FeederError
 from feeders.readers.files import open_workbook, read_text, reading_as
 from feeders.readers.network import Network
-from feeders.readers.pandapower_vetting import vetted
+from feeders.readers.pandapower.vetting import vetted
 
 # The columns that pandapower's Excel loader decodes as JSON.
 _JSON_COLUMNS = ("object", "recycle", "q_max_characteristic", "q_min_characteristic", "geo")

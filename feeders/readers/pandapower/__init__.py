@@ -1,0 +1,1 @@
+"""Networks that are in pandapower's own form already: its files, its examples and SimBench."""

@@ -1,0 +1,46 @@
+"""The elements of a network that a table of the scenario picks."""
+
+from __future__ import annotations
+
+import fnmatch
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from testbed.errors import InputError, nearest
+from testbed.scenario.feeder_table import Selection
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+_ENDS = {"line": ["from_bus", "to_bus"], "trafo": ["hv_bus", "lv_bus"]}
+
+
+def selected(net: pandapowerNet, kind: str, selection: Selection) -> pd.Index:
+    """Every value given must match some element: a misspelt one is never passed over."""
+    elements = net[kind]
+    chosen = np.ones(len(elements), dtype=bool)
+    for key in ("index", "bus", "name", "type"):
+        if (wanted := getattr(selection, key, None)) is None:
+            continue
+        known = elements.index.to_series() if key == "index" else elements.get(key, pd.Series(None, elements.index))
+        matches = [_matching(known, value, f"no {kind} has {key} {value!r}") for value in wanted]
+        chosen &= np.any(matches, axis=0)
+    if buses := getattr(selection, "buses", None):
+        chosen &= (np.sort(elements[_ENDS[kind]], axis=1) == sorted(buses)).all(axis=1)
+    if not chosen.any():
+        raise InputError(f"no {kind} of the feeder fits; check {', '.join(sorted(selection.model_fields_set))}")
+    return elements.index[chosen]
+
+
+def _matching(known: pd.Series, value: int | str, failure: str) -> np.ndarray:
+    if isinstance(value, int):
+        found, remedy = known == value, f"they run from {known.min()} to {known.max()}"
+    else:
+        known = known.astype(object).where(known.notna(), "").astype(str).str.strip()
+        found = (known == value) | known.str.match(fnmatch.translate(value))
+        remedy = "" if found.any() else nearest(value, known[known != ""])
+    if not found.any():
+        raise InputError(f"{failure}; {remedy}" if (known != "").any() else f"{failure}: none has one")
+    return found.to_numpy()
