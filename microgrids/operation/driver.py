@@ -134,6 +134,15 @@ class Operation:
             self._carry_out(self._set_points[self.step - self._planned_at])
             self.step += 1
 
+    def curtail(self, start: int, extra_kw: np.ndarray) -> None:
+        """Amend steps already run, from `start`: the inverter curtailed this much more. The battery is untouched."""
+        stop = start + len(extra_kw)
+        if start < self._ledger.first or stop > self.step:
+            raise ValueError(f'"{self.site.name}" can amend only steps {self._ledger.first} to {self.step - 1}')
+        record = self._ledger.record(start, stop)
+        record[:, CURTAILED] += extra_kw
+        record[:, GRID] += extra_kw
+
     def horizon(self, length: int | None = None) -> Horizon:
         """What the controller may know now. Its series are copies, and the past is read-only."""
         site, step = self.site, self.step

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from microgrids import Battery, Horizon, Plan, QPController, Tariff, dispatch
+from microgrids import Battery, Horizon, Microgrid, Operation, Plan, QPController, Tariff, dispatch
 from tests.sites import operate, random_horizon
 
 
@@ -79,3 +79,17 @@ def test_a_useless_plan_is_refused_by_name(answer, message):
 
     with pytest.raises((TypeError, ValueError), match=f'"site" at step 0.*{message}'):
         operate(random_horizon(0), Broken())
+
+
+def test_curtailment_by_the_inverter_amends_the_exchange_the_bill_and_the_breach():
+    operation = Operation(Microgrid("site", 1.0, np.full(3, 4.0), pv_kw=10.0, tariff=Tariff(0.3, 0.1)))
+    operation.set_limits(0, np.full(3, -9.0), np.full(3, 1.0))
+    operation.advance(3)
+    operation.curtail(1, np.array([2.0, 9.0]))
+    run = operation.table()
+    assert run["curtailed_kw"] == pytest.approx([0, 2, 9])
+    assert run["grid_kw"] == pytest.approx([-6, -4, 3])
+    assert run["cost"] == pytest.approx([-0.6, -0.4, 0.9])
+    assert run["limit_exceeded_kw"] == pytest.approx([0, 0, 2])
+    with pytest.raises(ValueError, match="only steps 0 to 2"):
+        operation.curtail(2, np.ones(2))
