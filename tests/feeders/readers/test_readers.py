@@ -1,9 +1,8 @@
-"""MATPOWER cases, plain tables, OpenDSS scripts and named networks."""
+"""MATPOWER cases, plain tables and named networks."""
 
 import pickle
 import random
 import sys
-from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -41,18 +40,6 @@ mpc.bus(:, PD) = mpc.bus(:, PD) .* pf / 1e3;
 """
 BUSES = "bus,name,vn_kv,p_kw,q_kvar,source_pu\n10,Süd,11,,,1.0\n30,Mill,11,400.0,300,\n20,Farm,11,200,150,\n"
 LINES = "from_bus,to_bus,r_ohm_per_km,x_ohm_per_km,length_m\n10,30,4,2,500\n30,20,1.5,1,2000\n"
-DSS = """Clear
-New Circuit.three basekv=11 bus1=sub r1=0 x1=0.00001 r0=0 x0=0.00001
-Redirect Parts\\LINES.dss ! its name on disk is in lower case
-New Loadshape.day npts=2 mult=(file=day.csv)
-New Load.mill bus1=mill kv=11 kw=400 kvar=300 daily=day
-New Load.farm bus1=farm kv=11 kw=1 kvar=150
-Load.farm.kw=200 kvar=150
-Set voltagebases=[11]
-CalcVoltageBases
-Solve
-"""
-DSS_LINES = "New Line.a sub mill r1=2 x1=1 c1=0 length=1\nNew Line.b bus1=mill bus2=farm\n~ r1=3 x1=2 c1=0 length=1\n"
 
 
 def three_bus_loss_kw():
@@ -78,12 +65,6 @@ def tables(folder, buses=BUSES, lines=LINES, encoding="utf-8"):
     write(folder / "buses.csv", buses, encoding)
     write(folder / "lines.csv", lines, encoding)
     return folder
-
-
-def circuit(folder, master=DSS):
-    pytest.importorskip("opendssdirect")
-    write(folder / "parts" / "lines.dss", DSS_LINES)
-    return write(folder / "master.dss", master)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -205,39 +186,6 @@ def test_an_ambiguous_number_is_not_guessed(tmp_path):
         read_network(tables(tmp_path, lines="from;to;r_ohm;x_ohm\n10;30;1.200;1\n30;20;3;2\n"))
 
 
-def test_opendss_gives_the_balanced_answer(tmp_path):
-    folder = Path.cwd()
-    network = read_network(circuit(tmp_path))
-    assert Feeder(network.net).solve().loss_kw[0] == three_bus_loss_kw()
-    assert network.net.f_hz == 60
-    assert "balanced equivalent" in network.notes[0] and "1 loadshape" in network.notes[1]
-    assert Path.cwd() == folder
-
-
-@pytest.mark.parametrize(
-    "statement",
-    [
-        "DOScmd touch {}",
-        "save circuit dir={}",
-        "Redirect ../x.txt",
-        "Redirect master.dss",
-        "Edit Load.farm kw=(file=x)",
-    ],
-)
-def test_opendss_commands_are_refused_by_line(tmp_path, statement):
-    write(tmp_path / "x.txt", "Solve")
-    (tmp_path / "case").mkdir()
-    with pytest.raises(FeederError, match=r"master\.dss line 11"):
-        read_network(circuit(tmp_path / "case", DSS + statement.format(tmp_path / "touched")))
-    assert not (tmp_path / "touched").exists()
-
-
-def test_opendss_writes_nothing(tmp_path):
-    master = circuit(tmp_path, DSS + f"Export voltages {tmp_path / 'touched'}\nSet datapath={tmp_path / 'touched'}")
-    read_network(master)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["master.dss", "parts"]
-
-
 def test_named_networks():
     assert solve("pandapower:case33bw").loss_kw[0] == pytest.approx(202.677, abs=1e-3)
     assert read_network("dc21").net.name == "dc21"
@@ -288,12 +236,10 @@ def test_size_limit(tmp_path, monkeypatch):
         read_network(write(tmp_path / "three.m", CASE))
 
 
-@pytest.mark.parametrize("name", ["a.m", "buses.csv", "lines.csv", "a.dss"])
+@pytest.mark.parametrize("name", ["a.m", "buses.csv", "lines.csv"])
 def test_damaged_files_give_only_input_errors(tmp_path, name, rounds=12):
-    text = {"a.m": CASE, "buses.csv": BUSES, "lines.csv": LINES, "a.dss": DSS}[name]
+    text = {"a.m": CASE, "buses.csv": BUSES, "lines.csv": LINES}[name]
     tables(tmp_path)
-    if name == "a.dss":
-        circuit(tmp_path)
     pieces = [*"[](){};,:'\"\n\0=^.-~ é²", "", "1e999", "nan", "0", "9" * 30, "..."]
     rng, refused = random.Random(1), 0
     for _ in range(rounds):
