@@ -16,7 +16,10 @@ NO_SOLUTION = "no power flow"  # binds the zero limits of a step that has no sol
 
 @dataclass(frozen=True)
 class Connection:
-    """All that the DMS knows of a site. Ratings are zero or more. Firm capacity is served before any other."""
+    """All that the DMS knows of a site. Ratings are zero or more. Firm capacity is served before any other.
+
+    Installed capacity is the most that the site's equipment could draw or deliver, where that is known.
+    """
 
     name: str
     bus: int
@@ -24,6 +27,8 @@ class Connection:
     export_max_kw: float = math.inf
     firm_import_kw: float = 0.0
     firm_export_kw: float = 0.0
+    installed_import_kw: float = math.inf
+    installed_export_kw: float = math.inf
 
 
 @dataclass(frozen=True)

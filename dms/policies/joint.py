@@ -21,7 +21,8 @@ class JointPolicy:
     ----------
     share
         "equal" is max-min fair in kW, "proportional" is max-min fair as a share of the connection
-        rating, and "max_total" makes the sum of the limits as large as it can be.
+        rating, and "max_total" makes the sum of the limits as large as it can be. "impact" does that
+        for the sum of their logarithms, and gives no site more than its installed capacity.
     """
 
     share: str = "equal"

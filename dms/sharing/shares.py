@@ -10,6 +10,7 @@ import numpy as np
 from dms.cuts import Cuts, Share
 from dms.policy import Outlook
 from dms.sharing.max_min import max_min
+from dms.sharing.max_product import max_product
 from dms.sharing.max_total import max_total
 
 equal: Share = partial(max_min, weight=np.ones(1))
@@ -21,9 +22,20 @@ def _proportional(outlook: Outlook) -> Share:
     return partial(max_min, weight=outlook.ratings_kw)
 
 
+def installed_kw(outlook: Outlook) -> np.ndarray:
+    """The installed import capacities, then the installed export capacities."""
+    return np.array([[c.installed_import_kw, c.installed_export_kw] for c in outlook.connections], float).T.ravel()
+
+
+def _by_impact(outlook: Outlook) -> Share:
+    usable_kw = np.maximum(installed_kw(outlook) - outlook.firm_kw, 0.0)  # firm capacity has been served already
+    return lambda cuts, cap_kw: max_product(cuts, np.minimum(cap_kw, usable_kw))
+
+
 SHARES: dict[str, Callable[[Outlook], Share]] = {
     "equal": lambda outlook: equal,
     "proportional": _proportional,
+    "impact": _by_impact,
     "max_total": lambda outlook: max_total,
 }
 

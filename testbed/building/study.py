@@ -12,6 +12,7 @@ from dms import Connection, IndependentPolicy, JointPolicy, NoPolicy, Outlook, P
 from feeders import Demand, Feeder, FeederError
 from microgrids import Microgrid
 from testbed.building.inputs import Inputs
+from testbed.building.installed import installed_kw
 from testbed.building.network import build_feeder, supplied_bus, without_loads
 from testbed.building.sites import build_site
 from testbed.building.user_code import instantiate
@@ -116,9 +117,9 @@ def prepare(scenario: Scenario) -> Study:
     with faults.at("feeder.source"):
         bare, own = build_feeder(scenario.feeder, inputs)
         _check_size(clock, len(bare.buses), "buses", MOST_BUS_STEPS)
-        for table, kvar in zip(scenario.microgrid, q_kvar, strict=True):
+        for table, site, kvar in zip(scenario.microgrid, sites, q_kvar, strict=True):
             with faults.at(f'microgrid "{table.name}"'):
-                connections.append(_connection(table, bare, scenario.dms, bool(kvar.any())))
+                connections.append(_connection(table, site, bare, scenario.dms, bool(kvar.any())))
     faults.raise_any()
 
     buses = [connection.bus for connection in connections]
@@ -193,7 +194,7 @@ def _whole_steps(minutes: float, clock: Clock) -> int:
     return round(steps)
 
 
-def _connection(table: MicrogridTable, feeder: Feeder, dms: DmsTable, reactive: bool) -> Connection:
+def _connection(table: MicrogridTable, site: Microgrid, feeder: Feeder, dms: DmsTable, reactive: bool) -> Connection:
     bus = supplied_bus(feeder, table.bus)
     if reactive and feeder.is_dc:
         raise InputError(f"{feeder.name} is a DC feeder; remove load_kvar")
@@ -202,4 +203,5 @@ def _connection(table: MicrogridTable, feeder: Feeder, dms: DmsTable, reactive: 
         raise InputError('dms.share = "proportional" needs its import_max_kw and export_max_kw; add them')
     # The link can fail at any time, so the fallback must be reserved like firm capacity.
     firm_kw = np.maximum([table.firm_import_kw, table.firm_export_kw], _fallback_kw(table)).tolist()
-    return Connection(table.name, bus, *ratings, *firm_kw)
+    import_kw, export_kw = installed_kw(table, site)
+    return Connection(table.name, bus, *ratings, *firm_kw, installed_import_kw=import_kw, installed_export_kw=export_kw)

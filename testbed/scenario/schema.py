@@ -32,7 +32,7 @@ POLICIES = ("joint", "independent", "static", "none", "central")
 
 class DmsTable(Table):
     policy: Annotated[Any, PlainSerializer(describe)] = "joint"
-    share: Literal["equal", "proportional", "max_total", "requested"] = "equal"
+    share: Literal["equal", "proportional", "impact", "max_total", "requested"] = "equal"
     rounds: Annotated[Whole, Field(ge=1, le=20)] = 2
     load_forecast: Series | None = None
     load_error: Annotated[Amount, Field(lt=1)] = 0.0
