@@ -7,18 +7,25 @@ unchanged, are ever replaced.
 from __future__ import annotations
 
 import hashlib
+import itertools
 import json
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from testbed.errors import InputError
 
 MANIFEST = "manifest.json"
-_DESKTOP_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+# What file managers leave, and the locks of Excel and LibreOffice.
+_DESKTOP_LITTER = re.compile(r"\.DS_Store|Thumbs\.db|desktop\.ini|~\$.*|\.~lock\..*#")
+
+
+class _InUseError(InputError):
+    """Windows lets one program bar all others from a file that it has open."""
 
 
 def check_writable(folder: Path) -> None:
@@ -32,7 +39,7 @@ def check_writable(folder: Path) -> None:
         return
     ours = _manifest(folder)
     for path in sorted(folder.iterdir()):
-        if path.name in _DESKTOP_LITTER or (ours and path.name == MANIFEST):
+        if _DESKTOP_LITTER.fullmatch(path.name) or (ours and path.name == MANIFEST):
             continue
         if path.name not in ours or not path.is_file() or _checksum(path) != ours[path.name]:
             why = "was changed after an earlier run" if path.name in ours else "was not written by testbed"
@@ -41,30 +48,49 @@ def check_writable(folder: Path) -> None:
 
 @contextmanager
 def whole_folder(folder: Path) -> Iterator[Path]:
-    """Yield an empty folder to fill. It becomes `folder` if the block finishes, and vanishes if not."""
-    check_writable(folder)
+    """Yield an empty folder to fill. It becomes `folder` if the block finishes, and vanishes if not.
+
+    If `folder` cannot be replaced by then, the finished one gets a name of its own, which the `InputError` gives.
+    """
+    with suppress(_InUseError):  # it may be closed in time
+        check_writable(folder)
     folder = folder.resolve()
     folder.parent.mkdir(parents=True, exist_ok=True)
     # A working folder or a mount point cannot be swapped: its files are moved in one by one.
-    in_place = folder.exists() and (folder == Path.cwd() or folder.is_mount() or not os.access(folder.parent, os.W_OK))
+    # Before Python 3.12, Path.is_mount raises on Windows.
+    is_fixed = folder == Path.cwd() or os.path.ismount(folder) or not os.access(folder.parent, os.W_OK)
+    in_place = folder.exists() and is_fixed
     scratch = (folder if in_place else folder.parent) / f".{folder.name}.{uuid.uuid4().hex[:8]}.partial"
     new, old = scratch / "new", scratch / "old"
     new.mkdir(parents=True)
     try:
         yield new
         _write_manifest(new, {path.name: _checksum(path) for path in sorted(new.iterdir())})
-        if in_place:
-            old.mkdir()
-            moves = [
-                (path, old / path.name) for path in folder.iterdir() if path.name in {*_manifest(folder), MANIFEST}
-            ]
-            moves += [(path, folder / path.name) for path in new.iterdir()]
-        else:
-            check_writable(folder)  # a long write leaves time for someone to add a file
-            moves = [(folder, old)] * folder.exists() + [(new, folder)]
-        _move_all(moves)
+        try:
+            (_replace_files if in_place else _replace_folder)(folder, new, old)
+        except (InputError, OSError) as error:
+            why = error if isinstance(error, InputError) else f"{folder} is in use, as when a table is open in Excel"
+            kept = new.rename(_free_name(scratch.parent / folder.name))
+            raise InputError(f"{why}. The earlier files are as they were, and the new ones are in {kept}") from None
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _replace_folder(folder: Path, new: Path, old: Path) -> None:
+    check_writable(folder)  # a long write leaves time for someone to add a file
+    _move_all([(folder, old)] * folder.exists() + [(new, folder)])
+
+
+def _replace_files(folder: Path, new: Path, old: Path) -> None:
+    old.mkdir()
+    ours = {*_manifest(folder), MANIFEST}
+    moves_out = [(path, old / path.name) for path in folder.iterdir() if path.name in ours]
+    _move_all(moves_out + [(path, folder / path.name) for path in new.iterdir()])
+
+
+def _free_name(path: Path) -> Path:
+    numbered = (path.with_name(f"{path.name}-{number}") for number in itertools.count(2))
+    return next(other for other in numbered if not other.exists())
 
 
 @contextmanager
@@ -93,7 +119,10 @@ def _drafted(path: Path) -> Iterator[Path]:
     draft = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
     try:
         yield draft
-        draft.replace(path)
+        try:
+            draft.replace(path)
+        except PermissionError:
+            raise _InUseError(f"{path} cannot be replaced; close it in any other program") from None
     finally:
         draft.unlink(missing_ok=True)
 
@@ -125,5 +154,8 @@ def _manifest(folder: Path) -> dict[str, str]:
 
 
 def _checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except PermissionError:
+        raise _InUseError(f"{path} cannot be opened; close it in any other program, such as Excel") from None
