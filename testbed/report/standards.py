@@ -1,54 +1,115 @@
-"""Voltage statistics against ANSI C84.1's service ranges and EN 50160's weekly rule."""
+"""Voltage statistics against ANSI C84.1's service ranges and EN 50160's limits on voltage variations."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from testbed.results.data import OUT_OF_BAND_PU, ResultData
 
-# Service voltage in pu: the floor up to 600 V, the floor above 600 V, and the ceiling.
-_ANSI = {"A": (0.95, 0.975, 1.05), "B": (110 / 120, 0.95, 127 / 120)}
-_EN_BAND_PU, _EN_SHARE = (0.9, 1.1), 0.95
+_ANSI_LOW_VOLTAGE_KV, _EN_LOW_VOLTAGE_KV = 0.6, 1.0
+_WEEK_HOURS = 168
+
+
+@dataclass(frozen=True)
+class Clause:
+    """One condition of a standard: some `buses` may leave a band for a share of the study, or of each week."""
+
+    buses: np.ndarray
+    floor_pu: float
+    ceiling_pu: float
+    allowed_share: float = 0.0
+
+    @property
+    def band(self) -> str:
+        if self.floor_pu == -np.inf:
+            return f"under {self.ceiling_pu:.4g}"
+        return (
+            f"over {self.floor_pu:.3g}"
+            if self.ceiling_pu == np.inf
+            else f"{self.floor_pu:.3g} to {self.ceiling_pu:.4g}"
+        )
+
+
+def _clauses(vn_kv: np.ndarray) -> dict[str, list[Clause]]:
+    """Each standard's conditions, for the voltage levels that the feeder has. It is met only if all of them are."""
+    ansi_low, en_low = vn_kv <= _ANSI_LOW_VOLTAGE_KV, vn_kv <= _EN_LOW_VOLTAGE_KV
+    tests = {
+        "ANSI C84.1 range A": [Clause(ansi_low, 0.95, 1.05), Clause(~ansi_low, 0.975, 1.05)],
+        "ANSI C84.1 range B": [Clause(ansi_low, 110 / 120, 127 / 120), Clause(~ansi_low, 0.95, 127 / 120)],
+        "EN 50160, voltage variations": [
+            Clause(en_low, 0.9, 1.1, allowed_share=0.05),
+            Clause(en_low, 0.85, 1.1),
+            Clause(~en_low, 0.9, np.inf, allowed_share=0.01),
+            Clause(~en_low, -np.inf, 1.1, allowed_share=0.01),
+            Clause(~en_low, 0.85, 1.15),
+        ],
+    }
+    return {test: [clause for clause in clauses if clause.buses.any()] for test, clauses in tests.items()}
 
 
 def standards(result: ResultData) -> pd.DataFrame:
-    """One row a test, over the steps that have a power flow. Empty if none has."""
-    solved = result.feeder.converged.to_numpy()
-    if not solved.any():
+    """One row a standard, over the steps that have a power flow. Empty if none has."""
+    if not result.feeder.converged.any():
         return pd.DataFrame()
-    week = min(max(round(168 / result.summary["step_hours"]), 1), len(solved))
-    # The last week ends with the study, so that a few days left over are not judged as if they were a week.
-    weeks = [min(first, len(solved) - week) for first in range(0, len(solved), week)]
-    ansi_out: dict[str, np.ndarray | int] = dict.fromkeys(_ANSI, 0)
-    en_out: dict[int, np.ndarray | int] = dict.fromkeys(weeks, 0)
-    for start, piece in result.voltage_stretches():
-        buses, vm_pu = result.buses.loc[piece.columns], piece.to_numpy()
-        floors = {name: np.where(buses.vn_kv > 0.6, medium, low) for name, (low, medium, _) in _ANSI.items()}
-        for name, floor in floors.items():
-            ansi_out[name] += _outside(vm_pu, floor, _ANSI[name][2])
-        for first in weeks:
-            en_out[first] += _outside(vm_pu[max(first - start, 0) : max(first + week - start, 0)], *_EN_BAND_PU)
+    buses = result.buses.loc[next(iter(result.voltage_stretches()))[1].columns]
+    tests = _clauses(buses.vn_kv.to_numpy())
+    shares = iter(_shares_outside(result, [clause for clauses in tests.values() for clause in clauses]))
+    rows = []
+    for test, clauses in tests.items():
+        outside = np.array([next(shares) for _ in clauses])
+        allowed = np.array([[clause.allowed_share] for clause in clauses])
+        failing = int((outside > allowed + 1e-12).any(axis=0).sum())
+        outcome = f"Not met at {failing:,} of {len(buses):,} buses" if failing else _met(result, weekly=allowed.any())
 
-    def row(test: str, band: str, share_out: np.ndarray, allowed: float, period: str, met: str) -> tuple[str, ...]:
-        failing, worst = int((share_out > allowed + 1e-12).sum()), share_out.argmax()
-        inside = np.floor(1e4 * (1 - share_out[worst]) + 1e-6) / 100  # never rounded up to a pass
-        return (
-            test,
-            band,
-            f"Not met at {failing:,} of {len(buses):,} buses" if failing else met,
-            f"Bus {buses.index[worst]}: inside for {inside:g}% of {period}" if share_out.any() else "Always inside",
-        )
-
-    rows, met = [], "Met" if solved.all() else "Met in the solved steps"
-    for name, floor in floors.items():
-        share, ceiling = np.divide(ansi_out[name], solved.sum()), _ANSI[name][2]
-        band = f"{' or '.join(f'{pu:.3g}' for pu in np.unique(floor))} to {ceiling:.4g}"
-        rows.append(row(f"ANSI C84.1 range {name}", band, share, 0.0, "the time", met))
-    shares = [out / max(solved[first : first + week].sum(), 1) for first, out in en_out.items()]
-    period, met = ("the study", f"{met}, on under a week") if _under_a_week(result) else ("its worst week", met)
-    rows.append(row("EN 50160, 95% of each week", "0.9 to 1.1", np.max(shares, axis=0), 1 - _EN_SHARE, period, met))
+        worst = "Always inside"
+        if outside.any():
+            excess = np.where(outside > 0, outside - allowed, -np.inf)
+            place, bus = np.unravel_index(excess.argmax(), excess.shape)
+            inside_pct = np.floor(1e4 * (1 - outside[place, bus]) + 1e-6) / 100  # never rounded up to a pass
+            period = "its worst week" if clauses[place].allowed_share and not _under_a_week(result) else "the study"
+            worst = f"Bus {buses.index[bus]}: {clauses[place].band} for {inside_pct:g}% of {period}"
+        rows.append((test, _ranges(clauses, buses.vn_kv.to_numpy()), outcome, worst))
     return pd.DataFrame(rows, columns=["Test", "Range (pu)", "Outcome", "Worst bus"])
+
+
+def _shares_outside(result: ResultData, clauses: list[Clause]) -> np.ndarray:
+    """(clauses, buses): the share of the solved steps outside the band; of the worst week, if some are allowed."""
+    solved = result.feeder.converged.to_numpy()
+    week = min(max(round(_WEEK_HOURS / result.summary["step_hours"]), 1), len(solved))
+    # The last week ends with the study, so that a few days left over are not judged as if they were a week.
+    weeks = [(min(first, len(solved) - week), week) for first in range(0, len(solved), week)]
+    periods = [weeks if clause.allowed_share else [(0, len(solved))] for clause in clauses]
+    counts = [np.zeros((len(own), len(clause.buses))) for clause, own in zip(clauses, periods, strict=True)]
+    for start, piece in result.voltage_stretches():
+        vm_pu = piece.to_numpy()
+        for clause, own, count in zip(clauses, periods, counts, strict=True):
+            outside = (vm_pu < clause.floor_pu - OUT_OF_BAND_PU) | (vm_pu > clause.ceiling_pu + OUT_OF_BAND_PU)
+            for row, (first, length) in enumerate(own):
+                count[row] += clause.buses * outside[max(first - start, 0) : max(first + length - start, 0)].sum(axis=0)
+    judged = [[[max(solved[first : first + length].sum(), 1)] for first, length in own] for own in periods]
+    return np.array([(count / steps).max(axis=0) for count, steps in zip(counts, judged, strict=True)])
+
+
+def _met(result: ResultData, weekly: bool) -> str:
+    """A pass names whatever was left out of its test."""
+    outcome = "Met"
+    if result.summary["unsupplied_buses"]:
+        outcome += " at the supplied buses"
+    if not result.feeder.converged.all():
+        outcome += " in the solved steps"
+    return f"{outcome}, on under a week" if weekly and _under_a_week(result) else outcome
+
+
+def _ranges(clauses: list[Clause], vn_kv: np.ndarray) -> str:
+    levels: dict[str, list[str]] = {}
+    for clause in clauses:
+        kv = " to ".join(f"{kv:g}" for kv in np.unique([vn_kv[clause.buses].min(), vn_kv[clause.buses].max()]))
+        share = f" for {1 - clause.allowed_share:.0%}" if clause.allowed_share else ""
+        levels.setdefault(kv, []).append(clause.band + share)
+    return "; ".join(", ".join(bands) + f" at {kv} kV" * (len(levels) > 1) for kv, bands in levels.items())
 
 
 def caveats(result: ResultData) -> list[str]:
@@ -66,13 +127,9 @@ def caveats(result: ResultData) -> list[str]:
         found.append("Steps with no power-flow solution are left out, and are probably the worst.")
     return [
         *found,
-        "Dips, flicker, harmonics and unbalance are not modelled. Both standards are for AC supply points; here they "
-        "are applied to every bus. ANSI's floor is higher above 600 V, and EN 50160 asks for 99% at medium voltage.",
+        "Frequency, dips, flicker, harmonics and unbalance are not judged. Both standards are for AC supply points; "
+        "here they are applied to every supplied bus, and EN 50160's rule for medium voltage to all above 1 kV.",
     ]
-
-
-def _outside(vm_pu: np.ndarray, floor: np.ndarray | float, ceiling: float) -> np.ndarray:
-    return ((vm_pu < floor - OUT_OF_BAND_PU) | (vm_pu > ceiling + OUT_OF_BAND_PU)).sum(axis=0)
 
 
 def _under_a_week(result: ResultData) -> bool:

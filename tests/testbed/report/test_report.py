@@ -87,14 +87,34 @@ def test_shortfalls_are_listed(troubled):
 
 
 @pytest.mark.parametrize(
-    ("steps", "met"), [(range(8), True), (range(9), False), (range(160, 176), True), ([718], True)]
+    ("vn_kv", "steps", "vm_pu", "met"),
+    [
+        (0.4, range(8), 0.89, True),  # 5% of a week is 8.4 hours
+        (0.4, range(9), 0.89, False),
+        (0.4, range(160, 176), 0.89, True),
+        (0.4, [718], 0.89, True),
+        (0.4, [3], 0.767, False),
+        (0.4, [3], 1.11, False),
+        (20, [3], 1.11, True),  # 1% is 1.68 hours
+        (20, [3, 4], 1.11, False),
+        (20, [3, 4], 0.89, False),
+        (20, [3], 1.204, False),
+        (20, [3], 0.84, False),
+    ],
 )
-def test_en_50160_allows_5_percent_of_each_week(month, steps, met):
+def test_en_50160_is_met_only_if_all_its_clauses_are(month, vn_kv, steps, vm_pu, met):
     voltages = month.voltages * 0 + 1
-    voltages.iloc[list(steps), 4] = 0.89
-    table = standards(dataclasses.replace(month, _voltages=HeldTable(voltages, len(voltages))))
+    voltages.iloc[list(steps), 4] = vm_pu
+    buses = month.buses.assign(vn_kv=vn_kv)
+    table = standards(dataclasses.replace(month, _voltages=HeldTable(voltages, len(voltages)), buses=buses))
     assert list(table.Outcome == "Met") == [False, False, met]
     assert table["Worst bus"].str.startswith("Bus 5:").all()
+
+
+def test_a_pass_does_not_speak_for_buses_that_are_cut_off(month):
+    level = HeldTable(month.voltages * 0 + 1, len(month.feeder))
+    cut_off = dataclasses.replace(month, _voltages=level, summary=month.summary | {"unsupplied_buses": [40]})
+    assert set(standards(cut_off).Outcome) == {"Met at the supplied buses"}
 
 
 @pytest.mark.parametrize(("vn_kv", "met"), [(0.4, True), (12.66, False)])
