@@ -11,6 +11,7 @@ import pandas as pd
 
 from feeders.demand import Demand, ElementScaling
 from feeders.flow import PowerFlow, unsolved
+from feeders.model.branches import solved_loading_pct
 from feeders.model.circuit import GENERATOR, Circuit, runpp_options, solved_state
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def needs_pandapower(net: pandapowerNet, circuit: Circuit) -> list[str]:
     features = {
         "voltage-controlled generators": (circuit.node_kind == GENERATOR).any(),
         "voltage-dependent loads": circuit.zip_shares.any(),
-        "controllers": net.controller.in_service.any(),
+        "controllers": _is_controlled(net),
         "converters or FACTS devices": any(net[table].in_service.any() for table in _CONVERTER_TABLES),
         **{f"the option {name}": net.user_pf_options.get(name) for name in _MODEL_OPTIONS},
         "loading by power": net.user_pf_options.get("trafo_loading") == "power",
@@ -33,12 +34,17 @@ def needs_pandapower(net: pandapowerNet, circuit: Circuit) -> list[str]:
     return [name for name, present in features.items() if present]
 
 
+def _is_controlled(net: pandapowerNet) -> bool:
+    return bool(net.controller.in_service.any() and net.user_pf_options.get("run_control", True))
+
+
 class PandapowerEngine:
     """Solves any network that pandapower solves."""
 
     def __init__(self, net: pandapowerNet, circuit: Circuit, branches: pd.DataFrame, scaling: ElementScaling) -> None:
         self._net, self._circuit, self._branches, self._scaling = net, circuit, branches, scaling
-        self._controlled = bool(net.controller.in_service.any())
+        self._controlled = _is_controlled(net)
+        self._options = runpp_options(net)
 
     def solve(self, demand: Demand) -> PowerFlow:
         circuit, steps = self._circuit, len(demand)
@@ -46,6 +52,7 @@ class PandapowerEngine:
         flow = unsolved(steps, len(circuit.node_of_bus), len(self._branches), circuit.nodes, admittance)
         flow.by_pandapower[:] = True
         start = self._with_sites(demand)
+        start.user_pf_options.pop("init", None)  # it would overrule the start in our options
         for step in range(steps):
             # Controllers leave taps moved; every step starts from the network's own positions.
             net = copy.deepcopy(start) if self._controlled else start
@@ -87,7 +94,7 @@ class PandapowerEngine:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # a diverging step overflows; it is flagged instead
-                runpp(net, run_control=self._controlled, **runpp_options(net))
+                runpp(net, run_control=self._controlled, **self._options)
         except (LoadflowNotConverged, ControllerNotConverged, NetCalculationNotConverged):
             return False
         return True
@@ -104,12 +111,10 @@ class PandapowerEngine:
             result = net[f"res_{table}"].loc[branches.element].fillna(0.0)
             if winding:  # pandapower reports only the three windings together
                 loss_kw = self._losses_kw(flow.node_voltage[step], admittance)[rows]
-                loading_pct = 100 * result[f"i_{winding}_ka"].to_numpy() / branches[["from_ka", "to_ka"]].min(axis=1)
             else:
                 loss_kw = 1000 * (result.p_from_mw + result.p_to_mw if table == "switch" else result.pl_mw)
-                loading_pct = result.get("loading_percent", np.nan)
             flow.branch_loss_kw[step, rows] = loss_kw
-            flow.loading_pct[step, rows] = np.where(branches.rated, loading_pct, np.nan)
+        flow.loading_pct[step] = solved_loading_pct(net, self._branches)
 
     def _losses_kw(self, voltage: np.ndarray, admittance: np.ndarray) -> np.ndarray:
         circuit = self._circuit

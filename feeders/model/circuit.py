@@ -17,6 +17,7 @@ import scipy.sparse as sp
 
 from feeders.demand import ElementScaling
 from feeders.errors import FeederError
+from feeders.model.topology import runpp_start
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -51,9 +52,8 @@ class Circuit:
 
 def runpp_options(net: pandapowerNet) -> dict[str, Any]:
     """The arguments of every `runpp` call, and of the conversion here, so that both number nodes alike."""
-    no_reactance = (net.line.x_ohm_per_km == 0).any() or (net.impedance.xft_pu == 0).any()
     # pandapower compiles its Numba code anew in every process, which costs more than it saves.
-    return {"numba": False, "lightsim2grid": False, "init": "flat" if no_reactance else "auto"}
+    return {"numba": False, "lightsim2grid": False, "init": "auto", **runpp_start(net)}
 
 
 def build_circuit(net: pandapowerNet, branches: pd.DataFrame, scaling: ElementScaling) -> Circuit:
