@@ -15,6 +15,7 @@ from feeders.errors import FeederError
 MAX_FILE_MB = 200
 MAX_UNPACKED_MB = 1000
 PICKLE_REFUSAL = "a pickle can run code when it is opened, so it is not read; save the network with pandapower.to_json"
+WESTERN = "Windows-1252"
 WORKBOOK = "an Excel workbook; save it again as .xlsx"
 _PICKLE_START = re.compile(rb"\x80[\x02-\x05]|c(copy_reg|copyreg|__builtin__|builtins|pandapower[\w.]*)\n|\(dp\d+\n")
 
@@ -45,20 +46,24 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path) -> str:
-    """The file's text, with plain line ends. What is neither UTF-8, -16 nor -32 is taken as Windows-1252."""
-    data = read_bytes(path)
+    return decode(read_bytes(path))[0]
+
+
+def decode(data: bytes) -> tuple[str, str]:
+    """The text, with plain line ends, and its encoding. What is neither UTF-8, -16 nor -32 is taken as `WESTERN`."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        text = data.decode("utf-32", "replace")
+        encoding = "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16", "replace")
+        encoding = "utf-16"
     elif 0 in data[:2]:
-        text = data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
     else:
         try:
-            text = data.decode("utf-8")
+            data.decode(encoding := "utf-8")
         except UnicodeDecodeError:
-            text = data.decode("cp1252", "replace")
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+            encoding = WESTERN
+    text = data.decode(encoding, "replace")
+    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\0")), encoding
 
 
 def open_workbook(path: Path) -> io.BytesIO:

@@ -1,21 +1,42 @@
-"""One table as people type it: its header found, its names and units matched, its numbers read."""
+"""One table as people type it: its header found, its names and units matched, its numbers read.
+
+A feeder's buses and lines, a scenario's sites and a sweep's cases are all read by this one class.
+"""
 
 from __future__ import annotations
 
 import csv
 import io
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from feeders.errors import FeederError
-from feeders.readers.files import read_text, reading_as
+from feeders.readers.files import WESTERN, WORKBOOK, decode, open_workbook, read_bytes, reading_as
 
 _HEADER_WITHIN_ROWS = 50
+_SEPARATORS = ",;\t|"
+_ONE_COLUMN = "\x1f"  # a separator that no cell holds
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([^\d{mark}]\d*)?") for mark in ".,"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+# A label such as 1.2 says nothing of how numbers are written.
+_LABELS = re.compile(r"(?i)#.*|(.*[._ ])?(name|bus|node|from|to|line|branch|id|column|sheet)")
+
+
+@dataclass(frozen=True)
+class Header:
+    """How to know a table's header among its titles. `wanted` ends the sentence "It has no header with ..."."""
+
+    fits: Callable[[Sequence[str]], bool]
+    wanted: str
+
+    def row_in(self, rows: Sequence[Sequence[object]]) -> int | None:
+        head = ([_text(cell) for cell in row] for row in rows[:_HEADER_WITHIN_ROWS])
+        return next((number for number, row in enumerate(head) if self.fits(row)), None)
 
 
 def plain(name: str) -> str:
@@ -24,41 +45,63 @@ def plain(name: str) -> str:
 
 
 class Sheet:
-    """The rows under the first one that has a name of `keys` beside other names. Rows count from 1."""
+    """The rows under the first one that fits `header`. In messages, rows count from 1.
 
-    def __init__(self, name: str, rows: Sequence[Sequence[object]], keys: Sequence[str], separator: str = "") -> None:
+    Attributes
+    ----------
+    rows
+        Trimmed text, with a cell for each of `header`.
+    notes
+        What had to be assumed.
+    """
+
+    def __init__(self, name: str, rows: Sequence[Sequence[object]], header: Header, separator: str = "") -> None:
         self.name, self._separator = name, separator
-        cells = [["" if cell is None else str(cell).strip() for cell in row] for row in rows]
-        top = _header_row(cells, keys)
+        self.notes: list[str] = []
+        cells = [[_text(cell) for cell in row] for row in rows]
+        top = header.row_in(rows)
         if top is None:
-            raise FeederError(f"{name} has no header with a column {keys[0]}; add one")
-        self._header, self._used = cells[top], set[int]()
+            raise FeederError(f"{name} has no header with {header.wanted}; add one")
+        self.header, self._used = cells[top], set[int]()
         body = [(number, row) for number, row in enumerate(cells[top + 1 :], top + 2) if any(row)]
         # A comment stands alone in its row: "#REF!" or "#1" beside other values is data.
-        body = [(n, row) for n, row in body if row != self._header and (any(row[1:]) or not row[0].startswith("#"))]
+        body = [(n, row) for n, row in body if row != self.header and (any(row[1:]) or not row[0].startswith("#"))]
         if not body:
             raise FeederError(f"{name} has no rows under its header; add them")
         self._row_numbers = [number for number, _ in body]
-        width = max(place for place, title in enumerate(self._header) if title) + 1
-        self._rows = [row + [""] * (width - len(row)) for _, row in body]
-        for row, values in enumerate(self._rows):
-            if any(values[len(self._header) :]):
+        width = len(self.header)
+        for row, (_, values) in enumerate(body):
+            if any(values[width:]):
                 raise self.error(row, "it has more values than the header; quote any that hold the separator")
+        self.rows = [(row + [""] * width)[:width] for _, row in body]
+        named = max(place for place, title in enumerate(self.header) if title) + 1
+        if separator and (short := [number for number, row in body if len(row) < named]):
+            self.notes.append(f"{name} row {short[0]} has fewer cells than the header; its last are taken as empty.")
         # Only a workbook's numbers are known to be numbers; its text is judged like a CSV file's.
-        self._is_number = [[isinstance(cell, int | float) for cell in rows[number - 1]] for number, _ in body]
+        self._is_number = [
+            [type(cell) in (int, float) for cell in rows[number - 1]] + [False] * width for number, _ in body
+        ]
 
     @classmethod
-    def from_csv(cls, path: Path, keys: Sequence[str]) -> Sheet:
-        text = read_text(path).replace("\0", "\ufffd")
-        for separator in ",;\t|":
-            with reading_as(f"a table; save {path.name} again as CSV"):
-                rows = list(csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True))
-            if _header_row(rows, keys) is not None:
-                break
-        return cls(path.name, rows, keys, separator)
+    def from_csv(cls, path: Path, header: Header) -> Sheet:
+        text, encoding = decode(read_bytes(path))
+        text, separators = text.replace("\0", "\ufffd"), _SEPARATORS
+        if declared := re.match(r'(?i)"?sep=([,;|\t])"?.*', text):
+            text, separators = text[declared.end() :], declared[1]
+        widths = {}
+        for separator in separators:
+            head = _split("\n".join(text.split("\n", _HEADER_WITHIN_ROWS)[:_HEADER_WITHIN_ROWS]), separator, path)
+            top = header.row_in(head)
+            widths[separator] = 0 if top is None else len(head[top])
+        separator = max(separators, key=lambda mark: widths[mark])
+        separator = separator if widths[separator] > 1 else _ONE_COLUMN
+        sheet = cls(path.name, _split(text, separator, path), header, separator)
+        if encoding == WESTERN:
+            sheet.notes.append(f"{path.name} was read as {WESTERN}; if names look wrong, save it as UTF-8.")
+        return sheet
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self.rows)
 
     def error(self, row: int, message: str) -> FeederError:
         return FeederError(f"{self.name} row {self._row_numbers[row]}: {message}")
@@ -73,7 +116,7 @@ class Sheet:
     def texts(self, names: Sequence[str]) -> list[str]:
         """The column with one of `names`, or empty texts."""
         found = self._find(names)
-        return [row[found[0]] if found else "" for row in self._rows]
+        return [row[found[0]] if found else "" for row in self.rows]
 
     def numbers(self, factors: Mapping[str, float], empty: float | None = None) -> np.ndarray:
         """The column with one of the names in `factors`, times its factor. Without `empty`, it must be full."""
@@ -83,60 +126,84 @@ class Sheet:
                 raise FeederError(f"{self.name} has no column {' or '.join(factors)}; add one, with that unit")
             return np.full(len(self), empty)
         place, name = found
-        marks = self._decimal_marks()
         values = []
-        for row, cells in enumerate(self._rows):
+        for row, cells in enumerate(self.rows):
             if not cells[place]:
                 if empty is None:
                     raise self.error(row, f"{name} is empty; give it a number")
                 values.append(empty)
-            elif self._is_number[row][place]:
-                values.append(float(cells[place] if _NUMBER.fullmatch(cells[place]) else "nan") * factors[name])
+            elif np.isfinite(value := self.number(row, place) * factors[name]):
+                values.append(value)
             else:
-                values.append(self._number(row, name, cells[place], marks) * factors[name])
-            if cells[place] and not np.isfinite(values[-1]):
                 raise self.error(row, f"{name} is {cells[place]!r}; write a plain number")
         return np.array(values)
 
-    def unused(self) -> list[str]:
-        return [title for place, title in enumerate(self._header) if title and place not in self._used]
-
-    def _find(self, names: Sequence[str]) -> tuple[int, str] | None:
-        wanted = {plain(name): name for name in names}
-        found = [(place, wanted[plain(title)]) for place, title in enumerate(self._header) if plain(title) in wanted]
-        if len(found) > 1:
-            raise FeederError(f"{self.name} has both {found[0][1]} and {found[1][1]}; keep one")
-        self._used.update(place for place, _ in found)
-        return found[0] if found else None
-
-    def _decimal_marks(self) -> set[str]:
-        """The marks that some cell proves to be decimal, as 0,5 and 12.66 do and 1,200 does not."""
-        marks = set()
-        for cells, is_number in zip(self._rows, self._is_number, strict=True):
-            for cell, is_typed in zip(cells, is_number, strict=False):
-                if not is_typed and (match := re.fullmatch(r"[-+]?[\d.,]*([.,])\d+([eE][-+]?\d+)?", cell)):
-                    marks |= set() if _GROUPED[match[1]].fullmatch(cell) else {match[1]}
-        return marks or {",": {"."}}.get(self._separator, set())
-
-    def _number(self, row: int, name: str, cell: str, marks: set[str]) -> float:
+    def number(self, row: int, place: int) -> float:
+        """One cell, with either decimal mark. NaN if it is no number; an error if it could be two."""
+        cell = self.rows[row][place]
+        if self._is_number[row][place]:
+            return float(cell)
         text = re.sub(r"(?<=\d)[\s'’](?=\d{3}\b)", "", cell).replace("−", "-")
         for group, decimal in (".,", ",."):
             if _GROUPED[group].fullmatch(text):
                 is_grouped = decimal in text or text.count(group) > 1
-                if not is_grouped and len(marks) != 1:
-                    remedy = "write it without a thousands mark, or with a fourth decimal"
-                    raise self.error(row, f"{name} {cell!r} could be thousands or decimals; {remedy}")
-                if is_grouped or decimal in marks:
+                if not is_grouped and len(self._decimal_marks) != 1:
+                    fault = f"{self.header[place]} {cell!r} may hold a thousands separator or a decimal mark"
+                    raise self.error(row, f"{fault}; write it without the separator, or with a fourth decimal")
+                if is_grouped or decimal in self._decimal_marks:
                     text = text.replace(group, "")
                 break
         text = text.replace(",", ".")
         return float(text) if _NUMBER.fullmatch(text) else np.nan
 
+    def unused(self) -> list[str]:
+        return [title for place, title in enumerate(self.header) if title and place not in self._used]
 
-def _header_row(rows: Sequence[Sequence[str]], keys: Sequence[str]) -> int | None:
-    wanted = {plain(key) for key in keys}
-    for number, row in enumerate(rows[:_HEADER_WITHIN_ROWS]):
-        names = {plain(cell) for cell in row} - {""}
-        if len(names) > 2 and names & wanted:
-            return number
-    return None
+    def _find(self, names: Sequence[str]) -> tuple[int, str] | None:
+        wanted = {plain(name): name for name in names}
+        found = [(place, wanted[plain(title)]) for place, title in enumerate(self.header) if plain(title) in wanted]
+        if len(found) > 1:
+            raise FeederError(f"{self.name} has both {found[0][1]} and {found[1][1]}; keep one")
+        self._used.update(place for place, _ in found)
+        return found[0] if found else None
+
+    @cached_property
+    def _decimal_marks(self) -> set[str]:
+        """The marks that some cell proves to be decimal, as 0,5 and 12.66 do and 1,200 does not."""
+        places = [place for place, title in enumerate(self.header) if not _LABELS.fullmatch(title)]
+        marks = set()
+        for cells, is_number in zip(self.rows, self._is_number, strict=True):
+            for cell in (cells[place] for place in places if not is_number[place]):
+                match = re.fullmatch(r"[-+−]?(?:\d{1,3}(?:[.,'’\s]\d{3})+|\d*)([.,])\d+([eE][-+]?\d+)?", cell)
+                if match and not _GROUPED[match[1]].fullmatch(cell.removeprefix("−")):
+                    marks.add(match[1])
+        return marks or {",": {"."}}.get(self._separator, set())
+
+
+def workbook_rows(path: Path, names: Sequence[str]) -> list[list[list[object]]]:
+    """The cells of these sheets. A formula that was never calculated stays text, so as not to pass for empty."""
+    from openpyxl import load_workbook
+
+    with reading_as(WORKBOOK):
+        books = [load_workbook(open_workbook(path), read_only=True, data_only=only) for only in (True, False)]
+        sheets = []
+        for name in names:
+            values, formulas = (book[name] for book in books)
+            for sheet in (values, formulas):
+                sheet.reset_dimensions()  # some programs state them wrongly
+            sheets.append(
+                [
+                    [formula if value is None else value for value, formula in zip(*pair, strict=True)]
+                    for pair in zip(values.values, formulas.values, strict=True)
+                ]
+            )
+        return sheets
+
+
+def _text(cell: object) -> str:
+    return "" if cell is None else str(cell).replace("\u200b", "").replace("\ufeff", "").strip()
+
+
+def _split(text: str, separator: str, path: Path) -> list[list[str]]:
+    with reading_as(f"a table; save {path.name} again as CSV"):
+        return list(csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,9 +11,9 @@ import numpy as np
 
 from feeders.builtin import UNRATED_KA
 from feeders.errors import FeederError
-from feeders.readers.files import WORKBOOK, open_workbook, reading_as
+from feeders.readers.files import sheet_names
 from feeders.readers.network import Network
-from feeders.readers.sheet import Sheet, plain
+from feeders.readers.sheet import Header, Sheet, plain, workbook_rows
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -38,25 +39,23 @@ def read_csv(path: Path) -> Network:
     if not path.is_dir():
         files = [file for file in files if _split(file.stem)[1] == _split(path.stem)[1]]
     buses, lines = (folder / name for name in _pair({file.name: file.stem for file in files}, "file", ".csv"))
-    return _network(Sheet.from_csv(buses, _BUS), Sheet.from_csv(lines, _FROM))
+    return _network(Sheet.from_csv(buses, _header(_BUS)), Sheet.from_csv(lines, _header(_FROM)))
 
 
 def read_workbook(path: Path) -> Network:
-    from openpyxl import load_workbook
+    names = _pair({name: name for name in sheet_names(path)}, "sheet", "")
+    buses, lines = workbook_rows(path, names)
+    return _network(Sheet(f"sheet {names[0]}", buses, _header(_BUS)), Sheet(f"sheet {names[1]}", lines, _header(_FROM)))
 
-    with reading_as(WORKBOOK):
-        values, formulas = (load_workbook(open_workbook(path), read_only=True, data_only=d) for d in (True, False))
-        sheets = []
-        for name, keys in zip(_pair({n: n for n in values.sheetnames}, "sheet", ""), (_BUS, _FROM), strict=True):
-            for book in (values, formulas):
-                book[name].reset_dimensions()  # some programs state them wrongly
-            # A formula that was never calculated must not pass for an empty cell.
-            rows = [
-                [formula if value is None else value for value, formula in zip(*pair, strict=True)]
-                for pair in zip(values[name].values, formulas[name].values, strict=True)
-            ]
-            sheets.append(Sheet(f"sheet {name}", rows, keys))
-    return _network(*sheets)
+
+def _header(keys: Sequence[str]) -> Header:
+    """A row with one of `keys` beside other names."""
+
+    def fits(row: Sequence[str]) -> bool:
+        names = {plain(cell) for cell in row} - {""}
+        return len(names) > 2 and not names.isdisjoint(map(plain, keys))
+
+    return Header(fits, f"a column {keys[0]}")
 
 
 def _split(stem: str) -> tuple[str, str]:
@@ -82,7 +81,7 @@ def _pair(stems: dict[str, str], noun: str, suffix: str) -> list[str]:
 def _network(buses: Sheet, lines: Sheet) -> Network:
     import pandapower as pp
 
-    net, notes = pp.create_empty_network(add_stdtypes=False), list[str]()
+    net, notes = pp.create_empty_network(add_stdtypes=False), [*buses.notes, *lines.notes]
     is_dc = buses.has(_DC_KV)
     number_of = _add_buses(net, buses, is_dc, notes)
     _add_lines(net, lines, number_of, is_dc, notes)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import itertools
 import math
 import os
@@ -13,6 +11,7 @@ import tomllib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from pathlib import Path
 from statistics import NormalDist
 from typing import Any, TypeAlias
 
@@ -20,8 +19,9 @@ import pandas as pd
 
 from testbed.errors import InputError
 from testbed.fields import plain_value
+from testbed.scenario import Scenario
+from testbed.scenario.key_table import read_key_table
 from testbed.scenario.overrides import parse_setting
-from testbed.text import decode, read_bytes
 
 CaseTable: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Sequence[Mapping[str, Any]]
 
@@ -107,9 +107,8 @@ def _span(key: str, first: Decimal, last: Decimal, step: Decimal) -> list[float]
 
 
 def _rows(table: CaseTable) -> list[dict[str, Any]]:
-    source = "the table of cases"
     if isinstance(table, str | os.PathLike):
-        source, rows = str(table), _csv_rows(table)
+        rows = read_key_table(Path(table), _names_keys, "scenario keys, such as microgrid.Farm.bus")
     elif isinstance(table, pd.DataFrame):
         rows = [
             # pandas turns a column of buses into floats as soon as one cell is empty.
@@ -123,30 +122,12 @@ def _rows(table: CaseTable) -> list[dict[str, Any]]:
     else:
         rows = [{key: plain_value(value) for key, value in row.items()} for row in table]
     if not rows:
-        raise InputError("has no cases; put scenario keys in the first row, and a case in each other", source=source)
+        raise InputError("the table of cases is empty; give it a row for each case")
     return rows
 
 
-def _csv_rows(path: str | os.PathLike[str]) -> list[dict[str, Any]]:
-    text = decode(read_bytes(os.fspath(path), most_mb=100))[0].strip("\n")
-    delimiter = max(",;\t", key=text.partition("\n")[0].count)
-    try:
-        header, *lines = [
-            [cell.strip() for cell in line] for line in csv.reader(io.StringIO(text), delimiter=delimiter)
-        ]
-    except (csv.Error, ValueError):
-        raise InputError("is empty or is not a CSV file; save the cases as CSV", source=str(path)) from None
-    if "" in header or len({*header}) < len(header):
-        raise InputError("line 1: give each column a scenario key of its own", source=str(path))
-    for number, line in enumerate(lines, 2):
-        if line and len(line) != len(header):
-            fault = f"line {number} has {len(line)} cells, not {len(header)}; quote a value that holds commas"
-            raise InputError(fault, source=str(path))
-    return [
-        {key: cell if key == "name" else _value(cell) for key, cell in zip(header, line, strict=True) if cell}
-        for line in lines
-        if line
-    ]
+def _names_keys(headings: Sequence[str]) -> bool:
+    return any(key.partition(".")[0] in {*Scenario.model_fields, "sites"} for key in headings)
 
 
 def _sampler(key: str, draw: Any) -> Callable[[float], Any]:

@@ -47,7 +47,7 @@ def test_a_data_frame_is_a_table():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("name,bus,load_kw\na,2,1,5\n", "line 2 does not have one cell for each heading"),
+        ("name,bus,load_kw\na,2,1,5\n", "row 2: it has more values than the header"),
         ("name;bus;load_kw\na;2;1.500\n", "thousands separator"),
         ("name,bus\n", "has no rows"),
         ("site,bus\na,2\n", "with name and bus"),
