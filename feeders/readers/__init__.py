@@ -16,6 +16,7 @@ from feeders.readers.checks import check_network
 from feeders.readers.files import PICKLE_REFUSAL, read_bytes, sheet_names
 from feeders.readers.matpower import case as matpower_case
 from feeders.readers.network import Network
+from feeders.readers.opendss.script import is_script
 from feeders.readers.pandapower import files as pandapower_files
 from feeders.readers.pandapower import named, simbench_grids
 
@@ -81,6 +82,8 @@ def _read(source: str | os.PathLike[str]) -> tuple[Network, str]:
     if path.suffix.lower() not in _BY_SUFFIX:
         read_bytes(path)  # a pickle under another name gets its own message
         raise FeederError(f"this kind of file is not read; save the network as one of {', '.join(_BY_SUFFIX)}")
+    if path.suffix.lower() == ".txt" and is_script(path):
+        return opendss.read(path), path.name
     return _BY_SUFFIX[path.suffix.lower()](path), path.name
 
 

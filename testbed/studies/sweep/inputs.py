@@ -26,13 +26,13 @@ from testbed.scenario import Scenario
 from testbed.scenario.controls import PythonControl
 from testbed.scenario.feeder_table import FeederTable
 from testbed.scenario.schema import DmsTable
-from testbed.text import decode, read_bytes
+from testbed.text import read_bytes
 
 VERSION = version("grid-testbed")
 
 _PATHS = {SeriesTable: "file", FeederTable: "source", DmsTable: "policy", PythonControl: "class_"}
 _TABLES = (".csv", ".tsv", ".txt")
-_REDIRECT = re.compile(r"""^\s*(?:redirect|compile)\s+(?:\w+\s*=\s*)?(?:["'(\[](.+?)["')\]]|([^\s!]+))""", re.I | re.M)
+_MAY_BE_SCRIPT = re.compile(rb"circuit\.|redirect|compile|\.dss|\.txt", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -122,28 +122,26 @@ def _parcel(path: Path, is_network: bool) -> Parcel:
 
 
 def _network_files(path: Path) -> list[Path]:
+    if circuit := _circuit_files(path):
+        return circuit
     if path.is_dir() or path.suffix.lower() in _TABLES:
         beside = sorted((path if path.is_dir() else path.parent).iterdir())
         tables = [file for file in beside if file.suffix.lower() in _TABLES and file.is_file()]
         if path.is_dir():
             return tables
         return [file for file in tables if file == path or re.search("bus|node|line|branch", file.stem, re.I)]
-    files = [path]
-    if path.suffix.lower() == ".dss":
-        for script in files:
-            for quoted, bare in _REDIRECT.findall(decode(read_bytes(script, most_mb=2000))[0]):
-                target = _ignoring_case(script.parent, quoted or bare)
-                # The reader follows a redirect out of the master's folder only to a script.
-                if target.is_file() and (target.suffix.lower() == ".dss" or target.is_relative_to(path.parent)):
-                    files += [target] * (target not in files)
-    return files
+    return [path]
 
 
-def _ignoring_case(folder: Path, name: str) -> Path:
-    for part in re.split(r"[/\\]", name):
-        alike = sorted(entry for entry in folder.glob("*") if entry.name.lower() == part.lower())
-        folder = alike[0] if alike and folder / part not in alike else folder / part
-    return Path(os.path.normpath(folder))
+def _circuit_files(path: Path) -> list[Path]:
+    """All the files of an OpenDSS circuit; none for another source."""
+    suffix = path.suffix.lower() if path.is_file() else ""
+    text = read_bytes(path, most_mb=2000).replace(b"\0", b"") if suffix == ".txt" else b""  # UTF-16 too
+    if suffix != ".dss" and not _MAY_BE_SCRIPT.search(text):
+        return []
+    from feeders.readers.opendss.script import files_of, is_script  # loads Numba, which other sweeps do without
+
+    return list(files_of(path)) if suffix == ".dss" or is_script(path) else []
 
 
 def _object_digest(thing: Any) -> str:

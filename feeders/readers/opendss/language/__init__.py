@@ -1,0 +1,1 @@
+"""The script language of OpenDSS: the parts from which `script.py` is made."""
