@@ -1,6 +1,7 @@
-"""Export a saved folder's tables to Excel or Parquet, or one step as a pandapower network."""
+"""Export a saved folder: tables to Excel or Parquet, limits to CSIP-AUS or OpenADR, or one step to pandapower."""
 
 from argparse import ArgumentParser, Namespace
+from datetime import tzinfo
 from pathlib import Path
 
 from testbed.errors import InputError
@@ -13,16 +14,29 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--network", nargs=2, metavar=("STEP", "FILE"), help="pandapower JSON; STEP is a number from 0, or a time"
     )
+    parser.add_argument("--csip-aus", type=Path, metavar="FOLDER", help="each site's limits as IEEE 2030.5 XML")
+    parser.add_argument("--openadr", type=Path, metavar="FOLDER", help="each site's limits as an OpenADR 3.1 event")
+    parser.add_argument(
+        "--timezone", metavar="ZONE", help="for those two, if the study has none: such as Australia/Sydney or UTC+10"
+    )
 
 
 def run(arguments: Namespace) -> None:
-    if not (arguments.excel or arguments.parquet or arguments.network):
-        raise InputError("say what to export: --excel FILE, --parquet FOLDER or --network STEP FILE")
+    limits = arguments.csip_aus or arguments.openadr
+    if not (arguments.excel or arguments.parquet or arguments.network or limits):
+        raise InputError(
+            "say what to export: --excel FILE, --parquet FOLDER, --network STEP FILE, --csip-aus FOLDER or "
+            "--openadr FOLDER"
+        )
+    if arguments.timezone and not limits:
+        raise InputError("--timezone goes only with --csip-aus or --openadr; leave it out")
     from testbed.api.result import load_result
     from testbed.results.exports import write_excel, write_parquet
     from testbed.results.folder import load_tables
     from testbed.results.output import new_file
 
+    if limits:
+        _export_limits(arguments)
     for path, write in ((arguments.excel, write_excel), (arguments.parquet, write_parquet)):
         if path:
             print(f"Wrote {write(load_tables(arguments.folder), path)}")
@@ -33,3 +47,31 @@ def run(arguments: Namespace) -> None:
         with new_file(Path(path)) as draft:
             to_json(load_result(arguments.folder).network_at(int(step) if step.isdigit() else step), str(draft))
         print(f"Wrote {path}")
+
+
+def _export_limits(arguments: Namespace) -> None:
+    from testbed.results.folder import read_result
+    from testbed.results.operations import csip_aus, openadr
+    from testbed.results.operations.schedule import schedules
+    from testbed.results.operations.writing import write_documents
+
+    zone = _zone(arguments.timezone) if arguments.timezone else None
+    formats = (csip_aus.documents, arguments.csip_aus), (openadr.documents, arguments.openadr)
+    wanted = [(documents, folder) for documents, folder in formats if folder]
+    try:
+        write_documents(schedules(read_result(arguments.folder), zone), wanted)
+    except InputError as error:
+        raise InputError(*error.faults, source=error.source or str(arguments.folder)) from None
+    for _, folder in wanted:
+        print(f"Wrote {folder}")
+
+
+def _zone(name: str) -> tzinfo:
+    from testbed.profiles.dates import zone_named
+
+    try:
+        return zone_named(name)
+    except (KeyError, ValueError, OSError):
+        raise InputError(
+            f'--timezone: "{name}" is not a time zone; write one like Australia/Sydney or UTC+10'
+        ) from None

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainSerializer, PrivateAttr, ValidationInfo, field_validator, model_validator
 
-from testbed.errors import nearest
+from testbed.errors import listed, nearest
 from testbed.fields import (
     Amount,
     Flag,
@@ -27,6 +28,7 @@ from testbed.scenario.kinds import describe
 from testbed.scenario.user_code import class_path
 
 MOST_SITES = 20_000
+_METER_ID_BYTES = 32  # what a description holds in IEEE 2030.5
 POLICIES = ("joint", "independent", "static", "none", "central")
 
 
@@ -75,6 +77,7 @@ class ExternalTable(Table):
 class MicrogridTable(Table):
     name: Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
     bus: Any
+    meter_id: str | None = None
     load_kw: Series = 0.0
     load_kvar: Series = 0.0
     replaces_load: Flag = False
@@ -105,6 +108,17 @@ class MicrogridTable(Table):
             for way in ("import", "export"):
                 in_order(self, f"{promise}_{way}_kw", f"{way}_max_kw")
         return self
+
+    @field_validator("meter_id")
+    @classmethod
+    def _a_meter_id(cls, value: str | None) -> str | None:
+        if value is None:
+            return None
+        if re.fullmatch(r"\d[.,]\d+E\+\d+", value, re.IGNORECASE):
+            raise ValueError(f'"{value}" is a number that a spreadsheet has rounded; format the column as text')
+        if not value or value != value.strip() or not value.isprintable() or len(value.encode()) > _METER_ID_BYTES:
+            raise ValueError(f"should be 1 to {_METER_ID_BYTES} characters with no space around them, not {value!r}")
+        return value
 
     @field_validator("bus")
     @classmethod
@@ -146,4 +160,12 @@ class Scenario(Table):
         repeated = [f'"{name}"' for name, count in Counter(site.name for site in sites).items() if count > 1]
         if repeated:
             raise ValueError(f"more than one is named {', '.join(repeated)}; give each its own name")
+        return sites
+
+    @field_validator("microgrid")
+    @classmethod
+    def _distinct_meters(cls, sites: list[MicrogridTable]) -> list[MicrogridTable]:
+        counts = Counter(site.meter_id for site in sites if site.meter_id)
+        if repeated := [f'"{meter_id}"' for meter_id, count in counts.items() if count > 1]:
+            raise ValueError(f"more than one has the meter_id {listed(repeated, 8)}; give each its own")
         return sites

@@ -1,0 +1,1 @@
+"""A result's limits in the formats that utilities send to sites."""
