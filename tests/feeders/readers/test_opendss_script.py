@@ -7,6 +7,7 @@ import struct
 import sys
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -408,3 +409,17 @@ def test_damaged_scripts_give_the_right_answer_or_an_input_error(circuit, as_it_
         except opendssdirect.DSSException:
             outcomes.append("only read here")
     assert min(outcomes.count("refused"), outcomes.count("same")) > 3
+
+
+def test_the_north_american_example_is_healthy_wherever_its_regulators_rest(as_it_is):
+    master = Path(testbed.__file__).parent / "examples" / "north-american.dss"
+    script = read_script(master)
+    with as_it_is(master) as referee, compiled(script) as dss:
+        assert volts(dss) == pytest.approx(volts(referee))
+        assert set(script.coordinates) == set(dss.Circuit.AllBusNames()) and not script.notes
+        for band_edges_v in product((121, 123), repeat=3):
+            for phase, edge_v in enumerate(band_edges_v, 1):
+                dss.Text.Command(f"edit regcontrol.reg{phase} vreg={edge_v} band=0.8")
+            volts(dss)
+            assert 0.96 < min(dss.Circuit.AllBusMagPu()) < max(dss.Circuit.AllBusMagPu()) < 1.04
+            assert max(dss.PDElements.AllPctNorm()) < 80
