@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from feeders.builtin import BUILT_IN
 from feeders.errors import FeederError
 from feeders.readers import opendss, tables
+from feeders.readers.cache import remembering
 from feeders.readers.checks import check_network
 from feeders.readers.files import PICKLE_REFUSAL, read_bytes, sheet_names
 from feeders.readers.matpower import case as matpower_case
@@ -19,6 +24,10 @@ from feeders.readers.network import Network
 from feeders.readers.opendss.script import is_script
 from feeders.readers.pandapower import files as pandapower_files
 from feeders.readers.pandapower import named, simbench_grids
+from feeders.readers.pandapower.audit import audited
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
 
 __all__ = ["Network", "read_network"]
 
@@ -38,8 +47,14 @@ _BY_SUFFIX: dict[str, Callable[[Path], Network]] = {
 }
 
 
+_SINGLE_FILES = (".json", ".xlsx", ".m", ".mat")
+
+
+@remembering
 def read_network(source: str | os.PathLike[str]) -> Network:
     """Read and check a network. Nothing in a file is executed.
+
+    The last few are kept while their files are unchanged. Every call returns a copy of its own.
 
     Parameters
     ----------
@@ -59,11 +74,18 @@ def read_network(source: str | os.PathLike[str]) -> Network:
             network, name = _read(source)
             network.net.name = name
             network.notes.extend(check_network(network.net))
+            return audited(replace(network, files=network.files or _files(Path(source))))
     except FeederError as error:
         raise FeederError(f"{os.fspath(source)}: {error}") from error
     except OSError as error:
         raise FeederError(f"{os.fspath(source)}: {error.strerror or error}; check the path and its access") from error
-    return network
+
+
+def given_network(net: pandapowerNet) -> Network:
+    """A copy of a network that was built in code, checked as one from a file is."""
+    net = copy.deepcopy(net)
+    with _quiet():
+        return audited(Network(net, check_network(net)))
 
 
 def _read(source: str | os.PathLike[str]) -> tuple[Network, str]:
@@ -85,6 +107,16 @@ def _read(source: str | os.PathLike[str]) -> tuple[Network, str]:
     if path.suffix.lower() == ".txt" and is_script(path):
         return opendss.read(path), path.name
     return _BY_SUFFIX[path.suffix.lower()](path), path.name
+
+
+def _files(path: Path) -> tuple[Path, ...]:
+    """What a network of one file, or of tables, is read from. Other readers list their own."""
+    if path.suffix.lower() in _SINGLE_FILES and path.is_file():
+        return (path.parent.resolve() / path.name,)
+    if not path.is_dir() and path.suffix.lower() not in tables.TEXT_SUFFIXES:
+        return ()
+    folder = (path if path.is_dir() else path.parent).resolve()
+    return tuple(file for file in folder.iterdir() if re.search("bus|node|line|branch", file.stem, re.IGNORECASE))
 
 
 @contextmanager

@@ -1,45 +1,139 @@
-"""The scenario's changes to lines, transformers and switches, as edits of the network's tables."""
+"""The scenario's changes to branches and switches, as edits of the network's tables."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
+from feeders.model.branches import UNRATED_FROM_MVA
+from feeders.readers.pandapower.taps import has_working_tap
+from testbed.building.inputs import Inputs
 from testbed.building.selection import selected
-from testbed.errors import Faults
-from testbed.scenario.feeder_table import BranchChange, FeederTable, LineChange
+from testbed.errors import InputError, nearest
+from testbed.scenario.feeder_table import BranchChange, FeederTable, LineChange, TrafoChange
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
+_SWITCH_TYPES = {"line": "l", "trafo": "t"}
+_CONDUCTOR = ("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "max_i_ka")
+_ZERO_SEQUENCE = ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km")
 
-def change_network(net: pandapowerNet, table: FeederTable, faults: Faults) -> None:
+
+def change_network(net: pandapowerNet, table: FeederTable, inputs: Inputs) -> None:
     """Edit `net` in place, in the order of the scenario's tables."""
-    for kind, changes in (("line", table.line), ("trafo", table.trafo)):
+    for kind, changes in (("line", table.line), ("trafo", table.trafo), ("impedance", table.impedance)):
         for number, change in enumerate(changes, 1):
-            with faults.at(f"feeder.{kind} (item {number})"):
-                _change_branches(net, kind, change)
+            with inputs.faults.at(field := f"feeder.{kind} (item {number})"):
+                inputs.notes += [f"{field}: {note}" for note in _change_branches(net, kind, change)]
     for number, switch in enumerate(table.switch, 1):
-        with faults.at(f"feeder.switch (item {number})"):
+        with inputs.faults.at(f"feeder.switch (item {number})"):
             net.switch.loc[selected(net, "switch", switch), "closed"] = switch.closed
 
 
-def _change_branches(net: pandapowerNet, kind: str, change: BranchChange) -> None:
-    chosen, elements = selected(net, kind, change), net[kind]
+def _change_branches(net: pandapowerNet, kind: str, change: BranchChange) -> list[str]:
+    """Returns what was assumed."""
+    chosen, notes = selected(net, kind, change), []
+    own_switches = (net.switch.et == _SWITCH_TYPES.get(kind)) & net.switch.element.isin(chosen)
     if change.in_service is not None:
-        elements.loc[chosen, "in_service"] = change.in_service
+        net[kind].loc[chosen, "in_service"] = change.in_service
         if change.in_service:  # it is meant to carry power, so its own switches close too
-            net.switch.loc[(net.switch.et == kind[0]) & net.switch.element.isin(chosen), "closed"] = True
-    parallel = elements.parallel[chosen]
-    if not isinstance(change, LineChange):
-        if change.rating_kva:  # sn_mva would change the impedance too
-            elements.loc[chosen, "df"] = change.rating_kva / 1000 / (elements.sn_mva[chosen] * parallel)
-    elif change.rating_kva or change.rating_a:
+            net.switch.loc[own_switches, "closed"] = True
+
+    if isinstance(change, LineChange):
+        notes = _reconductor(net, chosen, change)
+        _rate_lines(net, chosen, change)
+    elif isinstance(change, TrafoChange):
+        _set_tap(net.trafo, chosen, change)
+        _size_trafos(net.trafo, chosen, change)
+    elif change.rating_kva:
+        net.impedance.loc[chosen, "rating_mva"] = change.rating_kva / 1000
+
+    if change.rating_kva or (isinstance(change, LineChange) and change.rating_a):
+        net.switch.loc[own_switches, "in_ka"] = np.nan  # the rating is that of the whole branch
+    return notes
+
+
+def _reconductor(net: pandapowerNet, chosen: pd.Index, change: LineChange) -> list[str]:
+    lines, notes = net.line, []
+    if change.parallel is not None:
+        lines.loc[chosen, "parallel"] = change.parallel
+    values = {} if change.std_type is None else _conductor(net, change.std_type)
+    values |= change.model_dump(include={"r_ohm_per_km", "x_ohm_per_km"}, exclude_none=True)
+    if not values:
+        return notes
+    if _is_dc(net) and (values.get("x_ohm_per_km") or values.get("c_nf_per_km")):
+        raise InputError("a line of a DC feeder has no reactance; give only r_ohm_per_km and rating_a")
+    new = lines.loc[chosen].assign(**values)
+    if (shorted := (new.r_ohm_per_km == 0) & (new.x_ohm_per_km == 0)).any():
+        raise InputError(f"line {shorted.idxmax()} would have no impedance; give r_ohm_per_km a value above 0")
+
+    for column, value in values.items():
+        lines.loc[chosen, column] = value
+    lines["std_type"] = lines.std_type.astype(object).mask(lines.index.isin(chosen), change.std_type)
+    if (lines.length_km == 1).all():
+        notes.append("every line of this feeder counts as 1 km, so a value per km is that of the whole line.")
+    if "r0_ohm_per_km" not in values and "r0_ohm_per_km" in new and new.r0_ohm_per_km.notna().any():
+        notes.append("the lines keep their zero-sequence impedance.")
+    return notes
+
+
+def _conductor(net: pandapowerNet, std_type: str) -> dict[str, float]:
+    """A standard type's values: the network's own, or else pandapower's."""
+    from pandapower.std_types import basic_line_std_types
+
+    types = {**basic_line_std_types(), **net.std_types.get("line", {})}
+    if std_type not in types:
+        raise InputError(f'std_type "{std_type}" is not known; {nearest(std_type, types)}')
+    stated = types[std_type]
+    if missing := [column for column in _CONDUCTOR if pd.isna(stated.get(column))]:
+        raise InputError(f'std_type "{std_type}" states no {missing[0]}; give r_ohm_per_km, x_ohm_per_km and rating_a')
+    columns = (*_CONDUCTOR, *_ZERO_SEQUENCE, "g_us_per_km")
+    return {"g_us_per_km": 0.0} | {column: float(stated[column]) for column in columns if pd.notna(stated.get(column))}
+
+
+def _rate_lines(net: pandapowerNet, chosen: pd.Index, change: LineChange) -> None:
+    lines = net.line
+    if change.rating_kva:
+        rating_a = change.rating_kva / (np.sqrt(3) * net.bus.vn_kv[lines.from_bus[chosen]].to_numpy())
+    elif change.rating_a:
         # pandapower's current is S / (√3 V), which on a DC feeder is the true current over √3.
-        if change.rating_kva:
-            rating_a = change.rating_kva / (np.sqrt(3) * net.bus.vn_kv[elements.from_bus[chosen]].to_numpy())
-        else:
-            is_dc = not elements.x_ohm_per_km.any() and net.trafo.empty and not net.load.q_mvar.any()
-            rating_a = (change.rating_a or 0.0) / (np.sqrt(3) if is_dc else 1)
-        elements.loc[chosen, "max_i_ka"], elements.loc[chosen, "df"] = rating_a / 1000 / parallel, 1.0
+        rating_a = change.rating_a / (np.sqrt(3) if _is_dc(net) else 1)
+    else:
+        return
+    lines.loc[chosen, "max_i_ka"] = rating_a / 1000 / lines.parallel[chosen]
+    lines.loc[chosen, "df"] = 1.0
+
+
+def _is_dc(net: pandapowerNet) -> bool:
+    return not net.line.x_ohm_per_km.any() and net.trafo.empty and not net.load.q_mvar.any()
+
+
+def _set_tap(trafos: pd.DataFrame, chosen: pd.Index, change: TrafoChange) -> None:
+    if change.tap_pos is None:
+        return
+    if not (works := has_working_tap(trafos)[chosen]).all():
+        raise InputError(
+            f"trafo {works.idxmin()} has no tap changer; pick another, or give it tap_side, tap_neutral and "
+            "tap_step_percent in the network"
+        )
+    for index, trafo in trafos.loc[chosen].iterrows():
+        if change.tap_pos < trafo.tap_min or change.tap_pos > trafo.tap_max:
+            raise InputError(
+                f"tap_pos is {change.tap_pos}, but the taps of trafo {index} run from {trafo.tap_min:g} to "
+                f"{trafo.tap_max:g}; choose one of those"
+            )
+    trafos.loc[chosen, "tap_pos"] = change.tap_pos
+
+
+def _size_trafos(trafos: pd.DataFrame, chosen: pd.Index, change: TrafoChange) -> None:
+    if change.sn_kva:
+        if (unsized := trafos.sn_mva[chosen] >= UNRATED_FROM_MVA).any():
+            raise InputError(
+                f"trafo {unsized.idxmax()} has no size from which to scale its impedance; give rating_kva instead"
+            )
+        trafos.loc[chosen, "sn_mva"] = change.sn_kva / 1000
+    if change.rating_kva:  # sn_mva would change the impedance too
+        trafos.loc[chosen, "df"] = change.rating_kva / 1000 / (trafos.sn_mva[chosen] * trafos.parallel[chosen])

@@ -11,8 +11,11 @@ import pandas as pd
 
 from feeders import Demand, ElementGroup, Feeder, read_network
 from feeders.demand import LOAD_TABLES, POWER_COLUMNS
+from feeders.readers import given_network
 from testbed.building.changes import change_network
 from testbed.building.inputs import Inputs
+from testbed.building.remarks import idle_elements, idle_profile, limiting_switches, stated_limits
+from testbed.building.schedules import scheduled
 from testbed.building.selection import selected
 from testbed.errors import InputError, nearest
 from testbed.scenario.feeder_table import ElementProfile, FeederTable
@@ -24,24 +27,31 @@ if TYPE_CHECKING:
 def build_feeder(table: FeederTable, inputs: Inputs) -> tuple[Feeder, Demand]:
     """The feeder, and its own demand at each step."""
     load_scale = inputs.read("feeder.load_scale", table.load_scale)
-    groups: list[ElementGroup] = []
+    loss_price(table, inputs)  # read now, so that a fault in it is found before the run
+    network = read_network(table.source) if isinstance(table.source, str) else given_network(table.source)
+    net, groups = network.net, list(network.groups)
+    inputs.notes += network.notes
     scales = [np.empty((inputs.clock.reach, 0))]
-    if isinstance(table.source, str):
-        network = read_network(table.source)
-        net, groups = network.net, list(network.groups)
-        inputs.notes += network.notes
-        if network.profiles is not None:
-            scales.append(inputs.reader.on_calendar(network.profiles))
-    else:
-        net = copy.deepcopy(table.source)
+    if network.profiles is not None:
+        scales.append(inputs.reader.on_calendar(network.profiles))
 
-    change_network(net, table, inputs.faults)
+    change_network(net, table, inputs)
     for number, profile in enumerate(table.profile, 1):
         with inputs.faults.at(field := f"feeder.profile (item {number})"):
             for group, scale in _followers(net, profile, field, inputs):
                 groups.append(group)
                 scales.append(scale[:, None])
+    for group, scale in scheduled(net, network.schedules, groups, inputs):
+        groups.append(group)
+        scales.append(scale[:, None])
+    inputs.notes += [*idle_elements(net), *limiting_switches(net), *stated_limits(net, table)]
     return Feeder(net, groups), Demand.of(load_scale, group_scale=np.hstack(scales))
+
+
+def loss_price(table: FeederTable, inputs: Inputs) -> np.ndarray | None:
+    """What a kWh of the feeder's losses costs at each step, if the scenario says."""
+    price = table.loss_price_per_kwh
+    return None if price is None else inputs.read("feeder.loss_price_per_kwh", price, "per_kwh")
 
 
 def without_loads(feeder: Feeder, buses: Sequence[int]) -> Feeder:
@@ -75,6 +85,7 @@ def _followers(
     kind, chosen = profile.element, selected(net, profile.element, profile)
     index = tuple(chosen.tolist())
     if profile.scale is not None:
+        inputs.notes += [f"{field}: {note}" for note in idle_profile(net, kind, chosen)]
         return [(ElementGroup(kind, index), inputs.read(f"{field}: scale", profile.scale))]
     followers = []
     if profile.p_kw is not None:  # Q follows too, at a constant power factor, unless it has its own series

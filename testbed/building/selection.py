@@ -14,7 +14,7 @@ from testbed.scenario.feeder_table import Selection
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-_ENDS = {"line": ["from_bus", "to_bus"], "trafo": ["hv_bus", "lv_bus"]}
+_ENDS = {"line": ["from_bus", "to_bus"], "trafo": ["hv_bus", "lv_bus"], "impedance": ["from_bus", "to_bus"]}
 
 
 def selected(net: pandapowerNet, kind: str, selection: Selection) -> pd.Index:
@@ -28,7 +28,14 @@ def selected(net: pandapowerNet, kind: str, selection: Selection) -> pd.Index:
         matches = [_matching(known, value, f"no {kind} has {key} {value!r}") for value in wanted]
         chosen &= np.any(matches, axis=0)
     if buses := getattr(selection, "buses", None):
-        chosen &= (np.sort(elements[_ENDS[kind]], axis=1) == sorted(buses)).all(axis=1)
+        between = {
+            other: (np.sort(net[other][ends], axis=1) == sorted(buses)).all(axis=1) for other, ends in _ENDS.items()
+        }
+        if (kinds := [other for other, found in between.items() if found.any()]) and kind not in kinds:
+            raise InputError(
+                f"no {kind} joins buses {buses[0]} and {buses[1]}; pick that branch with [[feeder.{kinds[0]}]]"
+            )
+        chosen &= between[kind]
     if not chosen.any():
         raise InputError(f"no {kind} of the feeder fits; check {', '.join(sorted(selection.model_fields_set))}")
     return elements.index[chosen]

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, PlainSerializer, ValidationInfo, field_validator, model_validator
 
 from testbed.errors import nearest
-from testbed.fields import Flag, Positive, Series, Table, Whole, existing_file
+from testbed.fields import Amount, Flag, Positive, Series, Table, Whole, existing_file
 from testbed.scenario.kinds import describe
 
 BUILT_IN_BUSES = {"ieee33": 33, "dc21": 21}  # known here so that a wrong bus is reported without loading pandapower
@@ -51,12 +51,21 @@ class BranchChange(Selection):
 
 class LineChange(BranchChange):
     rating_a: Positive | None = None
+    std_type: str | None = None
+    r_ohm_per_km: Amount | None = None
+    x_ohm_per_km: Amount | None = None
+    parallel: Annotated[Whole, Field(ge=1, le=1000)] | None = None
 
     @model_validator(mode="after")
     def _one_rating(self) -> Self:
         if self.rating_a and self.rating_kva:
             raise ValueError("give rating_a or rating_kva, not both")
         return self
+
+
+class TrafoChange(BranchChange):
+    tap_pos: Annotated[Whole, Field(ge=-1000, le=1000)] | None = None
+    sn_kva: Positive | None = None
 
 
 class SwitchChange(Selection):
@@ -69,9 +78,12 @@ class FeederTable(Table):
     v_max_pu: Annotated[Positive, Field(le=2)] = 1.05
     load_scale: Series = 1.0
     engine: Literal["fast", "pandapower"] = "fast"
+    loss_price_per_kwh: Series | None = None
+    cost_per_year: Amount | None = None
     profile: list[ElementProfile] = []
     line: list[LineChange] = []
-    trafo: list[BranchChange] = []
+    trafo: list[TrafoChange] = []
+    impedance: list[BranchChange] = []
     switch: list[SwitchChange] = []
 
     @field_validator("source")

@@ -142,6 +142,7 @@ class Scenario(Table):
 
     format_version: Literal[1] = 1
     name: str = "A study"
+    currency: Annotated[str, Field(min_length=1, max_length=12, pattern=r"^[^\x00-\x1f]*$")] | None = None
     time: TimeTable
     feeder: FeederTable
     dms: DmsTable = DmsTable.model_construct()

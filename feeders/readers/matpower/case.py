@@ -22,6 +22,13 @@ _COLUMNS = {
     "branch": ("fbus", "tbus", "r", "x", "b", "rateA", "rateB", "rateC", "ratio", "angle", "status"),
 }
 _MAY_BE_INFINITE = ("Qmax", "Qmin", "Pmax", "Pmin", "Vmax", "Vmin", "mBase", "rateA", "rateB", "rateC")
+_ANGLE_BOUNDS = slice(11, 13)  # the branch columns angmin and angmax
+# Labels, costs, the terms of an optimal power flow, and the results of a solved case.
+_HARMLESS_FIELDS = frozenset(
+    "version bus_name gentype genfuel areas gencost dclinecost reserves softlims N fparm H Cw z0 zl zu userfcn "
+    "success et iterations order f x mu om var nle nli lin qdc nlc raw".split()
+)
+_FULL_TURN_DEG = 360.0
 _Case = dict[str, dict[str, np.ndarray]]  # matrix -> column -> a view of its values
 
 
@@ -54,24 +61,41 @@ def _network(fields: dict[str, Any]) -> Network:
         ppc = {name: np.array(fields[name], dtype=float, ndmin=2) for name in _COLUMNS}
         case = {name: dict(zip(columns, ppc[name].T, strict=False)) for name, columns in _COLUMNS.items()}
         _check(case)
+        notes = _notes(fields, case, ppc["branch"][:, _ANGLE_BOUNDS])
         _restate_transformers(case, base_mva)
+        _restate_bounds_and_set_points(case)
+        shift_deg = _mark_transformers(case)
         # MATPOWER ignores a generator that is off; the converter would let it decide the bus's kind.
         ppc["gen"] = ppc["gen"][case["gen"]["status"] > 0]
         net = from_ppc({**ppc, "baseMVA": base_mva})
 
     made = net.pop("_from_ppc_lookups")["branch"]
-    for table in ("line", "trafo", "impedance"):
+    for table in ("line", "trafo"):
         rows = np.flatnonzero(made.element_type == table)
         net[table].index = rows + 1
         net[table]["in_service"] = case["branch"]["status"][rows] != 0
+    net.trafo["shift_degree"] = shift_deg[net.trafo.index - 1]
+    net.trafo["vk_percent"] = net.trafo.vk_percent.where(net.trafo.vk_percent != 0, net.trafo.vkr_percent)  # if x is 0
     names = np.ravel(fields.get("bus_name", ()))
     net.bus["name"] = [str(name).strip() for name in (names if len(names) == len(net.bus) else net.bus.index)]
     if not case["branch"]["x"].all():
         set_user_pf_options(net, init="flat")
-    notes = ["MATPOWER gives no line lengths, so each line counts as 1 km."]
-    if np.size(fields.get("dcline", ())):
-        notes.append("mpc.dcline is left out, as in MATPOWER without toggle_dcline.")
     return Network(net, notes)
+
+
+def _notes(fields: dict[str, Any], case: _Case, angle_bounds_deg: np.ndarray) -> list[str]:
+    """What the case states that is not used. Its limits on voltage and on generators are noted as pandapower's are."""
+    branch, notes = case["branch"], ["MATPOWER gives no line lengths, so each line counts as 1 km."]
+    stated = {name.partition(".")[0] for name, value in fields.items() if np.size(value)}
+    if "dcline" in stated:
+        notes.append("mpc.dcline is left out, as in MATPOWER without toggle_dcline.")
+    if others := sorted(stated - {"baseMVA", "dcline", *_COLUMNS, *_HARMLESS_FIELDS}):
+        notes.append(f"Not read, and no part of the study: {', '.join(f'mpc.{name}' for name in others)}.")
+    if any(((branch[rate] > 0) & (branch[rate] != branch["rateA"])).any() for rate in ("rateB", "rateC")):
+        notes.append("Branches are held to rateA. The short-term ratings rateB and rateC are not used.")
+    if ((angle_bounds_deg != 0) & (np.abs(angle_bounds_deg) < _FULL_TURN_DEG)).any():
+        notes.append("The branches' angmin and angmax are not limits of the study.")
+    return notes
 
 
 def _check(case: _Case) -> None:
@@ -108,7 +132,7 @@ def _restate_transformers(case: _Case, base_mva: float) -> None:
     """
     bus, branch = case["bus"], case["branch"]
     row_of = {number: row for row, number in enumerate(bus["bus_i"])}
-    for k in np.flatnonzero(~np.isin(branch["ratio"], (0, 1)) | (branch["angle"] != 0)):
+    for k in np.flatnonzero(~np.isin(branch["ratio"], (0, 1)) | (branch["angle"] != 0) | _changes_level(case)):
         start, end, ratio = row_of[branch["fbus"][k]], row_of[branch["tbus"][k]], branch["ratio"][k] or 1.0
         half_mvar = branch["b"][k] / 2 * base_mva * (branch["status"][k] != 0)
         bus["Bs"][start] += half_mvar / ratio**2
@@ -119,3 +143,29 @@ def _restate_transformers(case: _Case, base_mva: float) -> None:
             branch["ratio"][k], branch["angle"][k] = 1 / ratio, -branch["angle"][k]
             branch["r"][k] *= ratio**2
             branch["x"][k] *= ratio**2
+
+
+def _restate_bounds_and_set_points(case: _Case) -> None:
+    """An infinite rating is none. A bus's last generator sets its voltage, not its first as in the converter."""
+    gen, branch = case["gen"], case["branch"]
+    branch["rateA"][~np.isfinite(branch["rateA"])] = 0
+    running = gen["status"] > 0
+    last_vg = dict(zip(gen["bus"][running], gen["Vg"][running], strict=True))
+    gen["Vg"][running] = [last_vg[bus] for bus in gen["bus"][running]]
+
+
+def _mark_transformers(case: _Case) -> np.ndarray:
+    """Give a full turn to each branch between voltage levels that has no shift, and return the true shifts.
+
+    At a ratio of 1 the converter would make it an impedance, which has no rating.
+    """
+    angle_deg = case["branch"]["angle"]
+    shift_deg = angle_deg.copy()
+    angle_deg[_changes_level(case) & (angle_deg == 0)] = _FULL_TURN_DEG
+    return shift_deg
+
+
+def _changes_level(case: _Case) -> np.ndarray:
+    base_kv = dict(zip(case["bus"]["bus_i"], case["bus"]["baseKV"], strict=True))
+    ends = zip(case["branch"]["fbus"], case["branch"]["tbus"], strict=True)
+    return np.array([base_kv[start] != base_kv[end] for start, end in ends])

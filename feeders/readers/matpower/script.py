@@ -58,7 +58,9 @@ def case_fields(text: str) -> Values:
                     f"line {line}: {' '.join(statement.split())[:70]!r} is not understood, and the file is never "
                     "executed; load the case in MATPOWER and write it out with savecase"
                 ) from error
-    prefix = f"{case}." if case else ""
+    if not case:  # the function's other variables are no part of the case
+        return {name: values[name] for name in ("baseMVA", "bus", "gen", "branch") if name in values}
+    prefix = f"{case}."
     return {name.removeprefix(prefix): value for name, value in values.items() if name.startswith(prefix)}
 
 

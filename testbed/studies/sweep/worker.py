@@ -19,12 +19,10 @@ from pathlib import Path
 from typing import Any, TypedDict
 
 from testbed.errors import InputError
-from testbed.scenario import Scenario
 from testbed.studies.sweep.inputs import VERSION, Parcel, with_paths
 
 _THREADS = ("TESTBED_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _TRIES = 2
-_last_network: dict[tuple[str, str], Any] = {}
 
 
 class Outcome(TypedDict):
@@ -51,30 +49,12 @@ def run_case(pickled_scenario: bytes, parcels: Sequence[Parcel], version: str) -
             paths = {parcel.path: parcel.unpack(folder) for parcel, folder in zip(parcels, folders, strict=True)}
             scenario = pickle.loads(pickled_scenario)
             moved = with_paths(scenario, lambda path: paths.get(path, path))
-            if isinstance(source := scenario.feeder.source, str):
-                moved = _with_network(moved, (source, next((p.digest for p in parcels if p.path == source), "")))
             return Outcome(summary=dict(run(moved).summary), reason="")
         except (Exception, SystemExit) as error:  # users' classes can raise anything
             outcome = failure(error)
     for parcel, folder in zip(parcels, folders, strict=True):
         outcome["reason"] = outcome["reason"].replace(str(folder), parcel.root)
     return outcome
-
-
-def _with_network(scenario: Scenario, key: tuple[str, str]) -> Scenario:
-    """Reading the network is most of a short case, so the last one is kept."""
-    from feeders import FeederError, read_network
-
-    if (network := _last_network.get(key)) is None:
-        try:
-            network = read_network(scenario.feeder.source)
-        except FeederError:
-            return scenario  # the run reports it, with its field
-        _last_network.clear()
-        _last_network[key] = network
-    if network.groups or network.profiles is not None:
-        return scenario
-    return scenario.model_copy(update={"feeder": scenario.feeder.model_copy(update={"source": network.net})})
 
 
 class Workers:

@@ -1,0 +1,84 @@
+"""Notes on a network that depend on what the scenario does with it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from feeders.demand import POWER_COLUMNS
+from feeders.model.branches import own_ratings_ka, switch_ratings_ka
+from feeders.model.topology import source_buses
+from feeders.readers.pandapower.columns import flags, named, numbers
+from testbed.scenario.feeder_table import FeederTable
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+_NO_FLOOR_PU, _NO_CEILING_PU = 0.0, 2.0  # what pandapower writes for a bus without limits
+_WINDINGS = {"line": [""], "trafo": [""], "trafo3w": ["hv", "mv", "lv"]}
+
+
+def stated_limits(net: pandapowerNet, table: FeederTable) -> list[str]:
+    """A note if the network has limits of its own that differ from the study's."""
+    buses = net.bus[flags(net.bus, "in_service")].drop(source_buses(net))
+    low_pu, high_pu = numbers(buses, "min_vm_pu"), numbers(buses, "max_vm_pu")
+    loading_pct = pd.concat(
+        [numbers(net[kind], "max_loading_percent")[flags(net[kind], "in_service")] for kind in _WINDINGS]
+    )
+    stated = {
+        "min_vm_pu": (low_pu[low_pu > _NO_FLOOR_PU], table.v_min_pu),
+        "max_vm_pu": (high_pu[high_pu < _NO_CEILING_PU], table.v_max_pu),
+        "max_loading_percent": (loading_pct[loading_pct > 0], 100.0),
+    }
+    differing = [f"{column} {_span(values)}" for column, (values, own) in stated.items() if (values != own).any()]
+    if not differing:
+        return []
+    return [
+        f"The network states limits of its own ({', '.join(differing)}), but the study uses its own band and 100% of "
+        'each rating. To use the network\'s, set feeder.limits = "file".'
+    ]
+
+
+def limiting_switches(net: pandapowerNet) -> list[str]:
+    """A note on the branches whose loading is that of a switch."""
+    notes = []
+    for kind, windings in _WINDINGS.items():
+        limited = pd.Series(False, net[kind].index)
+        for winding in windings:
+            limited |= (switch_ratings_ka(net, kind, winding) < own_ratings_ka(net, kind, winding)).any(axis=0)
+        if (limited := limited & flags(net[kind], "in_service")).any():
+            notes.append(f"{named(kind, limited)}: the loading is that of its switch, whose in_ka is the lower rating.")
+    return notes
+
+
+def idle_elements(net: pandapowerNet) -> list[str]:
+    """A note on the elements that have a power, but a `scaling` of 0."""
+    notes = []
+    for kind, columns in POWER_COLUMNS.items():
+        elements = net[kind]
+        if elements.empty:
+            continue
+        p_kw = 1000 * elements[list(columns["p"])].sum(axis=1)
+        if (idle := flags(elements, "in_service") & (elements.scaling == 0) & (p_kw != 0)).any():
+            notes.append(
+                f"{named(kind, idle)}: scaling = 0 in the network, so {p_kw[idle].sum():,.0f} kW stay at zero."
+            )
+    return notes
+
+
+def idle_profile(net: pandapowerNet, kind: str, chosen: pd.Index) -> list[str]:
+    """A note if a `scale` has nothing to multiply."""
+    elements = net[kind].loc[chosen]
+    live = elements[flags(elements, "in_service")]
+    columns = [column for names in POWER_COLUMNS[kind].values() for column in names]
+    if live.empty:
+        return [f"it changes nothing, since every chosen {kind} is out of service."]
+    if live[columns].mul(live.scaling, axis=0).to_numpy().any():
+        return []
+    reason = "no power" if live.scaling.any() else "scaling = 0"
+    return [f"it changes nothing, since every chosen {kind} has {reason}. Give their total as p_kw in place of scale."]
+
+
+def _span(values: pd.Series) -> str:
+    return f"{values.min():g}" if values.min() == values.max() else f"{values.min():g} to {values.max():g}"
