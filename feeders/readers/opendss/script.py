@@ -15,7 +15,7 @@ from pathlib import Path
 
 from feeders.errors import FeederError
 from feeders.readers.opendss.language.elements import Elements
-from feeders.readers.opendss.language.files import Files, text_of
+from feeders.readers.opendss.language.files import Files, is_unicode, text_of
 from feeders.readers.opendss.language.notes import Notes
 from feeders.readers.opendss.language.properties import named
 from feeders.readers.opendss.language.solves import CONTROLS_OFF, superseded
@@ -41,9 +41,10 @@ _KEPT_OPTIONS = """
     pricecurve basefrequency %normal cfactors defaultbasefrequency earthmodel neglectloady longlinecorrection
 """.split()
 _ITERATION_OPTIONS = ("maxiterations", "maxcontroliter")
+_FLAT = "npts=1 interval=1 mult=[1] qmult=[1]"
 _BUS_AND_POINT = Words("bus x y")
 _BUS_AND_BASE = Words("bus kvll kvln")
-_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0a-\x1f]")
+_NOT_TEXT = re.compile(r"[\x00-\x08\x0a-\x1f\ufffd]")
 
 _MAX_ITERATIONS = 10_000
 _MAX_DEPTH = 20
@@ -68,7 +69,8 @@ class Script:
     origins
         The file and line that each command is from.
     unread_shapes
-        For each shape that is left without points, such as "loadshape.day", the error to raise if it is needed.
+        For each shape whose points cannot be read, such as "loadshape.day", the error to raise if it is needed.
+        Such a load shape is flat at 1.
     """
 
     commands: tuple[str, ...]
@@ -129,7 +131,7 @@ class _Reader:
         for shape, why in unread.items():
             self._notes.origin = why.partition(": ")[0]
             self._notes.left_out[f"{shape.partition('.')[0]} whose points cannot be read"] += 1
-            self._write(f"edit {Argument('', shape)} npts=0")
+            self._write(f"edit {Argument('', shape)} {_FLAT if shape.startswith('loadshape') else 'npts=0'}")
         if self._bases_are_pending:
             self._write("calcvoltagebases")
 
@@ -172,10 +174,14 @@ class _Reader:
         self._read.add(target)
         self._open.append(target)
         self.files.folder = path.parent
+        code_page_is_guessed = not text.isascii() and not is_unicode(path)
         for number, line in statements(text):
             self._notes.origin = origin = f"{path.name} line {number}"
             try:
-                if arguments := self._arguments(line):
+                arguments = self._arguments(line)
+                if code_page_is_guessed and not all(argument.value.isascii() for argument in arguments):
+                    self._notes.add("a name is read as Windows-1252; if it looks wrong, save the file as UTF-8")
+                if arguments:
                     self._statement(arguments)
             except FeederError as error:
                 raise FeederError(f"{origin}: {error}") from None
@@ -183,8 +189,8 @@ class _Reader:
 
     def _arguments(self, line: str) -> list[Argument]:
         found = split(f"~ {line[1:]}" if line[0] == "~" else line)
-        if _CONTROL_CHARACTER.search(line) and any(_CONTROL_CHARACTER.search(value) for _, value, _ in found):
-            raise FeederError("the line holds a control character; save the file again as plain text")
+        if _NOT_TEXT.search(line) and any(_NOT_TEXT.search(value) for _, value, _ in found):
+            raise FeederError("the line holds a control character or an unknown letter; save the file as UTF-8 text")
         arguments = list(takewhile(lambda argument: argument.value, found))
         if any(argument.value for argument in found[len(arguments) :]):
             self._notes.add("the rest of the line after an empty value or a stray comma is ignored, as in OpenDSS")

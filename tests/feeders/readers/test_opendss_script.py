@@ -42,6 +42,8 @@ FILES = {
     "day.csv": "0.5\n0.75\n",
     "table.csv": "1, 0.2, 0.02\n2,0.4,0.04\n4\t0.8\t0.08\n",
     "titled.csv": "hour,kw\n1,0.3\n2,0.6\n3,0.9\n",
+    "gaps.csv": "0.5\n\n0.75\n",
+    "commas.csv": "0,5\n1\n0,75\n",
     "pairs.dbl": struct.pack("6d", 1, 0.1, 2, 0.2, 4, 0.3),
     "pairs.sng": struct.pack("6f", 1, 0.125, 2, 0.25, 4, 0.5),
 }
@@ -154,6 +156,7 @@ def test_points_from_files_are_those_of_opendss_itself(circuit, as_it_is):
         "npts=3 interval=0 dblfile=pairs.dbl",
         "npts=9 sngfile=pairs.sng",
         "npts=3 hour=(file=table.csv) mult=(file=table.csv col=2)",
+        "npts=3 mult=(file=gaps.csv) qmult=(file=commas.csv)",
         "like=s0 csvfile=table.csv",
     ]
     lines = [f"New Loadshape.s{number} {shape}" for number, shape in enumerate(shapes)]
@@ -170,7 +173,7 @@ def test_points_from_files_are_those_of_opendss_itself(circuit, as_it_is):
         assert answers(dss) == answers(referee)
         assert answers(dss)["loadshape.s4.mult"].count(" ") == 3
     assert not any("file" in command for command in script.commands)
-    names = {"master.dss", "lines.dss", "day.csv", "table.csv", "titled.csv", "pairs.dbl", "pairs.sng"}
+    names = {"master.dss", "lines.dss", *(name for name in FILES if not name.endswith(".dss"))}
     assert {file.name for file in script.files} == names
     assert pickle.loads(pickle.dumps(script)) == script
 
@@ -183,6 +186,7 @@ def test_a_script_from_windows_reads_the_same(circuit, encoding):
     script = read_script(write(master, text, encoding))
     assert (script.commands, script.files) == (plain.commands, plain.files)
     assert script.notes[0].startswith("master.dss line 4: a file named by a full path is taken from the master")
+    assert ("line 11: a name is read as Windows-1252" in script.notes[-1]) == (encoding == "cp1252")
 
 
 def test_coordinates_and_voltage_bases(circuit, tmp_path):
@@ -209,6 +213,9 @@ def test_coordinates_and_voltage_bases(circuit, tmp_path):
         (ORDINARY["taps set after a solve"], "line 17: the script stops its controls .* starting position"),
         (REGULATOR + "Solve\nSet loadmult=2", "line 16: the circuit is changed after a solve"),
         (ORDINARY["meters"], "Left out: 1 monitor, 1 energymeter"),
+        ("New Loadshape.x npts=3 csvfile=gaps.csv", "gaps.csv line 2: an empty cell counts as 0"),
+        ("New Loadshape.x npts=3 csvfile=commas.csv", "commas.csv: a comma parts two columns"),
+        ("Buscoords table.csv\nBuscoords gaps.csv", "line 12: the coordinates are left out, as gaps.csv has no row"),
         ("Solve mode=yearly number=1e9", "line 11: the script's solution mode"),
     ],
 )
@@ -223,16 +230,19 @@ def test_what_may_surprise_is_noted(circuit, lines, note):
         ("npts=2 mult=(file=none.csv)", "there is no file none.csv"),
         ("npts=2 csvfile=../secret.csv action=normalize", "outside the master file's folder"),
         ("npts=2 mult=(file=titled.csv)", "titled.csv line 1 has 'hour' for a number"),
+        ("npts=2 mult=(file=day.csv col=2)", "day.csv has no column 2"),
         ("mult=[1 2] npts=2", "mult has fewer than 2 values"),
         ("npts=2 mult=[1 2] npts=9", "mult has fewer than 9 values"),
         ("npts=3 mult=[1 2 3] qmult=(file=day.csv)", "2 of 3 values"),
     ],
 )
-def test_a_shape_that_cannot_be_read_is_empty_unless_it_sets_the_load(circuit, tmp_path, shape, why):
+def test_a_shape_that_cannot_be_read_is_flat_unless_it_sets_the_load(circuit, tmp_path, shape, why):
     write(tmp_path / "secret.csv", "7\n7\n")
     script = read_script(circuit(f"New Loadshape.x {shape}"))
     assert why in script.unread_shapes["loadshape.x"] and why in script.notes[1]
-    assert script.commands[-1] == "edit loadshape.x npts=0"
+    with compiled(script) as dss:
+        dss.LoadShape.Name("x")
+        assert list(dss.LoadShape.PMult()) == list(dss.LoadShape.QMult()) == [1]
     with pytest.raises(FeederError, match=f"line 11: .*{why}"):
         read_script(circuit(f"New Loadshape.x {shape} useactual=yes"))
 

@@ -14,10 +14,11 @@ from pathlib import Path
 from feeders.errors import FeederError
 from feeders.readers.files import read_bytes, read_text
 from feeders.readers.opendss.language.notes import Notes
-from feeders.readers.opendss.language.syntax import Argument, split
+from feeders.readers.opendss.language.syntax import Argument, split, statements
 
 _FULL_PATH = re.compile(r"[/\\]|[a-zA-Z]:[/\\]")
 _PLAIN_ROW = re.compile(r"[ \t]*+(?:[\w.+-]++[ \t]*+,?[ \t]*+)*+")
+_DECIMAL_COMMA = re.compile(r"\s*-?\d+(,\d+)?\s*")
 _MAX_PATH_LENGTH = 1000
 _BINARY_TYPES = {"sngfile": "f", "dblfile": "d"}
 
@@ -92,17 +93,20 @@ class Files:
             with suppress(ValueError):  # one number a line is the usual file, and much quicker to read whole
                 if math.isfinite(sum(numbers := list(map(float, lines)))):
                     return [numbers]
-        columns: list[list[float]] = [[] for _ in wanted]
-        for number, line in enumerate(lines, first + 1):
-            cells = _cells(line)
-            for column, at in zip(columns, wanted, strict=True):
-                cell = cells[at] if at < len(cells) else ""
-                if not cell:
-                    self._notes.add("an empty cell of the file counts as 0, as in OpenDSS", f"{name} line {number}")
-                if (value := _finite(cell or "0")) is None:
-                    raise FeederError(f"{name} line {number} has {cell[:20]!r} for a number; correct or remove it")
-                column.append(value)
-        return columns
+        rows = [_cells(line) for line in lines]
+        if rows and max(map(len, rows)) <= max(wanted):
+            raise FeederError(f"{name} has no column {max(wanted) + 1}; separate its columns by commas")
+        if rows and list(wanted) == [0] and all(map(_DECIMAL_COMMA.fullmatch, lines)):
+            self._notes.add("a comma parts two columns, as in OpenDSS; if it marks decimals, write points", name)
+        return [[self._cell(row, at, name, number) for number, row in enumerate(rows, first + 1)] for at in wanted]
+
+    def _cell(self, row: Sequence[str], at: int, name: str, number: int) -> float:
+        if at >= len(row) or not row[at]:
+            self._notes.add("an empty cell counts as 0, as in OpenDSS", f"{name} line {number}")
+            return 0.0
+        if (value := _finite(row[at])) is None:
+            raise FeederError(f"{name} line {number} has {row[at][:20]!r} for a number; correct or remove it")
+        return value
 
     def binary(self, name: str, form: str) -> list[float]:
         numbers, data = array(_BINARY_TYPES[form]), read_bytes(self.find(name))
@@ -116,13 +120,17 @@ class Files:
 
     def coordinates(self, name: str) -> dict[str, tuple[float, float]]:
         """The rows that are a bus and two numbers."""
-        found = {}
-        for line in self._lines(self.find(name)):
+        found, others = {}, []
+        for number, line in statements(text_of(self.find(name))):
             bus, first, second = [*_cells(line), "", "", ""][:3]
-            if (x := _finite(first)) is not None and (y := _finite(second)) is not None:
+            if bus and (x := _finite(first)) is not None and (y := _finite(second)) is not None:
                 found[bus.lower()] = x, y
-        if not found:
+            elif number > 1 and (bus or first):  # the first may be a header
+                others.append(number)
+        if others and not found:
             raise FeederError(f"{name} has no row of a bus and two numbers; separate them by commas")
+        for number in others:
+            self._notes.add("the row is not a bus and two numbers, so it is left out", f"{name} line {number}")
         return found
 
 
@@ -139,6 +147,12 @@ def text_of(path: Path) -> str:
         return read_text(path) if path.stat().st_size else ""
     except OSError as error:
         raise FeederError(f"{path.name} cannot be opened ({error.strerror}); check the path and its access") from None
+
+
+def is_unicode(path: Path) -> bool:
+    """False where the reading of the file's accents rests on a guess at its code page."""
+    data = read_bytes(path)
+    return 0 in data[:4] or data == data.decode("utf-8", "ignore").encode()
 
 
 def _lines(path: Path) -> list[str]:
