@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from testbed.building.network import loss_price
 from testbed.errors import listed
+from testbed.loop.cut_off import cut_off_kw
 from testbed.results.data import FORMAT_VERSION, MicrogridSummary, Summary
 
 if TYPE_CHECKING:
@@ -37,6 +39,9 @@ def summarise(
         for number, connection in enumerate(study.connections)
     }
     solved = feeder[feeder.converged]
+    price = loss_price(study.scenario.feeder, study.inputs)
+    loss_cost = None if price is None else hours * float(solved.loss_kw @ price[np.flatnonzero(feeder.converged)])
+    nominal_cut_off_kw = float(cut_off_kw(study.feeder, study.feeder.nominal())[0])
     return Summary(
         format_version=FORMAT_VERSION,
         name=study.scenario.name,
@@ -46,6 +51,7 @@ def summarise(
         step_hours=hours,
         loss_kwh=hours * float(solved.loss_kw.sum()),
         bare_loss_kwh=_number(hours * solved.bare_loss_kw.sum(skipna=False)),
+        loss_cost=loss_cost,
         import_kwh=hours * float(solved.import_kw.sum()),
         v_min_pu=_number(solved.v_min_pu.min()),
         v_max_pu=_number(solved.v_max_pu.max()),
@@ -55,7 +61,8 @@ def summarise(
         failed_steps=len(feeder) - len(solved),
         pandapower_steps=by_pandapower,
         unsupplied_buses=study.feeder.unsupplied_buses,
-        unsupplied_load_kw=study.feeder.unsupplied_load_kw,
+        unsupplied_load_kw=nominal_cut_off_kw,
+        unsupplied_kwh=hours * float(cut_off_kw(study.feeder, study.demand[: len(feeder)]).sum()),
         total_cost=sum((site["cost"] for site in sites.values()), 0.0),
         microgrids=sites,
         jain_index=_jain_index(
@@ -126,9 +133,7 @@ def _notes(study: Study, operations: Sequence[Operation], by_pandapower: int) ->
     elif by_pandapower and study.scenario.feeder.engine == "fast":
         notes.append(f"Steps that the fast engine could not solve, and gave to pandapower: {by_pandapower}.")
     if buses := feeder.unsupplied_buses:
-        notes.append(
-            f"Unsupplied and left out, with {feeder.unsupplied_load_kw:,.0f} kW of load: buses {listed(buses, 20)}."
-        )
+        notes.append(f"Unsupplied, and left out with all that is connected there: buses {listed(buses, 20)}.")
     for operation in operations:
         notes += [f'"{operation.site.name}", in {n} of its plans: {note}.' for note, n in operation.notes.items()]
     return notes

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -17,6 +18,7 @@ _POLICIES = {
     "none": "None, beyond the sites' connection ratings",
     "central": "None: one central optimum schedules every site",
 }
+_MOST_CHANGES = 10
 _OBJECTIVES = {"sites": "the sites' total cost", "source": "the cost of supply", "losses": "the losses in kWh"}
 
 
@@ -32,6 +34,11 @@ def assumptions(result: ResultData) -> list[tuple[str, str]]:
         ("Voltage limits", f"{feeder['v_min_pu']:g} to {feeder['v_max_pu']:g} pu (1 pu is the nominal voltage)"),
         ("Power flow", "Balanced and steady within each step"),
     ]
+    if changes := _changes(feeder):
+        found.insert(2, ("Changes to the feeder", changes))
+    if "loss_price_per_kwh" in feeder:
+        price = _series(feeder["loss_price_per_kwh"])
+        found.append(("Price of losses", f"In {scenario.get('currency', 'money')} a kWh: {price}"))
     if not sites:
         return found
     limits = _POLICIES.get(dms["policy"], str(dms["policy"]))
@@ -39,6 +46,7 @@ def assumptions(result: ResultData) -> list[tuple[str, str]]:
         limits += f'. Sharing rule: "{dms["share"]}"'
     if dms.get("load_error"):
         limits += f". Error in the expected load: {100 * dms['load_error']:g}%"
+    currency = scenario.get("currency", "the tariffs' currency")
     batteries_kwh = [site["battery"]["energy_kwh"] for site in sites if "battery" in site]
     forecasts = ("perfect" if all(map(_perfect, site["forecast"].values())) else "imperfect" for site in sites)
     found += [
@@ -48,7 +56,7 @@ def assumptions(result: ResultData) -> list[tuple[str, str]]:
             f"{len(batteries_kwh):,}, of {amount(sum(batteries_kwh))} kWh in all" if batteries_kwh else "None",
         ),
         ("Sites' forecasts", _tally(forecasts)),
-        ("Money", "In the tariffs' currency. Energy left in batteries at the end is not valued"),
+        ("Money", f"In {currency}. Energy left in batteries at the end is not valued"),
     ]
     if "central" in summary:
         gap = f"Its planned voltages are within {summary['central']['voltage_gap_pu']:.1g} pu of the power flow's"
@@ -67,6 +75,17 @@ def central_optimum(result: ResultData) -> str:
     if central["lower_bound"] is not None:
         text += f" No schedule within the limits can do better than about {central['lower_bound']:,.2f}."
     return text
+
+
+def _changes(feeder: dict[str, Any]) -> str:
+    """The scenario's changes to branches and switches, in its own keys."""
+    changes = [
+        f"{kind}: " + ", ".join(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in change.items())
+        for kind in ("line", "trafo", "impedance", "switch")
+        for change in feeder.get(kind, [])
+    ]
+    more = len(changes) - _MOST_CHANGES
+    return "; ".join(changes[:_MOST_CHANGES]) + f"; and {more} more" * (more > 0)
 
 
 def _perfect(forecast: Any) -> bool:

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -32,15 +35,42 @@ class Verdict:
 def verdict(result: ResultData) -> Verdict:
     summary = result.summary
     steps, violations, failed = summary["steps"], summary["violation_steps"], summary["failed_steps"]
+    subject = "The rest of the feeder" if cuts_off_load(summary) else "The feeder"
     if violations:
         hours = violations * summary["step_hours"]
-        headline = f"The feeder is out of limits in {violations:,} of {steps:,} steps ({amount(hours)} h)"
+        headline = f"{subject} is out of limits in {violations:,} of {steps:,} steps ({amount(hours)} h)"
         headline += f", and has no power-flow solution in {failed:,} more." if failed else "."
     elif failed:
-        headline = f"The feeder has no power-flow solution in {failed:,} of {steps:,} steps."
+        headline = f"{subject} has no power-flow solution in {failed:,} of {steps:,} steps."
+    elif cuts_off_load(summary):
+        headline = "No voltage or rating is broken in the rest of the feeder."
     else:
         headline = f"The feeder stays within its limits in all {steps:,} steps."
-    return Verdict(not (violations or failed), headline, _details(result), _figures(result))
+    if cuts_off_load(summary):
+        headline = f"{cut_off_in_words(summary)}. {headline}"
+    return Verdict(within_limits(summary), headline, _details(result), _figures(result))
+
+
+def within_limits(summary: Mapping[str, Any]) -> bool:
+    """Whether all load is supplied, every step is solved, and no voltage or rating is broken."""
+    return not (cuts_off_load(summary) or summary["violation_steps"] or summary["failed_steps"])
+
+
+def cuts_off_load(summary: Mapping[str, Any]) -> bool:
+    return bool(summary["unsupplied_load_kw"] > 0 or summary.get("unsupplied_kwh", 0) > 0)
+
+
+def unsupplied_kwh(summary: Mapping[str, Any]) -> float:
+    """NaN where load is cut off in a result whose release did not count its energy."""
+    return summary.get("unsupplied_kwh", math.nan if cuts_off_load(summary) else 0.0)
+
+
+def cut_off_in_words(summary: Mapping[str, Any]) -> str:
+    count, energy_kwh = len(summary["unsupplied_buses"]), unsupplied_kwh(summary)
+    words = (
+        f"{amount(summary['unsupplied_load_kw'])} kW of nominal load is cut off, at {count:,} bus{'es' * (count != 1)}"
+    )
+    return words if math.isnan(energy_kwh) else f"{words}: {amount(energy_kwh)} kWh is not supplied"
 
 
 def closing_summary(result: ResultData) -> str:
@@ -61,7 +91,7 @@ def limits_figure(result: ResultData) -> list[tuple[str, str, str]]:
     remark = "what the sites would save with no limits"
     if len(known) < count:
         remark += f"; known for {len(known):,} of {count:,} sites"
-    return [("Cost of the limits", f"{known.sum():z,.2f}", remark)]
+    return [("Cost of the limits", money(result, known.sum()), remark)]
 
 
 def when(time: pd.Timestamp) -> str:
@@ -71,6 +101,11 @@ def when(time: pd.Timestamp) -> str:
 def amount(value: float) -> str:
     """Whole numbers when large, three significant figures when small."""
     return f"{value:,.0f}" if abs(value) >= 100 else f"{round(value, 4) + 0.0:.3g}"
+
+
+def money(result: ResultData, value: float) -> str:
+    """With the scenario's currency, if it names one."""
+    return f"{value:z,.2f} {result.scenario.get('currency', '')}".rstrip()
 
 
 def _details(result: ResultData) -> list[str]:
@@ -131,6 +166,10 @@ def _figures(result: ResultData) -> list[tuple[str, str, str]]:
         ("Voltage", voltage, f"band {band['v_min_pu']:g} to {band['v_max_pu']:g} pu"),
         ("Losses", "none solved" if summary["v_min_pu"] is None else f"{amount(summary['loss_kwh'])} kWh", losses),
     ]
+    if cuts_off_load(summary) and "unsupplied_kwh" in summary:
+        figures.insert(0, ("Not supplied", f"{amount(summary['unsupplied_kwh'])} kWh", "of the load that is cut off"))
+    if (loss_cost := summary.get("loss_cost")) is not None and summary["v_min_pu"] is not None:
+        figures.append(("Cost of losses", money(result, loss_cost), "at the scenario's price for them"))
     if summary["loading_max_pct"] is not None:
         figures.append(
             (
@@ -149,7 +188,10 @@ def _figures(result: ResultData) -> list[tuple[str, str, str]]:
             )
         )
     if sites:
-        figures.append(("Sites' cost", f"{summary['total_cost']:,.2f}", "in the tariff's currency; negative is income"))
+        remark = (
+            "negative is income" if "currency" in result.scenario else "in the tariff's currency; negative is income"
+        )
+        figures.append(("Sites' cost", money(result, summary["total_cost"]), remark))
     return figures
 
 

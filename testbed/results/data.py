@@ -67,6 +67,8 @@ class MicrogridSummary(TypedDict):
 
 
 class Summary(TypedDict):
+    """A result that an earlier release saved may lack the keys that are not required."""
+
     format_version: int
     name: str
     feeder: str
@@ -75,6 +77,7 @@ class Summary(TypedDict):
     step_hours: float
     loss_kwh: float
     bare_loss_kwh: float | None
+    loss_cost: NotRequired[float | None]
     import_kwh: float
     v_min_pu: float | None
     v_max_pu: float | None
@@ -85,6 +88,7 @@ class Summary(TypedDict):
     pandapower_steps: int
     unsupplied_buses: list[int]
     unsupplied_load_kw: float
+    unsupplied_kwh: NotRequired[float]
     total_cost: float
     microgrids: dict[str, MicrogridSummary]
     jain_index: float | None

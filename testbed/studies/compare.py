@@ -14,8 +14,9 @@ import pandas as pd
 from testbed.api.result import Result, load_result
 from testbed.api.running import Progress, run
 from testbed.errors import InputError
-from testbed.report.verdict import amount
+from testbed.report.verdict import amount, cut_off_in_words, cuts_off_load, money, unsupplied_kwh, within_limits
 from testbed.scenario import ScenarioLike, load_scenario
+from testbed.studies import ranking
 from testbed.studies.findings import Findings
 
 if TYPE_CHECKING:
@@ -33,7 +34,9 @@ DEFAULT_VARIANTS: dict[str, dict[str, Any]] = {
 
 _CAPTIONS = {
     "variants": "Losses are compared with the same feeder without microgrids. Net cost is the sites' cost less the "
-    "value of the energy that their batteries gained.",
+    "value of the energy that their batteries gained. Overall cost adds the cost of losses, and the study's share of "
+    "the option's yearly cost.",
+    "changes": "Each figure less the first variant's. Those within limits are ranked by overall cost, then losses.",
     "cost_by_site": "Each site's net cost.",
     "curtailed_by_site": "Each site's curtailed energy, in kWh.",
     "cost_by_day": "The sites' cost on each day, before stored energy is valued.",
@@ -48,7 +51,7 @@ def compare(
     central: bool = False,
     progress: Progress | None = None,
 ) -> Findings:
-    """Compare losses, voltages, violations, curtailment and cost.
+    """Compare losses, voltages, violations, curtailment and cost, and rank the variants that are within limits.
 
     Parameters
     ----------
@@ -74,7 +77,8 @@ def compare(
 
     tables = _tables(results)
     title = f"{next(iter(results.values())).summary['name']}: {len(results)} variants compared"
-    return Findings(title, _answer(results, tables["variants"]), tables, _CAPTIONS, partial(_figures, tables))
+    answer = _answer(results, tables["variants"], tables["changes"])
+    return Findings(title, answer, tables, _CAPTIONS, partial(_figures, tables))
 
 
 def _staged(progress: Progress, variant: str, stage: str, done: int, total: int) -> None:
@@ -111,6 +115,7 @@ def _tables(results: Mapping[str, Result]) -> dict[str, pd.DataFrame]:
     improvement = {name: 100 * (r.buses.v_mean_pu / r.buses.bare_v_mean_pu - 1) for name, r in with_sites.items()}
     return {
         "variants": variants,
+        "changes": ranking.changes_table(results, variants),
         "cost_by_site": by_site("cost - stored_value"),
         "curtailed_by_site": by_site("curtailed_kwh"),
         "cost_by_day": pd.DataFrame({name: day_costs(result) for name, result in with_sites.items()}).rename_axis(
@@ -123,6 +128,8 @@ def _tables(results: Mapping[str, Result]) -> dict[str, pd.DataFrame]:
 def _headline(result: Result) -> dict[str, Any]:
     summary, sites = result.summary, result.summary["microgrids"].values()
     stored_value = sum((site["stored_value"] for site in sites), 0.0)
+    net_cost, loss_cost = summary["total_cost"] - stored_value, summary.get("loss_cost")
+    option_cost = result.scenario["feeder"].get("cost_per_year", 0.0) * ranking.share_of_year(result)
     figures = {
         "loss_kwh": summary["loss_kwh"],
         "loss_change_pct": 100 * (summary["loss_kwh"] / summary["bare_loss_kwh"] - 1)
@@ -136,36 +143,50 @@ def _headline(result: Result) -> dict[str, Any]:
         "jain_index": summary["jain_index"],
         "total_cost": summary["total_cost"],
         "stored_value": stored_value,
-        "net_cost": summary["total_cost"] - stored_value,
+        "net_cost": net_cost,
+        "loss_cost": loss_cost,
+        "option_cost": option_cost,
+        "overall_cost": net_cost + (loss_cost or 0.0) + option_cost,
+        "loading_max_pct": summary["loading_max_pct"],
+        "unsupplied_kwh": unsupplied_kwh(summary),
+        "within_limits": within_limits(summary),
     }
     return {name: np.nan if value is None else value for name, value in figures.items()}
 
 
-def _answer(results: Mapping[str, Result], variants: pd.DataFrame) -> list[str]:
-    answer = []
-    studies = {
-        (r.summary["feeder"], r.summary["start"], r.summary["steps"] * r.summary["step_hours"])
-        for r in results.values()
-    }
-    if len(studies) > 1:
-        answer.append("These differ in their feeder or their period, so their totals are not like for like.")
-    with_sites = variants[[bool(result.summary["microgrids"]) for result in results.values()]]
-    safe = with_sites[(with_sites.violation_steps == 0) & (with_sites.failed_steps == 0)]
-    if len(safe) and len(studies) == 1:
-        cheapest = [f'"{name}"' for name in safe.index[safe.net_cost < safe.net_cost.min() + 0.005]]
-        verb = "costs" if len(cheapest) == 1 else "tie, and cost"
-        answer.append(f"Of those that keep the feeder within its limits, {', '.join(cheapest)} {verb} the sites least.")
-    elif len(with_sites) and safe.empty:
-        answer.append("No variant with microgrids keeps the feeder within its limits.")
-    for name, row in variants.iterrows():
-        bounds = f"out of limits in {row.violation_steps:,.0f} of the steps" if row.violation_steps else "within limits"
-        bounds += f", no solution in {row.failed_steps:,.0f}" * bool(row.failed_steps)
-        line = f"{name}: {bounds}; losses {amount(row.loss_kwh)} kWh"
-        if name in with_sites.index:
+def _answer(results: Mapping[str, Result], variants: pd.DataFrame, changes: pd.DataFrame) -> list[str]:
+    answer = ranking.best(results, variants, changes)
+    (first_name, first), priced = next(iter(results.items())), ranking.is_priced(variants)
+    for name, result in results.items():
+        row = variants.loc[name]
+        line = f"{name}: {_state(result)}; losses {amount(row.loss_kwh)} kWh"
+        if sites := result.summary["microgrids"].values():
             line += f" ({row.loss_change_pct:+.1f}%)" * bool(np.isfinite(row.loss_change_pct))
-            line += f"; {amount(row.curtailed_kwh)} kWh curtailed; net cost {row.net_cost:,.2f}"
+            line += f"; {amount(row.curtailed_kwh)} kWh curtailed"
+            if shed_kwh := sum(site["shed_kwh"] for site in sites):
+                line += f"; {amount(shed_kwh)} kWh of the sites' load shed"
+            line += f"; net cost {money(result, row.net_cost)}"
+        if priced:
+            line += f"; overall cost {money(result, row.overall_cost)}"
+        if _network(result) != _network(first) and not ranking.unlike(results):
+            line += f'. Against "{first_name}": {ranking.against_first(result, changes.loc[name], priced)}'
         answer.append(line + ".")
     return answer
+
+
+def _state(result: Result) -> str:
+    summary = result.summary
+    troubles = [cut_off_in_words(summary)] if cuts_off_load(summary) else []
+    if summary["violation_steps"]:
+        troubles.append(f"out of limits in {summary['violation_steps']:,} of the steps")
+    if summary["failed_steps"]:
+        troubles.append(f"no solution in {summary['failed_steps']:,} of the steps")
+    return "; ".join(troubles) or "within limits"
+
+
+def _network(result: Result) -> dict[str, Any]:
+    """The scenario's keys for the feeder. An earlier release saved fewer of the empty ones."""
+    return {key: value for key, value in result.scenario["feeder"].items() if value != []}
 
 
 def _figures(tables: Mapping[str, pd.DataFrame]) -> dict[str, Figure]:

@@ -22,22 +22,24 @@ from testbed.report.figures.drawing import (
     new_figure,
 )
 from testbed.report.verdict import amount
+from testbed.studies.ranking import is_priced
 
-_PANELS = {
-    "violation_steps": "Steps out of limits",
-    "loss_kwh": "Losses (kWh)",
-    "curtailed_kwh": "Curtailed (kWh)",
-    "net_cost": "Sites' net cost",
-}
+_TROUBLES = ("unsupplied_kwh", "violation_steps")
 
 
 def headline_bars(variants: pd.DataFrame) -> Figure:
+    panels = {"unsupplied_kwh": "Not supplied (kWh)"} if (variants.unsupplied_kwh != 0).any() else {}
+    panels |= {"violation_steps": "Steps out of limits", "loss_kwh": "Losses (kWh)", "curtailed_kwh": "Curtailed (kWh)"}
+    panels |= {"overall_cost": "Overall cost"} if is_priced(variants) else {"net_cost": "Sites' net cost"}
     figure = Figure((WIDTH_INCHES, 0.7 + 0.32 * len(variants)), layout="constrained")
-    axes = figure.subplots(1, len(_PANELS), sharey=True)
-    for ax, (column, title) in zip(axes, _PANELS.items(), strict=True):
-        bars = ax.barh(range(len(variants)), variants[column], 0.65, color=RED if column == "violation_steps" else BLUE)
-        ax.bar_label(bars, [amount(value) for value in variants[column]], padding=3, fontsize=9)
-        low, high = min(variants[column].min(), 0), max(variants[column].max(), 0)
+    axes = figure.subplots(1, len(panels), sharey=True)
+    for ax, (column, title) in zip(axes, panels.items(), strict=True):
+        values = variants[column]
+        bars = ax.barh(range(len(values)), values.fillna(0), 0.65, color=RED if column in _TROUBLES else BLUE)
+        ax.bar_label(
+            bars, ["not known" if pd.isna(value) else amount(value) for value in values], padding=3, fontsize=9
+        )
+        low, high = min(0, values.min()), max(0, values.max())
         span = (high - low) or 1
         ax.set(xlim=(low - 0.55 * span * (low < 0), high + 0.45 * span), xticks=[])
         ax.set_title(title, fontsize=10, loc="left")

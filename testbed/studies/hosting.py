@@ -17,7 +17,7 @@ from testbed.building.network import supplied_bus
 from testbed.building.study import Study, prepare
 from testbed.errors import Faults, InputError, listed
 from testbed.fields import Series
-from testbed.report.verdict import amount, when
+from testbed.report.verdict import amount, cut_off_in_words, cuts_off_load, when
 from testbed.scenario import ScenarioLike, load_scenario
 from testbed.studies.findings import Findings
 
@@ -85,6 +85,8 @@ def hosting(
 
     what = "PV" if kind == "pv" else "load"
     answer = [*_answer(table, what, curtailment), f"Each bus is taken alone. The added {what} follows {told}."]
+    if cuts_off_load(result.summary):
+        answer.insert(0, f"{cut_off_in_words(result.summary)}. These capacities hold only while it stays cut off.")
     if not feeder.branches.rated.any():
         answer.append("No line or transformer has a rating, so only voltage limits these capacities.")
     if study.sites:

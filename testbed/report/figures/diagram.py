@@ -5,18 +5,21 @@ from __future__ import annotations
 from collections import defaultdict
 from typing import Any
 
+import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from testbed.report.figures.drawing import GREY, WIDTH_INCHES, fixed_figure, shortened
+from testbed.report.figures.drawing import GREY, RED, WIDTH_INCHES, fixed_figure, shortened
 from testbed.report.figures.voltage_colours import colour_key, colours
+from testbed.report.verdict import cuts_off_load
 from testbed.results.data import ResultData
 
 _MOST_NAMED_SITES = 16
+_LONE_BUSES_A_ROW = 20
 _MOST_VECTOR_BUSES = 1500
 _KEY = {
-    "ncols": 3,
+    "ncols": 4,
     "handlelength": 1.2,
     "frameon": False,
     "fontsize": 8.5,
@@ -27,22 +30,29 @@ _KEY = {
 
 
 def one_line(result: ResultData) -> Figure:
-    """The supplied buses, coloured by their worst voltage, with the sources and the sites marked."""
+    """The supplied buses, coloured by their worst voltage, with the sources, the sites and what is cut off marked."""
     buses = result.buses[result.buses.supplied]
     parents = buses.parent.dropna().to_dict()
     places = layout(list(buses.index), parents)
+    cut_off = result.summary["unsupplied_buses"] if cuts_off_load(result.summary) else []
+    if cut_off:
+        first_row = 1 + max(row for _, row in places.values())
+        dead_places, dead_parents = _cut_off_layout(result, cut_off)
+        places |= {bus: (column, first_row + row) for bus, (column, row) in dead_places.items()}
+        parents |= dead_parents
     x, y = np.array([places[bus] for bus in buses.index]).T
-    height = float(np.clip(1.0 + 0.6 * y.max(), 1.8, 5.5))
+    last_column, last_row = np.max(list(places.values()), axis=0)
+    height = float(np.clip(1.0 + 0.6 * last_row, 1.8, 5.5))
     figure, (ax,) = fixed_figure(height + 0.4, left_inches=0.1, bottom_inches=0.2)
     ax.set(
-        xlim=(-0.04 * x.max() - 0.2, 1.04 * x.max() + 0.2),
-        ylim=(1.02 * y.max() + 0.6, -0.02 * y.max() - 0.9),
+        xlim=(-0.04 * last_column - 0.2, 1.04 * last_column + 0.2),
+        ylim=(1.02 * last_row + 0.6, -0.02 * last_row - 0.9),
         xticks=[],
         yticks=[],
     )
     ax.set_axis_off()
-    room_pt = 72 * min(WIDTH_INCHES / (x.max() + 1), height / (y.max() + 1.5))
-    dot_pt, dense = float(np.clip(0.5 * room_pt, 2.5, 10)), len(buses) > _MOST_VECTOR_BUSES
+    room_pt = 72 * min(WIDTH_INCHES / (last_column + 1), height / (last_row + 1.5))
+    dot_pt, dense = float(np.clip(0.5 * room_pt, 2.5, 10)), len(places) > _MOST_VECTOR_BUSES
 
     gap = (np.nan, np.nan)
     tree = [p for bus, up in parents.items() for p in (places[up], (places[up][0], places[bus][1]), places[bus], gap)]
@@ -58,6 +68,9 @@ def one_line(result: ResultData) -> Figure:
         )
     fill = colours(result, buses.v_min_pu.to_numpy(), buses.v_max_pu.to_numpy())
     ax.scatter(x, y, dot_pt**2, fill, edgecolors=GREY, linewidths=dot_pt / 20, zorder=3, rasterized=dense)
+    if cut_off:
+        crosses = np.transpose([places[bus] for bus in cut_off])
+        ax.plot(*crosses, "X", color=RED, ms=1.2 * dot_pt, mew=0, label="cut off", zorder=3, rasterized=dense)
 
     names = defaultdict(list)
     for name, site in result.summary["microgrids"].items():
@@ -109,6 +122,19 @@ def layout(buses: list[int], parents: dict[int, int]) -> dict[int, tuple[int, in
             waiting += [(lateral, column + 1) for lateral in children[bus][1:]]
             bus = children[bus][0] if children[bus] else bus
     return places
+
+
+def _cut_off_layout(result: ResultData, buses: list[int]) -> tuple[dict[int, tuple[int, int]], dict[int, int]]:
+    """Places and parents. Each island hangs from its lowest bus, and lone buses stand in rows below the islands."""
+    graph = nx.Graph(zip(result.branches.from_bus, result.branches.to_bus, strict=True)).subgraph(buses)
+    islands = [island for island in nx.connected_components(graph) if len(island) > 1]
+    parents = {bus: parent for island in islands for bus, parent in nx.bfs_predecessors(graph, min(island))}
+    joined = set().union(*islands)
+    places = layout(sorted(joined), parents) if joined else {}
+    first_row = 1 + max((row for _, row in places.values()), default=-1)
+    for number, bus in enumerate(bus for bus in buses if bus not in joined):
+        places[bus] = (number % _LONE_BUSES_A_ROW, first_row + number // _LONE_BUSES_A_ROW)
+    return places, parents
 
 
 def _name_sites(ax: Axes, names: dict[tuple[int, int], str], dot_pt: float) -> None:

@@ -50,6 +50,8 @@ def _against(done: pd.DataFrame, key: str, by: str, joined: bool) -> Figure:
             ax.plot(at, group[column], marker, color=colour, markersize=4, alpha=0.7, label=_short(name))
             if joined and numeric:
                 ax.plot(group[column].groupby(x).median(), color=colour, linewidth=1.1)
+            if (cut_off := group.unsupplied_kwh != 0).any():
+                ax.plot(at[cut_off], group[column][cut_off], "x", color="black", markersize=9)
         ax.set_ylabel(label, fontsize=9)
         if not numeric and len(labels) <= _MOST_LABELS:
             ax.set_xticks(range(len(labels)), map(_short, labels), rotation=30, ha="right")
@@ -57,7 +59,10 @@ def _against(done: pd.DataFrame, key: str, by: str, joined: bool) -> Figure:
         elif x.dtype.kind == "i":
             ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     _counts(axes[-1], done.violation_steps)
-    figure.supxlabel(literal(key) + ("" if numeric or len(labels) <= _MOST_LABELS else " (in order)"), fontsize=10)
+    title = literal(key) + ("" if numeric or len(labels) <= _MOST_LABELS else " (in order)")
+    figure.supxlabel(
+        title + "\nA cross marks a case in which load is cut off" * bool((done.unsupplied_kwh != 0).any()), fontsize=10
+    )
     if by:
         entries = axes[0].get_legend_handles_labels()
         across = max(100 // (max(map(len, entries[1])) + 6), 1)
@@ -73,6 +78,8 @@ def _spread(done: pd.DataFrame) -> Figure:
         ax.set_ylabel("Share of cases at or below", fontsize=9)
         ax.ticklabel_format(axis="x", useOffset=False)
         ax.locator_params(axis="x", nbins=5)
+    if cut_off := int((done.unsupplied_kwh != 0).sum()):
+        figure.supxlabel(f"Load is cut off in {cut_off:,} of these {len(done):,} cases", fontsize=10)
     axes[-1].set_xlim(-0.5, max(done.violation_steps.max(), 1) + 0.5)
     axes[-1].xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     return figure

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from testbed.errors import InputError
+from testbed.report.verdict import amount, cuts_off_load, unsupplied_kwh, within_limits
 from testbed.results.output import check_writable
 from testbed.scenario import ScenarioLike, load_scenario
 from testbed.scenario.kinds import describe
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 _OF_FEEDER = ("total_cost", "loss_kwh", "import_kwh", "v_min_pu", "v_max_pu", "loading_max_pct")
 _COUNTS = ("violation_steps", "failed_steps")
 _SUMMED = ("curtailed_kwh", "limit_exceeded_kwh", "shed_kwh")
+_LAST = ("unsupplied_kwh", "loss_cost")
 _OF_SITE = ("cost", "import_kwh", "export_kwh", "peak_import_kw", *_SUMMED, "curtailed_share", "soc_end")
 _CAPTIONS = {
     "cases": "One row for each case. Costs, curtailment, excess over limits and shed load are summed over the sites.",
@@ -112,9 +114,11 @@ def sweep(
                     journal.add(key, outcome["summary"])
                 progress("cases", len(by_key), len(works))
 
-    tables = _tables(listed, [by_key[work.key] if isinstance(work, Work) else failure(work) for work in planned])
+    outcomes = [by_key[work.key] if isinstance(work, Work) else failure(work) for work in planned]
+    tables = _tables(listed, outcomes)
+    answer = _answer(tables["cases"], listed, [each["summary"] for each in outcomes if each["summary"]], resumed)
     draw = partial(_draw, tables["cases"], listed)
-    findings = Findings(f"Sweep: {base.name}", _answer(tables["cases"], listed, resumed), tables, _CAPTIONS, draw)
+    findings = Findings(f"Sweep: {base.name}", answer, tables, _CAPTIONS, draw)
     if out is not None:
         progress("report", 0, 1)
         findings.save(out)
@@ -135,10 +139,11 @@ def _tables(cases: Cases, outcomes: Sequence[Outcome]) -> dict[str, pd.DataFrame
             sites = summary["microgrids"]
             site_rows += [{**row, "site": name, **site} for name, site in sites.items()]
             row |= {key: summary[key] for key in (*_OF_FEEDER, *_COUNTS)}
+            row |= {"unsupplied_kwh": unsupplied_kwh(summary), "loss_cost": summary.get("loss_cost")}
             row |= {key: sum(site[key] for site in sites.values()) for key in _SUMMED}
         rows.append(row | {"status": "ok" if summary else "failed", "reason": outcome["reason"]})
-    columns = ["case", *cases.chosen, *cases.drawn, "status", *_OF_FEEDER, *_COUNTS, *_SUMMED, "reason"]
-    types = dict.fromkeys((*_OF_FEEDER, *_SUMMED), "float") | dict.fromkeys(_COUNTS, "Int64")
+    columns = ["case", *cases.chosen, *cases.drawn, "status", *_OF_FEEDER, *_COUNTS, *_SUMMED, "reason", *_LAST]
+    types = dict.fromkeys((*_OF_FEEDER, *_SUMMED, *_LAST), "float") | dict.fromkeys(_COUNTS, "Int64")
     by_site = pd.DataFrame(site_rows, columns=["case", *cases.chosen, "site", "bus", *_OF_SITE])
     return {
         "cases": pd.DataFrame(rows, columns=columns).astype(types).set_index("case"),
@@ -154,7 +159,8 @@ def _cell(value: Any) -> Any:
     return str(value) if isinstance(value, Path) or hasattr(value, "isoformat") else describe(value)
 
 
-def _answer(table: pd.DataFrame, cases: Cases, resumed: int) -> list[str]:
+def _answer(table: pd.DataFrame, cases: Cases, summaries: Sequence[Mapping[str, Any]], resumed: int) -> list[str]:
+    """`summaries` are those of the finished cases."""
     done, reasons = table[table.status == "ok"], Counter(table.reason[table.status != "ok"])
     answer = [f"{len(done):,} of {len(table):,} cases finished."]
     if resumed:
@@ -164,7 +170,12 @@ def _answer(table: pd.DataFrame, cases: Cases, resumed: int) -> list[str]:
         answer.append(f"{reasons.total():,} failed, {count:,} of them with this reason: {reason}")
     if done.empty:
         return answer
-    within = done[(done.violation_steps == 0) & (done.failed_steps == 0)]
+    if cut_off_kw := [summary["unsupplied_load_kw"] for summary in summaries if cuts_off_load(summary)]:
+        answer.append(
+            f"Load is cut off in {len(cut_off_kw):,} of the finished cases, up to {amount(max(cut_off_kw))} kW "
+            "nominally. They do not count as within limits, and their losses leave that load out."
+        )
+    within = done[[within_limits(summary) for summary in summaries]]
     answer.append(f"The feeder is within limits at every step in {len(within):,} of the finished cases.")
     if unsolved := int((done.failed_steps > 0).sum()):
         answer.append(f"Cases with steps that have no power flow, which their losses leave out: {unsolved:,}.")
@@ -178,8 +189,12 @@ def _answer(table: pd.DataFrame, cases: Cases, resumed: int) -> list[str]:
     ]
     if len(done) > 1:
         answer.append(f"Over these {len(done):,} cases, {', '.join(spans)}.")
-    if not cases.drawn and within.total_cost.nunique() > 1:
-        best = int(within.total_cost.idxmin())
+    has_loss_cost = len(within) and within.loss_cost.notna().all()
+    costs = within.total_cost + (within.loss_cost if has_loss_cost else 0.0)
+    if not cases.drawn and costs.nunique() > 1:
+        best, counted = int(costs.idxmin()), "losses included and " if has_loss_cost else ""
         keys = ", ".join(f"{key} = {_cell(value)}" for key, value in cases.settings[best - 1].items())
-        answer.append(f"Within limits, case {best} costs least to run, investment aside: {keys or 'no change'}.")
+        answer.append(
+            f"Within limits, case {best} costs least to run, {counted}investment aside: {keys or 'no change'}."
+        )
     return answer

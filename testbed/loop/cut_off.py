@@ -1,0 +1,38 @@
+"""The feeder's own load at the buses that no source reaches."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from feeders import Demand, Feeder
+from feeders.demand import LOAD_TABLES, POWER_COLUMNS, ElementScaling
+
+
+def cut_off_kw(feeder: Feeder, demand: Demand) -> np.ndarray:
+    """What those loads would draw at each step. One that would feed in makes up for no other."""
+    if not feeder.unsupplied_buses:
+        return np.zeros(len(demand))
+    loads = {}
+    for table in POWER_COLUMNS:
+        elements = feeder.net[table]
+        is_cut_off = elements.bus.isin(feeder.unsupplied_buses) & elements.in_service.astype(bool)
+        loads[table] = elements[is_cut_off & (table in LOAD_TABLES)].copy()
+
+    scaling = ElementScaling(loads, feeder.groups)
+    total_kw = np.zeros(len(demand))
+    for number, weight in enumerate(scaling.weights(demand).T):
+        scaling.apply(loads, np.arange(scaling.size) == number)
+        nominal_kw = np.concatenate([_drawn_kw(table, loads[table]) for table in LOAD_TABLES])
+        drawing_kw, feeding_kw = nominal_kw[nominal_kw > 0].sum(), nominal_kw[nominal_kw < 0].sum()
+        total_kw += weight * np.where(weight > 0, drawing_kw, feeding_kw)
+    return total_kw
+
+
+def _drawn_kw(table: str, loads: pd.DataFrame) -> np.ndarray:
+    if loads.empty:
+        return np.empty(0)
+    p_kw = 1000 * loads[list(POWER_COLUMNS[table]["p"])].sum(axis=1) * loads.scaling
+    if table == "motor":  # its power is stated at the shaft
+        p_kw *= loads.loading_percent / loads.efficiency_percent
+    return p_kw.to_numpy(float)

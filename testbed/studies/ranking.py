@@ -1,0 +1,111 @@
+"""Variants in order of what they cost in all, and how each differs from the first."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from testbed.report.verdict import amount, money
+from testbed.results.data import ResultData
+
+HOURS_A_YEAR = 8760
+_CHANGED = (
+    *("overall_cost", "net_cost", "loss_cost", "option_cost", "loss_kwh", "curtailed_kwh"),
+    *("violation_steps", "unsupplied_kwh", "v_min_pu", "v_max_pu", "loading_max_pct"),
+)
+_NEARLY_A_YEAR = 0.98
+
+
+def share_of_year(result: ResultData) -> float:
+    return result.summary["steps"] * result.summary["step_hours"] / HOURS_A_YEAR
+
+
+def unlike(results: Mapping[str, ResultData]) -> str:
+    """Why the variants cannot be ranked, if they cannot."""
+    studies = {(r.summary["feeder"], r.summary["start"], round(share_of_year(r), 12)) for r in results.values()}
+    if len(studies) > 1:
+        return "These differ in their feeder or their period, so their totals are not like for like."
+    if len({result.scenario.get("currency") for result in results.values()} - {None}) > 1:
+        return "These differ in their currency, so their costs are not like for like."
+    if len({result.summary.get("loss_cost") is None for result in results.values()}) > 1:
+        return "Only some of these put a price on losses, so their costs are not like for like."
+    return ""
+
+
+def contenders(results: Mapping[str, ResultData]) -> list[str]:
+    """Those with sites, if any has: a feeder without them has none of their bills, and would win or lose by that."""
+    return [name for name, result in results.items() if result.summary["microgrids"]] or list(results)
+
+
+def changes_table(results: Mapping[str, ResultData], variants: pd.DataFrame) -> pd.DataFrame:
+    """Each figure less the first variant's, and the `rank` of those within limits: by overall cost, then losses."""
+    figures = variants[list(_CHANGED)]
+    changes = (figures - figures.iloc[0]).add_suffix("_change")
+    running = variants[variants.within_limits & variants.index.isin(contenders(results)) & (not unlike(results))]
+    merits = list(zip(running.overall_cost.round(2), running.loss_kwh.round(3), strict=True))
+    ranks = [1 + sum(other < merit for other in merits) for merit in merits]
+    changes.insert(0, "rank", pd.Series(ranks, running.index, "Int64"))
+    return changes
+
+
+def best(results: Mapping[str, ResultData], variants: pd.DataFrame, changes: pd.DataFrame) -> list[str]:
+    """Which variant is the best, and by what measure."""
+    running = variants.loc[contenders(results)]
+    safe = running[running.within_limits]
+    has_sites = any(result.summary["microgrids"] for result in results.values())
+    sentences = [reason] if (reason := unlike(results)) else []
+    if safe.empty:
+        return [*sentences, f"No variant{' with microgrids' * has_sites} keeps the feeder within its limits."]
+    if sentences:
+        return sentences
+
+    def winners(names: pd.Index, verb: str) -> str:
+        listed = ", ".join(f'"{name}"' for name in names)
+        return f"Of those that keep the feeder within its limits, {listed} " + (
+            f"{verb}s" if len(names) == 1 else f"tie, and {verb}"
+        )
+
+    if not is_priced(variants):
+        if has_sites:
+            return [f"{winners(safe.index[safe.net_cost < safe.net_cost.min() + 0.005], 'cost')} the sites least."]
+        return [f"{winners(changes.index[changes['rank'].isin([1])], 'lose')} least."]
+
+    first = changes.index[changes["rank"].isin([1])]
+    parts = {
+        "the sites' net cost": has_sites,
+        "losses": variants.loss_cost.notna().any(),
+        "the option itself": variants.option_cost.any(),
+    }
+    counted = ", ".join(part for part, counts in parts.items() if counts)
+    result = results[first[0]]
+    sentences = [
+        f"{winners(first, 'cost')} least overall: {money(result, variants.overall_cost[first[0]])} ({counted})."
+    ]
+    if variants.option_cost.any() and (share := share_of_year(result)) < _NEARLY_A_YEAR:
+        sentences.append(
+            f"The study is {amount(100 * share)}% of a year, and bears that share of each yearly cost. Its savings may "
+            "not be typical: decide on a whole year."
+        )
+    return sentences
+
+
+def is_priced(variants: pd.DataFrame) -> bool:
+    """Whether the network has costs of its own, beside the sites'."""
+    return bool(variants.loss_cost.notna().any() or variants.option_cost.any())
+
+
+def against_first(result: ResultData, change: pd.Series, priced: bool) -> str:
+    """A variant's changes in words."""
+
+    def signed(value: float) -> str:
+        return "+" * bool(np.round(value, 4) > 0) + amount(value)
+
+    parts = [f"losses {signed(change.loss_kwh_change)} kWh"]
+    if result.summary["microgrids"]:
+        parts.append(f"curtailment {signed(change.curtailed_kwh_change)} kWh")
+    if priced or result.summary["microgrids"]:
+        sign = "+" * bool(change.overall_cost_change >= 0.005)
+        parts.append(f"{'overall' if priced else 'net'} cost {sign}{money(result, change.overall_cost_change)}")
+    return ", ".join(parts)
