@@ -147,6 +147,20 @@ class Period(Window):
     value: Number
 
 
+def _cells(value: Any) -> Any:
+    """A meter's number may be written without quotes."""
+    if isinstance(value, list) and value:
+        value = [str(cell) if type(cell) is int else cell for cell in value]
+        if all(isinstance(cell, str) for cell in value):
+            return value
+    elif type(value) in (str, int):
+        return str(value)
+    raise ValueError(f'should be a cell\'s text, or a list such as ["Day", "Night"], not {value!r}')
+
+
+Cells = Annotated[str | list[str], BeforeValidator(_cells)]
+
+
 class SeriesTable(Table):
     """A series given by `daily`, `periods`, `file` or `profile`. The keys after `scale` are for files."""
 
@@ -166,7 +180,8 @@ class SeriesTable(Table):
     time_column: str | None = None
     step_minutes: Annotated[Number, Field(ge=1 / 60, le=1440)] | None = None
     typical_year: Flag = False
-    where: dict[str, str] | None = None
+    running_total: Flag | None = None
+    where: dict[str, Cells] | None = None
     fill: Literal["linear", "hold", "zero"] | None = None
     duplicates: Literal["first", "last", "mean", "sum"] | None = None
     weather: WeatherTable | None = None
@@ -178,8 +193,8 @@ class SeriesTable(Table):
         given = self.model_dump(exclude_defaults=True).keys()
         if self.file is None and (extra := sorted(given - {"daily", "periods", "profile", "scale"})):
             raise ValueError(f"{', '.join(extra)} can only go with file")
-        if self.weather and (self.column or self.unit):
-            raise ValueError("weather finds its own columns; leave out column and unit")
+        if self.weather and (self.column or self.unit or self.running_total):
+            raise ValueError("weather finds its own columns; leave out column, unit and running_total")
         return self
 
 

@@ -2,33 +2,59 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
 from testbed.errors import InputError
 from testbed.fields import SeriesTable
-from testbed.profiles import resampling
-from testbed.profiles.stamps import DAY_S, Stamps
-from testbed.profiles.timeline import Timeline, usual_step
+from testbed.profiles import repeats, resampling
+from testbed.profiles.times import lengths
+from testbed.profiles.times.stamps import Stamps
+from testbed.profiles.times.timeline import Timeline
 
 _FILL = 'fill = "linear", "hold" or "zero"'
+_LATE_S = 60  # a log whose stamps wander may begin this long after the study
+
+
+@dataclass(frozen=True)
+class Column:
+    """A value for each stamp. Those that are `per_interval` are energies.
+
+    Attributes
+    ----------
+    faults
+        What is wrong with a row, by its line. It counts only if the study needs that row.
+    on_repeats
+        Gives the remedy for a time that comes twice.
+    slack_steps
+        How far the first and last values may reach beyond the file.
+    """
+
+    values: np.ndarray
+    per_interval: np.ndarray
+    faults: dict[int, InputError]
+    on_repeats: Callable[[], str]
+    slack_steps: int = 0
 
 
 def on_steps(
-    line: Timeline,
-    stamps: Stamps,
-    values: np.ndarray,
-    per_interval: np.ndarray,
-    steps_s: tuple[np.ndarray, np.ndarray],
-    series: SeriesTable,
+    line: Timeline, stamps: Stamps, column: Column, steps_s: tuple[np.ndarray, np.ndarray], series: SeriesTable
 ) -> np.ndarray:
-    """The mean over each step. Values that are `per_interval` are energies. Faults outside the study do no harm."""
+    """The mean over each step. Faults outside the study do no harm."""
     begin_s, end_s = steps_s[0].min(), steps_s[1].max()
-    held = ~np.isnan(values[line.rows])
+    held = ~np.isnan(column.values[line.rows])
     if not held.any():
         raise InputError("has no numbers in this column; choose another column")
-    start_s, rows = line.start_s[held], line.rows[held]
-    start_s, first, counts = np.unique(start_s, return_index=True, return_counts=True)
-    length_s = _lengths(line, stamps, start_s, rows[first], (begin_s, end_s), series)
+    row_start_s, row_length_s = lengths.intervals(line, stamps, (begin_s, end_s), series)
+    needed = line.rows[(row_start_s + row_length_s > begin_s) & (row_start_s < end_s)]
+    if column.faults and (faulty := column.faults.keys() & set(stamps.lines[needed].tolist())):
+        raise column.faults[min(faulty)]
+
+    rows = line.rows[held]
+    start_s, first, counts = np.unique(row_start_s[held], return_index=True, return_counts=True)
+    length_s, lines = row_length_s[held][first], stamps.lines[rows[first]]
     stop_s = start_s + length_s
     inside = (stop_s > begin_s) & (start_s < end_s)
     if not inside.any():
@@ -38,33 +64,34 @@ def on_steps(
         at = twice.argmax()
         if series.duplicates is None:
             one, other = stamps.lines[rows[first[at] : first[at] + 2]]
-            raise InputError(
-                f"{line.show(start_s[at])} comes twice, on lines {one} and {other}; "
-                + ("if the clocks change then, set timezone in [time]; otherwise " if line.zone is None else "")
-                + 'set duplicates = "first", "last", "mean" or "sum", or pick rows with where = { column = "value" }'
-            )
+            raise InputError(f"{line.show(start_s[at])} comes twice, on lines {one} and {other}; {column.on_repeats()}")
         line.notes.append(f"{twice.sum()} repeated times, from {line.show(start_s[at])}: took the {series.duplicates}")
-    rates = values[rows] * np.where(per_interval[rows], 3600 / np.repeat(length_s, counts), 1)
-    total = np.add.reduceat(rates, first)
-    merged = {"first": rates[first], "last": rates[first + counts - 1], "mean": total / counts}
-    rates, lines = merged.get(series.duplicates or "first", total), stamps.lines[rows[first]]
+    rates = column.values[rows] * np.where(column.per_interval[rows], 3600 / row_length_s[held], 1)
+    rates = repeats.merged(rates, first, counts, series.duplicates)
 
     if (early := (stop_s[:-1] > start_s[1:] + 1e-3) & (inside[:-1] | inside[1:])).any():
         at = early.argmax() + 1
         raise InputError(
-            f"line {lines[at]}: {line.show(start_s[at])} breaks the step of {length_s[at - 1] / 60:g} min; "
-            'mend it, or set step_minutes to the shortest step and fill = "hold"'
+            f"line {lines[at]}: {line.show(start_s[at])} lies within the {length_s[at - 1] / 60:g} min of line "
+            f"{lines[at - 1]}; mend it, or pick rows with where"
         )
 
     edges_s = np.unique(np.round(np.concatenate([*steps_s, start_s[inside], stop_s[inside]]).clip(begin_s, end_s), 3))
     middle_s = (edges_s[:-1] + edges_s[1:]) / 2
     before = np.searchsorted(start_s, middle_s) - 1
     pieces = rates[before.clip(0)]
-    if (bare := (before < 0) | (middle_s > stop_s[before])).any():
+    bare = (before < 0) | (middle_s > stop_s[before])
+    slack_s = max(column.slack_steps * line.step_s, _LATE_S * line.uneven)
+    beyond_s = np.maximum(start_s[0] - edges_s[:-1], edges_s[1:] - stop_s[-1])
+    if series.fill is None and (reached := bare & (beyond_s > 0)).any() and beyond_s.max() <= slack_s:
+        minutes = np.diff(edges_s)[reached].sum() / 60
+        line.notes.append(f"the study reaches {minutes:.3g} min beyond it, and takes the nearest value there")
+        bare &= ~reached
+    if bare.any():
         at, gap_s = before[bare.argmax()], edges_s[bare.argmax()]
         if series.fill is None:
-            if len(empty := line.rows[~held & (line.start_s <= gap_s) & (gap_s < line.start_s + line.step_s)]):
-                raise InputError(f"has no value for {line.show(gap_s)}, on line {stamps.lines[empty[0]]}; set {_FILL}")
+            if len(empty := line.rows[~held & (row_start_s <= gap_s) & (gap_s < row_start_s + row_length_s)]):
+                raise InputError(f"{line.blank} for {line.show(gap_s)}, on line {stamps.lines[empty[0]]}; set {_FILL}")
             if at < 0 or at == len(start_s) - 1:
                 hint = f"check stamps and timezone, or set {_FILL} (the file's edge is line {lines[max(at, 0)]})"
                 raise _too_short(line, start_s[0], stop_s[-1], begin_s, end_s, hint)
@@ -78,39 +105,13 @@ def on_steps(
     return resampling.means(edges_s, pieces, np.round(steps_s[0], 3), np.round(steps_s[1], 3))
 
 
-def _lengths(
-    line: Timeline,
-    stamps: Stamps,
-    start_s: np.ndarray,
-    rows: np.ndarray,
-    span_s: tuple[float, float],
-    series: SeriesTable,
-) -> np.ndarray:
-    """How long each value holds: the step around the study, or the interval that its row states."""
-    if not series.step_minutes:
-        low, high = np.searchsorted(line.start_s, span_s)
-        line.step_s = usual_step(line.start_s[max(low - 24, 0) : high + 24]) or line.step_s
-    length_s = np.full(len(start_s), line.step_s)
-    to_next_s = np.diff(start_s, append=np.inf)
-    if abs(line.step_s - DAY_S) <= 3600 and line.zone:  # days of 23 and 25 hours
-        return np.where(np.abs(to_next_s - DAY_S) <= 3600, to_next_s, DAY_S)
-    if stamps.length_s is not None:
-        stated_s = stamps.length_s[rows]
-        stated_s = np.where(np.isin(stated_s % 300, (240, 299)), np.ceil(stated_s / 300) * 300, stated_s)  # 00:14
-        # An end on the other side of a clock change misstates the length, so it must agree with a neighbour.
-        agrees = (stated_s == to_next_s) | (stated_s == np.roll(stated_s, 1))
-        length_s = np.where(agrees & (stated_s > 0) & (stated_s <= to_next_s), stated_s, length_s)
-        last_s = np.roll(length_s, 1)
-        length_s = np.where(~agrees & (to_next_s == last_s), last_s, length_s)
-    return length_s
-
-
 def _too_short(line: Timeline, first_s: float, last_s: float, begin_s: float, end_s: float, hint: str) -> InputError:
     if line.typical:
         return InputError(
             f"is {line.span}, and lacks dates from {line.show(begin_s)} to {line.show(end_s)}; change [time]"
         )
+    nature = "" if line.length_s is None else "is a running total, which ends with its last reading, and "
     return InputError(
-        f"covers only {line.show(first_s)} to {line.show(last_s)}, but the study needs {line.show(begin_s)} to "
+        f"{nature}covers only {line.show(first_s)} to {line.show(last_s)}, but the study needs {line.show(begin_s)} to "
         f"{line.show(end_s)}; change [time], {hint}"
     )

@@ -3,36 +3,49 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from testbed.errors import InputError, nearest
 from testbed.fields import SeriesTable
-from testbed.profiles import coverage, doubts, timeline
+from testbed.profiles import coverage, doubts, repeats, totals
 from testbed.profiles.clock import Clock
-from testbed.profiles.dates import NO_YEAR
-from testbed.profiles.layout import Table, find_table
-from testbed.profiles.numbers import having, read_numbers
-from testbed.profiles.sheets import Sheet, open_sheets
-from testbed.profiles.stamps import DAY_S, Stamps, read_stamps
-from testbed.profiles.units import Unit, checked, unit_in
+from testbed.profiles.formats.rows import Sheet
+from testbed.profiles.layout import Table, find_table, plain
+from testbed.profiles.numbers import having, numbers_and_faults
+from testbed.profiles.sheets import open_sheets
+from testbed.profiles.stated_units import units_of, without_unit
+from testbed.profiles.times import placing, timeline
+from testbed.profiles.times.stamps import Stamps, timed
 
-_UNIT_LABEL = "units?( of measure(ment)?)?|uom|(maß|mess)?einheit|unité|unidad|eenheid"
-_ENERGY_WORDS = "(?i)consum|usage|energ|verbrauch|verbruik"
 _PLACEHOLDERS = (-9999, -99999, -999999)  # loggers write these for "no reading"
-_OWN_UNITS = {"kw": "kW", "kvar": "kvar", "per_kwh": "per kWh"}
+# Open-Meteo's names for the mean over the interval before the stamp. Its files do not say so.
+_MEANS_BEFORE = r"(shortwave|direct|diffuse)_radiation|(direct_normal|global_tilted)_irradiance"
 
 
 @dataclass(frozen=True)
 class Reading:
-    """`study_offset_s` is the file's offset from UTC, where a study without a time zone has borrowed it."""
+    """A column on the study's steps.
+
+    Attributes
+    ----------
+    study_offset_s
+        The file's offset from UTC, where a study without a time zone has borrowed it.
+    step_s, phase_s
+        The length of the file's intervals, and how far into one the study starts.
+    sampled_s
+        How far into its interval each value was seen, if the stamps show that.
+    """
 
     values: np.ndarray
     description: str
     notes: list[str]
     study_offset_s: float | None
+    step_s: float
+    phase_s: float
+    sampled_s: float | None
 
 
 class ProfileFile:
@@ -51,59 +64,59 @@ class ProfileFile:
                 raise table
             for column, value in (series.where or {}).items():
                 table = table.where(column, value)
-            self._timed[key] = table, read_stamps(table, series.time_column, series.date_order)
+            self._timed[key] = timed(table, series.time_column, series.date_order)
         return self._timed[key]
 
-    def read(self, series: SeriesTable, quantity: str, clock: Clock) -> Reading:
+    def read(self, series: SeriesTable, quantity: str, clock: Clock, slack_steps: int = 0) -> Reading:
+        """The study may reach `slack_steps` of the file's steps beyond its ends."""
         table, stamps = self.table(series)
-        if stamps and stamps.across:
-            index, name = None, f"{len(stamps.across)} columns a day"
-            _check_name_of_days(table, series)
-            values = np.column_stack([read_numbers(table, i, series.decimal) for i in stamps.across]).ravel()
-        else:
-            index = table.find(series.column) if series.column else _only_values(table, stamps)
-            name, values = f'column "{table.names[index]}"', read_numbers(table, index, series.decimal)
-        values = np.where(np.isin(values, _PLACEHOLDERS), np.nan, values)
-        notes = list(stamps.notes) if stamps else []
+        index = _value_column(table, stamps, series)
+        indices = stamps.across if stamps and index is None else [index or 0]
+        name = f"{len(indices)} columns a day" if index is None else f'column "{table.names[index]}"'
+        values, faults = _numbers(table, indices, series.decimal)
+        units = units_of(table, index, series, quantity)
+        of_value = np.repeat(units.of_row, len(indices))
+        per_interval = np.array([unit.per_interval for unit in units.units])[of_value]
+        notes = [*table.notes, *(stamps.notes if stamps else []), *units.notes]
         if quantity in ("kw", "kvar"):
-            notes += doubts.mixed_directions(table) + doubts.spike(values, table.lines)
-        units, codes, told = _units(table, index, series, quantity, notes)
-        codes = np.repeat(codes, len(values) // len(codes))
-        values = values * np.array([unit.factor for unit in units])[codes]
-        per_interval = np.array([unit.per_interval for unit in units])[codes]
-        if (
-            per_interval.all()
-            and len(values) > 24
-            and values[0] > 50 * np.diff(values).max() > 0 <= np.diff(values).min()
-        ):
-            raise InputError(f"{name} only ever rises, like a meter's running total; give the energy of each interval")
+            notes += doubts.mixed_directions(table, values, series.duplicates)
+        spike = doubts.spike(values, table.lines) if quantity in ("kw", "kvar") else []
+        values = values * np.array([unit.factor for unit in units.units])[of_value]
+        if series.stamps is None and _holds_means_before(table, series):
+            series, slack_steps = series.model_copy(update={"stamps": "end"}), 1
 
-        count = len(values)
-        if stamps and not stamps.dated:
-            stamps, values, per_interval = _every_day(stamps, values, per_interval, clock)
-            line = timeline.arrange(stamps, ~np.isnan(values), series, _on_the_wall(clock))
-            notes.append("has times of day and no dates, so it repeats every day")
-        elif stamps:
-            line = timeline.arrange(stamps, ~np.isnan(values), series, clock)
+        count, told, valued = len(values), units.told, ~np.isnan(values)
+        is_total = False
+        if totals.is_possible(series, quantity, units, stamps):
+            heading = "" if index is None else " ".join(table.headings[index]).strip()
+            read_at, line, _ = placing.place(table, stamps, valued, totals.at_instants(series, stamps), clock)
+            is_total, remarks = totals.recognised(line, values, heading, units, series.running_total)
+            notes += remarks
+        if is_total:
+            stamps, per_interval = read_at, np.ones(count, bool)
+            line, values = totals.differences(line, stamps, values, series.duplicates)
+            told = f"a running total in {told if units.is_stated else 'kWh (no unit stated)'}"
+            spike = doubts.spike(values, table.lines)
         else:
-            stamps, line = _unstamped(table, series, clock)
-        if told.startswith("no unit") and quantity == "kw" and line.step_s != 3600 and re.search(_ENERGY_WORDS, name):
-            raise InputError(f'{name} states no unit, and may be energy or power; set unit = "kWh" or unit = "kW"')
-        span = (
-            " to ".join(line.show(s) for s in (line.start_s[0], line.start_s[-1] + line.step_s))
-            if len(line.rows)
-            else ""
-        )
-        if line.typical:
-            span = span if np.ptp(stamps.day) <= 366 else "from months of several years"
-            line = timeline.on_study_years(line, clock)
-            notes.append(f"laid on the study's calendar by date, not weekday; {line.told}")
-            span = "a typical year, " + span.replace(f"{NO_YEAR}-", "").replace(f"{NO_YEAR + 1}-", "")
-            line.span = span
-        laid = coverage.on_steps(line, stamps, values, per_interval, timeline.study_edges(line, clock), series)
-        sheet = f'sheet "{self._sheet(series)}", ' if self._sheet(series) else ""
+            stamps, line, rows = placing.place(table, stamps, valued, series, clock)
+            values, per_interval = values[rows], per_interval[rows]
+            if not units.is_stated:
+                notes += without_unit("" if index is None else table.names[index], quantity, series.scale, line.step_s)
+
+        line, span = placing.on_study_years(line, stamps, clock)
+        on_repeats = partial(repeats.remedy, table, stamps, line, indices)
+        column = coverage.Column(values, per_interval, faults | stamps.faults, on_repeats, slack_steps)
+        steps_s = timeline.study_edges(line, clock)
+        laid = coverage.on_steps(line, stamps, column, steps_s, series)
+        if line.uneven or line.length_s is not None:
+            doubts.refuse_interleaved(table, [table.names[table.find(key)] for key in series.where or {}])
+
+        sheet = f'sheet "{self._sheet(series)}", ' if self._sheet(series) and not table.channel else ""
         description = f"{sheet}{name}, {told}\n{count:,} values at {line.step_s / 60:g} min, {span}; {line.told}"
-        return Reading(laid, description, notes + line.notes, line.study_offset_s)
+        before = max(int(np.searchsorted(line.start_s, steps_s[0][0], side="right")) - 1, 0)
+        phase_s = 0.0 if line.uneven else float(steps_s[0][0] - line.start_s[before]) % line.step_s
+        notes += spike + line.notes
+        return Reading(laid, description, notes, line.study_offset_s, line.step_s, phase_s, line.sampled_s)
 
     def _sheet(self, series: SeriesTable) -> str:
         names = list(self._tables)
@@ -113,6 +126,8 @@ class ProfileFile:
             return found[0]
         tables = {name: table for name, table in self._tables.items() if isinstance(table, Table)}
         found = [name for name, table in tables.items() if table.matches(series.column or "")] or list(tables)
+        if len(found) > 1 and tables[found[0]].channel:
+            raise InputError(f"has several channels; set column: {nearest(series.column or '', found)}")
         if len(found) > 1:
             raise InputError(f"has several sheets of data; set sheet: {nearest('', found)}")
         if not names:
@@ -128,7 +143,14 @@ def _table_or_fault(sheet: Sheet) -> Table | InputError:
         return error
 
 
-def _only_values(table: Table, stamps: Stamps | None) -> int:
+def _value_column(table: Table, stamps: Stamps | None, series: SeriesTable) -> int | None:
+    """None if the table has one row a day."""
+    if stamps and stamps.across:
+        if series.column and table.matches(series.column):
+            raise InputError("has one row a day, all of it read; leave out column, and pick rows with where")
+        return None
+    if name := series.column or table.channel:
+        return table.find(name)
     numeric = [
         i
         for i, cells in enumerate(table.columns)
@@ -139,104 +161,20 @@ def _only_values(table: Table, stamps: Stamps | None) -> int:
     return numeric[0]
 
 
-def _check_name_of_days(table: Table, series: SeriesTable) -> None:
-    if series.column and table.matches(series.column):
-        raise InputError("has one row a day, and all its times are read; leave out column, and pick rows with where")
+def _numbers(table: Table, indices: list[int], decimal: str | None) -> tuple[np.ndarray, dict[int, InputError]]:
+    """These columns' values, row by row, and the faults of their lines."""
+    columns = [numbers_and_faults(table, index, decimal) for index in indices]
+    values = np.column_stack([numbers for numbers, _ in columns]).ravel()
+    faults = {line: fault for _, own in columns for line, fault in own.items()}
+    return np.where(np.isin(values, _PLACEHOLDERS), np.nan, values), faults
 
 
-def _units(
-    table: Table, index: int | None, series: SeriesTable, quantity: str, notes: list[str]
-) -> tuple[list[Unit], np.ndarray, str]:
-    """The units in use, which of them each row has, and where that is stated."""
-    same = np.zeros(len(table.lines), int)
-    if quantity == "ratio":
-        return [Unit("", "plain")], same, "plain numbers"
-    name = "" if index is None else table.names[index]
-    heading = None if index is None else next(filter(None, map(unit_in, table.headings[index][::-1])), None)
-    labelled = [i for i, label in enumerate(table.names) if re.fullmatch(_UNIT_LABEL, label.replace("_", " "), re.I)]
-    column = next((i for i in labelled if i > (index or 0)), labelled[-1]) if labelled and not heading else None
-    if series.unit is not None:
-        if (unit := unit_in(series.unit)) is None:
-            raise InputError(
-                f'unit = "{series.unit}" is not known; use W, kW, MW, Wh, kWh, MWh, kvar, EUR/MWh or ct/kWh'
-            )
-        stated = heading if column is None else unit_in(table.columns[column][0].as_py())
-        if stated and stated.name != unit.name:
-            place = "the header" if column is None else f'column "{table.names[column]}"'
-            notes.append(f'unit = "{series.unit}" overrides "{stated.name}" in {place}')
-        return [checked(unit, quantity, "unit")], same, f"{unit.name} (from unit)"
-
-    if index is not None and not heading and quantity != "per_kwh":
-        doubts.refuse_money(table, index)
-    if column is not None:
-        coded = table.columns[column].dictionary_encode()
-        texts, codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()
-        if written := [text for text in texts if text]:
-            units = []
-            for code, text in enumerate(texts):
-                origin = f"line {table.lines[(codes == code).argmax()]}"
-                text = text or (written[0] if len(written) == 1 else "")
-                units.append(checked(unit_in(text) or Unit(text, "other"), quantity, origin))
-            return units, codes, f'{", ".join(written)} (from column "{table.names[column]}")'
-
-    titles = " ".join(cell for row in table.margins for cell in row)
-    around = [
-        table.stated(rf"{re.escape(name)}(?: units?)?") if name else "",
-        table.stated(_UNIT_LABEL),
-        *re.findall(r"\bin (\S+)", titles),
-        *(row[0] for row in table.margins if row and not any(row[1:]) and re.search(r"[)\]]$", row[0])),
-    ]
-    if unit := heading or next(filter(None, map(unit_in, around)), None):
-        origin = "the header" if heading else "the text around the table"
-        if unit.kind == "plain":
-            notes.append(f'"{name}" is in {unit.name}; its numbers times scale are taken as {_OWN_UNITS[quantity]}')
-        elif not heading:
-            notes.append(f'"{name}" is taken in {unit.name}, as {origin} says; set unit if that is wrong')
-        return [checked(unit, quantity, origin)], same, f"{unit.name} (from {origin})"
-    if series.scale == 1:
-        notes.append(f'"{name}" states no unit and is taken as {_OWN_UNITS[quantity]}; set unit if that is wrong')
-    return [Unit("", "plain")], same, f"no unit stated, taken as {_OWN_UNITS[quantity]}"
-
-
-def _on_the_wall(clock: Clock) -> Clock:
-    return replace(clock, edges=clock.edges.tz_localize(None))
-
-
-def _every_day(
-    stamps: Stamps, values: np.ndarray, per_interval: np.ndarray, clock: Clock
-) -> tuple[Stamps, np.ndarray, np.ndarray]:
-    clock_s = stamps.clock_s.copy()
-    if clock_s[0] > 0 and clock_s[-1] == 0 and clock_s[0] < clock_s[-2]:
-        clock_s[-1] = DAY_S
-    if len(np.unique(clock_s)) < len(clock_s):
-        raise InputError("has times of day that repeat, and no dates; add a date column")
-    first, last = timeline.seconds_of(_on_the_wall(clock).edges[[0, -1]]) // DAY_S
-    days = np.arange(first - 1, last + 2)
-    rows = np.tile(np.arange(len(values)), len(days))
-    day = np.repeat(days, len(values))
-    return Stamps(day, clock_s[rows], stamps.lines[rows], [], marks=stamps.marks), values[rows], per_interval[rows]
-
-
-def _unstamped(table: Table, series: SeriesTable, clock: Clock) -> tuple[Stamps, timeline.Timeline]:
-    """Rows without times begin with the study, or on 1 January if they are a typical year."""
-    count, step_s = len(table.lines), 60 * (series.step_minutes or 0)
-    rows = np.arange(count)
-    if series.typical_year:
-        days = 366 if count % 366 == 0 or count * step_s == 366 * DAY_S else 365
-        if count % days or (step_s and count * step_s != days * DAY_S):
-            raise InputError(f"has no times, and its {count:,} rows are not a whole year, as typical_year needs")
-        start_s = pd.Timestamp(NO_YEAR + (days == 365), 1, 1).timestamp() + rows * (days * DAY_S / count)
-        stamps = Stamps(start_s // DAY_S, start_s % DAY_S, table.lines, [], marks="start")
-        return stamps, timeline.arrange(stamps, np.ones(count, bool), series.model_copy(update={"stamps": None}), clock)
-    if not step_s and count not in (clock.reach, clock.steps):
-        raise InputError(
-            f"has no times and {count:,} rows, but the study has {clock.reach:,} steps; set step_minutes if it "
-            "begins with the study, typical_year = true if it is a year from 1 January, or time_column"
-        )
-    step_s = step_s or clock.step.total_seconds()
-    if count * step_s > 60 * 366 * DAY_S:
-        raise InputError("would span more than 60 years; check step_minutes")
-    start_s = timeline.seconds_of(clock.edges[:1]) + rows * step_s
-    line = timeline.Timeline(start_s, rows, step_s, clock.edges.tz, told="no times in the file")
-    line.notes.append(f"has no times: its rows begin at the study's start, {step_s / 60:g} min apart")
-    return Stamps(start_s // DAY_S, start_s % DAY_S, table.lines, []), line
+def _holds_means_before(table: Table, series: SeriesTable) -> bool:
+    """The rest of a weather file is read on the clock of its sunshine."""
+    names = [name.partition(" ")[0] for name in table.names]
+    if not ("shortwave_radiation" in names or table.stated("utc_offset_seconds")):
+        return False
+    means = [name for name in names if re.fullmatch(_MEANS_BEFORE, name)]
+    if series.weather:
+        return "shortwave_radiation" in means
+    return plain((series.column or "").partition("(")[0]) in map(plain, means)

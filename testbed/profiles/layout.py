@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -13,19 +14,25 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from testbed.errors import InputError, nearest
-from testbed.profiles.dates import is_clock, is_date
-from testbed.profiles.sheets import Row, Sheet, check_size
+from testbed.profiles.formats.rows import Row, Sheet
+from testbed.profiles.sheets import check_size
+from testbed.profiles.times.dates import is_clock, is_date
 from testbed.profiles.units import is_unit, unit_in
 from testbed.text import WESTERN
 
 _NUMBER = re.compile(r"[-+−(]?[$€£]?[-+]?[.,]?[0-9][0-9.,'’\s]*([eE][-+]?[0-9]+)?[$€£%)-]?")
 _TOTAL = re.compile(r"(grand |sub)?totals?\b|sum(me)?\b|gesamt|average\b|mean\b|m(in|ax)(imum)?\b", re.IGNORECASE)
+_KIND_OF_VALUE = re.compile("|avg|smp|tot|min|max|analog|counter", re.IGNORECASE)
+_MOST_HEADER_ROWS = 6
 _MISSING = {"", "-", "--", "na", "n/a", "n/e", "nan", "null", "none", "#n/a"}
 
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of trimmed text. `headings` holds all header cells of each column; `margins` the rows around."""
+    """Columns of trimmed text. `headings` holds all header cells of each column; `margins` the rows around.
+
+    `channel` and `notes` are its sheet's.
+    """
 
     names: list[str]
     headings: list[list[str]]
@@ -34,6 +41,8 @@ class Table:
     margins: list[list[str]]
     separator: str
     encoding: str
+    channel: str = ""
+    notes: Sequence[str] = ()
 
     def matches(self, name: str) -> list[int]:
         """The columns with this name: exactly, else apart from case and spaces, else apart from a unit."""
@@ -56,11 +65,22 @@ class Table:
             raise InputError(f'has no column "{name}"; {nearest(name, self.names)}{hint}')
         return found[0]
 
-    def where(self, name: str, value: str) -> Table:
+    def where(self, name: str, wanted: str | list[str]) -> Table:
+        """The rows whose cell is one of `wanted`, apart from case. * stands for any text, and ? for a letter."""
         column = self.columns[self.find(name)]
-        keep = pc.equal(pc.utf8_lower(column), value.strip().lower()).to_numpy(zero_copy_only=False)
-        if not keep.any():
-            raise InputError(f'where: no row has {name} "{value}"; {nearest(value, column.unique().to_pylist()[:99])}')
+        cells, keep = pc.utf8_lower(column), np.zeros(len(column), bool)
+        for value in [wanted] if isinstance(wanted, str) else wanted:
+            text = value.strip().lower()
+            found = pc.equal(cells, text)
+            if not pc.any(found).as_py():
+                found = pc.match_like(cells, re.sub(r"[%_\\]", r"\\\g<0>", text).replace("*", "%").replace("?", "_"))
+            if not pc.any(found).as_py():
+                choices = column.unique().to_pylist()[:99]
+                raise InputError(f'where: no row has {name} "{value}"; {nearest(value, choices)}')
+            keep |= found.to_numpy(zero_copy_only=False)
+        return self.only(keep)
+
+    def only(self, keep: np.ndarray) -> Table:
         return replace(self, columns=[cells.filter(keep) for cells in self.columns], lines=self.lines[keep])
 
     def stated(self, label: str) -> str:
@@ -68,7 +88,8 @@ class Table:
         for row, below in zip(self.margins, [*self.margins[1:], []], strict=False):
             for i, cell in enumerate(row):
                 if found := re.fullmatch(rf"[#\s]*(?:{label})\s*(?:[:=]\s*(?P<value>.*))?", cell, re.IGNORECASE):
-                    wide = sum(map(bool, row)) > 3
+                    # Labels side by side have their values in the row below.
+                    wide = sum(map(bool, row)) > 3 or (i > 0 and len(below) > i and not any(row[i + 1 : i + 2]))
                     return found["value"] or "".join(below[i : i + 1] if wide else row[i + 1 : i + 2])
         return ""
 
@@ -112,9 +133,17 @@ def find_table(sheet: Sheet) -> Table:
     named = max((len(rows[i]) for i in header), default=len(shape))
     if sheet.separator in (",", " "):
         _refuse_split_cells(cells[named:], body)
-    names = [next(filter(None, heading), str(k + 1)) for k, heading in enumerate(headings)]
+    names = _names(headings)
     margins = [[cell.strip() for cell in row] for row in rows[:top][-200:] + rows[last + 1 : last + 200]]
-    return Table(names, headings, cells, np.array(body) + 1, margins, sheet.separator, sheet.encoding)
+    lines = np.array(sheet.lines)[body] if sheet.lines else np.array(body) + 1
+    return Table(names, headings, cells, lines, margins, sheet.separator, sheet.encoding, sheet.channel, sheet.notes)
+
+
+def _names(headings: list[list[str]]) -> list[str]:
+    """Each column's first heading that no other column shares; else its first, or its place."""
+    shared = {cell for cell, count in Counter(cell for cells in headings for cell in set(cells)).items() if count > 1}
+    own = [[cell for cell in cells if cell not in shared and not is_unit(cell)] for cells in headings]
+    return [next(filter(None, [*own[k], *cells]), str(k + 1)) for k, cells in enumerate(headings)]
 
 
 def _refuse_split_cells(unnamed: list[pa.Array], body: list[int]) -> None:
@@ -172,11 +201,20 @@ def _header(rows: list[Row], first: int, shape: str) -> tuple[int, list[int]]:
         if not header:
             if (wide and worded and not re.match(r"\s*[0-9]{2,4}[-/.][0-9]", lead)) or units or dashes:
                 header.append(i)
-        elif wide and worded and len(header) < 3 and _labels(rows[header[0]], needed):
+        elif wide and worded and len(header) < _MOST_HEADER_ROWS and _continues(rows, header, needed):
             header.insert(0, i)
         else:
             break
     return min(header, default=first), header
+
+
+def _continues(rows: list[Row], header: list[int], needed: list[int]) -> bool:
+    """Whether the row above `header` belongs to it. A logger leaves the cells over its times empty."""
+    above = rows[header[0] - 1]
+    if len(needed) > 1 and (not "".join(above[1:]).strip() or re.search(r"(?i):\s*$|zone|offset", above[0])):
+        return False  # a title, or a label and its value
+    over_the_times = ["".join(rows[i][needed[0] :][:1]).strip() for i in (header[0] - 1, header[0])]
+    return _labels(rows[header[0]], needed) or (len(header) > 1 and not any(over_the_times))
 
 
 def _labels(row: Row, needed: list[int]) -> bool:
@@ -184,4 +222,5 @@ def _labels(row: Row, needed: list[int]) -> bool:
     cells = [row[k].strip() if k < len(row) else "" for k in needed]
     units_only = not cells[0] and any(map(unit_in, cells))
     unnamed = not any(re.search(r"\w", cell) for cell in cells)
-    return unnamed or any(map(is_unit, cells)) or (len(cells) > 1 and not cells[-1]) or units_only
+    kinds_only = all(map(_KIND_OF_VALUE.fullmatch, cells))
+    return unnamed or kinds_only or any(map(is_unit, cells)) or (len(cells) > 1 and not cells[-1]) or units_only

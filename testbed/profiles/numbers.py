@@ -23,25 +23,38 @@ def having(cells: pa.Array, pattern: str) -> np.ndarray:
 
 def read_numbers(table: Table, index: int, decimal: str | None) -> np.ndarray:
     """One column's values. A cell without digits, such as "" or "n/a", is NaN; any other must be a number."""
-    cells = _tidy(table.columns[index])
-    mark = decimal or _decimal_mark(table, index, cells)
-    valid = having(cells, _PATTERNS[mark])
-    if not valid.all():
-        _refuse(table, index, ~valid & having(cells, "(?i)[0-9]|^[-+]?inf") & ~having(cells, "^#"), mark)
-    ungrouped = pc.replace_substring(cells, "," if mark == "." else ".", "")
-    cells = pc.replace_substring(pc.if_else(having(cells, "[eE]"), cells, ungrouped), ",", ".")
-    values = pc.if_else(valid, cells, "nan").cast(pa.float64()).to_numpy()
-    _refuse(table, index, np.abs(values) > 1e18, mark)
+    values, faults = numbers_and_faults(table, index, decimal)
+    if faults:
+        raise faults[min(faults)]
     return values
 
 
-def _refuse(table: Table, index: int, wrong: np.ndarray, mark: str) -> None:
-    if wrong.any():
-        row = int(wrong.argmax())
-        raise InputError(
-            f'line {table.lines[row]}: "{table.columns[index][row].as_py()[:40]}" in column "{table.names[index]}" '
-            f'is not a usable number with decimal = "{mark}"; mend it, or set decimal'
-        )
+def numbers_and_faults(table: Table, index: int, decimal: str | None) -> tuple[np.ndarray, dict[int, InputError]]:
+    """As `read_numbers`, but a few bad cells are NaN, and their faults are left to the caller, by line."""
+    cells = _tidy(table.columns[index])
+    mark = decimal or _decimal_mark(table, index, cells)
+    valid = having(cells, _PATTERNS[mark])
+    wrong = ~valid if valid.all() else ~valid & having(cells, "(?i)[0-9]|^[-+]?inf") & ~having(cells, "^#")
+    ungrouped = pc.replace_substring(cells, "," if mark == "." else ".", "")
+    cells = pc.replace_substring(pc.if_else(having(cells, "[eE]"), cells, ungrouped), ",", ".")
+    values = pc.if_else(valid, cells, "nan").cast(pa.float64()).to_numpy()
+    wrong |= np.abs(values) > 1e18
+    if not are_few(wrong):
+        raise _fault(table, index, int(wrong.argmax()), mark)
+    faults = {int(table.lines[row]): _fault(table, index, int(row), mark) for row in np.flatnonzero(wrong)}
+    return np.where(wrong, np.nan, values), faults
+
+
+def are_few(wrong: np.ndarray) -> bool:
+    """Whether these are stray bad rows. More of them mean that the column itself is misunderstood."""
+    return wrong.sum() <= min(max(2, len(wrong) // 20), len(wrong) - 2) or not wrong.any()
+
+
+def _fault(table: Table, index: int, row: int, mark: str) -> InputError:
+    return InputError(
+        f'line {table.lines[row]}: "{table.columns[index][row].as_py()[:40]}" in column "{table.names[index]}" '
+        f'is not a usable number with decimal = "{mark}"; mend it, or set decimal'
+    )
 
 
 def _tidy(cells: pa.Array) -> pa.Array:

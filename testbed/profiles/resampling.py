@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from testbed.profiles.clock import Clock
+from testbed.profiles.times.zones import standard_offset
 
 DAY_NS = 86_400 * 10**9
 
@@ -36,21 +39,30 @@ def wall_ns(times: pd.DatetimeIndex) -> np.ndarray:
     return times.tz_localize(None).as_unit("ns").asi8
 
 
-def into_leap_year_ns(times: pd.DatetimeIndex) -> np.ndarray:
-    """How far into a leap year each date and time lies, whatever its own year."""
-    day = times.dayofyear - 1 + (~times.is_leap_year & (times.month > 2))
-    return day.to_numpy(np.int64) * DAY_NS + wall_ns(times) % DAY_NS
+def standard_ns(times: pd.DatetimeIndex) -> np.ndarray:
+    """By a clock that ignores summer time."""
+    if times.tz is None:
+        return wall_ns(times)
+    return times.as_unit("ns").asi8 + pd.Timedelta(standard_offset(times.tz, times[0].year)).value
 
 
-def on_calendar(table: pd.DataFrame, clock: Clock) -> np.ndarray:
-    """Each column of a whole, evenly stepped year, by date and wall time. A missing 29 February repeats the 28th."""
-    values = table.to_numpy(float)
-    if not pd.DatetimeIndex(table.index)[0].is_leap_year:
-        day = len(values) // 365
-        values = np.concatenate([values[: 59 * day], values[58 * day :]])
-    edges_ns = np.arange(len(values) + 1) * (366 * DAY_NS // len(values))
-    start_ns = into_leap_year_ns(clock.edges[:-1])
-    laid = np.empty((clock.reach, values.shape[1]))
-    for index, column in enumerate(values.T):
-        laid[:, index] = repeating(edges_ns, column, start_ns, clock.step.value)
+def on_calendar(table: pd.DataFrame, start_ns: np.ndarray, step_ns: int, weekly: Sequence[bool]) -> np.ndarray:
+    """Each column of a whole, evenly stepped year, as means over steps in any year.
+
+    A day takes the table's day of the same date, and a missing 29 February the 28th. In a `weekly` column it takes
+    the nearest day of the same weekday.
+    """
+    year = pd.DatetimeIndex(table.index).normalize().unique()
+    first_ns = start_ns.min() // DAY_NS * DAY_NS
+    days = pd.date_range(pd.Timestamp(first_ns), pd.Timestamp(start_ns.max() + step_ns))
+    by_date = np.searchsorted(100 * year.month + year.day, 100 * days.month + days.day, side="right") - 1
+    by_weekday = by_date + (days.dayofweek.to_numpy() - year.dayofweek.to_numpy()[by_date] + 3) % 7 - 3
+    by_weekday += 7 * (by_weekday < 0) - 7 * (by_weekday >= len(year))
+
+    per_day = len(table) // len(year)
+    edges_ns = first_ns + np.arange(len(days) * per_day + 1) * (DAY_NS // per_day)
+    laid = np.empty((len(start_ns), table.shape[1]))
+    for index, column in enumerate(table.to_numpy(float).T):
+        values = column.reshape(len(year), per_day)[by_weekday if weekly[index] else by_date]
+        laid[:, index] = means(edges_ns, values.ravel(), start_ns, start_ns + step_ns)
     return laid

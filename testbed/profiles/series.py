@@ -13,9 +13,10 @@ from testbed.fields import SeriesTable
 from testbed.profiles import resampling, windows
 from testbed.profiles.clock import Clock
 from testbed.profiles.files import ProfileFile, Reading
-from testbed.profiles.weather import read_pv
+from testbed.profiles.weather.reading import read_pv
 
 _BUILT_IN = Path(__file__).parent.parent / "data" / "simbench_2016.csv"
+_BUILT_IN_LOADS = ("feeder", "homes", "shops")
 
 
 class SeriesReader:
@@ -66,14 +67,19 @@ class SeriesReader:
         return first + (f", times {series.scale:g}" if series.scale != 1 else "") + newline + second
 
     def on_calendar(self, table: pd.DataFrame) -> np.ndarray:
-        """A whole year of evenly stepped values on the study's calendar, as (reach, columns)."""
-        return resampling.on_calendar(table, self._clock)
+        """A network's year of profiles, in standard time, on the study's calendar, as (reach, columns).
+
+        Columns whose name starts with "load" keep their weekdays.
+        """
+        weekly = [str(name).startswith("load") for name in table]
+        start_ns = resampling.standard_ns(self._clock.edges[:-1])
+        return resampling.on_calendar(table, start_ns, self._clock.step.value, weekly)
 
     def _built_in(self, name: str) -> np.ndarray:
-        values = _built_in_year()[name].to_numpy()
-        edges_ns = np.arange(len(values) + 1) * (366 * resampling.DAY_NS // len(values))
-        start_ns = resampling.into_leap_year_ns(self._clock.edges[:-1])
-        return resampling.repeating(edges_ns, values, start_ns, self._clock.step.value)
+        """People keep to the week and to the clock on the wall; the weather keeps to neither."""
+        is_load, starts = name in _BUILT_IN_LOADS, self._clock.edges[:-1]
+        start_ns = resampling.wall_ns(starts) if is_load else resampling.standard_ns(starts)
+        return resampling.on_calendar(_built_in_year()[[name]], start_ns, self._clock.step.value, [is_load])[:, 0]
 
     def _from_file(self, series: SeriesTable, quantity: str) -> Reading:
         key = repr((series.model_dump(exclude={"scale"}), series.scale == 1, quantity))
@@ -103,4 +109,4 @@ class SeriesReader:
 
 @cache
 def _built_in_year() -> pd.DataFrame:
-    return pd.read_csv(_BUILT_IN)
+    return pd.read_csv(_BUILT_IN, index_col="time", parse_dates=True)

@@ -9,46 +9,35 @@ import re
 import warnings
 import zipfile
 from collections import Counter
-from dataclasses import dataclass
 
 import pyarrow as pa
 
 from testbed.errors import InputError
+from testbed.profiles.formats import green_button, nem12, typical_years, unread
+from testbed.profiles.formats.rows import Row, Sheet
 from testbed.text import decode, read_bytes
-
-Row = tuple[str, ...]  # unlike lists, tuples of text cost the garbage collector nothing
 
 MOST_MB = 200
 MOST_UNPACKED_MB = 500
 MOST_CELLS = 30_000_000
 
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．－：／", "0123456789.-:/")
-_EPW_COLUMNS = {"Month": 1, "Day": 2, "Hour": 3, "Temperature": 6, "GHI": 13, "DNI": 14, "DHI": 15, "Wind Speed": 21}
-
-
-@dataclass(frozen=True)
-class Sheet:
-    """`rows[i]` is line i + 1. `separator` and `encoding` are empty where the file is not text."""
-
-    rows: list[Row]
-    separator: str = ""
-    encoding: str = ""
 
 
 def open_sheets(path: str, encoding: str | None) -> dict[str, Sheet]:
-    """A file's sheets by name; a file that is no workbook has one, named "". Content decides, not the suffix."""
+    """A file's sheets or channels by name; a plain table has one, named "". Content decides, not the suffix."""
     data = read_bytes(path, MOST_MB)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("is an old (.xls) or password-protected workbook; save it as .xlsx or CSV")
     if not data.startswith((b"PK\x03\x04", b"PAR1")):
-        return {"": _text(*decode(data, encoding))}
+        unread.refuse_bytes(data)
+        return _text(*decode(data, encoding))
     kind, read = ("Excel workbook", _workbook) if data.startswith(b"PK") else ("Parquet file", _parquet)
     try:
-        return read(data)
+        sheets = read(data)
     except InputError:
         raise
     except Exception as error:  # the libraries raise a dozen types on a damaged file
-        raise InputError(f"is not a readable {kind} ({error}); unpack it, or save it again as CSV") from None
+        raise InputError(f"is not a readable {kind} ({error}); save it again as CSV") from None
+    return next((nem12.read(sheet.rows) for sheet in sheets.values() if nem12.is_nem12(sheet.rows)), sheets)
 
 
 def check_size(cells: int, unpacked_bytes: int = 0) -> None:
@@ -58,7 +47,15 @@ def check_size(cells: int, unpacked_bytes: int = 0) -> None:
         )
 
 
-def _text(text: str, encoding: str) -> Sheet:
+def _text(text: str, encoding: str) -> dict[str, Sheet]:
+    if green_button.is_green_button(text):
+        return green_button.read(text)
+    unread.refuse_text(text)
+    rows, separator = _split(text)
+    return nem12.read(rows) if nem12.is_nem12(rows) else {"": Sheet(typical_years.labelled(rows), separator, encoding)}
+
+
+def _split(text: str) -> tuple[list[Row], str]:
     check_size(text.count("\n"))
     lines = text.translate(_FULL_WIDTH).split("\n")
     if declared := re.fullmatch(r'"?sep=([,;|\t])"?[,;\s]*', lines[0], re.IGNORECASE):
@@ -75,11 +72,7 @@ def _text(text: str, encoding: str) -> Sheet:
                 rows += [()] * (reader.line_num - len(rows))
     except csv.Error:
         raise InputError(f"line {len(rows) + 1} has an unclosed quote or an overlong cell; mend it") from None
-    if len(rows) > 8 and rows[0][:1] == ("LOCATION",) and len(rows[0]) > 8 and rows[7][:1] == ("DATA PERIODS",):
-        # EnergyPlus weather has no header row.
-        body = [tuple(row[i] for i in _EPW_COLUMNS.values() if i < len(row)) for row in rows[8:]]
-        rows = [("Time zone", rows[0][8]), *[()] * 6, tuple(_EPW_COLUMNS), *body]
-    return Sheet(rows, separator, encoding)
+    return rows, separator
 
 
 def _separator(lines: list[str]) -> str:
@@ -102,6 +95,7 @@ def _separator(lines: list[str]) -> str:
 def _workbook(data: bytes) -> dict[str, Sheet]:
     import openpyxl
 
+    unread.refuse_other_zip(data)
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         check_size(0, sum(part.file_size for part in archive.infolist()))
     sheets, cells = {}, 0

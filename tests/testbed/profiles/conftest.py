@@ -1,7 +1,10 @@
 import datetime as dt
+import re
+import tomllib
 
 import pytest
 
+from testbed.errors import InputError
 from testbed.fields import SeriesTable
 from testbed.profiles import SeriesReader
 from testbed.profiles.clock import Clock
@@ -15,6 +18,31 @@ def reader():
         return SeriesReader(Clock.of(time))
 
     return make
+
+
+@pytest.fixture
+def noted(tmp_path, reader):
+    """As `read`, with the notes in one text."""
+
+    def run(content, time=(), quantity="kw", **keys):
+        (path := tmp_path / "profile.csv").write_text(content, encoding="utf-8")
+        used = reader(*time)
+        return used.read(SeriesTable(file=str(path), **keys), quantity).tolist(), "\n".join(used.notes)
+
+    return run
+
+
+@pytest.fixture
+def follow(read):
+    """Read a file that is refused, then again with the first key that the message proposes."""
+
+    def run(content, time=(), quantity="kw", **keys):
+        with pytest.raises(InputError) as caught:
+            read(content, time, quantity, **keys)
+        proposal = re.search(r'\w+ = (\{.*?\}|"[^"]*"|true)', str(caught.value).partition(";")[2])[0]
+        return read(content, time, quantity, **keys | tomllib.loads(proposal))
+
+    return run
 
 
 @pytest.fixture

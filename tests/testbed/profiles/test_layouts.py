@@ -186,9 +186,3 @@ def test_a_loggers_placeholder_is_a_gap(read):
     with pytest.raises(InputError, match="fill"):
         read(text, ("2024-01-01", 3, 60))
     assert read(text, ("2024-01-01", 3, 60), fill="linear") == [1, 2, 3]
-
-
-def test_a_meters_running_total_is_refused(read):
-    rows = "".join(f"2024-01-{1 + hour // 24:02} {hour % 24:02}:00,{5000 + hour}\n" for hour in range(48))
-    with pytest.raises(InputError, match="running total"):
-        read("time,kWh\n" + rows, ("2024-01-01", 48, 60))

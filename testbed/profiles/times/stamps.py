@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from testbed.errors import InputError
-from testbed.profiles import dates
 from testbed.profiles.layout import Table
-from testbed.profiles.numbers import read_numbers
+from testbed.profiles.numbers import are_few, read_numbers
+from testbed.profiles.times import dates, zones
 
 DAY_S = 86_400
 
@@ -47,10 +47,35 @@ class Stamps:
     dated: bool = True
     across: list[int] = field(default_factory=list)  # the value columns, if there is one row a day
     notes: list[str] = field(default_factory=list)
+    unknown_zone: str = ""  # stated, but not understood
+    faults: dict[int, InputError] = field(default_factory=dict)  # of rows left out, by their neighbours' lines
 
 
-def read_stamps(table: Table, time_column: str | None, date_order: str | None) -> Stamps | None:
-    """None if the table has no times."""
+class _BadTimesError(InputError):
+    def __init__(self, table: Table, index: int, wrong: np.ndarray) -> None:
+        super().__init__(*_not_a_time(table, index, int(wrong.argmax())).faults)
+        self.index, self.wrong = index, wrong
+
+
+def timed(table: Table, time_column: str | None, date_order: str | None) -> tuple[Table, Stamps | None]:
+    """The table without its few rows whose time is not valid, and its stamps: None if it has no times."""
+    try:
+        return table, _read_stamps(table, time_column, date_order)
+    except _BadTimesError as error:
+        if not are_few(error.wrong):
+            raise
+        index, wrong = error.index, error.wrong
+    sound = table.only(~wrong)
+    if (stamps := _read_stamps(sound, time_column, date_order)) is None:
+        raise _not_a_time(table, index, int(wrong.argmax()))
+    for row in np.flatnonzero(wrong)[::-1]:
+        after = int(np.searchsorted(sound.lines, table.lines[row]))
+        neighbours = sound.lines[max(after - 1, 0) : after + 1].tolist()
+        stamps.faults |= dict.fromkeys(neighbours, _not_a_time(table, index, int(row)))
+    return sound, stamps
+
+
+def _read_stamps(table: Table, time_column: str | None, date_order: str | None) -> Stamps | None:
     samples = [next(filter(None, column[:50].to_pylist()), "") for column in table.columns]
     dated = [
         i
@@ -68,6 +93,8 @@ def read_stamps(table: Table, time_column: str | None, date_order: str | None) -
         and (re.fullmatch(r"[0-9]{1,4}(\.0+)?", samples[i]) or (part == "month" and dates.month_number(samples[i])))
     }
     named = [i for i, name in enumerate(table.names) if re.search(_TIME, name) and samples[i]]
+    named = [i for i in named if not re.fullmatch(zones.ZONE_LABEL, table.names[i], re.IGNORECASE)]
+    every_dated = dated
     if time_column:
         chosen = table.find(time_column)
         if chosen in clocks:
@@ -96,17 +123,34 @@ def read_stamps(table: Table, time_column: str | None, date_order: str | None) -
     headings = " ".join(cell for i in stamps.used for cell in table.headings[i])
     if stamps.marks is None and not stamps.across:
         stamps.marks = "start" if re.search(_START, headings) else "end" if re.search(_END, headings) else None
-    stamps.zone = stamps.zone or dates.zone_in(headings) or _zone_in_margins(table)
+    stamps.zone = stamps.zone or zones.zone_in(headings)
+    if stamps.zone is None and stamps.offset_s is None:
+        _find_zone(table, stamps, [table.names[i] for i in every_dated if i not in stamps.used])
     return stamps
 
 
 def _holds_clocks(name: str, cell: str) -> bool:
+    if dates.is_hour_range(cell):
+        return bool(re.search(rf"{_TIME}|hour|period|interval|stunde|heure|hora|uur|^[0-9]+$", name))
     return dates.is_clock(cell) or bool(re.search(_TIME, name) and re.fullmatch(r"[0-2][0-9](\.[0-5][05]){1,2}", cell))
 
 
-def _zone_in_margins(table: Table) -> dt.tzinfo | None:
-    remarks = [cell for row in table.margins for cell in row if re.search(r"(?i)\btime(stamp)?s (are |in )", cell)]
-    return dates.zone_in(table.stated("time ?zone|zeitzone|tz") or " ".join(remarks))
+def _find_zone(table: Table, stamps: Stamps, other_times: list[str]) -> None:
+    """From a column of zones, else from the text around the table."""
+    for name, cells in zip(table.names, table.columns, strict=True):
+        if not re.fullmatch(zones.ZONE_LABEL, name, re.IGNORECASE):
+            continue
+        texts, codes = _distinct(cells)
+        if len(texts) == 1:
+            stamps.zone = zones.zone_in(texts[0])
+            stamps.unknown_zone = "" if stamps.zone else texts[0]
+        elif None in (offsets_s := [dates.offset_s(re.sub("^(?=[0-9])", "+", text)) for text in texts]):
+            stamps.unknown_zone = texts[offsets_s.index(None)] or texts[0]
+        else:
+            stamps.offset_s = np.repeat(np.array(offsets_s, float)[codes], len(stamps.across) or 1)
+        if any(texts):
+            return
+    stamps.zone, stamps.unknown_zone = zones.zone_in_margins(table, [table.names[i] for i in stamps.used], other_times)
 
 
 def _not_a_time(table: Table, index: int, row: int) -> InputError:
@@ -118,7 +162,7 @@ def _not_a_time(table: Table, index: int, row: int) -> InputError:
 
 def _check(table: Table, index: int, values: np.ndarray) -> np.ndarray:
     if np.isnan(values).any():
-        raise _not_a_time(table, index, int(np.isnan(values).argmax()))
+        raise _BadTimesError(table, index, np.isnan(values))
     return values
 
 
@@ -239,7 +283,7 @@ def _period_s(count: int) -> int:
 
 def _one_row_a_day(table: Table, stamps: Stamps) -> bool:
     """If the header holds the times of day, spread `stamps` over its cells, row by row."""
-    across = [i for i, name in enumerate(table.names) if dates.is_clock(name)]
+    across = [i for i, name in enumerate(table.names) if dates.is_clock(name) or dates.is_hour_range(name)]
     if len(across) >= 4:
         clock_s, _, end_s = dates.read_clocks([table.names[i] for i in across]).T
         if np.isnan(clock_s).any():

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 
@@ -31,12 +30,16 @@ STAMP = rf"(?i)^'?(?:[a-z]{{2,9}}[.,]* )??(?P<date>{'|'.join(_FORMS)})[T ,_:-]*(
 _HOURS_EAST = {
     "Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2,
     "EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AEST": 10,
-    "AEDT": 11, "JST": 9, "NZST": 12, "NZDT": 13,
+    "AEDT": 11, "ACST": 9.5, "ACDT": 10.5, "AWST": 8, "AKST": -9, "AKDT": -8, "HST": -10, "SAST": 2, "KST": 9,
+    "JST": 9, "NZST": 12, "NZDT": 13,
 }  # fmt: skip
 _CLOCK = re.compile(
     r"([0-9]{1,2})(?:[:.h]?([0-5][0-9])(?:[:.]?([0-5][0-9](?:[.,][0-9]+)?))?)?\s*(?:([ap])\.? ?m\.?|h|uhr)?\s*(.*)",
     re.IGNORECASE,
 )
+
+# Marks on the autumn hour that comes twice: "02:00 DST", "02:00*", "2A:00". The order of the rows says as much.
+_REPEAT_MARK = r"(?i)(?<=[0-9m]) ?(\(?DST\)?|\*)$|(?:(?<=^[1-3])|(?<=^0[1-3]))[AB](?=:|$)"
 
 
 def is_date(cell: str) -> bool:
@@ -48,6 +51,12 @@ def is_date(cell: str) -> bool:
 
 def is_clock(cell: str) -> bool:
     return bool(re.match(r"[0-9]{1,2}(:[0-9]{2}|h[0-9]{2}| ?[ap]\.?m\b)", cell, re.IGNORECASE))
+
+
+def is_hour_range(cell: str) -> bool:
+    """As in "00 - 01" and "23-24"."""
+    found = re.fullmatch(r"([0-9]{1,2})\s*[-–]\s*([0-9]{1,2})\s*(?:h|Uhr)?", cell)
+    return found is not None and int(found[1]) < 24 and (int(found[2]) - int(found[1])) % 24 == 1
 
 
 def month_number(word: str) -> int:
@@ -63,34 +72,12 @@ def offset_s(text: str) -> float | None:
     return found and int(f"{found[1]}1") * (int(found[2]) * 3600 + int(found[3] or 0) * 60)
 
 
-def zone_named(name: str) -> dt.tzinfo:
-    """The zone of a scenario's `timezone` key."""
-    seconds = offset_s(name) if re.search("[-+][0-9]", name) else None
-    return ZoneInfo(name) if seconds is None else dt.timezone(dt.timedelta(seconds=seconds))
-
-
-def zone_in(text: str) -> dt.tzinfo | None:
-    """The zone that a heading or a title line states."""
-    if re.fullmatch(r"[-+]?(1[0-4]|[0-9])(\.[0-9]+)?", text):
-        return dt.timezone(dt.timedelta(minutes=round(float(text) * 60)))
-    if (found := re.search(r"[A-Z][a-z]+/[A-Z][A-Za-z_/]+", text)) and found[0] in available_timezones():
-        return ZoneInfo(found[0])
-    words = re.findall(r"(?:UTC|GMT) ?[-+][0-9:]+|[A-Z]{3,}", text.upper())
-    if {"CET", "MEZ"} & set(words):  # markets say CET all year
-        return ZoneInfo("Europe/Brussels")
-    for pair, name in ({"EET", "EEST"}, "Europe/Athens"), ({"GMT", "BST"}, "Europe/London"), ({"WET"}, "Europe/Lisbon"):
-        if pair <= set(words):
-            return ZoneInfo(name)
-    offsets = [seconds for word in words if word != "WEST" and (seconds := offset_s(word)) is not None]
-    return dt.timezone(dt.timedelta(seconds=offsets[0])) if len(set(offsets)) == 1 else None
-
-
 def read_clocks(texts: list[str]) -> np.ndarray:
     """For each text the seconds since midnight, the offset, and an interval's end. NaN where there is none."""
-    parts = [_CLOCK.fullmatch(text or "0") for text in texts]
+    parts = [_CLOCK.fullmatch(re.sub(_REPEAT_MARK, "", " ".join(text.split())) or "0") for text in texts]
     # In "00:00-05:00" the tail is an offset if it hardly varies, and otherwise the interval's end.
     tails = {found[5] for found in parts if found and re.fullmatch(r"-[0-9]{1,2}(:[0-9]{2}){0,2}", found[5])}
-    dash_ends = len(tails) > 2 or len(tails) == len(texts) == 2
+    dash_ends = len(tails) > 2 or len(tails) == len(texts) == 2 or all(map(is_hour_range, texts))
     clocks = np.full((len(texts), 3), np.nan)
     for row, found in zip(clocks, parts, strict=True):
         if not found:

@@ -11,8 +11,9 @@ import pandas as pd
 from testbed.errors import InputError
 from testbed.fields import SeriesTable
 from testbed.profiles.clock import Clock
-from testbed.profiles.dates import NO_YEAR, zone_named
-from testbed.profiles.stamps import DAY_S, Stamps
+from testbed.profiles.times.dates import NO_YEAR
+from testbed.profiles.times.stamps import DAY_S, Stamps
+from testbed.profiles.times.zones import standard_offset, zone_named
 
 
 @dataclass
@@ -28,6 +29,11 @@ class Timeline:
     span: str = ""  # of a typical year's file, in words
     study_offset_s: float | None = None  # where the study has no zone and borrows the file's
     notes: list[str] = field(default_factory=list)
+    shift_s: float = 0.0  # from each start to its stamp, where stamps mark ends
+    sampled_s: float | None = None  # from each start to its stamp, where stamps mark samples
+    length_s: np.ndarray | None = None  # by row, where it is known already
+    uneven: bool = False
+    blank: str = "has no value"  # what a row without a value means
 
     def show(self, seconds: float) -> str:
         time = pd.Timestamp(round(seconds), unit="s", tz=self.zone)
@@ -63,22 +69,20 @@ def arrange(stamps: Stamps, valued: np.ndarray, series: SeriesTable, clock: Cloc
         if typical and len(np.unique(wall_s)) == len(wall_s):
             zone = None
     if typical and stated and stamps.day[0] < 0 and stated.utcoffset(None) is None:
-        winter = min(stated.utcoffset(dt.datetime(2020, month, 1)) or dt.timedelta() for month in (1, 7))
-        zone, told = dt.timezone(winter), f"standard time of {stated}"
+        zone, told = dt.timezone(standard_offset(stated)), f"standard time of {stated}"
 
     shift_s = step_s * (marks == "end")
     start_s = _instants(stamps, rows, valued[rows], zone, step_s, shift_s)
     if stamps.offset_s is not None:
         start_s, zone = _with_offsets(stamps, rows, start_s, shift_s, zone, clock)
         told = "offsets in the stamps"
-    if (lost := np.isnan(start_s) & valued[rows]).any():
-        row = rows[lost.argmax()]
-        raise InputError(
-            f"line {stamps.lines[row]}: {_dates(wall_s[[row]])[0]:%Y-%m-%d %H:%M} does not exist in {zone}, where the "
-            'clocks change then; if the file keeps one offset all year, set timezone, such as "UTC" or "UTC+01:00"'
-        )
     order = np.argsort(start_s, kind="stable")[: (~np.isnan(start_s)).sum()]
     line = Timeline(start_s[order], rows[order], step_s, zone, typical, f"{told}, stamps at the {marks or 'start'}")
+    line.shift_s = shift_s
+    if (lost := np.isnan(start_s) & valued[rows]).any():
+        _pass_over_skipped_hour(line, stamps.lines[rows[lost]], wall_s[rows[lost]], clock)
+    if stamps.unknown_zone and not series.timezone:
+        line.notes.append(f'its time zone "{stamps.unknown_zone}" is not known; took the study\'s; set timezone')
     if stamps.zone and not series.timezone and stamps.offset_s is None and clock.edges.tz:
         first = clock.edges[0]
         if first.utcoffset() != first.tz_convert(zone).utcoffset():
@@ -86,6 +90,21 @@ def arrange(stamps: Stamps, valued: np.ndarray, series: SeriesTable, clock: Cloc
     if marks is None and 60 < step_s <= 3600 and 3600 % step_s == 0:
         _snap_samples(line, wall_s, clock)
     return line
+
+
+def _pass_over_skipped_hour(line: Timeline, lines: np.ndarray, wall_s: np.ndarray, clock: Clock) -> None:
+    """Values in the hour that spring skips are an error inside the study, and elsewhere a reason for doubt."""
+    ends = clock.edges[[0, -1]]
+    first_s, last_s = seconds_of((ends if ends.tz is None else ends.tz_convert(line.zone)).tz_localize(None))
+    inside = (wall_s >= first_s - line.step_s) & (wall_s <= last_s + line.shift_s)
+    at = inside.argmax()
+    doubt = (
+        f"line {lines[at]}: {_dates(wall_s[[at]])[0]:%Y-%m-%d %H:%M} does not exist in {line.zone}, where the clocks "
+        'change then; if the file keeps one offset all year, set timezone, such as "UTC" or "UTC+01:00"'
+    )
+    if inside.any() or line.typical or not len(line.rows):
+        raise InputError(doubt)
+    line.notes.append(doubt)
 
 
 def _dates(seconds: np.ndarray) -> pd.DatetimeIndex:
@@ -152,7 +171,7 @@ def _snap_samples(line: Timeline, wall_s: np.ndarray, clock: Clock) -> None:
     late_s = wall_s % line.step_s
     off_the_study = ((line.start_s[:1] - seconds_of(clock.edges[:1])) % line.step_s).any()
     if late_s[0] and (late_s == late_s[0]).all() and off_the_study:
-        line.start_s = line.start_s - late_s[0]
+        line.start_s, line.sampled_s = line.start_s - late_s[0], float(late_s[0])
         line.notes.append(
             f"stamps lie {late_s[0] / 60:g} min into each {line.step_s / 60:g} min interval and stand for that "
             'interval; stamps = "start" takes them as written'
@@ -178,9 +197,7 @@ def study_edges(line: Timeline, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
 
 def on_study_years(line: Timeline, clock: Clock) -> Timeline:
     """A typical year, repeated by date in each of the study's years. A missing 29 February repeats the 28th."""
-    offset_s = 0.0
-    if line.zone:
-        offset_s = min((line.zone.utcoffset(dt.datetime(2020, m, 1)) or dt.timedelta()).total_seconds() for m in (1, 7))
+    offset_s = standard_offset(line.zone).total_seconds() if line.zone else 0.0
     times = _dates(line.start_s + offset_s)
     month, day = times.month.to_numpy(), times.day.to_numpy()
     leap_day, eve = (month == 2) & (day == 29), (month == 2) & (day == 28)

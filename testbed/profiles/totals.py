@@ -1,0 +1,150 @@
+"""A meter's running total: knowing one, and taking the energy between its readings."""
+
+from __future__ import annotations
+
+import re
+from typing import Literal
+
+import numpy as np
+
+from testbed.errors import InputError
+from testbed.fields import SeriesTable
+from testbed.profiles import repeats
+from testbed.profiles.stated_units import ColumnUnits
+from testbed.profiles.times.stamps import DAY_S, Stamps
+from testbed.profiles.times.timeline import Timeline
+
+_SURE_NAME = r"(?i)[ck]umul|running|z(ä|ae)hlerstand|meterstand|today|lifetime|counter|odometer|\bindex\b"
+_LIKELY_NAME = r"(?i)tot|meter|reading|register|yield"
+_MANY_RISES = 12
+# A reading's height over the largest rise, from which a column that only rises is...
+_SUSPECT, _SURE_IF_LONG, _SURE_IF_ENERGY, _SURE = 20, 50, 100, 500
+_OUTLIER_RISES = 20  # a lone reading this many usual rises off its neighbours is a logger's fault
+_FASTEST = 3  # across a reset, at most this many times the highest rate seen is believed
+_ROLLS_OVER_AFTER_RISES = 500
+
+
+def is_possible(series: SeriesTable, quantity: str, units: ColumnUnits, stamps: Stamps | None) -> bool:
+    """Whether the column is declared a running total, or must be looked at."""
+    fits = quantity != "per_kwh" and (units.is_energy or not units.is_stated) and (stamps is None or stamps.dated)
+    if series.running_total and not fits:
+        raise InputError('running_total needs readings of energy, with dates; set unit = "kWh", or leave it out')
+    return (fits and quantity != "ratio") if series.running_total is None else series.running_total
+
+
+def at_instants(series: SeriesTable, stamps: Stamps | None) -> SeriesTable:
+    """A total is read at its stamp, so nothing need be guessed about the interval that the stamp marks."""
+    if stamps is None or series.stamps or stamps.marks:
+        return series
+    return series.model_copy(update={"stamps": "end" if (stamps.clock_s == DAY_S).any() else "start"})
+
+
+def recognised(
+    line: Timeline, values: np.ndarray, heading: str, units: ColumnUnits, declared: bool | None
+) -> tuple[bool, list[str]]:
+    """Whether to read the column as a running total, and what the user should be told."""
+    verdict = "yes" if declared else _judge(line, values, heading, units.is_energy)
+    if verdict != "yes":
+        doubt = f'"{heading}" hardly ever falls; if it is a meter\'s running total, set running_total = true'
+        return False, [doubt] * (verdict == "perhaps")
+    notes = [f'"{heading}" is read as a meter\'s running total; set running_total = false if that is wrong']
+    unstated = [f'"{heading}" states no unit and is taken as kWh; set unit if that is wrong']
+    return True, notes * (not declared) + unstated * (not units.is_stated)
+
+
+def _judge(line: Timeline, values: np.ndarray, heading: str, is_energy: bool) -> Literal["yes", "perhaps", "no"]:
+    held = ~np.isnan(values[line.rows])
+    at_s, first = np.unique(line.start_s[held], return_index=True)
+    readings = values[line.rows[held][first]]
+    sound = ~_outliers(readings)
+    readings, spaces_s = readings[sound], np.diff(at_s[sound])
+    changes = np.diff(readings)
+    rises = (changes > 0).sum()
+    resets = ((changes < 0) & (readings[1:] <= readings[:-1] / 2)).sum()
+    other_falls = (changes < 0).sum() - resets
+    if rises < 2 or readings.min() < 0 or resets > max(1, rises / 4) or other_falls > (rises + 40) // 50:
+        return "no"
+
+    usual_rises = (changes * np.median(spaces_s) / np.maximum(spaces_s, np.median(spaces_s)))[changes > 0]
+    height = readings[0] / usual_rises.max()
+    if re.search(_SURE_NAME, heading) or height > (_SURE_IF_ENERGY if is_energy else _SURE):
+        return "yes"
+    if rises < _MANY_RISES:
+        return "perhaps" if height > _SUSPECT else "no"
+    # No real load climbs for this long, but a made-up one does, by equal amounts.
+    is_ramp = np.ptp(np.quantile(usual_rises, [0.1, 0.9])) < 0.2 * np.median(usual_rises)
+    if height > _SURE_IF_LONG or (is_energy and re.search(_LIKELY_NAME, heading)):
+        return "yes"
+    return "yes" if not is_ramp and rises >= _MANY_RISES * (2 if is_energy else 4) else "perhaps"
+
+
+def differences(
+    line: Timeline, stamps: Stamps, values: np.ndarray, duplicates: str | None
+) -> tuple[Timeline, np.ndarray]:
+    """The timeline of the intervals between readings, and each one's energy, at the row of its first reading."""
+    held = ~np.isnan(values[line.rows])
+    rows = line.rows[held]
+    at_s, first, of_row, counts = np.unique(
+        line.start_s[held], return_index=True, return_inverse=True, return_counts=True
+    )
+    names_intervals = stamps.counted or stamps.length_s is not None  # such a row holds the total at its end
+    at_s = at_s + (line.step_s if names_intervals else line.shift_s)
+    readings = repeats.merged(values[rows], first, counts, duplicates)
+    sound = np.flatnonzero(~_outliers(readings))
+    if len(sound) < 2:
+        raise InputError("has fewer than two readings of its running total; choose another column")
+    spaces_s = np.diff(at_s[sound])
+    energy = _energy(readings[sound], spaces_s)
+
+    notes = list(line.notes)
+    lines = stamps.lines[rows[first]]
+    if len(sound) < len(readings):
+        skipped = np.setdiff1d(np.arange(len(readings)), sound)
+        notes.append(f"{len(skipped)} readings far off the total's course are skipped, from line {lines[skipped[0]]}")
+    if len(falls := np.flatnonzero(np.diff(readings[sound]) < 0)):
+        notes.append(
+            f"the total falls {len(falls)} times, from line {lines[sound[falls[0] + 1]]}: a fall to near zero is "
+            "taken as a reset, and a slight one as export"
+        )
+    if spaces_s.max() > 1.5 * np.median(spaces_s):
+        notes.append(f"readings are up to {spaces_s.max() / 3600:.3g} h apart; the energy between is spread evenly")
+    if duplicates and (counts > 1).any():
+        notes.append(f"{(counts > 1).sum()} repeated times: took the {duplicates}")
+
+    # Rows that disagree about one time all stay, to be refused if the study needs that time.
+    kept = np.isin(np.arange(len(rows)), first) | ((values[rows] != readings[of_row]) & (duplicates is None))
+    kept &= np.isin(of_row, sound[:-1])
+    rows, interval = rows[kept], np.searchsorted(sound, of_row[kept])
+    by_row, length_s = np.full(len(values), np.nan), np.full(len(values), np.nan)
+    by_row[rows], length_s[rows] = energy[interval], spaces_s[interval]
+    between = Timeline(at_s[sound][interval], rows, float(np.median(spaces_s)), line.zone, line.typical)
+    between.told, between.notes, between.length_s = line.told.partition(", stamps")[0], notes, length_s
+    between.blank = "has a running total that jumps back, as when a meter is replaced, and so no value"
+    return between, by_row
+
+
+def _outliers(readings: np.ndarray) -> np.ndarray:
+    """Readings that the total leaves and comes back from, such as a zero written while a sensor was offline."""
+    if len(readings) < 4 or not (np.diff(readings) > 0).any():
+        return np.zeros(len(readings), bool)
+    is_new = np.diff(readings, prepend=np.nan) != 0
+    levels = readings[is_new]
+    changes = np.diff(levels)
+    far = _OUTLIER_RISES * np.quantile(changes[changes > 0], 0.5, method="lower")
+    before, here, after = levels[:-2], levels[1:-1], levels[2:]
+    wrong = (after >= before) & ((before - here > far) | (here - after > far))
+    return np.pad(wrong, 1)[: len(levels)][np.cumsum(is_new) - 1]
+
+
+def _energy(readings: np.ndarray, spaces_s: np.ndarray) -> np.ndarray:
+    """The energy between readings; NaN where the total jumps to a value from which nothing follows."""
+    before, after, changes = readings[:-1], readings[1:], np.diff(readings)
+    believable = _FASTEST * (changes / spaces_s).max(initial=0) * spaces_s
+    across_the_top = 10 ** np.ceil(np.log10(np.maximum(before, 1))) + changes  # from 99,999 to 00,003
+    has_run_long = before > _ROLLS_OVER_AFTER_RISES * believable / _FASTEST
+    is_reset = (after >= 0) & (after <= before / 2) & (after <= believable)
+    return np.select(
+        [changes >= 0, is_reset & has_run_long & (across_the_top <= believable), is_reset, -changes <= believable],
+        [changes, across_the_top, after, changes],
+        np.nan,
+    )

@@ -1,0 +1,1 @@
+"""PV power from a weather file."""

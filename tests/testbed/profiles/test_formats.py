@@ -1,0 +1,126 @@
+"""NEM12, Green Button, and the formats that are named but not read."""
+
+import gzip
+import io
+import zipfile
+
+import pandas as pd
+import pytest
+from pytest import approx
+
+from testbed.errors import InputError
+
+DAY = "2024-01-15"
+
+
+def channel(suffix, unit="KWH", minutes=30, nmi="4102000001"):
+    return f"200,{nmi},E1B1,1,{suffix},N1,M1,{unit},{minutes},"
+
+
+def day(date, value, count=48, flag="A", updated="20240120000000"):
+    return f"300,{date},{','.join([str(value)] * count)},{flag},,,{updated},"
+
+
+def nem12(*records):
+    return "\n".join(["100,NEM12,202401170000,A,B", *records, "900"])
+
+
+def test_nem12_channels_meters_and_steps(read, follow):
+    text = nem12(
+        *(channel("E1"), day(20240115, 0.5), channel("E1", "WH", 5), day(20240116, 250, 288)),
+        *(channel("B1"), day(20240115, 2), channel("B1", nmi="4102000002"), day(20240115, 3)),
+    )
+    assert read(text, (DAY, 2, 1440), column="E1") == approx([1, 3])
+    assert follow(text, column="B1") == [4, 4, 4]
+    assert read(text, column="b1", where={"NMI": 4102000002}) == [6, 6, 6]
+    with pytest.raises(InputError, match="set column: choose from E1, B1"):
+        read(text)
+
+
+def test_nem12_is_in_market_time_all_year(read):
+    text = nem12(channel("E1"), day(20240114, 1), day(20240115, 2))
+    assert read(text, (DAY, 2, 60, "Australia/Sydney")) == [2, 4]
+
+
+def test_nem12_corrections_and_qualities(read, noted):
+    again = day(20240115, 2, updated="20240121000000")
+    assert read(nem12(channel("E1"), again, day(20240115, 1))) == [4, 4, 4]
+    text = nem12(channel("E1"), day(20240115, 1, flag="V"), "400,1,2,S14,,", "400,3,46,A,,", "400,47,48,N,,")
+    assert "2 of the 48 readings" in noted(text)[1]
+    with pytest.raises(InputError, match=r"no value for 2024-01-15 23:00.*line 3"):
+        read(text, (DAY, 24))
+    with pytest.raises(InputError, match=r"line 3 .*48 values"):
+        read(nem12(channel("E1"), day(20240115, 1, count=47)))
+
+
+def entry(content, **links):
+    pairs = [(rel, href) for rel, hrefs in links.items() for href in hrefs.split()]
+    written = "".join(f'<link rel="{rel}" href="{href}"/>' for rel, href in pairs)
+    return f"<entry>{written}<content>{content}</content></entry>"
+
+
+def espi(name, *inner, **fields):
+    cells = "".join(f"<espi:{key}>{value}</espi:{key}>" for key, value in fields.items())
+    return f"<espi:{name}>{''.join(inner)}{cells}</espi:{name}>"
+
+
+def green_button(start, *meters):
+    """Each meter is its ReadingType's fields and its hourly values. The clock is New York's."""
+    rules = {"dstStartRule": "360E2000", "dstEndRule": "B40E2000"}
+    entries = [entry(espi("LocalTimeParameters", tzOffset=-18000, dstOffset=3600, **rules))]
+    first_s = int(pd.Timestamp(start, tz="America/New_York").timestamp())
+    for n, (kind, values) in enumerate(meters):
+        periods = (espi("timePeriod", duration=3600, start=first_s + 3600 * h) for h in range(len(values)))
+        readings = (espi("IntervalReading", period, cost=9, value=v) for period, v in zip(periods, values, strict=True))
+        entries.append(entry(espi("IntervalBlock", *readings), self=f"/M/{n}/Block/1"))
+        entries.append(entry(espi("MeterReading"), related=f"/M/{n}/Block /Type/{n}"))
+        entries.insert(0, entry(espi("ReadingType", **kind), self=f"/Type/{n}"))
+    names = 'xmlns="http://www.w3.org/2005/Atom" xmlns:espi="http://naesb.org/espi"'
+    return f'<?xml version="1.0" encoding="UTF-8"?><feed {names}>{"".join(entries)}</feed>'
+
+
+IMPORT = {"uom": 72, "flowDirection": 1, "powerOfTenMultiplier": 0}
+
+
+@pytest.mark.parametrize("start", [DAY, "2024-03-10 03:00", "2024-07-15", "2024-11-02 21:00", "2024-11-03 02:00"])
+@pytest.mark.parametrize("zone", [None, "America/New_York"])
+def test_green_button_is_on_the_customers_clock(read, start, zone):
+    assert read(green_button(start, (IMPORT, [1500, 500, 2000])), (start, 3, 60, zone)) == approx([1.5, 0.5, 2])
+
+
+def test_green_button_directions_and_multipliers(read):
+    export = {"uom": 72, "flowDirection": 19, "powerOfTenMultiplier": -3}
+    text = green_button(DAY, (IMPORT, [1000] * 3), (export, [2_000_000] * 3), ({"uom": 169}, [7] * 3))
+    assert [read(text, column=name)[0] for name in ("delivered", "received")] == approx([1, 2])
+    with pytest.raises(InputError, match='unit "therm"'):
+        read(text, column="delivered therm")
+    with pytest.raises(InputError, match="damaged Green Button"):
+        read(text[:-20])
+
+
+def zipped(name):
+    with zipfile.ZipFile(data := io.BytesIO(), "w") as archive:
+        archive.writestr(name, "1")
+    return data.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        ('{"hourly": {"time": ["2024-01-15T00:00"], "kw": [1]}}', "JSON"),
+        ('[\n{"time": "2024-01-15 00:00", "kw": 1}]', "JSON"),
+        ('<?xml version="1.0"?><Publication_MarketDocument><Point>1</Point>', "XML other than"),
+        ("<!DOCTYPE html><html><table><tr><td>1", "a web page"),
+        ("100,NEM13,202401170000,A,B\n250,1,2", "NEM13"),
+        ("UNA:+.? 'UNB+UNOC:3+1", "an EDIFACT"),
+        (b"%PDF-1.7\n1 0 obj", "a PDF"),
+        (b"\x89HDF\r\n\x1a\n\0", "an HDF5"),
+        (gzip.compress(b"time,kW", mtime=0), "a gzip"),
+        (zipped("meter.csv"), "a zip"),
+        (zipped("content.xml"), "an OpenDocument"),
+    ],
+    ids=lambda value: value if isinstance(value, str) and len(value) < 16 else "",
+)
+def test_a_format_that_is_not_read_is_named(read, content, name):
+    with pytest.raises(InputError, match=f"is {name}.* a format that is not read"):
+        read(content)
