@@ -68,7 +68,7 @@ def _share(use: np.ndarray, box: np.ndarray) -> bool:
             return True
         # The worst cut comes first, because its price relieves most of those along the same line.
         for _ in range(len(use)):
-            k = left.argmin()
+            k = int(left.argmin())
             if left[k] >= -_SETTLED:
                 break
             left[k] = 0.0

@@ -203,5 +203,5 @@ def _connection(table: MicrogridTable, site: Microgrid, feeder: Feeder, dms: Dms
         raise InputError('dms.share = "proportional" needs its import_max_kw and export_max_kw; add them')
     # The link can fail at any time, so the fallback must be reserved like firm capacity.
     firm_kw = np.maximum([table.firm_import_kw, table.firm_export_kw], _fallback_kw(table)).tolist()
-    import_kw, export_kw = installed_kw(table, site)
-    return Connection(table.name, bus, *ratings, *firm_kw, installed_import_kw=import_kw, installed_export_kw=export_kw)
+    capacities_kw = [*ratings, *firm_kw, *installed_kw(table, site)]
+    return Connection(table.name, bus, *capacities_kw)
