@@ -130,6 +130,7 @@ ORDINARY = {
     "disabled after a solve": REGULATOR + "Solve\nBatchEdit RegControl..* enabled=no",
     "taps set after a solve": REGULATOR + "Solve\nTransformer.reg.taps=[1 0.95]\nSet controlmode=off",
     "never on": REGULATOR + "Solve controlmode=off\nSet controlmode=off",
+    "growth": "Edit Growthshape.default mult=[1.1]\nSet %growth=10 year=3",
     "meters": "New Monitor.m Line.a\n~ mode=1\nNew EnergyMeter.m Line.a\nDisable Monitor.m\nSummary\nLoad.mill.kw=9",
 }
 

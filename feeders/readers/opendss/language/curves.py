@@ -20,6 +20,7 @@ COLUMNS = {
     "spectrum": ("harmonic", "%mag", "angle"),
 }
 _TABLES = ("csvfile", "pqcsvfile", "sngfile", "dblfile")
+_HAVE_BUILT_IN_POINTS = ("growthshape", "spectrum", "tcc_curve")  # in curves whose counts are not known here
 _INTERVALS = ("interval", "sinterval", "minterval")
 
 
@@ -81,6 +82,8 @@ class Curve:
     def _filled(self, argument: Argument, files: Files) -> list[Argument]:
         name = "mult" if argument.name == "pmult" else argument.name
         if not self.points:
+            if self.kind in _HAVE_BUILT_IN_POINTS and name not in _TABLES and not file_reference(argument):
+                return [argument]
             raise FeederError(f"{name} comes before {self._count_name}; give the number of points first")
         if name == "hour" and self.kind == "loadshape":
             self.has_interval = False
