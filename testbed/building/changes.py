@@ -57,13 +57,13 @@ def _change_branches(net: pandapowerNet, kind: str, change: BranchChange) -> lis
 
 
 def _reconductor(net: pandapowerNet, chosen: pd.Index, change: LineChange) -> list[str]:
-    lines, notes = net.line, []
+    lines = net.line
     if change.parallel is not None:
         lines.loc[chosen, "parallel"] = change.parallel
     values = {} if change.std_type is None else _conductor(net, change.std_type)
     values |= change.model_dump(include={"r_ohm_per_km", "x_ohm_per_km"}, exclude_none=True)
     if not values:
-        return notes
+        return []
     if _is_dc(net) and (values.get("x_ohm_per_km") or values.get("c_nf_per_km")):
         raise InputError("a line of a DC feeder has no reactance; give only r_ohm_per_km and rating_a")
     new = lines.loc[chosen].assign(**values)
@@ -73,6 +73,7 @@ def _reconductor(net: pandapowerNet, chosen: pd.Index, change: LineChange) -> li
     for column, value in values.items():
         lines.loc[chosen, column] = value
     lines["std_type"] = lines.std_type.astype(object).mask(lines.index.isin(chosen), change.std_type)
+    notes = []
     if (lines.length_km == 1).all():
         notes.append("every line of this feeder counts as 1 km, so a value per km is that of the whole line.")
     if "r0_ohm_per_km" not in values and "r0_ohm_per_km" in new and new.r0_ohm_per_km.notna().any():

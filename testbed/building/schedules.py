@@ -35,7 +35,8 @@ def scheduled(
     for schedule in schedules:
         by_element[schedule.table, schedule.element][schedule.column] = schedule
 
-    followers, followed = [], []
+    followers = []
+    followed: list[Schedule] = []
     for (table, index), own in by_element.items():
         for quantity in _QUANTITIES:
             columns = POWER_COLUMNS[table][quantity]

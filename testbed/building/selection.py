@@ -14,14 +14,17 @@ from testbed.scenario.feeder_table import Selection
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
+_PICKED_BY = ("index", "bus", "name", "type")
 _ENDS = {"line": ["from_bus", "to_bus"], "trafo": ["hv_bus", "lv_bus"], "impedance": ["from_bus", "to_bus"]}
 
 
 def selected(net: pandapowerNet, kind: str, selection: Selection) -> pd.Index:
     """Every value given must match some element: a misspelt one is never passed over."""
     elements = net[kind]
+    if elements.empty and not getattr(selection, "buses", None):
+        raise InputError(f"the feeder has no {kind}; remove this table")
     chosen = np.ones(len(elements), dtype=bool)
-    for key in ("index", "bus", "name", "type"):
+    for key in _PICKED_BY:
         if (wanted := getattr(selection, key, None)) is None:
             continue
         known = elements.index.to_series() if key == "index" else elements.get(key, pd.Series(None, elements.index))
@@ -37,7 +40,8 @@ def selected(net: pandapowerNet, kind: str, selection: Selection) -> pd.Index:
             )
         chosen &= between[kind]
     if not chosen.any():
-        raise InputError(f"no {kind} of the feeder fits; check {', '.join(sorted(selection.model_fields_set))}")
+        given = sorted(selection.model_fields_set & {*_PICKED_BY, "buses"})
+        raise InputError(f"no {kind} of the feeder fits; check {', '.join(given)}")
     return elements.index[chosen]
 
 

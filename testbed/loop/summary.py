@@ -133,7 +133,7 @@ def _notes(study: Study, operations: Sequence[Operation], by_pandapower: int) ->
     elif by_pandapower and study.scenario.feeder.engine == "fast":
         notes.append(f"Steps that the fast engine could not solve, and gave to pandapower: {by_pandapower}.")
     if buses := feeder.unsupplied_buses:
-        notes.append(f"Unsupplied, and left out with all that is connected there: buses {listed(buses, 20)}.")
+        notes.append(f"Unsupplied buses ({listed(buses, 20)}) are left out, with all that is connected there.")
     for operation in operations:
         notes += [f'"{operation.site.name}", in {n} of its plans: {note}.' for note, n in operation.notes.items()]
     return notes

@@ -157,6 +157,7 @@ def _headline(result: Result) -> dict[str, Any]:
 def _answer(results: Mapping[str, Result], variants: pd.DataFrame, changes: pd.DataFrame) -> list[str]:
     answer = ranking.best(results, variants, changes)
     (first_name, first), priced = next(iter(results.items())), ranking.is_priced(variants)
+    is_like = not ranking.unlike(results)
     for name, result in results.items():
         row = variants.loc[name]
         line = f"{name}: {_state(result)}; losses {amount(row.loss_kwh)} kWh"
@@ -168,7 +169,7 @@ def _answer(results: Mapping[str, Result], variants: pd.DataFrame, changes: pd.D
             line += f"; net cost {money(result, row.net_cost)}"
         if priced:
             line += f"; overall cost {money(result, row.overall_cost)}"
-        if _network(result) != _network(first) and not ranking.unlike(results):
+        if _network(result) != _network(first) and is_like and _is_whole(result) and _is_whole(first):
             line += f'. Against "{first_name}": {ranking.against_first(result, changes.loc[name], priced)}'
         answer.append(line + ".")
     return answer
@@ -182,6 +183,11 @@ def _state(result: Result) -> str:
     if summary["failed_steps"]:
         troubles.append(f"no solution in {summary['failed_steps']:,} of the steps")
     return "; ".join(troubles) or "within limits"
+
+
+def _is_whole(result: Result) -> bool:
+    """Whether its totals cover all the load at every step. If not, lower ones are no saving."""
+    return not (cuts_off_load(result.summary) or result.summary["failed_steps"])
 
 
 def _network(result: Result) -> dict[str, Any]:

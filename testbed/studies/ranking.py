@@ -78,7 +78,7 @@ def best(results: Mapping[str, ResultData], variants: pd.DataFrame, changes: pd.
         "losses": variants.loss_cost.notna().any(),
         "the option itself": variants.option_cost.any(),
     }
-    counted = ", ".join(part for part, counts in parts.items() if counts)
+    counted = " + ".join(part for part, counts in parts.items() if counts)
     result = results[first[0]]
     sentences = [
         f"{winners(first, 'cost')} least overall: {money(result, variants.overall_cost[first[0]])} ({counted})."

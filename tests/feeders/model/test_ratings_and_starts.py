@@ -42,6 +42,17 @@ def test_transformers_are_loaded_by_power_if_the_network_says_so(name, table):
     assert found == pytest.approx(net[f"res_{table}"].loading_percent.max())
 
 
+def test_the_options_that_change_the_model_are_kept():
+    net = network("every_element")
+    net.line["temperature_degree_celsius"], net.line["alpha"] = 80.0, 0.004
+    plain = Feeder(net).solve().vm_pu[0]
+    pp.set_user_pf_options(net, trafo_model="pi", consider_line_temperature=True, switch_rx_ratio=0.5)
+    flow = Feeder(net).solve()
+    pp.runpp(net, numba=False)
+    np.testing.assert_allclose(flow.vm_pu[0], net.res_bus.vm_pu, atol=1e-8)
+    assert np.abs(flow.vm_pu[0] - plain).max() > 1e-4
+
+
 def test_controllers_rest_if_the_network_says_so():
     net = network("tap_controlled")
     pp.set_user_pf_options(net, run_control=False)

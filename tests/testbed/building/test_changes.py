@@ -64,6 +64,7 @@ def test_an_impedance_can_be_rated(engine):
     [
         ("ieee33", {"line": [{"std_type": "NA2XS2Y 1x240"}]}, 'did you mean "NA2XS2Y 1x240 RM/25'),
         ("ieee33", {"line": [{"index": 3, "r_ohm_per_km": 0, "x_ohm_per_km": 0}]}, "line 3 would have no impedance"),
+        ("ieee33", {"trafo": [{"tap_pos": 1}]}, "the feeder has no trafo"),
         ("dc21", {"line": [{"std_type": CABLE}]}, "DC feeder has no reactance"),
         ("cigre_mv", {"trafo": [{"tap_pos": 1}]}, "trafo 0 has no tap changer"),
         ("cigre_mv", {"line": [{"buses": [0, 1], "parallel": 2}]}, r"\[\[feeder.trafo\]\]"),
@@ -73,6 +74,27 @@ def test_an_impedance_can_be_rated(engine):
 def test_a_change_that_cannot_be_made_is_refused(source, change, message):
     with pytest.raises(testbed.InputError, match=message):
         testbed.run(scenario(source=network(source), **change))
+
+
+def test_a_matpower_transformer_limits_export_and_can_be_replaced(tmp_path):
+    (tmp_path / "grid.m").write_text("""function mpc = grid
+mpc.baseMVA = 1;
+mpc.bus = [1 3 0 0 0 0 1 1 0 11 1 1.1 0.9; 2 1 0.05 0 0 0 1 1 0 0.4 1 1.1 0.9];
+mpc.gen = [1 0 0 10 -10 1 1 1 10 -10];
+mpc.branch = [1 2 0.025 0.1 0 0.4 0 0 1 0 1 -360 360];
+""")
+    site = {"bus": 2, "pv_kw": 3000, "tariff": {"buy_per_kwh": 0.1}}
+    for trafo, rating_kva in (([], 400), ([{"buses": [1, 2], "sn_kva": 630}], 630)):
+        result = testbed.run(scenario(site, steps=1, source=str(tmp_path / "grid.m"), trafo=trafo))
+        # The rated current at the site's voltage, and the 50 kW of load beside it.
+        assert -result.microgrids.grid_kw.iloc[0] == pytest.approx(rating_kva * 1.0092 + 50, rel=2e-3)
+
+
+def test_simbench_taps_are_applied():
+    pytest.importorskip("simbench")
+    time = {"start": "2016-06-21T12:00", "steps": 1, "step_minutes": 60}
+    result = testbed.run(scenario(time=time, source="simbench:1-MV-urban--0-sw"))
+    assert result.summary["v_max_pu"] == pytest.approx(1.0378, abs=5e-5)  # by runpp, with tap_changer_type "Ratio"
 
 
 def test_a_network_from_code_is_checked():
