@@ -36,6 +36,12 @@ def _read_workbook(path: Path) -> Network:
     return pandapower_files.read_excel(path) if "parameters" in sheet_names(path) else tables.read_workbook(path)
 
 
+def _read_tables(path: Path) -> Network:
+    folder = (path if path.is_dir() else path.parent).resolve()
+    candidates = (file for file in folder.iterdir() if re.search("bus|node|line|branch", file.stem, re.IGNORECASE))
+    return replace(tables.read_csv(path), files=tuple(candidates))
+
+
 _BY_PREFIX: dict[str, Callable[[str], Network]] = {"pandapower": named.read, "simbench": simbench_grids.read}
 _BY_SUFFIX: dict[str, Callable[[Path], Network]] = {
     ".json": pandapower_files.read_json,
@@ -43,11 +49,9 @@ _BY_SUFFIX: dict[str, Callable[[Path], Network]] = {
     ".m": matpower_case.read_m,
     ".mat": matpower_case.read_mat,
     ".dss": opendss.read,
-    **dict.fromkeys(tables.TEXT_SUFFIXES, tables.read_csv),
+    **dict.fromkeys(tables.TEXT_SUFFIXES, _read_tables),
 }
-
-
-_SINGLE_FILES = (".json", ".xlsx", ".m", ".mat")
+_SINGLE_FILES = (".json", ".xlsx", ".m", ".mat")  # any other reader lists the files that it read
 
 
 @remembering
@@ -74,7 +78,7 @@ def read_network(source: str | os.PathLike[str]) -> Network:
             network, name = _read(source)
             network.net.name = name
             network.notes.extend(check_network(network.net))
-            return audited(replace(network, files=network.files or _files(Path(source))))
+            return audited(network)
     except FeederError as error:
         raise FeederError(f"{os.fspath(source)}: {error}") from error
     except OSError as error:
@@ -97,7 +101,7 @@ def _read(source: str | os.PathLike[str]) -> tuple[Network, str]:
     if path.suffix.lower() in (".p", ".pkl", ".pickle"):
         raise FeederError(PICKLE_REFUSAL)
     if path.is_dir():
-        return tables.read_csv(path), path.resolve().name
+        return _read_tables(path), path.resolve().name
     if not path.exists():
         names = ", ".join([*BUILT_IN, "pandapower:NAME", "simbench:CODE"])
         raise FeederError(f"there is no such file; give the path of a network file, or one of {names}")
@@ -106,17 +110,10 @@ def _read(source: str | os.PathLike[str]) -> tuple[Network, str]:
         raise FeederError(f"this kind of file is not read; save the network as one of {', '.join(_BY_SUFFIX)}")
     if path.suffix.lower() == ".txt" and is_script(path):
         return opendss.read(path), path.name
-    return _BY_SUFFIX[path.suffix.lower()](path), path.name
-
-
-def _files(path: Path) -> tuple[Path, ...]:
-    """What a network of one file, or of tables, is read from. Other readers list their own."""
-    if path.suffix.lower() in _SINGLE_FILES and path.is_file():
-        return (path.parent.resolve() / path.name,)
-    if not path.is_dir() and path.suffix.lower() not in tables.TEXT_SUFFIXES:
-        return ()
-    folder = (path if path.is_dir() else path.parent).resolve()
-    return tuple(file for file in folder.iterdir() if re.search("bus|node|line|branch", file.stem, re.IGNORECASE))
+    network = _BY_SUFFIX[path.suffix.lower()](path)
+    if path.suffix.lower() in _SINGLE_FILES:
+        network = replace(network, files=(path.parent.resolve() / path.name,))
+    return network, path.name
 
 
 @contextmanager

@@ -37,6 +37,17 @@ def test_a_copy_is_not_read_again_but_a_changed_file_is(folder, entry, monkeypat
     assert read_network(moved / entry).net.line.r_ohm_per_km.tolist() == [3]
 
 
+def test_a_change_in_a_file_that_a_script_names_is_seen(tmp_path):
+    pytest.importorskip("opendssdirect")
+    (tmp_path / "master.txt").write_text(
+        "New Circuit.c basekv=11 bus1=a\nNew Line.l bus1=a bus2=b r1=1 x1=1\nRedirect more.dss\n"
+        "Set voltagebases=[11]\nCalcvoltagebases\n"
+    )
+    for p_kw in (100, 200):
+        (tmp_path / "more.dss").write_text(f"New Load.m bus1=b kv=11 kw={p_kw} kvar=0\n")
+        assert read_network(tmp_path / "master.txt").net.load.p_mw.sum() == pytest.approx(p_kw / 1000)
+
+
 def test_options_count_and_only_a_few_are_kept(folder):
     calls = []
 
