@@ -31,6 +31,7 @@ class Inputs:
     def __init__(self, clock: Clock, faults: Faults) -> None:
         self.clock, self.faults, self.reader = clock, faults, SeriesReader(clock)
         self.read_so_far: list[Input] = []
+        self.constants: list[Input] = []  # but for zeros, which most keys are by default
         self.notes: list[str] = []
         self.earlier: dict[int, SeriesReader] = {}  # for the steps before the study, by their number
         self._bases: dict[str, np.ndarray] = {}
@@ -43,7 +44,9 @@ class Inputs:
     ) -> np.ndarray | Scaled:
         """As `read`, but series that differ only in their scale hold their values once."""
         if isinstance(series, float) and (signed or series >= 0):
-            return np.broadcast_to(series, self.clock.reach)
+            constant = np.broadcast_to(series, self.clock.reach)
+            self.constants += [Input(field, series, quantity, constant)] * (series != 0)
+            return constant
         with self.faults.at(field):
             values = self._values(series, quantity)
             if not signed:

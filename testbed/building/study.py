@@ -14,6 +14,7 @@ from microgrids import Microgrid
 from testbed.building.inputs import Inputs
 from testbed.building.installed import installed_kw
 from testbed.building.network import build_feeder, supplied_bus, without_loads
+from testbed.building.plausibility import implausible
 from testbed.building.sites import build_site
 from testbed.building.user_code import instantiate
 from testbed.errors import Faults, InputError
@@ -122,6 +123,7 @@ def prepare(scenario: Scenario) -> Study:
                 connections.append(_connection(table, site, bare, scenario.dms, bool(kvar.any())))
     faults.raise_any()
 
+    inputs.notes += implausible(scenario.microgrid, connections, bare, inputs)
     buses = [connection.bus for connection in connections]
     replaced = [bus for bus, table in zip(buses, scenario.microgrid, strict=True) if table.replaces_load]
     reactive = np.transpose(q_kvar) if any(kvar.any() for kvar in q_kvar) else 0.0

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Iterator
+
 import numpy as np
 
 from testbed.building.inputs import Input
 from testbed.building.study import Study
 from testbed.report.verdict import amount, when
+from testbed.scenario.schema import MicrogridTable
 
 _UNITS = {"kw": " kW", "kvar": " kvar", "per_kwh": " per kWh", "ratio": ""}
 
@@ -19,7 +23,11 @@ def describe(study: Study) -> str:
         f"{when(clock.edges[0])} to {when(clock.edges[clock.steps])}{zone}"
     )
     lines += _feeder(study)
-    lines += [f'microgrid "{site.name}": at bus {site.bus}' for site in study.connections]
+    constants = _constants(study)
+    lines += constants[""]
+    for table, connection in zip(study.scenario.microgrid, study.connections, strict=True):
+        site = f'microgrid "{table.name}"'
+        lines += [f"{site}: at bus {connection.bus}", *constants[site], *(f"  {line}" for line in _equipment(table))]
     for read in study.inputs.read_so_far:
         how = study.inputs.reader.describe(read.series, read.quantity)
         lines += ["", read.field, *(f"  {line}" for line in how.splitlines()), f"  {_totals(study, read)}"]
@@ -43,6 +51,28 @@ def _feeder(study: Study) -> list[str]:
         lines.append("  at nominal load the power flow has no solution: check the units of loads and impedances")
     unsupplied = ", ".join(map(str, feeder.unsupplied_buses)) or "none"
     return [*lines, f"  unsupplied buses: {unsupplied}"]
+
+
+def _constants(study: Study) -> dict[str, list[str]]:
+    """Lines for the series that are one number, by the site that they belong to, or by "" for the feeder."""
+    lines = defaultdict(list)
+    for read in study.inputs.constants:
+        site, _, key = read.field.rpartition('": ')
+        lines[site and f'{site}"'].append(f"  {key}: constant {read.series:,.10g}{_UNITS[read.quantity]}")
+    return lines
+
+
+def _equipment(table: MicrogridTable) -> Iterator[str]:
+    if battery := table.battery:
+        hours = f", {battery.energy_kwh / battery.power_kw:,.3g} h at full power" if battery.power_kw else ""
+        yield f"battery: {battery.energy_kwh:,.10g} kWh, {battery.power_kw:,.10g} kW{hours}"
+    if generator := table.generator:
+        yield f"generator: {generator.power_kw:,.10g} kW at {generator.cost_per_kwh:g} per kWh"
+    for number, car in enumerate(table.ev, 1):
+        yield f"vehicle {car.name or number}: {car.energy_kwh:,.10g} kWh, {car.power_kw:,.10g} kW"
+    for way, rating_kw in (("import", table.import_max_kw), ("export", table.export_max_kw)):
+        if rating_kw is not None:
+            yield f"connection: {way} up to {rating_kw:,.10g} kW"
 
 
 def _totals(study: Study, read: Input) -> str:
