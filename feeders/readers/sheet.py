@@ -8,6 +8,7 @@ from __future__ import annotations
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,8 +21,11 @@ from feeders.readers.files import WESTERN, WORKBOOK, decode, open_workbook, read
 
 _HEADER_WITHIN_ROWS = 50
 _SEPARATORS = ",;\t|"
+_COMMENTS = ("#", "```")
+_TOTAL = re.compile(r"(?i)((grand )?totals?|sum(me)?|gesamt):?")
 _ONE_COLUMN = "\x1f"  # a separator that no cell holds
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([^\d{mark}]\d*)?") for mark in ".,"}
+_PLAIN_DIGITS = str.maketrans("０１２３４５６７８９．－−", "0123456789.--")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 # A label such as 1.2 says nothing of how numbers are written.
 _LABELS = re.compile(r"(?i)#.*|(.*[._ ])?(name|bus|node|from|to|line|branch|id|column|sheet)")
@@ -65,7 +69,9 @@ class Sheet:
         self.header, self._used = cells[top], set[int]()
         body = [(number, row) for number, row in enumerate(cells[top + 1 :], top + 2) if any(row)]
         # A comment stands alone in its row: "#REF!" or "#1" beside other values is data.
-        body = [(n, row) for n, row in body if row != self.header and (any(row[1:]) or not row[0].startswith("#"))]
+        body = [
+            (n, row) for n, row in body if row != self.header and (any(row[1:]) or not row[0].startswith(_COMMENTS))
+        ]
         if not body:
             raise FeederError(f"{name} has no rows under its header; add them")
         self._row_numbers = [number for number, _ in body]
@@ -81,6 +87,9 @@ class Sheet:
         self._is_number = [
             [type(cell) in (int, float) for cell in rows[number - 1]] + [False] * width for number, _ in body
         ]
+        if self._ends_in_totals():
+            self.notes.append(f"{name} row {self._row_numbers.pop()} holds the totals of the others, and is left out.")
+            del self.rows[-1], self._is_number[-1]
 
     @classmethod
     def from_csv(cls, path: Path, header: Header) -> Sheet:
@@ -143,7 +152,7 @@ class Sheet:
         cell = self.rows[row][place]
         if self._is_number[row][place]:
             return float(cell)
-        text = re.sub(r"(?<=\d)[\s'’](?=\d{3}\b)", "", cell).replace("−", "-")
+        text = re.sub(r"(?<=\d)[\s'’](?=\d{3}\b)", "", cell.translate(_PLAIN_DIGITS))
         for group, decimal in (".,", ",."):
             if _GROUPED[group].fullmatch(text):
                 is_grouped = decimal in text or text.count(group) > 1
@@ -158,6 +167,13 @@ class Sheet:
 
     def unused(self) -> list[str]:
         return [title for place, title in enumerate(self.header) if title and place not in self._used]
+
+    def _ends_in_totals(self) -> bool:
+        """A site may be called Total, so the row must also add up, in some column."""
+        if len(self) < 2 or not any(map(_TOTAL.fullmatch, self.rows[-1])):
+            return False
+        cells = np.array([[self.number(row, place) for place in range(len(self.header))] for row in range(len(self))])
+        return bool((np.isclose(np.nansum(cells[:-1], axis=0), cells[-1], rtol=1e-3) & (cells[-1] != 0)).any())
 
     def _find(self, names: Sequence[str]) -> tuple[int, str] | None:
         wanted = {plain(name): name for name in names}
@@ -201,7 +217,9 @@ def workbook_rows(path: Path, names: Sequence[str]) -> list[list[list[object]]]:
 
 
 def _text(cell: object) -> str:
-    return "" if cell is None else str(cell).replace("\u200b", "").replace("\ufeff", "").strip()
+    """Accents are composed, so that a name from a Mac is the one that is typed elsewhere."""
+    text = "" if cell is None else unicodedata.normalize("NFC", str(cell))
+    return text.replace("\u200b", "").replace("\ufeff", "").strip()
 
 
 def _split(text: str, separator: str, path: Path) -> list[list[str]]:

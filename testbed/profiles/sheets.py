@@ -21,7 +21,7 @@ MOST_MB = 200
 MOST_UNPACKED_MB = 500
 MOST_CELLS = 30_000_000
 
-_FULL_WIDTH = str.maketrans("０１２３４５６７８９．－：／", "0123456789.-:/")
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．－：／（）［］", "0123456789.-:/()[]")
 
 
 def open_sheets(path: str, encoding: str | None) -> dict[str, Sheet]:

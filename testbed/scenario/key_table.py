@@ -18,12 +18,13 @@ if TYPE_CHECKING:
     from feeders.readers.sheet import Header, Sheet
 
 _TEXT_KEYS = ("column", "time_column", "file", "sheet", "profile", "meter_id", "at_load")
+_REMARKS = r"(?i)(remark|note|comment|description)s?"  # any other unknown heading may be a misspelt key
 _NAMED_ITEMS = ("microgrid", "ev")  # what follows these in a key is the user's own name
 _USERS_KEYS = ("options", "where")
 
 
 def read_key_table(path: Path, is_header: Callable[[Sequence[str]], bool], wanted: str) -> list[dict[str, Any]]:
-    """Each row's keys and values. Empty cells, and columns whose heading starts with "#", are left out.
+    """Each row's keys and values. Empty cells, and columns of remarks, are left out.
 
     `is_header` is shown each row's cells as keys; `wanted` says in words what it looks for.
     """
@@ -86,6 +87,8 @@ def _value(sheet: Sheet, row: int, place: int, path: list[str]) -> Any:
 
 def _key(heading: str) -> str:
     """The heading with the scenario's own words spelt its way: "Battery.Power kW" is battery.power_kw."""
+    if re.fullmatch(_REMARKS, heading):
+        return f"#{heading}"
     parts: list[str] = []
     for part in heading.split("."):
         word = "_".join(part.lower().split())

@@ -50,7 +50,7 @@ def list_cases(
     """Every row meets every point of the grid, and each of these meets the same samples."""
     if not grid and table is None and not draws:
         raise InputError("nothing is varied; give a grid, a table of cases or draws, such as --grid time.days=1,2")
-    rows = [{}] if table is None else _rows(table)
+    rows = [{}] if table is None else _rows(table, sites)
     axes = {key: _axis(key, values) for key, values in grid.items()}
     count = len(rows) * math.prod(map(len, axes.values())) * (samples if draws else 1)
     if count > MOST_CASES:
@@ -106,9 +106,11 @@ def _span(key: str, first: Decimal, last: Decimal, step: Decimal) -> list[float]
     return [kind(first + number * step) for number in range(int((last - first) / step) + 1)]
 
 
-def _rows(table: CaseTable) -> list[dict[str, Any]]:
+def _rows(table: CaseTable, sites: Sequence[str]) -> list[dict[str, Any]]:
     if isinstance(table, str | os.PathLike):
         rows = read_key_table(Path(table), _names_keys, "scenario keys, such as microgrid.Farm.bus")
+        spelt = {key: _as_named(key, sites) for key in {key for row in rows for key in row}}
+        rows = [{spelt[key]: value for key, value in row.items()} for row in rows]
     elif isinstance(table, pd.DataFrame):
         rows = [
             # pandas turns a column of buses into floats as soon as one cell is empty.
@@ -124,6 +126,12 @@ def _rows(table: CaseTable) -> list[dict[str, Any]]:
     if not rows:
         raise InputError("the table of cases is empty; give it a row for each case")
     return rows
+
+
+def _as_named(key: str, sites: Sequence[str]) -> str:
+    """A heading may have a site's name in another case, if only one site fits."""
+    fitting = [start for site in sites if key.lower().startswith((start := f"microgrid.{site}.").lower())]
+    return fitting[0] + key[len(fitting[0]) :] if len(fitting) == 1 else key
 
 
 def _names_keys(headings: Sequence[str]) -> bool:

@@ -84,3 +84,15 @@ def test_a_workbook_keeps_its_numbers_and_the_users_spelling(tmp_path):
 def test_a_short_row_is_not_passed_over(tmp_path):
     with pytest.warns(UserWarning, match="row 2 has fewer cells"):
         assert of_sites(tmp_path, "{a},{b},{c},{d}\nx,2,5") == [5]
+
+
+def test_a_row_of_totals_is_no_site_but_a_site_may_be_called_total(tmp_path):
+    text = "{a},{b},{c},Remarks\nx,2,5,new\ny,3,6,\nTotal,"
+    with pytest.warns(UserWarning, match="row 4 holds the totals"):
+        assert of_sites(tmp_path, text + "5,11,") == [5, 6]
+    assert of_sites(tmp_path, text + "9,7,") == [5, 6, 7]
+
+
+def test_a_heading_in_capitals_finds_its_site(tmp_path):
+    (tmp_path / "cases.csv").write_text("MICROGRID.FARM.BUS\n6")
+    assert list_cases(["Farm"], {}, tmp_path / "cases.csv", {}, 1, 0).settings == [{"microgrid.Farm.bus": 6}]
