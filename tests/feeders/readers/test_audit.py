@@ -120,7 +120,8 @@ def test_a_tap_with_no_type_is_applied(plain):
 def test_a_curve_that_was_saved_as_text_is_refused_and_the_remedy_works(tmp_path):
     net = network("ieee33")
     pp.create_sgen(net, 18, 0.5, sn_mva=1.0)
-    DERController(net, 0, q_model=QModelQVCurve({"vm_points_pu": (0.9, 1.1), "q_points_pu": (0.4, -0.4)}))
+    curve = QModelQVCurve({"vm_points_pu": (0.9, 1.1), "q_points_pu": (0.4, -0.4)})
+    DERController(net, 0, q_model=curve, damping_coef=1.2, max_q_error=1e-2)  # settles in a few power flows
     pp.to_json(net, str(tmp_path / "der.json"))
     with pytest.raises(FeederError, match=r"der\.json: controller 0: .*q_model as text.*in Python"):
         read_network(tmp_path / "der.json")
