@@ -94,6 +94,9 @@ def on_steps(
                 raise InputError(f"{line.blank} for {line.show(gap_s)}, on line {stamps.lines[empty[0]]}; set {_FILL}")
             if at < 0 or at == len(start_s) - 1:
                 hint = f"check stamps and timezone, or set {_FILL} (the file's edge is line {lines[max(at, 0)]})"
+                may_mark_ends = not (series.stamps or stamps.marks) and line.length_s is None
+                if may_mark_ends and start_s[0] - line.step_s == begin_s:
+                    hint = f'or set stamps = "end" if each stamp closes its interval; otherwise {hint}'
                 raise _too_short(line, start_s[0], stop_s[-1], begin_s, end_s, hint)
             place = f"between lines {lines[at]} and {lines[at + 1]}"
             hint = "; if the clocks change then, set timezone in [time]" if line.zone is None else ", or check timezone"

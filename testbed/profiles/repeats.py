@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from testbed.errors import listed
@@ -11,6 +13,7 @@ from testbed.profiles.times.stamps import Stamps
 from testbed.profiles.times.timeline import Timeline
 
 _MOST_LABELS = 200
+_NUMBERED = r"(?i)(h|he|hr|hour|p|period|q)? ?[0-9]{1,3}(?![0-9])"
 _MERGE = 'set duplicates = "first", "last", "mean" or "sum"'
 
 
@@ -32,8 +35,8 @@ def remedy(table: Table, stamps: Stamps, line: Timeline, value_columns: list[int
         labels = np.array(cells.to_pylist())[rows]
         if not stamps.clock_s.any() and _counts_the_day(labels, line):
             return (
-                f'its times of day cannot be read; if column "{table.names[index]}" holds them, write them as 13:30 '
-                "or name it Hour; otherwise pick rows with where"
+                f'its times of day cannot be read; if column "{table.names[index]}" holds them, write them as 13:30; '
+                "otherwise pick rows with where"
             )
         if choices := _choices(labels, line.start_s):
             name = table.names[index]
@@ -49,7 +52,7 @@ def remedy(table: Table, stamps: Stamps, line: Timeline, value_columns: list[int
 def _counts_the_day(labels: np.ndarray, line: Timeline) -> bool:
     """Whether these labels, on rows that have only dates, look like each day's hours."""
     days = len(np.unique(line.start_s))
-    return len(set(labels)) > 2 and len(labels) > 2 * days and all(label[:1].isdigit() for label in labels)
+    return len(set(labels)) > 2 and len(labels) > 2 * days and all(re.match(_NUMBERED, label) for label in set(labels))
 
 
 def _choices(labels: np.ndarray, start_s: np.ndarray) -> list[str]:

@@ -17,6 +17,7 @@ _UNIT_LABEL = (
     r"(?:(?:value|reading|energy|usage|measure(?:ment)?)[ _]?)?units?(?:[ _]?of[ _]?measure(?:ment)?)?|uom"
     r"|(?:maß|mess)?einheit|unit[éeàa]|unidade?|eenheid|enhe[dt]|jednost?ka|yksikkö"
 )
+_MULTIPLIER_LABEL = r"(?:meter |ct )?multiplier|scal(?:e|ing) factor|wandlerfaktor"
 _OWN_UNITS = {"kw": "kW", "kvar": "kvar", "per_kwh": "per kWh"}
 _ENERGY_WORDS = "(?i)consum|usage|energ|verbrauch|verbruik"
 _AROUND = "the text around the table"
@@ -44,6 +45,14 @@ class ColumnUnits:
 
 def units_of(table: Table, index: int | None, series: SeriesTable, quantity: str) -> ColumnUnits:
     """`index` is None for a table with one row a day."""
+    units = _find(table, index, series, quantity)
+    multiplier = table.stated(_MULTIPLIER_LABEL)
+    if series.scale == 1 and re.fullmatch("[0-9.,]+", multiplier) and not re.fullmatch("1([.,]0*)?", multiplier):
+        units.notes.append(f"states a multiplier of {multiplier}, which is not applied; set scale if it should be")
+    return units
+
+
+def _find(table: Table, index: int | None, series: SeriesTable, quantity: str) -> ColumnUnits:
     same = np.zeros(len(table.lines), int)
     if quantity == "ratio":
         return ColumnUnits([Unit("", "plain")], same, "plain numbers")
@@ -101,7 +110,7 @@ def _units_column(table: Table, index: int | None) -> int | None:
 
 
 def _from_key(table: Table, text: str, quantity: str, heading: Unit | None, column: int | None) -> ColumnUnits:
-    unit = unit_in(f"({text})") or unit_in(text)
+    unit = unit_in(f"({text.lower()})") or unit_in(text)
     if unit is None:
         raise InputError(f'unit = "{text}" is not known; use W, kW, MW, Wh, kWh, MWh, MJ, kvar, EUR/MWh or ct/kWh')
     stated = heading if column is None else unit_in(table.columns[column][0].as_py())

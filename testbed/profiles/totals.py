@@ -69,13 +69,15 @@ def _judge(line: Timeline, values: np.ndarray, heading: str, is_energy: bool) ->
     height = readings[0] / usual_rises.max()
     if re.search(_SURE_NAME, heading) or height > (_SURE_IF_ENERGY if is_energy else _SURE):
         return "yes"
+    is_likely = is_energy and re.search(_LIKELY_NAME, heading)
     if rises < _MANY_RISES:
-        return "perhaps" if height > _SUSPECT else "no"
+        return "perhaps" if height > _SUSPECT or (is_likely and rises > 2) else "no"
     # No real load climbs for this long, but a made-up one does, by equal amounts.
     is_ramp = np.ptp(np.quantile(usual_rises, [0.1, 0.9])) < 0.2 * np.median(usual_rises)
-    if height > _SURE_IF_LONG or (is_energy and re.search(_LIKELY_NAME, heading)):
+    if height > _SURE_IF_LONG or is_likely:
         return "yes"
-    return "yes" if not is_ramp and rises >= _MANY_RISES * (2 if is_energy else 4) else "perhaps"
+    enough_rises = _MANY_RISES * ((1 if resets else 2) if is_energy else 4)
+    return "yes" if not is_ramp and rises >= enough_rises else "perhaps"
 
 
 def differences(
@@ -103,8 +105,8 @@ def differences(
         notes.append(f"{len(skipped)} readings far off the total's course are skipped, from line {lines[skipped[0]]}")
     if len(falls := np.flatnonzero(np.diff(readings[sound]) < 0)):
         notes.append(
-            f"the total falls {len(falls)} times, from line {lines[sound[falls[0] + 1]]}: a fall to near zero is "
-            "taken as a reset, and a slight one as export"
+            f"the total falls on line {lines[sound[falls[0] + 1]]} (falls in all: {len(falls)}). A fall to near zero "
+            "is taken as a reset, and a slight one as export"
         )
     if spaces_s.max() > 1.5 * np.median(spaces_s):
         notes.append(f"readings are up to {spaces_s.max() / 3600:.3g} h apart; the energy between is spread evenly")

@@ -8,25 +8,32 @@ from dataclasses import dataclass
 from testbed.errors import InputError
 
 _PREFIXES = {"": 1e-3, "k": 1.0, "kilo": 1.0, "m": 1e3, "mega": 1e3, "g": 1e6, "giga": 1e6, "t": 1e9}
+_PREFIXES |= {"tera": 1e9, "p": 1e12, "peta": 1e12}
 _ELECTRIC = re.compile(
     r"(?<![^\W_])(kilo|mega|giga|t(?=wh)|[kmg]?)(watts?|w|var|va)(?:(?<=[kmg]w)(?:el?|ac|dc))?[-·*. ]?(hours?|hr?)?"
     r"(?![^\W_])(?![/_ ]?m\^?[2²])"
 )
-_JOULES = re.compile(r"(?:^|(?<=[_/])|(?<= )(?!j$))(kilo|mega|giga|[kmg]?)(?:j|joules?)( ?/ ?hr?)?$")
+_JOULES = re.compile(r"(?:^|(?<=[_/])|(?<= )(?!j$))(kilo|mega|giga|tera|peta|[kmgtp]?)(?:j|joules?)( ?/ ?hr?)?$")
 _BRACKETS = r"[(\[]([^()\[\]]*)[)\]]"
 _MULTIPLIED = r"(in )?([x×*] ?)?([0-9][0-9.,'^e ]*|thousands?|millions?|tsd\.?|mio\.?) ?(of |[x×*] ?)?"
+_ALTERED = r" ?[x×*] ?10[0-9.,'^e]*| ?[·*]? ?(s|sec)"  # after a unit, these make it another
+_MILLS = r"\bmills? ?(/|per) ?$"
 # What may follow a slash after an energy, and the hours that it stands for: none for the file's own interval.
 _PER_HOURS = {r"h|hr|hour": 1, r"d|day|tag": 24, r"[0-9]+ ?(min\w*|m|h)|hh|half.?hour|interval|period|step": None}
 # Words in brackets that say which value a column holds, not in what unit.
 _REMARKS = (
     r"avg|average|mean|min|max|sum|total|net|gross|peak|actual|forecast|est|estimated?|measured|raw|real|active"
-    r"|[ad]c|pv|in|out|import|export|load|(half.?)?hourly|daily|[0-9]+ ?(min|h)|base|old|new|[a-z]?[-_ #]?[0-9.]+[a-z]?"
+    r"|-|[ad]c|pv|in|out|import|export|load|(half.?)?hourly|daily|base|old|new"
+    r"|[0-9]+ ?(min|h)|[a-z]?[-_ #]?[0-9.]+[a-z]?"
 )
 _CURRENCIES = r"[$€£]|eur|usd|gbp|aud|cad|nzd|chf|dkk|nok|sek|pln|czk|jpy|inr|zar"
-_CENTS = r"(?<![a-z])(c|ct|cts|(euro)?cents?|p|pence|rp|[öø]re|gr)(?![a-z])|¢"
+_CENTS = r"(?<![a-z])(c|ct|cts|(euro)?cents?|centimes?|paise|p|pence|rp|rappen|[öø]re|gr)(?![a-z])|¢"
 _MONEY = r"[$€£¢]|(?<![a-z])(eur|usd|gbp|aud|chf|dkk|nok|sek|ct|cents?)(?![a-z])|price|preis|prix|precio"
 _PLAIN = r"w[/_ ]?m\^?[2²]|/ ?kwp|%|^p\.?u\.?$"
-_OTHERS = r"k?[av]|amps?|volts?|°? ?[cf]|hz|m/s|m3|m³|therms?|dth|(k|m|mm)?btu\S*|[kmg]?cal\S*|b?hp|ah|[cm]cf|toe|tons?"
+_OTHERS = (
+    r"k?[av]|amps?|amperes?|volts?|°? ?[cf]|hz|m/s|m3|m³|(de[ck]a)?therms?|dth|(k|m|mm)?btu\S*|mbh|[kmg]?cal|calories"
+    r"|b?hp|ps|horsepower|ah|[cm]cf|[km]?toe|tons?|tonnes?|tr|kg|lbs?|gal|gallons|lit(re|er)s|pulses|counts"
+)
 _FOREIGN = rf"[(\[]({_OTHERS})[)\]]|(?<![^\W_])(therms?|(k|mm)?btu|[kg]cal|ccf|m3|m³|amps|volts)$"
 _KINDS = {"kw": ("power",), "kvar": ("reactive power", "power"), "per_kwh": ("price",)}
 
@@ -73,7 +80,7 @@ def unknown_unit_in(text: str, quantity: str) -> Unit | None:
     for found in re.finditer(_BRACKETS, text):
         part = found[1].strip()
         is_money = bool(re.fullmatch(_CURRENCIES, part, re.IGNORECASE))
-        is_name = bool(re.fullmatch(r"[A-Z][a-z]{3,}|[A-Z][A-Z0-9_-]+|[^/]* [^/]*", part)) and found[0][0] == "("
+        is_name = re.fullmatch(r"\([A-Z]([a-z]{3,}|[A-Z0-9_-]+)\)", found[0]) or (" " in part and "/" not in part)
         is_remark = not part or re.fullmatch(_REMARKS, part, re.IGNORECASE)
         if quantity != "per_kwh" if is_money else not (is_name or is_remark):
             return Unit(part, "unknown")
@@ -98,7 +105,7 @@ def _unit_of(part: str, whole: str, in_brackets: bool) -> Unit | None:
         return None
     name = prefix[:1].upper().replace("K", "k") + name
     lead, tail = part[: found.start()], part[found.end() :]
-    if in_brackets and re.fullmatch(_MULTIPLIED, lead):
+    if (in_brackets and re.fullmatch(_MULTIPLIED, lead)) or re.fullmatch(_ALTERED, tail) or re.search(_MILLS, lead):
         return Unit(part, "unknown")
 
     before = whole[: whole.rindex(part) + found.start()]

@@ -18,7 +18,6 @@ from testbed.profiles.formats.rows import Row, Sheet, channel_sheet
 
 _UNITS = {"72": "Wh", "38": "W", "73": "varh", "63": "var", "71": "VAh", "61": "VA", "169": "therm", "42": "m3"}
 _DIRECTIONS = {"": "delivered", "0": "delivered", "1": "delivered", "19": "received", "4": "net"}
-_ELECTRIC = ("Wh", "W")
 _NO_SUMMER_TIME = 0xFFFFFFFF
 
 
@@ -27,7 +26,7 @@ def is_green_button(text: str) -> bool:
 
 
 def read(text: str) -> dict[str, Sheet]:
-    """A sheet for each direction of flow. Readings are numbered in place of lines: the file may have only one."""
+    """A sheet for each direction and unit. Readings are numbered in place of lines: the file may have only one."""
     if re.search("<!(DOCTYPE|ENTITY)", text):
         raise InputError("declares XML entities, which Green Button files do not; download it again")
     try:
@@ -60,7 +59,7 @@ def _channels(feed: Element) -> dict[str, list[tuple[int, Row]]]:
             end = start + dt.timedelta(seconds=float(_text(reading, "duration") or _text(kind, "intervalLength")))
             value = _text(reading, "value") and f"{_text(reading, 'value')}e{exponent}"
             row = start.isoformat(" "), end.isoformat(" "), str((meter or 0) + 1), value, unit
-            channels[name if unit in _ELECTRIC else f"{name} {unit}"].append((number, row))
+            channels[name if unit == "Wh" else f"{name} {unit}"].append((number, row))
     return channels
 
 

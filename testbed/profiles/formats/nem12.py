@@ -55,7 +55,7 @@ def _days(rows: list[Row]) -> Iterator[tuple[str, _Day]]:
     for line, row in enumerate(rows, 1):
         match [cell.strip() for cell in row]:
             case [kind, nmi, _, _, suffix, _, _, unit, minutes, *_] if kind == _CHANNEL and _divides_a_day(minutes):
-                channel, count, day = (nmi, suffix.upper(), unit), _DAY_MINUTES // int(minutes), None
+                channel, count, day = (nmi, suffix.upper(), unit or "none"), _DAY_MINUTES // int(minutes), None
             case [kind, date, *cells] if kind == _DAY and count and _holds_a_day(date, cells, count):
                 quality, _, _, updated = (*cells[count:], "", "", "", "")[:4]
                 day = _Day(line, date, channel[0], channel[2], cells[:count], [quality[:1]] * count, updated)

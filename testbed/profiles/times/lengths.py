@@ -30,7 +30,7 @@ def intervals(
     if abs(line.step_s - DAY_S) <= 3600 and line.zone:  # days of 23 and 25 hours
         length_s = np.where(np.abs(to_next_s - DAY_S) <= 3600, to_next_s, DAY_S)
     elif stamps.length_s is not None and line.step_s < DAY_S:
-        length_s = _as_stated(stamps.length_s[line.rows[first]], to_next_s, line.step_s)
+        length_s = _as_stated(stamps.length_s[line.rows[first]], to_next_s, line.step_s, stamps.exact_lengths)
     else:
         start_s, length_s = _as_spaced(line, start_s, np.diff(nearby_s), series)
         inside_s = length_s[(start_s + length_s > span_s[0]) & (start_s < span_s[1])]
@@ -43,10 +43,10 @@ def intervals(
     return start_s[of_row], length_s[of_row]
 
 
-def _as_stated(stated_s: np.ndarray, to_next_s: np.ndarray, step_s: float) -> np.ndarray:
+def _as_stated(stated_s: np.ndarray, to_next_s: np.ndarray, step_s: float, exact: bool) -> np.ndarray:
     stated_s = np.where(np.isin(stated_s % 300, (240, 299)), np.ceil(stated_s / 300) * 300, stated_s)  # 00:14
     # An end on the other side of a clock change misstates the length, so it must agree with a neighbour.
-    agrees = (stated_s == to_next_s) | (stated_s == np.roll(stated_s, 1))
+    agrees = exact | (stated_s == to_next_s) | (stated_s == np.roll(stated_s, 1))
     length_s = np.where(agrees & (stated_s > 0) & (stated_s <= to_next_s), stated_s, step_s)
     last_s = np.roll(length_s, 1)
     return np.where(~agrees & (to_next_s == last_s), last_s, length_s)
@@ -62,9 +62,10 @@ def _as_spaced(
     else:
         on_a_grid = line.step_s >= 60 and not (nearby_spaces_s % line.step_s).any()
         declared_sparse = series.fill is not None and on_a_grid
-        if np.mean(nearby_spaces_s == line.step_s) < 0.5 and not declared_sparse:
+        has_step = declared_sparse or np.mean(nearby_spaces_s == line.step_s) >= 1 / 2
+        if not has_step:
             line.step_s = float(np.quantile(nearby_spaces_s, 0.5, method="lower"))
-        has_step = declared_sparse or np.mean(np.abs(nearby_spaces_s / line.step_s - 1) <= _JITTER) >= 0.5
+            has_step = np.mean(np.abs(nearby_spaces_s / line.step_s - 1) <= _JITTER) >= 2 / 3
         unbroken = spaces_s < max(_MISSING_ROW * line.step_s, 0 if has_step else _LONGEST_HOLD_S)
         if series.fill != "zero":
             unbroken |= _in_a_run(spaces_s)

@@ -19,6 +19,10 @@ DAY_S = 86_400
 
 _END = r"(?i)(?<![a-z])(ende?|ending|to|bis|until|stop|fin|tot|he)(?![a-z])|end(time|date)|(interval|period|hour)end"
 _START = r"(?i)start|begin|(?<![a-z])(from|von)(?![a-z])"
+_REMARK_ON_ENDS = (
+    r"(?i)\b(time ?)?(stamps?|times?|hours)\b[^0-9.]{1,30}"
+    r"\b(end of (the |each |an? )?(\S+ )?(interval|period|hour)|(interval|period|hour)[- ]ending)s?\b(?!:? *[0-9])"
+)
 _TIME = r"(?i)time|date|datum|zeit|epoch|unix|fecha|^ts$"
 _CLOCK_FIRST = r"^([0-9]{1,2}:[0-9:]{2,5}(?: [AP]M)?),? ([0-9]+[-/.][0-9]+[-/.][0-9]+)$"
 _PARTS = {
@@ -41,6 +45,7 @@ class Stamps:
     used: list[int]
     offset_s: np.ndarray | None = None
     length_s: np.ndarray | None = None
+    exact_lengths: bool = False  # both ends have offsets, so no clock change can misstate them
     marks: str | None = None  # "start" or "end", if the file says
     zone: dt.tzinfo | None = None
     counted: bool = False  # numbered periods may count elapsed time through a clock change
@@ -123,6 +128,9 @@ def _read_stamps(table: Table, time_column: str | None, date_order: str | None) 
     headings = " ".join(cell for i in stamps.used for cell in table.headings[i])
     if stamps.marks is None and not stamps.across:
         stamps.marks = "start" if re.search(_START, headings) else "end" if re.search(_END, headings) else None
+    if stamps.marks is None and any(re.search(_REMARK_ON_ENDS, cell) for row in table.margins for cell in row):
+        stamps.marks = "end"
+        stamps.notes.append("its stamps mark ends, as the text around the table says; set stamps if that is wrong")
     stamps.zone = stamps.zone or zones.zone_in(headings)
     if stamps.zone is None and stamps.offset_s is None:
         _find_zone(table, stamps, [table.names[i] for i in every_dated if i not in stamps.used])
@@ -196,7 +204,10 @@ def _set_clock(table: Table, stamps: Stamps, index: int, cells: pa.Array, ends: 
     stamps.clock_s = _check(table, index, clock_s)
     stamps.used.append(index)
     stamps.offset_s = stamps.offset_s if np.isnan(offset_s).all() else offset_s
-    end_s = end_s if ends is None else _clocks(ends)[:, 0]
+    if ends is not None:
+        end_s, end_offset_s, _ = _clocks(ends).T
+        stamps.exact_lengths = not np.isnan(offset_s + end_offset_s).any()
+        end_s = end_s + offset_s - end_offset_s if stamps.exact_lengths else end_s
     if not np.isnan(end_s).all():
         stamps.length_s, stamps.marks = (end_s - clock_s) % DAY_S, "start"
 

@@ -64,6 +64,7 @@ def test_the_remedy_for_registers_keeps_one_direction(read, follow):
         (today("time,kW", "0:00 1:00 1:00", [1, 2, 2]), [1, 2]),
         (today("time,entity_id,kW", "0:00 0:07 1:00 1:21 2:00", ["a,1", "b,7", "a,2", "b,8", "a,3"]), [1, 2]),
         (today("time,kW", "0:00 1:00 2:00", [1, "", 3]), [1, 2]),
+        (today("time,kW", "1:00 2:00 3:00", [1, 2, 3]), [1, 2]),
     ],
 )
 def test_a_remedy_leads_to_the_right_values(follow, text, right):
@@ -115,7 +116,15 @@ def test_a_units_column_needs_no_heading(read):
     "header",
     [
         *[f"time,Load {unit}" for unit in ("(hp)", "[kcal]", "(MMBtu)", "(mW)", "(1000 kWh)", "(kWh/a)", "(EUR)")],
-        *["time,Load (furlongs)", "time,Load [XYZ]", "time,load_btu", "Unit: ergs\ntime,Load", "time,Load\n,[erg]"],
+        *[
+            "time,Load (kWh x 1000)",
+            "time,Load (Horsepower)",
+            "time,Load (furlongs)",
+            "time,Load [XYZ]",
+            "time,load_btu",
+            "Unit: ergs\ntime,Load",
+            "time,Load\n,[erg]",
+        ],
     ],
 )
 def test_a_unit_that_is_not_known_is_never_kw(read, header):
@@ -149,6 +158,13 @@ def test_a_zone_counts_wherever_it_is_stated(read, title, hours_east):
     assert read(text, ("2024-07-15 21:00", 1, 60, "Asia/Tokyo")) == [12 + hours_east]
 
 
+@pytest.mark.parametrize(
+    ("title", "right"), [("Timestamps mark the end of each interval", 2), ("Time: period ending 31 Jan", 1)]
+)
+def test_a_title_may_say_that_stamps_mark_ends(read, title, right):
+    assert read(today(f"{title}\ntime,kW", "0:00 1:00 2:00", [1, 2, 3]), (DAY, 1)) == [right]
+
+
 def test_a_zone_that_is_not_known_is_noted(noted):
     assert '"Mars" is not known' in noted(today("Time zone: Mars\ntime,kW", "0:00 1:00", [1, 2]), (DAY, 2))[1]
 
@@ -179,6 +195,7 @@ def test_a_bad_row_matters_only_inside_the_study(read, bad):
     ("header", "clocks", "values", "right"),
     [
         ("time,kW", "0:00 0:10 0:45 1:00 1:57 2:00", [6, 12, 0, 20, 0, 9], [8, 19]),
+        ("time,kW", "0:00 0:24 1:12 2:42 3:07", [5, 10, 0, 1, 1], [8, 2]),
         ("time,kWh", "0:00 0:10 0:45 1:00 1:57 2:00", [6, 12, 0, 20, 1, 9], [18, 21]),
         ("end time,kWh", "0:00 0:10 0:45 1:00 1:57 2:00", [6, 12, 0, 20, 1, 9], [32, 10]),
         ("time,kW", "0:00:02 0:30:01 1:00:00 1:29:57 2:00:03", [4, 4, 2, 2, 9], [4, 2]),

@@ -49,6 +49,8 @@ def test_nem12_corrections_and_qualities(read, noted):
     assert "2 of the 48 readings" in noted(text)[1]
     with pytest.raises(InputError, match=r"no value for 2024-01-15 23:00.*line 3"):
         read(text, (DAY, 24))
+    with pytest.raises(InputError, match='unit "none"'):
+        read(nem12(channel("V1", unit=""), day(20240115, 230)))
     with pytest.raises(InputError, match=r"line 3 .*48 values"):
         read(nem12(channel("E1"), day(20240115, 1, count=47)))
 
@@ -96,6 +98,11 @@ def test_green_button_directions_and_multipliers(read):
         read(text, column="delivered therm")
     with pytest.raises(InputError, match="damaged Green Button"):
         read(text[:-20])
+
+
+def test_green_button_readings_keep_their_own_length(read):
+    head, _, tail = green_button(DAY, (IMPORT, [1000, 1000, 4000])).rpartition(">3600<")
+    assert read(f"{head}>7200<{tail}", (DAY, 4)) == approx([1, 1, 2, 2])
 
 
 def zipped(name):
