@@ -62,7 +62,9 @@ def standards(result: ResultData) -> pd.DataFrame:
         outside = np.array([next(shares) for _ in clauses])
         allowed = np.array([[clause.allowed_share] for clause in clauses])
         failing = int((outside > allowed + 1e-12).any(axis=0).sum())
-        outcome = f"Not met at {failing:,} of {len(buses):,} buses" if failing else _met(result, weekly=allowed.any())
+        outcome = (
+            f"Not met at {failing:,} of {len(buses):,} buses" if failing else _met(result, weekly=bool(allowed.any()))
+        )
 
         worst = "Always inside"
         if outside.any():

@@ -25,7 +25,8 @@ _DAYS_TO_JUDGE, _OFF_NOON_MINUTES = 28, 35
 
 
 def read_pv(file: ProfileFile, series: SeriesTable, clock: Clock) -> Reading:
-    assert series.weather is not None
+    array = series.weather
+    assert array is not None
     table, _ = file.table(series)
     names = columns.find(table)
     series = series.model_copy(update={"running_total": False})
@@ -44,13 +45,13 @@ def read_pv(file: ProfileFile, series: SeriesTable, clock: Clock) -> Reading:
     weather = pd.DataFrame(values, _in_utc(own.edges[:-1] + own.step / 2 + late, first))
 
     edges_s, steps_s = (_seconds(edges, clock) for edges in (own.edges + late, clock.edges))
-    power_kw, notes = _power_kw(series.weather, weather, own.step, splits=not np.isin(steps_s, edges_s).all())
+    power_kw, notes = _power_kw(array, weather, own.step, splits=not np.isin(steps_s, edges_s).all())
     parts_s = np.linspace(edges_s[0], edges_s[-1], len(power_kw) + 1)
     laid_kw = resampling.means(parts_s, power_kw, steps_s[:-1], steps_s[1:]).clip(0)
 
     notes += [note for reading in readings.values() for note in reading.notes]
     notes += [f"has no {key} column; took {value:g}" for key, value in DEFAULTS.items() if key not in names]
-    description = f"{series.weather.peak_kw:g} kW of PV from {', '.join(names.values())}\n"
+    description = f"{array.peak_kw:g} kW of PV from {', '.join(names.values())}\n"
     description += first.description.partition("\n")[2]
     if sampled_s is not None:
         description += f", seen {sampled_s / 60:.3g} min into each"
