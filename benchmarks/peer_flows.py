@@ -15,7 +15,6 @@ from scipy.sparse.linalg import splu
 
 from feeders import Demand, Feeder
 from feeders.demand import ElementScaling
-from feeders.model.circuit import SOURCE
 
 Run = Callable[[], np.ndarray]
 
@@ -39,7 +38,7 @@ def power_grid_model(feeder: Feeder, demand: Demand, method: str) -> Run:
     series = np.sqrt(y_ft * y_tf)
     charging, shunt = 2 * (y_tt - series) / ohms, y_shunt / ohms
     np.add.at(shunt, near, (y_ff - y_tt) / ohms)  # what an off-nominal ratio leaves over
-    sources, shunts = np.flatnonzero(circuit.node_kind == SOURCE), np.flatnonzero(np.abs(shunt) > 1e-12)
+    sources, shunts = np.flatnonzero(circuit.held), np.flatnonzero(np.abs(shunt) > 1e-12)
     loaded, source_pu = np.flatnonzero(s_pu.any(axis=0)), circuit.source_voltage[sources]
     tables: dict[str, np.ndarray] = {}
 
@@ -78,7 +77,7 @@ def power_grid_model(feeder: Feeder, demand: Demand, method: str) -> Run:
 def scipy_batch(feeder: Feeder, demand: Demand) -> Run:
     """The same fixed point as ours, on SuperLU, in blocks that suit the cache. It finds voltages only."""
     circuit = feeder.circuit
-    free = np.flatnonzero(circuit.node_kind != SOURCE)
+    free = np.flatnonzero(~circuit.held)
     y, s_pu = circuit.admittance_matrix()[free], _node_demand_pu(feeder, demand)[:, free]
     lu = splu(y[:, free].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
     no_load, block = -lu.solve(y @ circuit.source_voltage), max(8, 16_000 // len(free))

@@ -8,17 +8,21 @@ from feeders.demand import Demand, ElementGroup
 from feeders.errors import FeederError
 from feeders.feeder import Feeder
 from feeders.flow import PowerFlow
+from feeders.inverter import Inverter
 from feeders.jacobian import Jacobian
 from feeders.readers import Network, read_network
+from feeders.service import Service
 
 __all__ = [
     "Demand",
     "ElementGroup",
     "Feeder",
     "FeederError",
+    "Inverter",
     "Jacobian",
     "Network",
     "PowerFlow",
+    "Service",
     "dc21",
     "ieee33",
     "read_network",

@@ -21,6 +21,11 @@ def inlined(function: F) -> F:
     return _compile(function, forceinline=True, _nrt=False)
 
 
+def part(function: F) -> F:
+    """`inlined` for a part that is too long to copy into each caller."""
+    return _compile(function, _nrt=False)
+
+
 def _compile(function: F, **options: Any) -> F:
     try:
         return numba.njit(function, cache=True, nogil=True, error_model="numpy", **options)

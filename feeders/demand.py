@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from feeders.errors import FeederError
+from feeders.service import Service
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -27,6 +29,7 @@ POWER_COLUMNS: dict[str, _Columns] = {
     "gen": {"p": ("p_mw",), "q": ()},
 }
 LOAD_TABLES = ("load", "asymmetric_load", "motor")
+FIXED = "fixed"  # an optional column of the loads: the quantities, of "pq", that follow no scale and no profile
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,13 @@ class Demand:
         That power; negative is export.
     group_scale : (steps, groups)
         Multiplies the elements of each of the feeder's `ElementGroup`.
+    services
+        How the power is wired at each of `buses`; by default to all phases, with no inverter.
+    source_scale : (steps,)
+        Multiplies the sources' voltage.
+    generation_kw, inverter_share : (steps, n)
+        For services with an inverter: the part of the export that it may curtail, by default none; and the share
+        of its rating that is connected, by default all.
     """
 
     load_scale: np.ndarray
@@ -59,6 +69,10 @@ class Demand:
     p_kw: np.ndarray
     q_kvar: np.ndarray
     group_scale: np.ndarray
+    services: tuple[Service, ...] | None = None
+    source_scale: np.ndarray | None = None
+    generation_kw: np.ndarray | None = None
+    inverter_share: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -68,6 +82,7 @@ class Demand:
         p_kw: ArrayLike = 0.0,
         q_kvar: ArrayLike = 0.0,
         group_scale: ArrayLike = (),
+        services: Sequence[Service] | None = None,
     ) -> Demand:
         """A demand from values that broadcast: what has one row holds at every step."""
         scale = np.asarray(load_scale, dtype=float).reshape(-1, 1)
@@ -83,27 +98,48 @@ class Demand:
                 f"a demand needs one row a step and one column for each of its {len(buses)} buses; "
                 f"got load_scale {np.shape(load_scale)}, p_kw {np.shape(p_kw)}, q_kvar {np.shape(q_kvar)}"
             ) from None
-        return cls(scale[:, 0], tuple(buses), p, q, groups)
+        return cls(scale[:, 0], tuple(buses), p, q, groups, None if services is None else tuple(services))
 
     def __len__(self) -> int:
         return len(self.load_scale)
 
     def __getitem__(self, steps: slice | np.ndarray) -> Demand:
-        return Demand(self.load_scale[steps], self.buses, self.p_kw[steps], self.q_kvar[steps], self.group_scale[steps])
+        return Demand(buses=self.buses, services=self.services, **{name: rows[steps] for name, rows in self._rows()})
 
     def with_p_kw(self, p_kw: ArrayLike) -> Demand:
         """The same demand with other active power at `buses`."""
         p_kw = np.asarray(p_kw, dtype=float)
         if p_kw.shape != self.p_kw.shape:
             p_kw = np.broadcast_to(p_kw, self.p_kw.shape)
-        return Demand(self.load_scale, self.buses, p_kw, self.q_kvar, self.group_scale)
+        return replace(self, p_kw=p_kw)
 
     def distinct(self) -> tuple[Demand, np.ndarray]:
         """The steps that differ, and for each step its row among them."""
-        rows = np.column_stack([self.load_scale, self.p_kw, self.q_kvar, self.group_scale])
+        rows = np.ascontiguousarray(np.column_stack([rows for _, rows in self._rows()]))
         keys = rows.view(np.dtype((np.void, rows.itemsize * rows.shape[1]))).ravel()
         _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
         return self[first], inverse
+
+    def without_sites(self) -> Demand:
+        """The feeder's own demand."""
+        return replace(Demand.of(self.load_scale, group_scale=self.group_scale), source_scale=self.source_scale)
+
+    def joined(self, other: Demand) -> Demand:
+        """This demand with the further power of `other` too, which has the same steps."""
+        services = tuple(s for part in (self, other) for s in part.services or [Service()] * len(part.buses))
+
+        def both(name: str, default: float = 0.0) -> np.ndarray:
+            parts = [(getattr(part, name), part.p_kw.shape) for part in (self, other)]
+            return np.hstack([np.full(shape, default) if rows is None else rows for rows, shape in parts])
+
+        joined = replace(self, buses=self.buses + other.buses, p_kw=both("p_kw"), q_kvar=both("q_kvar"))
+        if self.services is None and other.services is None:
+            return joined
+        inverters = {"generation_kw": both("generation_kw"), "inverter_share": both("inverter_share", 1.0)}
+        return replace(joined, services=services, **inverters)  # type: ignore[arg-type]
+
+    def _rows(self) -> list[tuple[str, Any]]:
+        return [(name, rows) for name, rows in vars(self).items() if isinstance(rows, np.ndarray)]
 
 
 class ElementScaling:
@@ -113,6 +149,7 @@ class ElementScaling:
         self.size = 2 + len(groups)
         self._group_is_load = np.array([group.table in LOAD_TABLES for group in groups], dtype=bool)
         self._columns = []
+        self._weight: dict[tuple[str, str], np.ndarray] = {}
         for table, quantities in POWER_COLUMNS.items():
             if net[table].empty:
                 continue
@@ -121,6 +158,9 @@ class ElementScaling:
                 for number, group in enumerate(groups):
                     if group.table == table and quantity in group.quantity:
                         weight[net[table].index.isin(group.index)] = 2 + number
+                if FIXED in net[table]:
+                    weight[net[table][FIXED].astype(str).str.fullmatch(f"p?{quantity}q?")] = 0
+                self._weight[table, quantity] = weight
                 self._columns += [(table, c, net[table][c].to_numpy(float, copy=True), weight) for c in columns]
 
     def weights(self, demand: Demand) -> np.ndarray:
@@ -135,6 +175,20 @@ class ElementScaling:
         if self.size > 2:
             weights[:, 2:] = demand.group_scale * np.where(self._group_is_load, demand.load_scale[:, None], 1.0)
         return weights
+
+    def power_mva(self, net: pandapowerNet, table: str, phase: int = 0) -> sp.csr_array:
+        """(elements, weights): the power that each element of `table` draws. `phase` picks among its columns."""
+        elements = net[table]
+        power = sp.csr_array((len(elements), self.size), dtype=complex)
+        if elements.empty:
+            return power
+        sign = 1 if table in (*LOAD_TABLES, "storage") else -1
+        scale = sign * (elements.scaling * elements.in_service).to_numpy(float)
+        for quantity, unit in (("p", 1), ("q", 1j)):
+            for column in POWER_COLUMNS[table][quantity][phase : phase + 1]:
+                values = unit * scale * elements[column].fillna(0.0).to_numpy(float)
+                power += sp.csr_array((values, (np.arange(len(values)), self._weight[table, quantity])), power.shape)
+        return power
 
     def apply(self, net: pandapowerNet, weights: np.ndarray) -> None:
         """Write one step's weights into `net`. Rows added after the original ones are left alone."""

@@ -1,9 +1,10 @@
-"""A pandapower network made ready for many power flows."""
+"""A network made ready for many power flows."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
@@ -11,33 +12,48 @@ import numpy as np
 import pandas as pd
 
 from feeders.demand import Demand, ElementGroup, ElementScaling
-from feeders.engines.block_lu import Pattern, analyse
-from feeders.engines.fast import FastEngine
+from feeders.engines.block_lu import Pattern
+from feeders.engines.fast import Engines, FastEngine
 from feeders.engines.runpp import PandapowerEngine, needs_pandapower
+from feeders.engines.settling import POSITION
 from feeders.errors import FeederError
 from feeders.flow import PowerFlow
+from feeders.inverter import Inverter
+from feeders.model import balanced
 from feeders.model.branches import branch_table
-from feeders.model.circuit import build_circuit
+from feeders.model.circuit import Circuit
+from feeders.model.devices import Device
 from feeders.model.topology import bus_topology, source_buses
+from feeders.readers import Network
+from feeders.readers.opendss import circuit as opendss
+from feeders.service import Service
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 Engine = Literal["fast", "pandapower"]
 
+_THREE_PHASES = {1, 2, 3}
+
 
 class Feeder:
-    """A balanced, steady-state model of a pandapower network.
+    """A steady-state model of a network, balanced or phase by phase.
 
     Parameters
     ----------
     net
-        Copied, and never modified.
+        A pandapower network, or what `read_network` returns. It is copied, and never modified.
     groups
         Elements that follow the columns of `Demand.group_scale`. Where groups overlap, the later wins.
+    model
+        By default "unbalanced" for an OpenDSS circuit, and "balanced" for all else.
+    controls
+        "frozen" holds taps and capacitors where the network's own load leaves them.
 
     Attributes
     ----------
+    net
+        The network's tables. Those of an unbalanced OpenDSS circuit only list its elements, and are not for `runpp`.
     buses : ndarray
         The supplied buses in rising order: the columns of `PowerFlow.vm_pu`.
     branches : DataFrame
@@ -46,54 +62,121 @@ class Feeder:
         What the fast engine cannot represent here. If there is anything, `runpp` solves every step.
     """
 
-    def __init__(self, net: pandapowerNet, groups: Sequence[ElementGroup] = ()) -> None:
+    def __init__(
+        self,
+        net: pandapowerNet | Network,
+        groups: Sequence[ElementGroup] = (),
+        *,
+        model: Literal["balanced", "unbalanced"] | None = None,
+        controls: Literal["act", "frozen"] = "act",
+    ) -> None:
+        if isinstance(net, Network):
+            net = net.net if model == "balanced" else net.tables
         self.net = copy.deepcopy(net)
         self.name = str(net.name or "the feeder")
         self.groups = tuple(groups)
+        self.model: Literal["balanced", "unbalanced"] = model or ("unbalanced" if opendss.ORIGIN in net else "balanced")
+        self.controls = controls
         self.sources = source_buses(net)
         if not self.sources:
             raise FeederError(f"{self.name} has no source; add an ext_grid on a bus that is in service")
         self.branches = branch_table(net)
         self._scaling = ElementScaling(self.net, groups)
-        self.circuit = build_circuit(self.net, self.branches, self._scaling)
-        self.buses = np.fromiter(self.circuit.node_of_bus, dtype=np.int64)
+        self._take(*self._build())
+        self.buses = np.fromiter(self.circuit.wiring, dtype=np.int64)
         self.bus_nodes = self.nodes_of(self.buses.tolist())
-        self.needs_pandapower = needs_pandapower(self.net, self.circuit)
-        self._pandapower = PandapowerEngine(self.net, self.circuit, self.branches, self._scaling)
-        self._fast = None if self.needs_pandapower else FastEngine(self.circuit, self.branches.rated.to_numpy())
+        if controls == "frozen":
+            self._freeze()
 
-    def solve(self, demand: Demand | None = None, engine: Engine = "fast", *, retry: bool = True) -> PowerFlow:
+    def solve(
+        self,
+        demand: Demand | None = None,
+        engine: Engine = "fast",
+        *,
+        retry: bool = True,
+        start: np.ndarray | None = None,
+    ) -> PowerFlow:
         """The AC power flow at each step of `demand`; by default one step at nominal load.
 
-        With `retry`, a step on which the fast engine fails is given to pandapower. A step with no
+        With `retry`, a step on which the fast engine fails is given to a sturdier method. A step with no
         solution is flagged in the result, and does not affect any other.
+
+        Taps and capacitors settle at each step from where the last left them. They begin at the network's own
+        positions, or at `start`: one step of an earlier flow's `settings`, or such a row for every step.
         """
         if engine not in ("fast", "pandapower"):
             raise FeederError(f'engine {engine!r} is unknown; use "fast" or "pandapower"')
         demand = self.nominal() if demand is None else demand
-        nodes = self.nodes_of(demand.buses)
-        if engine == "pandapower" or self._fast is None:
-            return self._pandapower.solve(demand)
-        flow = self._fast.solve(self._scaling.weights(demand), nodes, demand.p_kw + 1j * demand.q_kvar)
-        if retry and not flow.converged.all():
+        fast = self.engine_for(demand)
+        if engine == "pandapower" or self.needs_pandapower:
+            return self._by_pandapower(demand, start)
+        flow = fast.solve(demand, start, retry and not self._is_plain)
+        if retry and self.circuit.balanced and not fast.system.inverters and not flow.converged.all():
             failed = np.flatnonzero(~flow.converged)
-            distinct, row = demand[failed].distinct()
-            flow.overwrite(failed, self._pandapower.solve(distinct)[row])
+            _, first, row = np.unique(demand[failed].distinct()[1], return_index=True, return_inverse=True)
+            flow.overwrite(failed, self._by_pandapower(demand[failed[first]], flow.settings[failed[first]])[row])
         return flow
+
+    def with_tables(self, net: pandapowerNet) -> Feeder:
+        """This feeder, modelled alike, with a changed copy of its `net`. Frozen devices stay where they are."""
+        feeder = Feeder(net, self.groups, model=self.model)
+        if self.controls == "frozen":
+            feeder.controls = self.controls
+            feeder._hold(self.positions(self.solve()).iloc[0])
+        return feeder
+
+    def positions(self, flow: PowerFlow) -> pd.DataFrame:
+        """Where each controlled tap and capacitor came to rest: one row a step, one column an element."""
+        devices = self.circuit.devices
+        columns = {name: flow.settings[:, k, POSITION] for k, device in enumerate(devices) for name in device.names}
+        return pd.DataFrame(columns, pd.RangeIndex(len(flow)))
+
+    @cached_property
+    def judged(self) -> pd.Series:
+        """The bus of each voltage that is judged against a band, by that voltage's name.
+
+        It is what a customer sees: phase to neutral where there is a neutral, line to line on a three-wire delta, and
+        else to ground. A balanced bus has one, named by its number.
+        """
+        return pd.Series(self.circuit.gauges.bus, self.circuit.gauges.names, name="bus")
+
+    def engine_for(self, demand: Demand) -> FastEngine:
+        """Raises `FeederError` if a service does not fit its bus."""
+        return self._engines.get((demand.buses, demand.services), lambda: self._sites(demand))
+
+    def pairs_of(self, bus: int, service: Service) -> list[tuple[int, int]]:
+        """The circuit's two nodes for each terminal of a service. Raises `FeederError` if it does not fit the bus."""
+        self.nodes_of([bus])
+        if self.circuit.balanced and set(service.phases or _THREE_PHASES) != _THREE_PHASES:
+            raise FeederError(
+                f'{self.name} is solved balanced, so a site has all three phases; use model = "unbalanced"'
+            )
+        try:
+            return self.circuit.wiring[bus].pairs(Service() if self.circuit.balanced else service)
+        except FeederError as error:
+            raise FeederError(f"{self.bus_name(bus)} {error}") from None
+
+    def bus_name(self, bus: int) -> str:
+        """A bus as messages call it: by its name on an OpenDSS circuit, and else by its number."""
+        return f'bus "{self.net.bus.name[bus]}"' if opendss.ORIGIN in self.net else f"bus {bus}"
 
     def net_demand_kw(self, demand: Demand) -> np.ndarray:
         """Load less generation at each step, losses aside."""
-        own_pu = self._scaling.weights(demand) @ self.circuit.demand_basis.sum(axis=0).real
+        own_pu = self._scaling.weights(demand) @ self.circuit.terminals.power.sum(axis=0).real
         return self.circuit.base_kva * own_pu + demand.p_kw.sum(axis=1)
 
     def nominal(self) -> Demand:
         """One step with every element at the network's own value."""
         return Demand.of(group_scale=np.ones(len(self.groups)))
 
-    def network_at(self, demand: Demand) -> pandapowerNet:
+    def network_at(self, demand: Demand, start: np.ndarray | None = None) -> pandapowerNet:
         """A pandapower network that carries the first step of `demand`, its further power as `sgen`."""
-        self.nodes_of(demand.buses)
-        return self._pandapower.network_at(demand)
+        if not self.circuit.balanced:
+            raise FeederError(
+                f"{self.name} is unbalanced, so no balanced network holds its state; export it to OpenDSS"
+            )
+        flow = self.solve(demand[:1], start=start)
+        return self._pandapower.network_at(self._without_inverters(demand[:1], flow), flow)
 
     def nodes_of(self, buses: Sequence[int]) -> np.ndarray:
         """The circuit's node for each bus. Raises `FeederError` for an unknown or unsupplied bus."""
@@ -102,13 +185,14 @@ class Feeder:
         except KeyError as error:
             bus, known = error.args[0], self.net.bus.index
         if bus in known:
-            raise FeederError(f"bus {bus} of {self.name} is not supplied; connect it, or choose another bus")
+            raise FeederError(f"{self.bus_name(bus)} of {self.name} is not supplied; connect it, or choose another bus")
         raise FeederError(f"bus {bus} is not in {self.name} ({known.min()}-{known.max()})")
 
     @cached_property
     def topology(self) -> pd.DataFrame:
         """For every bus: `supplied`, `distance_km` from the nearest source, and its `parent` on that way."""
-        return bus_topology(self.net)
+        topology = bus_topology(self.net)
+        return topology.assign(supplied=topology.supplied & topology.index.isin(self.buses))
 
     @cached_property
     def unsupplied_buses(self) -> list[int]:
@@ -133,19 +217,87 @@ class Feeder:
     def is_dc(self) -> bool:
         """Whether the network is purely resistive with no reactive demand, so that its equations are DC."""
         circuit = self.circuit
-        return not (circuit.end_admittance.imag.any() or circuit.demand_basis.data.imag.any())
+        return not (circuit.ends.current.fixed.data.imag.any() or circuit.terminals.power.data.imag.any())
 
-    @cached_property
+    @property
     def pattern(self) -> Pattern:
-        """The sparsity pattern that every Jacobian of this feeder shares."""
-        return analyse(self.circuit.nodes, self.circuit.end_nodes)
+        """The sparsity pattern of this feeder's Jacobian, with no sites."""
+        return self.engine_for(self.nominal()).system.equations.pattern
 
     @cached_property
     def rated_ends(self) -> np.ndarray:
-        """The circuit's two ends of each rated branch: (rated branches, 2)."""
-        end_branch = self.circuit.end_branch
-        # An unsupplied branch has no ends; the last shunt, which has no loading, stands in.
-        ends = np.full((len(self.branches), 2), len(end_branch) - 1)
-        owned = np.flatnonzero(end_branch >= 0)
-        ends[end_branch[owned], np.repeat([0, 1], len(owned) // 2)] = owned
-        return ends[self.branches.rated]
+        """Two of the circuit's ends for each rated branch: (rated branches, 2). An unsupplied one has -1."""
+        ends = self.circuit.ends
+        first = np.full(len(self.branches) + 1, -1)
+        first[ends.branch[::-1]] = np.arange(len(ends.branch))[::-1]
+        first = first[:-1][self.branches.rated]
+        return np.column_stack([first, np.where(first < 0, -1, ends.partner[first])])
+
+    def _build(self) -> tuple[Circuit, list[str]]:
+        """The circuit, and what only `runpp` can solve."""
+        if self.model not in ("balanced", "unbalanced") or self.controls not in ("act", "frozen"):
+            raise FeederError('model is "balanced" or "unbalanced", and controls is "act" or "frozen"')
+        if opendss.ORIGIN in self.net:
+            if self.model == "balanced":
+                raise FeederError("these tables list an OpenDSS circuit; for its balanced equivalent, take its .net")
+            return opendss.build_circuit(self.net, self.branches, self._scaling), []
+        if self.model == "unbalanced":
+            raise FeederError("only an OpenDSS circuit can be solved unbalanced")
+        circuit, controllers = balanced.build_circuit(self.net, self.branches, self._scaling)
+        return circuit, list(dict.fromkeys([*controllers, *needs_pandapower(self.net)]))
+
+    def _take(self, circuit: Circuit, unmodelled: list[str]) -> None:
+        self.circuit, self.needs_pandapower = circuit, unmodelled
+        self._engines = Engines(circuit, self.branches.rated.to_numpy(), self._scaling)
+        self._is_plain = circuit.balanced and len(circuit.terminals.laws) == 1
+        self.__dict__.pop("_pandapower", None)
+
+    def _freeze(self) -> None:
+        flow = self.solve()
+        if not flow.converged[0]:
+            raise FeederError(f"{self.name} has no power flow at its own load to freeze the controls at; let them act")
+        if self.needs_pandapower:
+            self.net = self._pandapower.settled(self.nominal())
+            self.net.controller["in_service"] = False
+            self._take(*self._build())
+            return
+        self._hold(self.positions(flow).iloc[0])
+
+    def _hold(self, positions: pd.Series) -> None:
+        def held(device: Device) -> Device:
+            at = positions.get(device.names[0], device.position)
+            return replace(device, lowest=at, highest=at)
+
+        devices = tuple(held(device) if device.names else device for device in self.circuit.devices)
+        self._take(replace(self.circuit, devices=devices), self.needs_pandapower)
+
+    def _sites(self, demand: Demand) -> list[tuple[list[tuple[int, int]], Inverter | None]]:
+        services = demand.services or [Service()] * len(demand.buses)
+        return [(self.pairs_of(bus, one), one.inverter) for bus, one in zip(demand.buses, services, strict=True)]
+
+    @cached_property
+    def _pandapower(self) -> PandapowerEngine:
+        if not self.circuit.balanced:
+            raise FeederError(f'pandapower solves balanced feeders, and {self.name} is not; use engine = "fast"')
+        return PandapowerEngine(self.net, self.circuit, self.branches, self._scaling)
+
+    def _by_pandapower(self, demand: Demand, start: np.ndarray | None) -> PowerFlow:
+        """pandapower has no inverter laws, so it is given the power that the fast engine finds for them."""
+        runpp, fast, plain = self._pandapower, self.engine_for(demand), demand
+        inverter_kva = np.empty((len(demand), 0), complex)
+        if fast.system.inverters:
+            if self.needs_pandapower:
+                raise FeederError(f"inverters cannot be solved together with {self.needs_pandapower[0]}; remove either")
+            own = fast.solve(demand, start, retry=True)
+            plain, inverter_kva = self._without_inverters(demand, own), own.inverter_kva
+        flow = runpp.solve(plain, fast.first_settings if start is None else start)
+        return replace(flow, inverter_kva=inverter_kva, demand=demand)
+
+    def _without_inverters(self, demand: Demand, flow: PowerFlow) -> Demand:
+        """The same power as plain demand. The feeder's own inverters come first."""
+        terminals, own = self.circuit.terminals, len(self.circuit.inverters)
+        bus_at = dict(zip(self.bus_nodes.tolist(), self.buses.tolist(), strict=True))
+        buses = [bus_at[node] for node in terminals.nodes[terminals.inverter >= 0, 0].tolist()]
+        s_kva = np.hstack([flow.inverter_kva[:, :own], demand.p_kw + 1j * demand.q_kvar])
+        s_kva[:, own + self.engine_for(demand).system.inverter_sites] += flow.inverter_kva[:, own:]
+        return replace(demand.without_sites(), buses=(*buses, *demand.buses), p_kw=s_kva.real, q_kvar=s_kva.imag)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+
+from feeders.demand import Demand
 
 
 @dataclass(frozen=True)
@@ -16,13 +19,23 @@ class PowerFlow:
     converged, by_pandapower : (steps,) bool
         Whether the step has a solution, and whether it was given to `runpp`.
     vm_pu : (steps, buses)
-        In the order of `Feeder.buses`.
+        In the order of `Feeder.buses`. Of an unbalanced bus, its judged voltage that is furthest from 1 pu.
     loading_pct, branch_loss_kw : (steps, branches)
         In the order of `Feeder.branches`. An unrated branch's loading is NaN.
     import_kw : (steps,)
         Drawn from all sources together.
     node_voltage, end_admittance
-        The solved state that `Jacobian` linearises. Admittances have one row unless controllers move them.
+        The complex voltage of each node, and in one row the admittances of a balanced feeder at its file's taps.
+    judged_pu : (steps, judged voltages)
+        In the order of `Feeder.judged`.
+    settings : (steps, devices, 2)
+        Each device's position, and 1 if it is in reverse mode. `Feeder.positions` names them.
+    hunting : (steps,) bool
+        Whether the devices found no rest.
+    inverter_kva : (steps, inverters) complex
+        The kW that each inverter curtails and the kvar that it absorbs: the feeder's own, and then the sites'.
+    demand
+        What was solved.
     """
 
     converged: np.ndarray
@@ -33,6 +46,11 @@ class PowerFlow:
     import_kw: np.ndarray
     node_voltage: np.ndarray
     end_admittance: np.ndarray
+    judged_pu: np.ndarray = None  # type: ignore[assignment]  # the engines fill in all of these
+    settings: np.ndarray = None  # type: ignore[assignment]
+    hunting: np.ndarray = None  # type: ignore[assignment]
+    inverter_kva: np.ndarray = None  # type: ignore[assignment]
+    demand: Demand | None = None
 
     @property
     def loss_kw(self) -> np.ndarray:
@@ -43,27 +61,14 @@ class PowerFlow:
         return len(self.converged)
 
     def __getitem__(self, steps: slice | np.ndarray) -> PowerFlow:
-        admittance = self.end_admittance if len(self.end_admittance) == 1 else self.end_admittance[steps]
-        return PowerFlow(*(values[steps] for values in self._by_step()), admittance)  # type: ignore[call-arg]
+        sliced = {name: values[steps] for name, values in self._by_step().items()}
+        return replace(self, **sliced, demand=None if self.demand is None else self.demand[steps])
 
     def overwrite(self, steps: np.ndarray, other: PowerFlow) -> None:
-        """Put the rows of `other` in place of `steps`. Both must have the same fixed admittances."""
-        for mine, theirs in zip(self._by_step(), other._by_step(), strict=True):
-            mine[steps] = theirs
+        """Put the rows of `other` in place of `steps`."""
+        for name, theirs in other._by_step().items():
+            getattr(self, name)[steps] = theirs
 
-    def _by_step(self) -> list[np.ndarray]:
-        return [getattr(self, field.name) for field in fields(self)[:-1]]
-
-
-def unsolved(steps: int, buses: int, branches: int, nodes: int, end_admittance: np.ndarray) -> PowerFlow:
-    """A flow with no step solved, for an engine to fill in."""
-    return PowerFlow(
-        converged=np.zeros(steps, dtype=bool),
-        by_pandapower=np.zeros(steps, dtype=bool),
-        vm_pu=np.full((steps, buses), np.nan),
-        loading_pct=np.full((steps, branches), np.nan),
-        branch_loss_kw=np.full((steps, branches), np.nan),
-        import_kw=np.full(steps, np.nan),
-        node_voltage=np.full((steps, nodes), np.nan, dtype=complex),
-        end_admittance=end_admittance,
-    )
+    def _by_step(self) -> dict[str, Any]:
+        arrays = {name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)}
+        return {name: values for name, values in arrays.items() if name != "end_admittance"}

@@ -1,4 +1,4 @@
-"""Sensitivities to active power, from the power-flow Jacobian (Paul et al., eqs. 27-31).
+"""Sensitivities from the power-flow Jacobian (Paul et al., eqs. 27-31).
 
 ``[ΔP, ΔQ] = J [Δθ, ΔV]``. Solving it with ΔQ = 0 gives the paper's reduced Jacobian without forming it.
 """
@@ -7,222 +7,106 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from feeders._jit import inlined, jit
-from feeders.engines.block_lu import Pattern, factorise, invert, substitute
+from feeders.demand import Demand
+from feeders.feeder import Feeder
 from feeders.flow import PowerFlow
-from feeders.model.circuit import GENERATOR, SOURCE
-
-if TYPE_CHECKING:
-    from feeders.feeder import Feeder
-
-
-class _Readings(NamedTuple):
-    """Quantities that each depend on two nodes: ``Δ = Σ weight · [Δθ, ΔV]``."""
-
-    nodes: np.ndarray  # (steps, quantities, 2)
-    weights: np.ndarray  # (steps, quantities, 2, 2)
-
-
-class _Network(NamedTuple):
-    node_kind: np.ndarray
-    zip_shares: np.ndarray
-    end_nodes: np.ndarray
 
 
 class Jacobian:
-    """The power flow linearised at each step of `flow`, per kW imported at each of `buses`.
+    """The power flow linearised at each step of `flow`, per kW or kvar drawn at each of `buses`.
 
-    Taps and converter set points stay where the flow left them. Branches are the rated ones, in the
-    order of `Feeder.branches`, each at its most loaded terminal.
+    Stepped taps and capacitors stay where the flow left them; loads, generators and inverters follow their laws.
+    Branches are the rated ones, in the order of `Feeder.branches`, each at its most loaded terminal. An unbalanced
+    bus is taken at the voltage that `PowerFlow.vm_pu` gives. If `buses` are those of the flow's demand, power is drawn
+    through its services, and otherwise from all phases.
     """
 
     def __init__(self, feeder: Feeder, flow: PowerFlow, buses: Sequence[int]) -> None:
-        self._feeder, self._circuit, self._flow = feeder, feeder.circuit, flow
-        self._nodes = feeder.nodes_of(buses)
-        network = _Network(self._circuit.node_kind, self._circuit.zip_shares, self._circuit.end_nodes)
-        self._state = feeder.pattern, network, flow.end_admittance, flow.node_voltage
+        demand = feeder.nominal()[np.zeros(len(flow), int)] if flow.demand is None else flow.demand
+        if tuple(buses) != demand.buses:
+            demand = demand.joined(Demand.of(demand.load_scale, buses))
+        self._feeder, self._engine = feeder, feeder.engine_for(demand)
+        self._point = self._engine.point_of(flow, demand)
+        self._sites = np.arange(len(demand.buses) - len(buses), len(demand.buses))
+        self._watched, self._quantities = self._engine.everything
 
     def voltage_pu_per_kw(self) -> np.ndarray:
         """dV/dP: (steps, the feeder's buses, `buses`)."""
-        return self._response[:, self._feeder.bus_nodes, 1]
+        return self._voltages(self._per_kw)
+
+    def voltage_pu_per_kvar(self) -> np.ndarray:
+        """dV/dQ, for reactive power that is absorbed."""
+        return self._voltages(self._per_kvar)
 
     def loading_pct_per_kw(self) -> np.ndarray:
         """The change of each rated branch's loading: (steps, rated branches, `buses`)."""
-        return _read(self._response, *self._loading_readings(self._every_branch))
+        return self._loadings(self._per_kw)
+
+    def loading_pct_per_kvar(self) -> np.ndarray:
+        """The same for reactive power that is absorbed."""
+        return self._loadings(self._per_kvar)
 
     def active_loading(self) -> tuple[np.ndarray, np.ndarray]:
         """The part of each rated branch's loading that is active power, in percent, and its change per kW.
 
         Unlike the loading it has a sign, so it stays linear where a flow reverses.
         """
-        nodes, per_pu, v, parts = self._terminals(self._every_branch)
-        near = (v[..., 0] / np.abs(v[..., 0])).conj() * per_pu
-        own, other = parts[..., 0] * near, parts[..., 1] * near
-        by_angle = np.stack([other.imag, -other.imag], axis=-1)
-        by_magnitude = np.stack([own.real, other.real], axis=-1) / np.abs(v)
-        weights = np.stack([by_angle, by_magnitude], axis=-1)
-        return (own + other).real, _read(self._response, nodes, weights)
+        values, slope, _ = self._slopes(active_from=len(self._watched.gauge))
+        return self._loadings(values[:, :, None])[:, :, 0], self._loadings(slope)
 
     def gradient(self, quantity: np.ndarray) -> np.ndarray:
         """The change per kW of one quantity a step, in one solve however many `buses`: (steps, `buses`).
 
         Quantities are numbered through the bus voltages (pu), then the rated branches' loadings (percent).
         """
-        bus_nodes = self._feeder.bus_nodes
-        steps = np.arange(len(quantity))
-        is_bus = quantity < len(bus_nodes)
-        x = np.zeros((len(steps), self._circuit.nodes, 2, 1))
-        x[steps[is_bus], bus_nodes[quantity[is_bus]], 1] = 1.0
-        if not is_bus.all():
-            nodes, weights = self._loading_readings(np.maximum(quantity - len(bus_nodes), 0)[:, None])
-            for side in range(2):
-                x[steps[~is_bus], nodes[~is_bus, 0, side], :, 0] += weights[~is_bus, 0, side]
-        _solve_steps(*self._state, True, x)
-        return x[:, self._nodes, 0, 0] * self._injection_pu_per_kw
+        chosen = np.hstack([self._bus_quantity, self._branch_quantity])[np.arange(len(quantity)), quantity]
+        columns = self._engine.system.site_columns(self._sites)
+        slope = self._engine.gradients(self._point, self._quantities, columns, np.maximum(chosen, 0))
+        return slope * np.where(quantity < len(self._feeder.buses), 1.0, 100.0 * (chosen >= 0))[:, None]
 
     def impedance_pu_per_kw(self) -> np.ndarray:
         """How far a kW at each of `buses` moves that bus's own complex voltage: (steps, `buses`)."""
-        return _own_response(*self._state, self._nodes) * np.abs(self._injection_pu_per_kw)
+        return self._slopes()[2]
+
+    def _slopes(
+        self, reactive: bool = False, active_from: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        columns = self._engine.system.site_columns(self._sites, reactive)
+        active_from = self._quantities.signed_from if active_from is None else active_from
+        return self._engine.slopes(self._point, self._quantities, columns, active_from)
 
     @cached_property
-    def _response(self) -> np.ndarray:
-        """Δθ and ΔV at every node: (steps, nodes, 2, `buses`)."""
-        x = np.zeros((len(self._flow), self._circuit.nodes, 2, len(self._nodes)))
-        x[:, self._nodes, 0, np.arange(len(self._nodes))] = self._injection_pu_per_kw
-        _solve_steps(*self._state, False, x)
-        return x
+    def _per_kw(self) -> np.ndarray:
+        return self._slopes()[1]
 
     @cached_property
-    def _injection_pu_per_kw(self) -> np.ndarray:
-        circuit = self._circuit
-        return (
-            _injection(circuit.node_kind, circuit.zip_shares, self._flow.node_voltage, self._nodes) / circuit.base_kva
-        )
+    def _per_kvar(self) -> np.ndarray:
+        return self._slopes(reactive=True)[1]
 
-    @property
-    def _every_branch(self) -> np.ndarray:
-        count = len(self._feeder.rated_ends)
-        return np.broadcast_to(np.arange(count), (len(self._flow), count))
+    def _voltages(self, slope: np.ndarray) -> np.ndarray:
+        return slope[np.arange(len(slope))[:, None], self._bus_quantity]
 
-    def _terminals(self, branch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Each branch's most loaded end: its nodes, loading per pu, voltages, and its current's two parts."""
-        circuit, flow = self._circuit, self._flow
-        ends = self._feeder.rated_ends[branch]
-        step = np.arange(len(flow))[:, None, None]
-        v = flow.node_voltage[step[..., None], circuit.end_nodes[ends]]
-        parts = v * flow.end_admittance[np.minimum(step, len(flow.end_admittance) - 1), ends]
-        worst = np.argmax(np.abs(parts.sum(axis=-1)) * circuit.end_loading[ends], axis=-1)
-        pick = (step[..., 0], np.arange(branch.shape[1]), worst)
-        return circuit.end_nodes[ends[pick]], circuit.end_loading[ends[pick]], v[pick], parts[pick]
+    def _loadings(self, slope: np.ndarray) -> np.ndarray:
+        chosen = self._branch_quantity
+        return slope[np.arange(len(slope))[:, None], chosen] * (100.0 * (chosen >= 0))[:, :, None]
 
-    def _loading_readings(self, branch: np.ndarray) -> _Readings:
-        nodes, per_pu, v, parts = self._terminals(branch)
-        current = parts.sum(axis=-1)
-        along = parts * (current.conj() * per_pu / np.maximum(np.abs(current), 1e-300))[..., None]
-        return _Readings(nodes, np.stack([-along.imag, along.real / np.abs(v)], axis=-1))
+    @cached_property
+    def _values(self) -> np.ndarray:
+        return self._engine.measure(self._point, self._quantities)
 
+    @cached_property
+    def _bus_quantity(self) -> np.ndarray:
+        by_bus = self._feeder.circuit.gauges.by_bus
+        return by_bus[np.arange(len(by_bus)), np.abs(self._values[:, by_bus] - 1).argmax(axis=2)]
 
-@jit
-def _injection(node_kind: np.ndarray, zip_shares: np.ndarray, voltage: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """What a unit of nominal demand at each of `nodes` injects at its voltage. At a source it moves nothing."""
-    injection = np.zeros((len(voltage), len(nodes)))
-    for t in range(len(voltage)):
-        for k, node in enumerate(nodes):
-            if node_kind[node] != SOURCE:
-                injection[t, k] = -_dependence(zip_shares[node, 0, 0], zip_shares[node, 0, 1], abs(voltage[t, node]))
-    return injection
-
-
-@jit
-def _read(response: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    steps, quantities = nodes.shape[:2]
-    change = np.zeros((steps, quantities, response.shape[3]))
-    for t in range(steps):
-        for k in range(quantities):
-            for side in range(2):
-                node, by_angle, by_magnitude = nodes[t, k, side], weights[t, k, side, 0], weights[t, k, side, 1]
-                for j in range(response.shape[3]):
-                    change[t, k, j] += by_angle * response[t, node, 0, j] + by_magnitude * response[t, node, 1, j]
-    return change
-
-
-@jit
-def _solve_steps(
-    pattern: Pattern, network: _Network, admittance: np.ndarray, voltage: np.ndarray, transposed: bool, x: np.ndarray
-) -> None:
-    blocks = np.empty((len(pattern.order) + 2 * len(pattern.neighbour), 2, 2))
-    for t in range(len(voltage)):
-        _assemble(pattern, network, admittance[min(t, len(admittance) - 1)], voltage[t], transposed, blocks)
-        factorise(pattern, blocks)
-        substitute(pattern, blocks, x[t])
-
-
-@jit
-def _own_response(
-    pattern: Pattern, network: _Network, admittance: np.ndarray, voltage: np.ndarray, nodes: np.ndarray
-) -> np.ndarray:
-    """The length of [Δθ, ΔV] at each of `nodes` per pu injected there, with no solve for each."""
-    blocks = np.empty((len(pattern.order) + 2 * len(pattern.neighbour), 2, 2))
-    inverse, response = np.empty_like(blocks), np.empty((len(voltage), len(nodes)))
-    for t in range(len(voltage)):
-        _assemble(pattern, network, admittance[min(t, len(admittance) - 1)], voltage[t], False, blocks)
-        factorise(pattern, blocks)
-        invert(pattern, blocks, inverse)
-        for k, node in enumerate(nodes):
-            response[t, k] = np.sqrt(inverse[node, 0, 0] ** 2 + inverse[node, 1, 0] ** 2)
-    return response
-
-
-@jit
-def _assemble(
-    pattern: Pattern, network: _Network, admittance: np.ndarray, v: np.ndarray, transposed: bool, blocks: np.ndarray
-) -> None:
-    """Block (i, k) is d[P_i, Q_i] / d[θ_k, V_k]. A row whose quantity is held says so instead."""
-    node_kind, zip_shares, end_nodes = network
-    blocks.fill(0.0)
-    vm = np.sqrt(v.real**2 + v.imag**2)
-    per_vm, injected = 1 / vm, np.zeros(len(v), dtype=np.complex128)
-    for end in range(len(end_nodes)):
-        if admittance[end, 0] == 0 and admittance[end, 1] == 0:  # most nodes have no shunt
-            continue
-        near, far = end_nodes[end, 0], end_nodes[end, 1]
-        own = vm[near] ** 2 * np.conj(admittance[end, 0])
-        mutual = v[near] * np.conj(admittance[end, 1] * v[far])
-        injected[near] += own + mutual
-        kind, slot = node_kind[near], pattern.end_slot[end, int(transposed)]
-        _add(blocks, near, kind, transposed, 1j * mutual, (2 * own + mutual) * per_vm[near])
-        _add(blocks, slot, kind, transposed, -1j * mutual, mutual * per_vm[far])
-    for node in range(len(v)):
-        p_slope = injected[node].real * _relative_slope(zip_shares[node, 0, 0], zip_shares[node, 0, 1], vm[node])
-        q_slope = injected[node].imag * _relative_slope(zip_shares[node, 1, 0], zip_shares[node, 1, 1], vm[node])
-        _add(blocks, node, node_kind[node], transposed, 0j, -complex(p_slope, q_slope))
-        if node_kind[node] == SOURCE:
-            blocks[node, 0, 0] = 1.0
-        if node_kind[node] == SOURCE or node_kind[node] == GENERATOR:
-            blocks[node, 1, 1] = 1.0
-
-
-@inlined
-def _add(blocks: np.ndarray, slot: int, kind: int, transposed: bool, by_angle: complex, by_magnitude: complex) -> None:
-    flip = int(transposed)
-    if kind != SOURCE:
-        blocks[slot, 0, 0] += by_angle.real
-        blocks[slot, flip, 1 - flip] += by_magnitude.real
-        if kind != GENERATOR:
-            blocks[slot, 1 - flip, flip] += by_angle.imag
-            blocks[slot, 1, 1] += by_magnitude.imag
-
-
-@inlined
-def _relative_slope(current: float, impedance: float, vm: float) -> float:
-    """(dS/dV) / S of a demand with these constant-current and constant-impedance shares."""
-    return (current + 2 * impedance * vm) / _dependence(current, impedance, vm)
-
-
-@inlined
-def _dependence(current: float, impedance: float, vm: float) -> float:
-    return 1 + current * (vm - 1) + impedance * (vm * vm - 1)
+    @cached_property
+    def _branch_quantity(self) -> np.ndarray:
+        """(steps, rated branches): each one's most loaded conductor; -1 for one that is unsupplied."""
+        branch, rated = self._feeder.circuit.ends.branch[self._watched.end], np.flatnonzero(self._feeder.branches.rated)
+        first, stop = (np.searchsorted(branch, rated, side) for side in ("left", "right"))
+        own = np.minimum(first[:, None] + np.arange((stop - first).max(initial=1)), stop[:, None] - 1)
+        own = np.where((stop > first)[:, None], len(self._watched.gauge) + own, -1)
+        return own[np.arange(len(own)), self._values[:, own].argmax(axis=2)]

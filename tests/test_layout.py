@@ -15,7 +15,10 @@ MAY_IMPORT = {
     "testbed": {"feeders", "microgrids", "dms"},
 }
 ORDER = {
-    "feeders": "_jit errors threads demand flow model engines builtin readers feeder jacobian".split(),
+    "feeders": (
+        "_jit errors threads inverter service demand flow model engines builtin "
+        "readers feeder jacobian watch opendss_export"
+    ).split(),
     "microgrids": "_jit series assets loss_fit forecasts planning solvers controllers microgrid operation".split(),
     "dms": "_jit policy sensitivity cuts constraints hosting sharing sizing policies".split(),
     "testbed": (

@@ -1,147 +1,165 @@
-"""Sparse LU of many matrices of 2×2 blocks that share one symmetric pattern.
+"""Sparse LU of matrices of real 2×2 blocks that share one symmetric pattern, one matrix in each lane.
 
-A power-flow Jacobian changes its values at every step but never its pattern. SuperLU orders the
-pattern once; the elimination is then a fixed list of block operations, at about a hundredth of the
-cost of a SuperLU call on a small feeder. Pivoting happens inside the diagonal blocks only.
+A power-flow Jacobian changes its values at every step but never its pattern, so the elimination is a fixed list of
+block operations. Pivoting happens inside the diagonal blocks only. Block k is rows 2k and 2k + 1 of a phasor table:
+its two columns, which are the derivatives by the real and by the imaginary part.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
-from feeders._jit import inlined
+from feeders._jit import inlined, part
+from feeders.engines.lanes import Phasors, add, dot, load, store
+
+Block: TypeAlias = tuple[Phasors, Phasors]
 
 
 class Pattern(NamedTuple):
-    """Where the blocks are stored. Slot i is node i's diagonal.
+    """Where the blocks are stored. Slot i is row i's diagonal.
 
-    Node ``order[k]`` is eliminated k-th. Its later neighbours are ``neighbour[e]`` for e in
-    ``start[k]:start[k + 1]``; block (neighbour, node) is in slot ``nodes + 2e``, its mirror in the next.
+    Row ``order[k]`` is eliminated k-th. Its later neighbours are ``neighbour[e]`` for e in ``start[k]:start[k + 1]``;
+    block (neighbour, row) is in slot ``rows + 2e``, and its mirror in the next.
     """
 
+    rows: int
     order: np.ndarray
     start: np.ndarray
     neighbour: np.ndarray
-    update_slot: np.ndarray  # for each node in order and each pair of its later neighbours
-    end_slot: np.ndarray  # (ends, [(near, far), (far, near)])
+    update_slot: np.ndarray  # for each row in order and each pair of its later neighbours
 
 
-def analyse(nodes: int, end_nodes: np.ndarray) -> Pattern:
-    """Order the nodes for little fill, and give every block of the factors a slot."""
-    links = sp.csc_array((np.ones(len(end_nodes)), tuple(end_nodes.T)), shape=(nodes, nodes))
-    # Diagonally dominant with negative links: no pivoting, and no fill that cancels.
-    stand_in = (sp.diags_array(links.sum(axis=1) + 1) - links).tocsc()
-    lu = splu(stand_in, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    order = np.argsort(lu.perm_c).astype(np.int64)
-    lower = sp.tril(lu.L, -1, format="csc")
-    lower.eliminate_zeros()
-    start, neighbour = lower.indptr.astype(np.int64), order[lower.indices]
+class Slots:
+    """The pattern of a matrix whose `links` (n, 2) are not zero. Rows outside `order` are known, and not solved for."""
 
-    slot = {(node, node): node for node in range(nodes)}
-    pairs = []
-    for k, node in enumerate(order.tolist()):
-        later = neighbour[start[k] : start[k + 1]].tolist()
-        for other in later:
-            slot[other, node] = len(slot)
-            slot[node, other] = len(slot)
-        pairs += [(row, column) for row in later for column in later]
-    update_slot = np.array([slot[pair] for pair in pairs], dtype=np.int64)
-    end_slot = np.array([(slot[a, b], slot[b, a]) for a, b in end_nodes.tolist()], dtype=np.int64)
-    return Pattern(order, start, neighbour, update_slot, end_slot)
+    def __init__(self, rows: int, order: np.ndarray, links: np.ndarray, spare: int) -> None:
+        self._rows, self._spare = rows, spare
+        self._rank = np.full(rows, -1)
+        self._rank[order] = np.arange(len(order))
+        ranks = self._rank[links]
+        start, later = _filled(len(order), ranks[(ranks >= 0).all(axis=1)])
+        count = np.diff(start)
+        self._keys = np.repeat(np.arange(len(order)), count) * rows + later
+
+        owner = np.repeat(np.arange(len(order)), count**2)
+        place = np.arange(len(owner)) - np.repeat(np.cumsum(count**2) - count**2, count**2)
+        neighbour = order[later]
+        first, second = (neighbour[start[owner] + offset] for offset in np.divmod(place, count[owner]))
+        indices = (order, start, neighbour, self.of(first, second))
+        self.pattern = Pattern(rows, *(array.astype(np.uint32) for array in indices))
+        self.count = rows + 2 * len(later)
+
+    def of(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """The slot of each block. One in a known row or column gets the `spare` slot, which nothing reads."""
+        down, along = self._rank[row], self._rank[column]
+        entry = np.searchsorted(self._keys, np.minimum(down, along) * self._rows + np.maximum(down, along))
+        slot = np.where(row == column, row, self._rows + 2 * entry + (down < along))
+        return np.where((down < 0) | (along < 0), self._spare, slot)
+
+
+def sparse_order(size: int, links: np.ndarray) -> np.ndarray:
+    """An order of elimination with little fill."""
+    return np.argsort(_stand_in(size, links, "MMD_AT_PLUS_A").perm_c) if size else np.arange(0)
+
+
+def _filled(size: int, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The later neighbours of each row once those before it are eliminated: where they start, and which they are."""
+    later: list[set[int]] = [set() for _ in range(size)]
+    for first, second in np.sort(links[links[:, 0] != links[:, 1]], axis=1).tolist():
+        later[first].add(second)
+    for neighbours in later:
+        if neighbours:
+            heir = min(neighbours)
+            later[heir] |= neighbours - {heir}
+    start = np.cumsum([0, *map(len, later)])
+    return start, np.array([row for neighbours in later for row in sorted(neighbours)], dtype=int)
+
+
+def _stand_in(size: int, links: np.ndarray, ordering: str) -> SuperLU:
+    graph = sp.csc_array((np.ones(len(links)), tuple(links.T)), shape=(size, size))
+    graph = graph + graph.T
+    dominant = (sp.diags_array(graph.sum(axis=1) + 1) - graph).tocsc()
+    return splu(dominant, ordering, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
 
 
 @inlined
+def add_block(blocks: np.ndarray, slot: int, block: Block, sign: float) -> None:
+    add(blocks, 2 * slot, block[0], sign)
+    add(blocks, 2 * slot + 1, block[1], sign)
+
+
+@part
 def factorise(pattern: Pattern, blocks: np.ndarray) -> None:
-    """Overwrite `blocks` (slots, 2, 2) with L, U and the inverses of U's diagonal."""
-    nodes, update = len(pattern.order), 0
-    for k in range(nodes):
-        node = pattern.order[k]
-        a, b, c, d = _entries(blocks, node)
+    """Overwrite `blocks` with L, U and the inverses of U's diagonal."""
+    update = 0
+    for k in range(len(pattern.order)):
+        (a, c), (b, d) = _block(blocks, pattern.order[k])
         scale = 1.0 / (a * d - b * c)
-        inverse = (d * scale, -b * scale, -c * scale, a * scale)
-        _store(blocks, node, inverse)
+        inverse = (d * scale, 0.0 - c * scale), (0.0 - b * scale, a * scale)
+        _store(blocks, pattern.order[k], inverse)
         for e in range(pattern.start[k], pattern.start[k + 1]):
-            lower = _product(_entries(blocks, nodes + 2 * e), inverse)
-            _store(blocks, nodes + 2 * e, lower)
+            lower = _product(_block(blocks, pattern.rows + 2 * e), inverse)
+            _store(blocks, pattern.rows + 2 * e, lower)
             for f in range(pattern.start[k], pattern.start[k + 1]):
-                slot, upper = pattern.update_slot[update], _entries(blocks, nodes + 2 * f + 1)
-                _store(blocks, slot, _less_product(_entries(blocks, slot), lower, upper))
+                upper = _block(blocks, pattern.rows + 2 * f + 1)
+                add_block(blocks, pattern.update_slot[update], _product(lower, upper), -1.0)
                 update += 1
 
 
-@inlined
+@part
 def substitute(pattern: Pattern, blocks: np.ndarray, x: np.ndarray) -> None:
-    """Overwrite the right-hand sides `x` (nodes, 2, columns) with the solutions."""
-    nodes = len(pattern.order)
-    for k in range(nodes):
+    """Overwrite the right-hand side `x` with the solution."""
+    for k in range(len(pattern.order)):
+        known = load(x, pattern.order[k])
         for e in range(pattern.start[k], pattern.start[k + 1]):
-            _subtract(x, pattern.neighbour[e], _entries(blocks, nodes + 2 * e), pattern.order[k])
-    for k in range(nodes - 1, -1, -1):
-        node = pattern.order[k]
+            add(x, pattern.neighbour[e], _apply(_block(blocks, pattern.rows + 2 * e), known), -1.0)
+    for k in range(len(pattern.order) - 1, -1, -1):
+        re, im = load(x, pattern.order[k])
         for e in range(pattern.start[k], pattern.start[k + 1]):
-            _subtract(x, node, _entries(blocks, nodes + 2 * e + 1), pattern.neighbour[e])
-        a, b, c, d = _entries(blocks, node)
-        for column in range(x.shape[2]):
-            first, second = x[node, 0, column], x[node, 1, column]
-            x[node, 0, column], x[node, 1, column] = a * first + b * second, c * first + d * second
+            less = _apply(_block(blocks, pattern.rows + 2 * e + 1), load(x, pattern.neighbour[e]))
+            re, im = re - less[0], im - less[1]
+        store(x, pattern.order[k], _apply(_block(blocks, pattern.order[k]), (re, im)))
+
+
+@part
+def substitute_transposed(pattern: Pattern, blocks: np.ndarray, x: np.ndarray) -> None:
+    """`substitute` for the transposed matrix."""
+    for k in range(len(pattern.order)):
+        known = _apply_transposed(_block(blocks, pattern.order[k]), load(x, pattern.order[k]))
+        store(x, pattern.order[k], known)
+        for e in range(pattern.start[k], pattern.start[k + 1]):
+            add(x, pattern.neighbour[e], _apply_transposed(_block(blocks, pattern.rows + 2 * e + 1), known), -1.0)
+    for k in range(len(pattern.order) - 1, -1, -1):
+        for e in range(pattern.start[k], pattern.start[k + 1]):
+            less = _apply_transposed(_block(blocks, pattern.rows + 2 * e), load(x, pattern.neighbour[e]))
+            add(x, pattern.order[k], less, -1.0)
 
 
 @inlined
-def invert(pattern: Pattern, blocks: np.ndarray, inverse: np.ndarray) -> None:
-    """From factorised `blocks`, fill `inverse` with the blocks of the inverse that have a slot (Takahashi's rule)."""
-    nodes, update = len(pattern.order), len(pattern.update_slot)
-    zero = (0.0, 0.0, 0.0, 0.0)
-    for k in range(nodes - 1, -1, -1):
-        first, count = nodes + 2 * pattern.start[k], pattern.start[k + 1] - pattern.start[k]
-        update -= count * count
-        pivot, own = _entries(blocks, pattern.order[k]), (1.0, 0.0, 0.0, 1.0)
-        for e in range(count):
-            column = row = zero
-            for f in range(count):
-                lower, upper = _entries(blocks, first + 2 * f), _entries(blocks, first + 2 * f + 1)
-                column = _less_product(column, _entries(inverse, pattern.update_slot[update + e * count + f]), lower)
-                row = _less_product(row, upper, _entries(inverse, pattern.update_slot[update + f * count + e]))
-            _store(inverse, first + 2 * e, column)
-            _store(inverse, first + 2 * e + 1, _product(pivot, row))
-            own = _less_product(own, _entries(blocks, first + 2 * e + 1), column)
-        _store(inverse, pattern.order[k], _product(pivot, own))
-
-
-_Block = tuple[float, float, float, float]
+def _block(blocks: np.ndarray, slot: int) -> Block:
+    return load(blocks, 2 * slot), load(blocks, 2 * slot + 1)
 
 
 @inlined
-def _entries(blocks: np.ndarray, slot: int) -> _Block:
-    return blocks[slot, 0, 0], blocks[slot, 0, 1], blocks[slot, 1, 0], blocks[slot, 1, 1]
+def _store(blocks: np.ndarray, slot: int, block: Block) -> None:
+    store(blocks, 2 * slot, block[0])
+    store(blocks, 2 * slot + 1, block[1])
 
 
 @inlined
-def _store(blocks: np.ndarray, slot: int, block: _Block) -> None:
-    blocks[slot, 0, 0], blocks[slot, 0, 1], blocks[slot, 1, 0], blocks[slot, 1, 1] = block
+def _apply(block: Block, x: Phasors) -> Phasors:
+    return block[0][0] * x[0] + block[1][0] * x[1], block[0][1] * x[0] + block[1][1] * x[1]
 
 
 @inlined
-def _product(left: _Block, right: _Block) -> _Block:
-    a, b, c, d = left
-    w, x, y, z = right
-    return a * w + b * y, a * x + b * z, c * w + d * y, c * x + d * z
+def _apply_transposed(block: Block, x: Phasors) -> Phasors:
+    return dot(block[0], x), dot(block[1], x)
 
 
 @inlined
-def _less_product(block: _Block, left: _Block, right: _Block) -> _Block:
-    a, b, c, d = block
-    w, x, y, z = _product(left, right)
-    return a - w, b - x, c - y, d - z
-
-
-@inlined
-def _subtract(x: np.ndarray, target: int, block: _Block, source: int) -> None:
-    a, b, c, d = block
-    for column in range(x.shape[2]):
-        first, second = x[source, 0, column], x[source, 1, column]
-        x[target, 0, column] -= a * first + b * second
-        x[target, 1, column] -= c * first + d * second
+def _product(left: Block, right: Block) -> Block:
+    return _apply(left, right[0]), _apply(left, right[1])

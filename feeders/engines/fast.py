@@ -1,235 +1,290 @@
-"""Power flow by fixed-point iteration on one sparse factorisation, many steps at a time.
-
-With the sources' voltages fixed, the other nodes obey ``V = V0 - Y⁻¹ conj(S / V)``, where V0 is the
-no-load voltage and S the demand. Y never changes, so each iteration is two sparse triangular solves.
-Every step starts from V0 and stops by its own error, so no step depends on another.
-
-Steps run side by side in `Lanes`. Nodes are held in *rows*: in solving order, then the sources.
-"""
+"""The fast engine: eight steps at a time, by fixed-point iteration, or by Newton's method where there are controls."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from feeders._jit import inlined, jit
-from feeders.engines import lanes
-from feeders.engines.lanes import LANES, Lanes, Phasors, add_product, dot, load, spread, store, where_at_most
-from feeders.errors import FeederError
+from feeders.demand import Demand, ElementScaling
+from feeders.engines import fixed_point, newton, outputs, settling, tangents
+from feeders.engines.controls import Controls, Orders
+from feeders.engines.grid import Grid
+from feeders.engines.lanes import LANES, phasor_table, phasor_tables
+from feeders.engines.settling import POSITION, SETTING_COLUMNS, Course
+from feeders.engines.system import Pairs, System
+from feeders.engines.tangents import Point, Quantities
+from feeders.engines.terminals import Steps
+from feeders.engines.watched import Watched
 from feeders.flow import PowerFlow
-from feeders.model.circuit import SOURCE, Circuit
+from feeders.inverter import Inverter
+from feeders.model.circuit import Circuit
+from feeders.model.devices import CONTINUOUS
 
-_TOLERANCE_PU = 1e-10
-_MAX_ITERATIONS = 100
+T = TypeVar("T")
 
-# ``to[target] += factor * from[source]``
-_TERM = np.dtype([("target", np.uint32), ("source", np.uint32), ("factor", complex)], align=True)
-_END = np.dtype(
-    [("near", np.uint32), ("far", np.uint32), ("own", complex), ("mutual", complex), ("loading", float)], align=True
-)
+_KEPT = 8
+_TRIAL_LOAD = 0.1  # a circuit on which the fixed point fails at this share of its load goes straight to Newton
 
 
-class _Model(NamedTuple):
-    """The circuit, by row."""
+class Prepared:
+    """What all sites on one grid share, each part made when it is first needed."""
 
-    base_kva: float
-    node_row: np.ndarray
-    bus_row: np.ndarray
-    no_load: np.ndarray
-    demand: np.ndarray  # terms from the element weights
-    equation: np.ndarray  # for each row but the sources, the row whose current balance it solves
-    elimination: np.ndarray  # terms that turn currents into Y⁻¹ times them, but for the pivots
-    inverse_pivot: np.ndarray
-    branch_ends: np.ndarray  # (branches, 2)
-    source_ends: np.ndarray
+    def __init__(self, grid: Grid, rated: np.ndarray) -> None:
+        self.grid, self._rated = grid, rated
+
+    @cached_property
+    def factors(self) -> fixed_point.Factors | None:
+        return fixed_point.factorise(self.grid)
+
+    @cached_property
+    def layout(self) -> outputs.Layout:
+        return outputs.Layout.of(self.grid, self._rated)
+
+
+class Engines:
+    """One engine for each set of sites on a circuit. The last few are kept."""
+
+    def __init__(self, circuit: Circuit, rated: np.ndarray, scaling: ElementScaling) -> None:
+        self._circuit, self._rated, self._scaling = circuit, rated, scaling
+        self._engines: dict[Hashable, FastEngine] = {}
+        self._grids: dict[Hashable, Prepared] = {}
+
+    def get(self, key: Hashable, sites: Callable[[], Sequence[tuple[Pairs, Inverter | None]]]) -> FastEngine:
+        return _kept(self._engines, key, lambda: self._build(sites()))
+
+    def _build(self, sites: Sequence[tuple[Pairs, Inverter | None]]) -> FastEngine:
+        circuit = self._circuit
+        nodes = np.array([pair for pairs, _ in sites if not circuit.balanced for pair in pairs], dtype=int)
+        needed = np.setdiff1d(nodes, circuit.terminals.nodes)
+        prepared = _kept(self._grids, needed.tobytes(), lambda: Prepared(Grid(circuit, needed), self._rated))
+        return FastEngine(prepared, System(prepared.grid, sites), self._scaling)
+
+
+def _kept(store: dict[Hashable, T], key: Hashable, make: Callable[[], T]) -> T:
+    if (found := store.get(key)) is None:
+        if len(store) >= _KEPT:
+            store.clear()
+        found = store[key] = make()
+    return found
+
+
+class Solved(NamedTuple):
+    point: Point
+    converged: np.ndarray
+    at_sources_pu: np.ndarray
 
 
 class FastEngine:
-    """Solves networks of constant-power demand behind fixed-voltage sources."""
+    """Solves demands that all have the same sites."""
 
-    def __init__(self, circuit: Circuit, rated: np.ndarray) -> None:
-        self._admittance = circuit.end_admittance[None]
-        is_source = circuit.node_kind == SOURCE
-        unknown, equation, elimination, pivot, no_load = _factorise(circuit, np.flatnonzero(~is_source))
-        node_of_row = np.concatenate([unknown, np.flatnonzero(is_source)])
-        row = np.argsort(node_of_row).astype(np.uint32)
-        basis = circuit.demand_basis[node_of_row].tocoo()
+    def __init__(self, prepared: Prepared, system: System, scaling: ElementScaling) -> None:
+        self._prepared, self.system, self._scaling = prepared, system, scaling
+        self._circuit, self._devices = system.circuit, system.circuit.devices
 
-        ends = _records(_END, *row[circuit.end_nodes].T, *circuit.end_admittance.T, circuit.end_loading)
-        owned = np.flatnonzero(circuit.end_branch >= 0)
-        branch_ends = np.zeros((len(rated), 2), _END)  # an unsupplied branch keeps these, and carries nothing
-        branch_ends[circuit.end_branch[owned], np.repeat([0, 1], len(owned) // 2)] = ends[owned]
-        branch_ends["loading"][~rated] = np.nan
-        self._model = _Model(
-            base_kva=float(circuit.base_kva),
-            node_row=row,
-            bus_row=row[list(circuit.node_of_bus.values())],
-            no_load=no_load[node_of_row],
-            demand=_records(_TERM, basis.row, basis.col, basis.data),
-            equation=row[equation],
-            elimination=elimination,
-            inverse_pivot=1 / pivot,
-            branch_ends=branch_ends,
-            source_ends=ends[is_source[circuit.end_nodes[:, 0]]],
+    def solve(self, demand: Demand, start: np.ndarray | None, retry: bool) -> PowerFlow:
+        """Devices settle at each step from where the last left them, or from their own row of `start`."""
+        inputs, hunting = self.inputs(demand), np.zeros(len(demand), bool)
+        settings = np.empty((len(demand), len(self._devices), len(SETTING_COLUMNS)))
+        settings[:] = self.first_settings if start is None else start
+        if len(demand) and any(d.action != CONTINUOUS and d.lowest < d.highest for d in self._devices):
+            apart = start is not None and start.ndim == settings.ndim
+            settings, hunting = self._settle(inputs, self.orders(demand, settings), settings, apart)
+        solved = self.solve_under(inputs, self.orders(demand, settings), retry)
+        return self._flow(demand, solved, settings, hunting)
+
+    @cached_property
+    def first_settings(self) -> np.ndarray:
+        settings = np.zeros((len(self._devices), len(SETTING_COLUMNS)))
+        settings[:, POSITION] = [d.lowest if d.lowest == d.highest else d.position for d in self._devices]
+        return settings
+
+    def inputs(self, demand: Demand) -> Steps:
+        source_scale = _table(1.0 if demand.source_scale is None else demand.source_scale[:, None], len(demand), 1)
+        site_kva = np.empty(demand.p_kw.shape, complex)
+        site_kva.real, site_kva.imag = demand.p_kw, demand.q_kvar
+        return Steps(self._scaling.weights(demand), site_kva, source_scale)
+
+    def orders(self, demand: Demand, settings: np.ndarray) -> Orders:
+        """Stepped devices stay at their `settings`; the others hold the middle of their band."""
+        lowest, highest, target = np.empty((3, len(demand), len(self._devices)))
+        for k, device in enumerate(self._devices):
+            lowest[:, k] = highest[:, k] = device.variable(settings[..., k, POSITION])
+            target[:, k] = device.band.middle
+            if device.action == CONTINUOUS:
+                lowest[:, k], highest[:, k] = sorted(device.variable([device.lowest, device.highest]))
+        shape = len(demand), len(demand.buses) if len(self.system.inverter_sites) else 0
+        generation_kw, share = (demand.generation_kw, demand.inverter_share) if shape[1] else (None, None)
+        generation = _table(0.0 if generation_kw is None else generation_kw / self._circuit.base_kva, *shape)
+        return Orders(lowest, highest, target, generation, _table(1.0 if share is None else share, *shape))
+
+    def solve_under(self, inputs: Steps, orders: Orders, retry: bool) -> Solved:
+        """With `retry`, Newton's method takes over the steps on which the fixed point fails."""
+        if not self._iterates:
+            return self._by_newton(inputs, orders)
+        solved = self._by_fixed_point(inputs, orders)
+        if retry and len(failed := np.flatnonzero(~solved.converged)):
+            again = self._by_newton(
+                Steps(*(part[failed] for part in inputs)), Orders(*(part[failed] for part in orders))
+            )
+            _by_lane(solved.point.states)[failed // LANES, failed % LANES] = _by_step(again.point.states, len(failed))
+            solved.converged[failed], solved.at_sources_pu[failed] = again.converged, again.at_sources_pu
+        return solved
+
+    def point_of(self, flow: PowerFlow, demand: Demand) -> Point:
+        """The state of a finished flow, whose `demand` may have gained sites that draw nothing."""
+        system, grid, steps = self.system, self.system.grid, len(flow)
+        settings = self.first_settings if flow.settings is None else flow.settings
+        state = np.zeros((steps, system.places), complex)
+        state[:, : grid.ground] = flow.node_voltage[:, grid.node]
+        for k, device in enumerate(self._devices):
+            state[:, grid.ground + 1 + k] = 1j * device.variable(settings[..., k, POSITION])
+        if flow.inverter_kva is not None:
+            state[:, system.first_inverter :] = flow.inverter_kva / self._circuit.base_kva
+        states = self._states(steps)
+        padded = state[np.minimum(np.arange(len(states) * LANES), steps - 1)]
+        _by_lane(states)[:] = padded.view(float).reshape(len(states), LANES, 2 * system.places)
+        return Point(self.inputs(demand), self.orders(demand, settings), states)
+
+    @cached_property
+    def everything(self) -> tuple[Watched, Quantities]:
+        """Every gauge and every rated conductor."""
+        watched = Watched.everything(self.system)
+        return watched, watched.quantities(self.system)
+
+    def measure(self, point: Point, quantities: Quantities) -> np.ndarray:
+        values = np.empty((len(point.inputs.weights), len(quantities.start) - 1))
+        tangents.measure(quantities, point.states, values)
+        return values
+
+    def slopes(
+        self, point: Point, quantities: Quantities, columns: np.ndarray, active_from: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As `tangents.slopes` fills them: the values, their slopes, and each column's own effect."""
+        steps, count = len(point.inputs.weights), len(quantities.start) - 1
+        found = np.empty((steps, count)), np.empty((steps, count, len(columns))), np.empty((steps, len(columns)))
+        tangents.slopes(*self._linear(point, quantities, columns), active_from, *self._tables(quantities), *found)
+        return found
+
+    def gradients(self, point: Point, quantities: Quantities, columns: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        slope, chosen = np.empty((len(chosen), len(columns))), np.array(chosen, dtype=np.int64)
+        tangents.gradients(*self._linear(point, quantities, columns), chosen, *self._tables(quantities), slope)
+        return slope
+
+    def _linear(
+        self, point: Point, quantities: Quantities, columns: np.ndarray
+    ) -> tuple[newton.Equations, Controls | None, Point, Quantities, np.ndarray]:
+        controls = self.system.controls if self.system.controlled else None  # None compiles without them
+        return self.system.equations, controls, point, quantities, columns
+
+    def _tables(self, quantities: Quantities) -> tuple[newton.Workspace, np.ndarray]:
+        return self.system.workspace(), phasor_table(len(quantities.place))
+
+    @cached_property
+    def _iterates(self) -> bool:
+        """Whether the fixed point suits this circuit."""
+        if self.system.controlled or self._prepared.factors is None:
+            return False
+        if self._circuit.balanced:
+            return True
+        light = np.full((1, self._scaling.size), _TRIAL_LOAD)
+        inputs = Steps(light, np.zeros((1, len(self.system.loads.by_site)), complex), np.ones((1, 1)))
+        return bool(self._by_fixed_point(inputs, Orders(*np.empty((5, 1, 0)))).converged[0])
+
+    def _states(self, steps: int) -> np.ndarray:
+        return phasor_tables(-(-steps // LANES), self.system.places)
+
+    def _blank(self, inputs: Steps, orders: Orders) -> Solved:
+        steps = len(inputs.weights)
+        return Solved(Point(inputs, orders, self._states(steps)), np.empty(steps, bool), np.empty(steps))
+
+    def _by_fixed_point(self, inputs: Steps, orders: Orders) -> Solved:
+        system, factors, solved = self.system, self._prepared.factors, self._blank(inputs, orders)
+        assert factors is not None
+        tables = phasor_table(system.power_rows), phasor_table(system.places)
+        fixed_point.solve(system.loads, factors, inputs, *tables, solved.point.states, *solved[1:])
+        return solved
+
+    def _by_newton(self, inputs: Steps, orders: Orders) -> Solved:
+        system, solved = self.system, self._blank(inputs, orders)
+        newton.solve(
+            system.equations, system.controls, inputs, orders, system.workspace(), solved.point.states, *solved[1:]
+        )
+        return solved
+
+    def _settle(self, inputs: Steps, orders: Orders, start: np.ndarray, apart: bool) -> Course:
+        """Steps that are `apart` each begin from their own row of `start`."""
+        system, steps = self.system, len(start)
+        course = Course(np.full_like(start, np.nan), np.zeros(steps, bool))
+        model, tables = (system.equations, system.controls, system.rules), (system.workspace(), self._states(1)[0])
+
+        def march(first: np.ndarray, stop: np.ndarray, settings: np.ndarray) -> None:
+            settling.march(*model, inputs, orders, *tables, first, stop, settings.copy(), course)
+
+        if apart:
+            for group in range(0, steps, LANES):
+                first = np.minimum(group + np.arange(LANES), steps)
+                march(first, np.minimum(first + 1, steps), start[np.minimum(first, steps - 1)])
+            return course
+
+        edges = np.minimum(np.arange(LANES + 1) * -(-steps // LANES), steps)
+        first, stop = edges[:-1].copy(), edges[1:].copy()
+        guess, wrong = start[np.zeros(LANES, int)], first < stop
+        while wrong.any():
+            march(first, np.where(wrong, stop, first), guess)
+            before = np.concatenate([start[:1], course.settings[first[1:] - 1]])
+            wrong = (first < stop) & ~np.isclose(before, guess, rtol=0, atol=1e-9).all(axis=(1, 2))
+            guess = before
+        return course
+
+    def _flow(self, demand: Demand, solved: Solved, settings: np.ndarray, hunting: np.ndarray) -> PowerFlow:
+        circuit, layout, steps, states = self._circuit, self._prepared.layout, len(demand), solved.point.states
+        voltage, judged_pu = np.empty((steps, circuit.nodes), complex), np.empty((steps, len(layout.gauges)))
+        loading_pct, loss_kw = np.empty((2, steps, len(layout.unrated)))
+        found = outputs.Outputs(voltage.view(float), judged_pu, loading_pct, loss_kw, np.empty(steps))
+        outputs.write(layout, states, phasor_table(circuit.nodes + 1), found)
+        import_kw = found.import_kw + circuit.base_kva * solved.at_sources_pu
+
+        controls = _by_step(states, steps, self.system.grid.ground + 1).view(complex)
+        for k, device in enumerate(self._devices):
+            if device.action == CONTINUOUS:
+                position = device.position_at(controls[:, k].imag)
+                settings[:, k, POSITION] = np.where(solved.converged, position, device.position)
+        inverter_kva = circuit.base_kva * controls[:, len(self._devices) :]
+        if not solved.converged.all():
+            for values in (voltage, judged_pu, loading_pct, loss_kw, import_kw, inverter_kva):
+                values[~solved.converged] = np.nan
+        return PowerFlow(
+            converged=solved.converged,
+            by_pandapower=np.zeros(steps, bool),
+            vm_pu=circuit.gauges.furthest(judged_pu, 1.0),
+            loading_pct=loading_pct,
+            branch_loss_kw=loss_kw,
+            import_kw=import_kw,
+            node_voltage=voltage,
+            end_admittance=circuit.end_admittance[None] if circuit.balanced else np.empty((1, 0, 2), complex),
+            judged_pu=judged_pu,
+            settings=settings,
+            hunting=hunting,
+            inverter_kva=inverter_kva,
+            demand=demand,
         )
 
-    def solve(self, weights: np.ndarray, nodes: np.ndarray, s_kva: np.ndarray) -> PowerFlow:
-        """Solve each row of element `weights`, with the complex power `s_kva` drawn at `nodes`."""
-        model, steps = self._model, len(weights)
-        converged, import_kw = np.empty(steps, dtype=bool), np.empty(steps)
-        voltage, vm_pu = np.empty((steps, len(model.node_row)), dtype=complex), np.empty((steps, len(model.bus_row)))
-        loading_pct, loss_kw = np.empty((steps, len(model.branch_ends))), np.empty((steps, len(model.branch_ends)))
-        weights, s_kva = np.ascontiguousarray(weights), np.ascontiguousarray(s_kva)
-        _solve(model, weights, nodes, s_kva, converged, voltage.view(float), vm_pu, loading_pct, loss_kw, import_kw)
-        by_pandapower = np.zeros(steps, dtype=bool)
-        return PowerFlow(converged, by_pandapower, vm_pu, loading_pct, loss_kw, import_kw, voltage, self._admittance)
+
+def _table(values: np.ndarray | float, rows: int, columns: int) -> np.ndarray:
+    """A fresh array: the kernels would be compiled again for a broadcast or read-only one."""
+    table = np.empty((rows, columns))
+    table[:] = values
+    return table
 
 
-def _records(kind: np.dtype, *columns: np.ndarray) -> np.ndarray:
-    return np.asarray(np.rec.fromarrays(list(columns), dtype=kind)).view(kind)
+def _by_lane(states: np.ndarray) -> np.ndarray:
+    """A view of `states` as (groups, lanes, the two parts of each place)."""
+    return states.reshape(len(states), states.shape[1] // LANES, LANES).transpose(0, 2, 1)
 
 
-def _factorise(circuit: Circuit, free: np.ndarray) -> tuple[np.ndarray, ...]:
-    """``Y = L U``: the node of each unknown and of each equation, the row operations, the pivots, and V0."""
-    no_load = circuit.source_voltage.astype(complex)
-    if not len(free):
-        return free, free, np.empty(0, _TERM), no_load[:0], no_load
-    y = circuit.admittance_matrix()[free]
-    try:
-        lu = splu(y[:, free].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
-    except RuntimeError:
-        raise FeederError("the admittance matrix is singular; check the branch impedances") from None
-    no_load[free] = -lu.solve(y @ circuit.source_voltage)
-
-    pivot = lu.U.diagonal()
-    lower = sp.tril(lu.L, -1, format="csr").tocoo()
-    # Dividing U's columns by their pivots leaves one scaling of every row for the end.
-    upper = (sp.triu(lu.U, 1) @ sp.diags_array(1 / pivot)).tocsr().tocoo()
-    forward, back = (_records(_TERM, part.row, part.col, -part.data) for part in (lower, upper))
-    elimination = np.concatenate([forward, back[::-1]])
-    return free[np.argsort(lu.perm_c)], free[np.argsort(lu.perm_r)], elimination, pivot, no_load
-
-
-@jit
-def _solve(
-    model: _Model,
-    weights: np.ndarray,
-    nodes: np.ndarray,
-    s_kva: np.ndarray,
-    converged: np.ndarray,
-    voltage_parts: np.ndarray,
-    vm_pu: np.ndarray,
-    loading_pct: np.ndarray,
-    loss_kw: np.ndarray,
-    import_kw: np.ndarray,
-) -> None:
-    rows = len(model.no_load)
-    s, v, scratch = lanes.phasor_table(rows), lanes.phasor_table(rows), lanes.phasor_table(max(rows, weights.shape[1]))
-    for first in range(0, len(weights), LANES):
-        steps = slice(first, first + LANES)
-        _sum_demand(model, weights[steps], nodes, s_kva[steps], s, scratch)
-        _iterate(model, s, v, scratch, converged[steps])
-        _write_voltages(model, v, voltage_parts[steps], vm_pu[steps])
-        _write_branches(model, v, loading_pct[steps], loss_kw[steps])
-        _write_import(model, s, v, import_kw[steps])
-
-
-@inlined
-def _sum_demand(
-    model: _Model, weights: np.ndarray, nodes: np.ndarray, s_kva: np.ndarray, s: np.ndarray, scratch: np.ndarray
-) -> None:
-    for row in range(len(model.no_load)):
-        store(s, row, _spread(0j))
-    for k in range(weights.shape[1]):
-        store(scratch, k, lanes.read_column(weights, k))
-    _add_terms(s, model.demand, scratch)
-    for k in range(len(nodes)):
-        row = model.node_row[nodes[k]]
-        store(s, row, add_product(load(s, row), complex(1 / model.base_kva), lanes.read_column(s_kva, k)))
-
-
-@inlined
-def _iterate(model: _Model, s: np.ndarray, v: np.ndarray, x: np.ndarray, converged: np.ndarray) -> None:
-    """Leave in `v` the voltages at demand `s`, or NaN in a lane that has none."""
-    for row in range(len(model.no_load)):
-        store(v, row, _spread(model.no_load[row]))
-    unknowns = len(model.equation)
-    error, tolerance = spread(np.inf), unknowns * _TOLERANCE_PU**2
-    for _ in range(_MAX_ITERATIONS):
-        for row in range(unknowns):  # x = -conj(S / V)
-            (p, q), (re, im) = load(s, model.equation[row]), load(v, model.equation[row])
-            scale = -1.0 / (re * re + im * im)
-            store(x, row, ((p * re + q * im) * scale, (p * im - q * re) * scale))
-        _add_terms(x, model.elimination, x)
-        change = spread(0.0)
-        for row in range(unknowns):  # V = V0 + Y⁻¹ x, but a lane that has converged stays as it is
-            old, new = load(v, row), add_product(_spread(model.no_load[row]), model.inverse_pivot[row], load(x, row))
-            re, im = where_at_most(error, tolerance, old[0], new[0]), where_at_most(error, tolerance, old[1], new[1])
-            store(v, row, (re, im))
-            step = re - old[0], im - old[1]
-            change = change + dot(step, step)
-        error, waiting = change, False
-        for lane in range(len(converged)):
-            converged[lane] = lanes.lane_of(error, lane) <= tolerance
-            waiting |= not converged[lane]
-        if not waiting:
-            return
-    unsolved = where_at_most(error, tolerance, 1.0, np.nan)
-    for row in range(len(model.no_load)):
-        re, im = load(v, row)
-        store(v, row, (re * unsolved, im * unsolved))
-
-
-@inlined
-def _write_voltages(model: _Model, v: np.ndarray, voltage_parts: np.ndarray, vm_pu: np.ndarray) -> None:
-    for node in range(len(model.node_row)):
-        re, im = load(v, model.node_row[node])
-        lanes.write_column(voltage_parts, 2 * node, re)
-        lanes.write_column(voltage_parts, 2 * node + 1, im)
-    for bus in range(len(model.bus_row)):
-        voltage = load(v, model.bus_row[bus])
-        lanes.write_column(vm_pu, bus, lanes.sqrt(dot(voltage, voltage)))
-
-
-@inlined
-def _write_branches(model: _Model, v: np.ndarray, loading_pct: np.ndarray, loss_kw: np.ndarray) -> None:
-    for branch in range(len(model.branch_ends)):
-        p_from, squared_from = _end_flow(model.branch_ends[branch, 0], v)
-        p_to, squared_to = _end_flow(model.branch_ends[branch, 1], v)
-        worst = where_at_most(squared_from, squared_to, squared_to, squared_from)
-        lanes.write_column(loading_pct, branch, lanes.sqrt(worst))
-        lanes.write_column(loss_kw, branch, (p_from + p_to) * model.base_kva)
-
-
-@inlined
-def _write_import(model: _Model, s: np.ndarray, v: np.ndarray, import_kw: np.ndarray) -> None:
-    import_pu = spread(0.0)
-    for row in range(len(model.equation), len(model.no_load)):
-        import_pu = import_pu + load(s, row)[0]
-    for k in range(len(model.source_ends)):
-        import_pu = import_pu + _end_flow(model.source_ends[k], v)[0]
-    for lane in range(len(import_kw)):
-        import_kw[lane] = lanes.lane_of(import_pu, lane) * model.base_kva
-
-
-@inlined
-def _end_flow(end: np.void, v: np.ndarray) -> tuple[Lanes, Lanes]:
-    """The active power into an end, in pu, and the square of its loading."""
-    near = load(v, end["near"])
-    current = add_product(add_product(_spread(0j), end["own"], near), end["mutual"], load(v, end["far"]))
-    return dot(near, current), dot(current, current) * (end["loading"] * end["loading"])
-
-
-@inlined
-def _add_terms(targets: np.ndarray, terms: np.ndarray, sources: np.ndarray) -> None:
-    for k in range(len(terms)):
-        target, source, factor = terms[k]["target"], terms[k]["source"], terms[k]["factor"]
-        store(targets, target, add_product(load(targets, target), factor, load(sources, source)))
-
-
-@inlined
-def _spread(value: complex) -> Phasors:
-    return spread(value.real), spread(value.imag)
+def _by_step(states: np.ndarray, steps: int, first_place: int = 0) -> np.ndarray:
+    part = _by_lane(states)[:, :, 2 * first_place :]
+    return np.ascontiguousarray(part.reshape(len(states) * LANES, part.shape[2])[:steps])

@@ -17,7 +17,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from feeders._jit import inlined, jit
+from feeders._jit import inlined
 
 LANES = 8
 Lanes: TypeAlias = Any
@@ -86,13 +86,19 @@ def with_lane(_: Any, lanes: Any, number: Any, lane: Any) -> Any:
     return signature, lambda context, builder, signature, values: builder.insert_element(*values)
 
 
-@intrinsic
-def sqrt(_: Any, lanes: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64"), values)
+def _function(name: str) -> Any:
+    @intrinsic
+    def apply(_: Any, lanes: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            kind, symbol = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.{name}.v{LANES}f64"
+            return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), values)
 
-    return _LANES(lanes), emit
+        return _LANES(lanes), emit
+
+    return apply
+
+
+sqrt, exp, log = _function("sqrt"), _function("exp"), _function("log")
 
 
 @intrinsic
@@ -132,12 +138,33 @@ def store(_: Any, table: Any, row: Any, phasors: Any) -> Any:
     return types.void(table, types.intp, phasors), emit
 
 
-@jit
+def phasor_tables(count: int, rows: int) -> np.ndarray:
+    """Unset memory for `count` tables of `rows` phasors, none of which straddles a cache line."""
+    size = count * rows * 2 * LANES
+    memory = np.empty(size + LANES)
+    first = -(memory.__array_interface__["data"][0] // memory.itemsize) % LANES
+    return memory[first : first + size].reshape(count, rows * 2 * LANES)
+
+
 def phasor_table(rows: int) -> np.ndarray:
-    """Unset memory for `rows` phasors, none of which straddles a cache line."""
-    memory = np.empty((2 * rows + 1) * LANES)
-    first = -(np.int64(memory.ctypes.data) // 8) % LANES
-    return memory[first : first + 2 * rows * LANES]
+    return phasor_tables(1, rows)[0]
+
+
+@inlined
+def zero() -> Phasors:
+    return spread(0.0), spread(0.0)
+
+
+@inlined
+def clear(table: np.ndarray, first: int, stop: int) -> None:
+    for row in range(first, stop):
+        store(table, row, (spread(0.0), spread(0.0)))
+
+
+@inlined
+def add(table: np.ndarray, row: int, x: Phasors, sign: float) -> None:
+    re, im = load(table, row)
+    store(table, row, (re + sign * x[0], im + sign * x[1]))
 
 
 @inlined
@@ -147,18 +174,28 @@ def add_product(total: Phasors, factor: complex, x: Phasors) -> Phasors:
 
 
 @inlined
+def times(a: Phasors, b: Phasors) -> Phasors:
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+@inlined
+def scaled(a: Phasors, factor: Lanes) -> Phasors:
+    return a[0] * factor, a[1] * factor
+
+
+@inlined
 def dot(a: Phasors, b: Phasors) -> Lanes:
     """The real part of ``a * conj(b)``."""
     return a[0] * b[0] + a[1] * b[1]
 
 
 @inlined
-def read_column(table: np.ndarray, column: int) -> Phasors:
-    """One lane from each row of `table`. Lanes beyond its last row are zero."""
+def read_column(table: np.ndarray, steps: np.ndarray, column: int) -> Phasors:
+    """One lane from each of the rows `steps` of `table`."""
     re = im = spread(0.0)
     for lane in range(LANES):
-        if lane < len(table):
-            re, im = with_lane(re, table[lane, column].real, lane), with_lane(im, table[lane, column].imag, lane)
+        value = table[steps[lane], column]
+        re, im = with_lane(re, value.real, lane), with_lane(im, value.imag, lane)
     return re, im
 
 
@@ -168,3 +205,10 @@ def write_column(table: np.ndarray, column: int, lanes: Lanes) -> None:
     for lane in range(LANES):
         if lane < len(table):
             table[lane, column] = lane_of(lanes, lane)
+
+
+@inlined
+def take_steps(steps: np.ndarray, group: int, count: int) -> None:
+    """Give the lanes the steps of one group. Lanes beyond the last of `count` steps repeat it."""
+    for lane in range(LANES):
+        steps[lane] = min(group * LANES + lane, count - 1)

@@ -1,174 +1,232 @@
-"""A pandapower network as per-unit arrays. The only module that touches pandapower's internals.
+"""A network of any number of phases, as the arrays that the engine solves.
 
-pandapower fuses buses that closed switches join, adds nodes for open switches and star points, and
-drops what is unsupplied. What is left are the *nodes*. Every admittance is an *end*: it draws the
-current ``y[0] * V[near] + y[1] * V[far]`` from its near node. A branch has two ends, a shunt one.
+A *node* is a point with one voltage: a balanced bus, or one conductor of a bus. An *end* is where one conductor of a
+line, transformer, shunt or source meets a node. A *terminal* is a pair of nodes, or a node and ground, between which
+power is drawn. A *gauge* is a voltage that is judged against the band.
 """
 
 from __future__ import annotations
 
-import copy
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import scipy.sparse as sp
 
-from feeders.demand import ElementScaling
+from feeders._jit import jit
 from feeders.errors import FeederError
-from feeders.model.topology import runpp_start
+from feeders.inverter import Inverter
+from feeders.model.devices import Device, Sensor
+from feeders.model.laws import CONSTANT_POWER, Law
+from feeders.model.rows import GROUND, Rows, across, picking
+from feeders.service import Service
 
-if TYPE_CHECKING:
-    from pandapower import pandapowerNet
+NO_BRANCH = NO_CONTROL = -1
+NEUTRAL_BELOW_PU = 0.25  # at no load
+ROOT_3 = float(np.sqrt(3))
 
-LOAD, GENERATOR, SOURCE = 1, 2, 3  # node kinds, numbered as MATPOWER numbers them
+
+@dataclass(frozen=True)
+class Wiring:
+    """The conductors of one supplied bus: its live nodes by their number, and what wye loads return to."""
+
+    live: dict[int, int]
+    neutral: int = GROUND
+    three_wire: bool = False
+
+    def pairs(self, service: Service) -> list[tuple[int, int]]:
+        """The terminals of a service."""
+        phases = service.phases or tuple(self.live)
+        if missing := [phase for phase in phases if phase not in self.live]:
+            raise FeederError(f"has no live phase {missing[0]}; choose from {list(self.live)}")
+        nodes = [self.live[phase] for phase in phases]
+        delta = service.connection == "delta" or (service.connection is None and self.three_wire and len(self.live) > 1)
+        if not delta:
+            if self.three_wire and len(self.live) > 1:
+                raise FeederError('has no neutral or ground to return to; use connection = "delta"')
+            return [(node, self.neutral) for node in nodes]
+        if len(nodes) < 2:
+            raise FeederError(f"needs two or three phases for a delta connection; choose from {list(self.live)}")
+        return list(zip(nodes, nodes[1:] + nodes[:1], strict=True))[: 1 if len(nodes) == 2 else None]
+
+
+@dataclass(frozen=True)
+class Ends:
+    """One row an end."""
+
+    node: np.ndarray
+    current: Rows  # drawn from the node
+    partner: np.ndarray  # the other end of the same conductor, or itself
+    branch: np.ndarray  # its row in the branch table, or NO_BRANCH
+    loading: np.ndarray  # percent of its rating per pu of current, or 0
+    imports: np.ndarray  # 1 if the power into it is imported, -1 if the power out of it is, else 0
+
+
+@dataclass(frozen=True)
+class Terminals:
+    """One row a terminal. Those of one inverter are neighbours."""
+
+    nodes: np.ndarray  # (terminals, 2)
+    power: sp.csr_array  # (terminals, weights): the power at rated voltage is linear in the element weights
+    law: np.ndarray  # its place in `laws`
+    rated_pu: np.ndarray
+    device: np.ndarray  # the generator's device that sets its reactive power, or NO_CONTROL
+    inverter: np.ndarray  # its place in the circuit's inverters, or NO_CONTROL
+    laws: tuple[Law, ...] = (CONSTANT_POWER,)
+
+
+@dataclass
+class TerminalList:
+    """Gathers a circuit's terminals, an element at a time."""
+
+    inverters: list[Inverter] = field(default_factory=list)
+    _rows: list[tuple[int, int, int, float, int, int]] = field(default_factory=list)
+    _element: list[int] = field(default_factory=list)
+    _share: list[float] = field(default_factory=list)
+    _laws: dict[Law, int] = field(default_factory=lambda: {CONSTANT_POWER: 0})
+
+    def add(
+        self,
+        element: int,
+        pairs: list[tuple[int, int]],
+        law: Law = CONSTANT_POWER,
+        rated_pu: float = 1.0,
+        control: Inverter | int | None = None,
+    ) -> None:
+        """`element` is a row of the powers given to `finished`. `control` is its inverter, or its device's number."""
+        device = control if isinstance(control, int) else NO_CONTROL
+        inverter = len(self.inverters) if isinstance(control, Inverter) else NO_CONTROL
+        if isinstance(control, Inverter):
+            self.inverters.append(control)
+        number = self._laws.setdefault(law, len(self._laws))
+        self._rows += [(*pair, number, rated_pu, device, inverter) for pair in pairs]
+        self._element += [element] * len(pairs)
+        self._share += [1 / len(pairs)] * len(pairs)
+
+    def finished(self, power_pu: sp.csr_array) -> Terminals:
+        """`power_pu` is (elements, weights)."""
+        rows = np.reshape(self._rows, (-1, 6))
+        law, device, inverter = rows[:, [2, 4, 5]].T.astype(int)
+        power = sp.csr_array(picking(self._element, power_pu.shape[0], self._share) @ power_pu, dtype=complex)
+        return Terminals(rows[:, :2].astype(int), power, law, rows[:, 3], device, inverter, tuple(self._laws))
+
+
+@dataclass(frozen=True)
+class Gauges:
+    """One row a judged voltage, in the order of the buses."""
+
+    bus: np.ndarray
+    nodes: np.ndarray  # (gauges, 2)
+    scale: np.ndarray  # to per unit of its own nominal voltage
+    names: list[str]
+
+    @cached_property
+    def by_bus(self) -> np.ndarray:
+        """(buses, most gauges of a bus): each bus's gauges, its last repeated to fill the row."""
+        _, first, count = np.unique(self.bus, return_index=True, return_counts=True)
+        return first[:, None] + np.minimum(np.arange(count.max()), count[:, None] - 1)
+
+    def furthest(self, judged_pu: np.ndarray, middle_pu: np.ndarray | float) -> np.ndarray:
+        """(steps, buses): of each bus's voltages, the one that is furthest from its `middle_pu`."""
+        if self.by_bus.shape[1] == 1:
+            return judged_pu
+        furthest_pu = np.empty((len(judged_pu), len(self.by_bus)))
+        _furthest(np.ascontiguousarray(judged_pu), self.by_bus, np.zeros(len(self.by_bus)) + middle_pu, furthest_pu)
+        return furthest_pu
+
+
+@jit
+def _furthest(judged_pu: np.ndarray, by_bus: np.ndarray, middle_pu: np.ndarray, furthest_pu: np.ndarray) -> None:
+    for t in range(len(judged_pu)):
+        for bus in range(len(by_bus)):
+            worst = judged_pu[t, by_bus[bus, 0]]
+            for k in range(1, by_bus.shape[1]):
+                other = judged_pu[t, by_bus[bus, k]]
+                worst = other if abs(other - middle_pu[bus]) > abs(worst - middle_pu[bus]) else worst
+            furthest_pu[t, bus] = worst
 
 
 @dataclass(frozen=True)
 class Circuit:
-    """The supplied part of a network, in per unit of `base_kva`."""
+    """The supplied part of a network, in per unit of `base_kva` and of each node's nominal voltage to ground.
+
+    Attributes
+    ----------
+    source_voltage : (nodes,)
+        What the nodes that are `held` are held at.
+    wiring
+        By supplied bus, in rising order.
+    node_names
+        On an unbalanced circuit, "bus.number"; "" for a node inside an element. None on a balanced one.
+    """
 
     base_kva: float
-    node_kind: np.ndarray
-    source_voltage: np.ndarray  # (nodes,) complex, zero away from the sources
-    zip_shares: np.ndarray  # (nodes, [P, Q], [constant current, constant impedance])
-    demand_basis: sp.csr_array  # (nodes, weights): a node's demand is linear in the element weights
-    node_of_bus: dict[int, int]  # supplied buses only
-    end_nodes: np.ndarray  # (ends, [near, far])
-    end_admittance: np.ndarray  # (ends, 2) complex
-    end_branch: np.ndarray  # the end's row in the branch table, or -1
-    end_loading: np.ndarray  # percent of the rating per pu of current, or 0
+    held: np.ndarray
+    source_voltage: np.ndarray
+    wiring: dict[int, Wiring]
+    ends: Ends
+    terminals: Terminals
+    devices: tuple[Device, ...] = ()
+    inverters: tuple[Inverter, ...] = ()
+    node_names: list[str] | None = None
 
     @property
     def nodes(self) -> int:
-        return len(self.node_kind)
+        return len(self.held)
+
+    @property
+    def balanced(self) -> bool:
+        return self.node_names is None
+
+    @cached_property
+    def node_of_bus(self) -> dict[int, int]:
+        """The first live node of each supplied bus."""
+        return {bus: next(iter(wiring.live.values())) for bus, wiring in self.wiring.items()}
+
+    @cached_property
+    def gauges(self) -> Gauges:
+        """The voltages that a customer at each bus would see."""
+        found = [(bus, pair) for bus, wiring in self.wiring.items() for pair in wiring.pairs(Service())]
+        bus, nodes = np.array([bus for bus, _ in found]), np.array([pair for _, pair in found])
+        between_phases = np.array([pair[1] != self.wiring[bus].neutral for bus, pair in found])
+        if (names := self.node_names) is None:
+            return Gauges(bus, nodes, np.ones(len(bus)), [str(number) for number in bus.tolist()])
+        labels = [
+            f"{names[first]}.{names[second].rpartition('.')[2]}" if delta else names[first]
+            for (first, second), delta in zip(nodes.tolist(), between_phases, strict=True)
+        ]
+        return Gauges(bus, nodes, np.where(between_phases, 1 / ROOT_3, 1.0), labels)
+
+    @cached_property
+    def admittance(self) -> Rows:
+        """The current that the ends draw from each node."""
+        return self.ends.current.mixed(picking(self.ends.node, self.nodes).T)
 
     def admittance_matrix(self) -> sp.csr_array:
-        rows = np.repeat(self.end_nodes[:, 0], 2)
-        shape = (self.nodes, self.nodes)
-        return sp.csr_array((self.end_admittance.ravel(), (rows, self.end_nodes.ravel())), shape=shape)
+        return self.admittance.fixed
 
+    def voltages(self, pairs: np.ndarray, scale: np.ndarray | float = 1.0) -> Rows:
+        return Rows.of(across(pairs, self.nodes, scale), len(self.devices))
 
-def runpp_options(net: pandapowerNet) -> dict[str, Any]:
-    """The arguments of every `runpp` call, and of the conversion here, so that both number nodes alike."""
-    # pandapower compiles its Numba code anew in every process, which costs more than it saves.
-    return {"numba": False, "lightsim2grid": False, "init": "auto", **runpp_start(net)}
+    def rows_of(self, sensor: Sensor) -> Rows:
+        rows = Rows.of(sensor.of_voltages, len(self.devices))
+        return rows if sensor.of_currents is None else rows + self.ends.current.mixed(sensor.of_currents)
 
+    # A balanced circuit in the usual two-node form: the from ends, the to ends, and then a shunt at each node.
 
-def build_circuit(net: pandapowerNet, branches: pd.DataFrame, scaling: ElementScaling) -> Circuit:
-    """Have pandapower convert `net`, without solving it."""
-    from pandapower.pypower import idx_brch, idx_bus, idx_gen
+    @cached_property
+    def end_nodes(self) -> np.ndarray:
+        """(ends, [near, far])."""
+        return np.column_stack([self.ends.node, self.ends.node[self.ends.partner]])
 
-    net = copy.deepcopy(net)
-    ppc, ppci = _convert(net)
-    bus, gen = ppci["bus"], ppci["gen"]
-    nodes = len(bus)
-    kind = bus[:, idx_bus.BUS_TYPE].astype(np.int64)
+    @cached_property
+    def end_admittance(self) -> np.ndarray:
+        """(ends, 2): an end draws ``y[0] V[near] + y[1] V[far]``."""
+        near, far = self.end_nodes.T
+        rows, current = np.arange(len(near)), self.ends.current.fixed
+        return np.column_stack([current[rows, near], current[rows, far] * (near != far)])
 
-    magnitude = bus[:, idx_bus.VM].copy()
-    magnitude[gen[:, idx_gen.GEN_BUS].astype(int)] = gen[:, idx_gen.VG]
-    source_voltage = np.where(kind == SOURCE, magnitude * np.exp(1j * np.deg2rad(bus[:, idx_bus.VA])), 0)
-
-    pairs = ppci["branch"][:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.int64)
-    end_nodes = np.vstack([pairs, pairs[:, ::-1], np.repeat(np.arange(nodes)[:, None], 2, axis=1)])
-    owner = _branch_owners(net, branches, len(ppc["branch"]))[ppci["internal"]["branch_is"]]
-    from_ka, to_ka = (np.append(branches[column], np.inf)[owner] for column in ("from_ka", "to_ka"))
-    end_rating_ka = np.concatenate([from_ka, to_ka, np.full(nodes, np.inf)])
-    base_ka = net.sn_mva / (np.sqrt(3) * bus[end_nodes[:, 0], idx_bus.BASE_KV])
-
-    lookup = net._pd2ppc_lookups["bus"]
-    zip_columns = [idx_bus.CID_P, idx_bus.CZD_P, idx_bus.CID_Q, idx_bus.CZD_Q]
-    return Circuit(
-        base_kva=1000.0 * net.sn_mva,
-        node_kind=kind,
-        source_voltage=source_voltage,
-        zip_shares=np.ascontiguousarray(bus[:, zip_columns]).reshape(nodes, 2, 2),
-        demand_basis=_demand_basis(net, ppc, scaling, nodes),
-        node_of_bus={int(b): int(lookup[b]) for b in sorted(net.bus.index) if 0 <= lookup[b] < nodes},
-        end_nodes=end_nodes,
-        end_admittance=_end_admittance(net.sn_mva, bus, ppci["branch"]),
-        end_branch=np.concatenate([owner, owner, np.full(nodes, -1)]),
-        end_loading=100 * base_ka / end_rating_ka,
-    )
-
-
-def solved_state(net: pandapowerNet, nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Node voltages and end admittances after `runpp`, with the taps where the controllers left them."""
-    from pandapower.pypower import idx_bus
-
-    bus = net._ppc["bus"][:nodes]
-    branch = net._ppc["branch"][net._ppc["internal"]["branch_is"]]
-    voltage = bus[:, idx_bus.VM] * np.exp(1j * np.deg2rad(bus[:, idx_bus.VA]))
-    return voltage, _end_admittance(net.sn_mva, bus, branch)
-
-
-def _convert(net: pandapowerNet) -> tuple[dict[str, Any], dict[str, Any]]:
-    from pandapower.auxiliary import _add_auxiliary_elements, _init_runpp_options
-    from pandapower.pd2ppc import _pd2ppc
-
-    options = runpp_options(net)
-    try:
-        _init_runpp_options(
-            net,
-            algorithm="nr",
-            calculate_voltage_angles=True,
-            max_iteration="auto",
-            tolerance_mva=1e-8,
-            trafo_model="t",
-            trafo_loading="current",
-            enforce_p_lims=False,
-            enforce_q_lims=False,
-            check_connectivity=True,
-            voltage_depend_loads=True,
-            passed_parameters=options,
-            **options,
-        )
-        _add_auxiliary_elements(net)
-        return _pd2ppc(net)
-    except (UserWarning, ValueError, KeyError, IndexError, ArithmeticError, NotImplementedError) as error:
-        raise FeederError(f"pandapower cannot build this network: {error}") from error
-
-
-def _end_admittance(sn_mva: float, bus: np.ndarray, branch: np.ndarray) -> np.ndarray:
-    from pandapower.pypower import idx_bus
-    from pandapower.pypower.makeYbus import branch_vectors
-
-    try:
-        y_tt, y_ff, y_ft, y_tf = branch_vectors(branch, len(branch))
-    except FloatingPointError:
-        raise FeederError("a branch has zero or missing impedance; give it one, or use a switch") from None
-    shunt = (bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / sn_mva
-    return np.column_stack([np.concatenate([y_ff, y_tt, shunt]), np.concatenate([y_ft, y_tf, 0 * shunt])])
-
-
-def _branch_owners(net: pandapowerNet, branches: pd.DataFrame, count: int) -> np.ndarray:
-    """For each of pandapower's internal branches, its row in `branches`, or -1."""
-    owner = np.full(count, -1)
-    keys = zip(branches.table, branches.winding, branches.element, strict=True)
-    row_of = {key: row for row, key in enumerate(keys)}
-    for table, (start, stop) in net._pd2ppc_lookups["branch"].items():
-        elements = net[table].index[net._impedance_bb_switches] if table == "switch" else net[table].index
-        windings = ("hv", "mv", "lv") if table == "trafo3w" else ("",)
-        owner[start:stop] = [row_of.get((table, w, element), -1) for w in windings for element in elements]
-    return owner
-
-
-def _demand_basis(net: pandapowerNet, ppc: dict[str, Any], scaling: ElementScaling, nodes: int) -> sp.csr_array:
-    """Let pandapower sum the elements for one weight at a time, so that its signs and scalings hold."""
-    from pandapower.build_bus import _calc_pq_elements_and_add_on_ppc
-    from pandapower.pypower import idx_bus
-
-    net._options["voltage_depend_loads"] = False  # the shares are read already, and slow to recompute
-
-    def node_demand(weights: np.ndarray) -> np.ndarray:
-        scaling.apply(net, weights)
-        _calc_pq_elements_and_add_on_ppc(net, ppc)
-        return (ppc["bus"][:nodes, idx_bus.PD] + 1j * ppc["bus"][:nodes, idx_bus.QD]) / net.sn_mva
-
-    unscaled = node_demand(np.zeros(scaling.size))
-    columns = []
-    for number in range(scaling.size):
-        demand = node_demand(np.arange(scaling.size) == number)
-        columns.append(sp.csc_array((demand - unscaled if number else demand)[:, None]))
-    return sp.hstack(columns, format="csr")
+    @cached_property
+    def demand_basis(self) -> sp.csr_array:
+        """(nodes, weights): each node's demand at rated voltage."""
+        return sp.csr_array(picking(self.terminals.nodes[:, 0], self.nodes).T @ self.terminals.power)

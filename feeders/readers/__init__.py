@@ -7,7 +7,7 @@ import logging
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -15,12 +15,13 @@ from typing import TYPE_CHECKING
 
 from feeders.builtin import BUILT_IN
 from feeders.errors import FeederError
-from feeders.readers import opendss, tables
+from feeders.readers import tables
 from feeders.readers.cache import remembering
 from feeders.readers.checks import check_network
 from feeders.readers.files import PICKLE_REFUSAL, read_bytes, sheet_names
 from feeders.readers.matpower import case as matpower_case
 from feeders.readers.network import Network
+from feeders.readers.opendss import network as opendss
 from feeders.readers.opendss.script import is_script
 from feeders.readers.pandapower import files as pandapower_files
 from feeders.readers.pandapower import named, simbench_grids
@@ -55,7 +56,7 @@ _SINGLE_FILES = (".json", ".xlsx", ".m", ".mat")  # any other reader lists the f
 
 
 @remembering
-def read_network(source: str | os.PathLike[str]) -> Network:
+def read_network(source: str | os.PathLike[str], *, voltage_bases_kv: Sequence[float] | None = None) -> Network:
     """Read and check a network. Nothing in a file is executed.
 
     The last few are kept while their files are unchanged. Every call returns a copy of its own.
@@ -65,6 +66,8 @@ def read_network(source: str | os.PathLike[str]) -> Network:
     source
         "ieee33", "dc21", "pandapower:NAME", "simbench:CODE", or the path of a pandapower, MATPOWER or
         OpenDSS file, or of bus and line tables.
+    voltage_bases_kv
+        For an OpenDSS circuit: its nominal line-to-line voltages, in place of the script's.
 
     Raises
     ------
@@ -75,8 +78,10 @@ def read_network(source: str | os.PathLike[str]) -> Network:
         return Network(BUILT_IN[source]())
     try:
         with _quiet():
-            network, name = _read(source)
-            network.net.name = name
+            network, name = _read(source, voltage_bases_kv)
+            network.tables.name = name
+            if isinstance(network, opendss.OpenDssNetwork):  # it has been checked against OpenDSS
+                return network
             network.notes.extend(check_network(network.net))
             return audited(network)
     except FeederError as error:
@@ -92,7 +97,7 @@ def given_network(net: pandapowerNet) -> Network:
         return audited(Network(net, check_network(net)))
 
 
-def _read(source: str | os.PathLike[str]) -> tuple[Network, str]:
+def _read(source: str | os.PathLike[str], voltage_bases_kv: Sequence[float] | None) -> tuple[Network, str]:
     if isinstance(source, str):
         prefix, colon, name = source.partition(":")
         if colon and prefix.lower() in _BY_PREFIX:
@@ -108,8 +113,8 @@ def _read(source: str | os.PathLike[str]) -> tuple[Network, str]:
     if path.suffix.lower() not in _BY_SUFFIX:
         read_bytes(path)  # a pickle under another name gets its own message
         raise FeederError(f"this kind of file is not read; save the network as one of {', '.join(_BY_SUFFIX)}")
-    if path.suffix.lower() == ".txt" and is_script(path):
-        return opendss.read(path), path.name
+    if path.suffix.lower() == ".dss" or (path.suffix.lower() == ".txt" and is_script(path)):
+        return opendss.read(path, voltage_bases_kv), path.name
     network = _BY_SUFFIX[path.suffix.lower()](path)
     if path.suffix.lower() in _SINGLE_FILES:
         network = replace(network, files=(path.parent.resolve() / path.name,))

@@ -49,3 +49,8 @@ class Network:
     profiles: pd.DataFrame | None = None
     schedules: tuple[Schedule, ...] = ()
     files: tuple[Path, ...] = ()
+
+    @property
+    def tables(self) -> pandapowerNet:
+        """The elements, to pick and to change: `net` itself, unless the network is an OpenDSS circuit."""
+        return self.net

@@ -85,20 +85,24 @@ def test_fast_engine_agrees_with_runpp(name):
     np.testing.assert_allclose(flow.branch_loss_kw, slow.branch_loss_kw, atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("name", "reason"),
-    [
-        ("with_generator", "voltage-controlled generators"),
-        ("voltage_dependent", "voltage-dependent loads"),
-        ("tap_controlled", "controllers"),
-    ],
-)
-def test_what_the_fast_engine_cannot_represent_goes_to_pandapower(name, reason):
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("name", ["with_generator", "voltage_dependent", "tap_controlled"])
+def test_generators_dependent_loads_and_taps_agree_with_runpp(name, engine):
     feeder = Feeder(network(name))
-    flow = feeder.solve(Demand.of([0.3, 0.9]))
-    assert feeder.needs_pandapower == [reason]
+    flow = feeder.solve(Demand.of([0.9]), engine)
+    assert feeder.needs_pandapower == []
+    assert flow.by_pandapower.all() == (engine == "pandapower")
+    np.testing.assert_allclose(flow.vm_pu[0], Referee(network(name))(0.9).res_bus.vm_pu, atol=1e-7)
+
+
+def test_what_the_fast_engine_cannot_represent_goes_to_pandapower():
+    net = network("ieee33")
+    pp.create_svc(net, 18, 1, -10, 0.95, 145)
+    feeder = Feeder(net)
+    flow = feeder.solve(Demand.of([0.9]))
+    assert feeder.needs_pandapower == ["converters or FACTS devices"]
     assert flow.by_pandapower.all()
-    np.testing.assert_allclose(flow.vm_pu[1], Referee(network(name))(0.9).res_bus.vm_pu, atol=1e-7)
+    np.testing.assert_allclose(flow.vm_pu[0], Referee(net)(0.9).res_bus.vm_pu, atol=1e-7)
 
 
 @pytest.mark.parametrize("engine", ENGINES)

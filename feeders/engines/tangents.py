@@ -1,0 +1,266 @@
+"""Voltages and loadings at a solved state, and their slopes by the sites' power, from Newton's own Jacobian."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from feeders._jit import inlined, jit, part
+from feeders.engines.block_lu import add_block, factorise, substitute, substitute_transposed
+from feeders.engines.controls import Controls, Orders, assemble_controls
+from feeders.engines.lanes import (
+    LANES,
+    Lanes,
+    Phasors,
+    add,
+    clear,
+    dot,
+    lane_of,
+    load,
+    scaled,
+    spread,
+    sqrt,
+    store,
+    take_steps,
+    times,
+    where_at_most,
+    write_column,
+    zero,
+)
+from feeders.engines.newton import Equations, Workspace, assemble
+from feeders.engines.sums import Sums, dependencies, value_of, varying_parts, with_slots
+from feeders.engines.terminals import Steps, read_power, voltage_across
+
+# A quantity is the larger magnitude of two phasors. Each may have a voltage, along which its active part is taken.
+FIRST, SECOND, FIRST_VOLTAGE, SECOND_VOLTAGE = QUANTITY_ROWS = range(4)
+_ROWS = len(QUANTITY_ROWS)
+_TINY = 1e-30
+_NEAR_GROUND = 1e-6  # squared pu
+
+# What a column of slopes is by: a site's active or reactive power, or a device's target.
+COLUMN = np.dtype(
+    [
+        *((name, np.int64) for name in ("first_terminal", "terminals", "control")),
+        ("direction", complex),  # of each terminal's power, in pu
+        ("control_share", float),  # how far the input of its control moves
+    ]
+)
+NO_CONTROL = -1
+
+
+class Quantities(NamedTuple):
+    """Quantity q depends on the places ``place[start[q]:start[q + 1]]``, which its terms' slots number."""
+
+    sums: Sums
+    start: np.ndarray
+    place: np.ndarray
+    signed_from: int  # quantities from here on are always the active part of their first phasor
+
+    @classmethod
+    def of(cls, sums: Sums, signed_from: int) -> Quantities:
+        row, place = dependencies(sums).T
+        width = int(place.max(initial=0)) + 1
+        keys = np.unique(row // _ROWS * width + place)
+        start = np.searchsorted(keys, np.arange(len(sums.start) // _ROWS + 1) * width)
+        slotted = with_slots(sums, lambda row, place: np.searchsorted(keys, row // _ROWS * width + place))
+        return cls(slotted, start, keys % width, signed_from)
+
+
+class Point(NamedTuple):
+    """Solved steps."""
+
+    inputs: Steps
+    orders: Orders
+    states: np.ndarray
+
+
+@jit
+def measure(quantities: Quantities, states: np.ndarray, values: np.ndarray) -> None:
+    for group in range(len(states)):
+        state, rows = states[group], values[group * LANES : (group + 1) * LANES]
+        for q in range(values.shape[1]):
+            first, second = _phasors(quantities.sums, q, state)
+            one, other = dot(first, first), dot(second, second)
+            value = sqrt(where_at_most(other, one, one, other))
+            if q >= quantities.signed_from:
+                voltage = value_of(quantities.sums, _ROWS * q + FIRST_VOLTAGE, state)
+                value = dot(first, voltage) / sqrt(dot(voltage, voltage))
+            write_column(rows, q, value)
+
+
+@jit
+def slopes(
+    equations: Equations,
+    controls: Controls | None,
+    point: Point,
+    quantities: Quantities,
+    columns: np.ndarray,
+    active_from: int,
+    work: Workspace,
+    weights: np.ndarray,
+    values: np.ndarray,
+    slope: np.ndarray,
+    own: np.ndarray,
+) -> None:
+    """Fill `values` (steps, quantities) and `slope` (steps, quantities, columns), with one solve for each column.
+
+    Quantities from `active_from` on are taken as their active part. `own` (steps, columns) gets how far each column
+    moves the complex voltage across its first terminal.
+    """
+    steps, loads, x = np.empty(LANES, np.int64), equations.loads, work.mismatch
+    for group in range(len(point.states)):
+        state, rows = point.states[group], slice(group * LANES, (group + 1) * LANES)
+        take_steps(steps, group, len(values))
+        _linearise(equations, controls, point, steps, state, work)
+        for q in range(values.shape[1]):
+            write_column(values[rows], q, _weigh(quantities, q, q >= active_from, state, weights))
+        for j in range(len(columns)):
+            clear(x, 0, len(loads.start))
+            _push(equations, columns[j], state, work)
+            clear(x, loads.free, loads.ground + 1)
+            substitute(equations.pattern, work.blocks, x)
+            _write_slopes(quantities, weights, x, slope[rows], j)
+            write_column(own[rows], j, _own_change(equations, columns[j], state, x))
+
+
+@jit
+def gradients(
+    equations: Equations,
+    controls: Controls | None,
+    point: Point,
+    quantities: Quantities,
+    columns: np.ndarray,
+    chosen: np.ndarray,
+    work: Workspace,
+    weights: np.ndarray,
+    slope: np.ndarray,
+) -> None:
+    """Fill `slope` (steps, columns) for one `chosen` quantity a step, with one solve of the transposed matrix."""
+    steps, loads, x = np.empty(LANES, np.int64), equations.loads, work.mismatch
+    for group in range(len(point.states)):
+        state = point.states[group]
+        take_steps(steps, group, len(chosen))
+        _linearise(equations, controls, point, steps, state, work)
+        clear(x, 0, len(loads.start))
+        for lane in range(LANES):
+            q = chosen[steps[lane]]
+            _weigh(quantities, q, q >= quantities.signed_from, state, weights)
+            for entry in range(quantities.start[q], quantities.start[q + 1]):
+                for side in range(2):
+                    x[(2 * quantities.place[entry] + side) * LANES + lane] = weights[(2 * entry + side) * LANES + lane]
+        clear(x, loads.free, loads.ground + 1)
+        substitute_transposed(equations.pattern, work.blocks, x)
+        for j in range(len(columns)):
+            write_column(slope[group * LANES : (group + 1) * LANES], j, _pull(equations, columns[j], state, work))
+
+
+@part
+def _linearise(
+    equations: Equations, controls: Controls | None, point: Point, steps: np.ndarray, state: np.ndarray, work: Workspace
+) -> None:
+    loads = equations.loads
+    read_power(loads, point.inputs, steps, work.power)
+    assemble(equations, state, work)
+    # A state from pandapower may hold elements that the circuit lacks. What they draw counts as constant power.
+    for place in range(loads.free):
+        voltage = load(state, place)
+        change = scaled(times(load(work.mismatch, place), voltage), 1.0 / (dot(voltage, voltage) + _NEAR_GROUND))
+        add_block(work.blocks, place, (change, (change[1], 0.0 - change[0])), 1.0)
+    if controls is not None:
+        first, never = loads.ground + 1, spread(0.0)
+        assemble_controls(
+            controls, point.orders, steps, first, never, work.power, state, work.mismatch, work.blocks, work.by_input
+        )
+    factorise(equations.pattern, work.blocks)
+
+
+@inlined
+def _phasors(sums: Sums, q: int, state: np.ndarray) -> tuple[Phasors, Phasors]:
+    return value_of(sums, _ROWS * q + FIRST, state), value_of(sums, _ROWS * q + SECOND, state)
+
+
+@part
+def _weigh(quantities: Quantities, q: int, active: bool, state: np.ndarray, weights: np.ndarray) -> Lanes:
+    """Write a quantity's derivatives by the places that it depends on, and return its value."""
+    sums, value = quantities.sums, spread(0.0)
+    clear(weights, quantities.start[q], quantities.start[q + 1])
+    first, second = _phasors(sums, q, state)
+    first_leads = where_at_most(dot(second, second), dot(first, first), 1.0, 0.0)
+    for side in range(2):
+        phasor, leads = (second, 1.0 - first_leads) if side else (first, first_leads)
+        along = value_of(sums, _ROWS * q + FIRST_VOLTAGE + side, state) if active else phasor
+        per_size = leads / sqrt(dot(along, along) + _TINY)
+        along = scaled(along, per_size)
+        value = value + dot(along, phasor)
+        _add_weights(sums, _ROWS * q + side, along, state, weights)
+        if active:  # the voltage turns, too
+            across = 0.0 - along[1], along[0]
+            turning = scaled(across, dot(across, phasor) * per_size)
+            _add_weights(sums, _ROWS * q + FIRST_VOLTAGE + side, turning, state, weights)
+    return value
+
+
+@inlined
+def _add_weights(sums: Sums, row: int, along: Phasors, state: np.ndarray, weights: np.ndarray) -> None:
+    for k in range(sums.start[row], sums.start[row + 1]):
+        factor = sums.terms[k]["factor"]
+        add(weights, sums.terms[k]["slot"], times(along, (spread(factor.real), spread(-factor.imag))), 1.0)
+    for k in range(sums.varying_start[row], sums.varying_start[row + 1]):
+        varied, by_variable = varying_parts(sums.varying[k], state)
+        add(weights, sums.varying[k]["slot"], times(along, (varied[0], 0.0 - varied[1])), 1.0)
+        add(weights, sums.varying[k]["device_slot"], (spread(0.0), dot(along, by_variable)), 1.0)
+
+
+@inlined
+def _write_slopes(quantities: Quantities, weights: np.ndarray, x: np.ndarray, slope: np.ndarray, column: int) -> None:
+    for q in range(slope.shape[1]):
+        change = spread(0.0)
+        for entry in range(quantities.start[q], quantities.start[q + 1]):
+            change = change + dot(load(weights, entry), load(x, quantities.place[entry]))
+        for lane in range(LANES):
+            if lane < len(slope):
+                slope[lane, q, column] = lane_of(change, lane)
+
+
+@inlined
+def _extra_current(terminal: np.void, column: np.void, state: np.ndarray) -> Phasors:
+    voltage, squared = voltage_across(terminal, state)
+    return scaled(times((spread(column["direction"].real), spread(-column["direction"].imag)), voltage), 1.0 / squared)
+
+
+@inlined
+def _push(equations: Equations, column: np.void, state: np.ndarray, work: Workspace) -> None:
+    """Write what a unit of the column takes from each mismatch."""
+    loads, x = equations.loads, work.mismatch
+    for k in range(column["first_terminal"], column["first_terminal"] + column["terminals"]):
+        current = _extra_current(loads.terminals[k], column, state)
+        add(x, loads.terminals[k]["first"], current, -1.0)
+        add(x, loads.terminals[k]["second"], current, 1.0)
+    if column["control"] != NO_CONTROL:
+        moved = scaled(load(work.by_input, column["control"]), spread(-column["control_share"]))
+        store(x, loads.ground + 1 + column["control"], moved)
+
+
+@inlined
+def _pull(equations: Equations, column: np.void, state: np.ndarray, work: Workspace) -> Lanes:
+    """What `_push` would write, times the solution of the transposed matrix."""
+    loads, x, total = equations.loads, work.mismatch, spread(0.0)
+    for k in range(column["first_terminal"], column["first_terminal"] + column["terminals"]):
+        terminal = loads.terminals[k]
+        total = total - dot(_extra_current(terminal, column, state), voltage_across(terminal, x)[0])
+    if column["control"] != NO_CONTROL:
+        moved = dot(load(work.by_input, column["control"]), load(x, loads.ground + 1 + column["control"]))
+        total = total - moved * column["control_share"]
+    return total
+
+
+@inlined
+def _own_change(equations: Equations, column: np.void, state: np.ndarray, x: np.ndarray) -> Lanes:
+    """The length of [Δθ, Δ|U|]."""
+    if not column["terminals"]:
+        return zero()[0]
+    terminal = equations.loads.terminals[column["first_terminal"]]
+    (voltage, squared), change = voltage_across(terminal, state), voltage_across(terminal, x)[0]
+    radial, turning = dot(voltage, change), dot((0.0 - voltage[1], voltage[0]), change)
+    return sqrt((radial * radial + turning * turning / squared) / squared)

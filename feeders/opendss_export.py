@@ -1,0 +1,97 @@
+"""One solved step of an unbalanced feeder, as an OpenDSS script that needs no other file."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from feeders.demand import Demand, ElementScaling
+from feeders.feeder import Feeder
+from feeders.flow import PowerFlow
+from feeders.inverter import Inverter
+from feeders.model.balanced import INVERTER
+from feeders.model.rows import GROUND
+from feeders.readers.opendss.circuit import ORIGIN, POWER_TABLES
+from feeders.readers.opendss.edits import array
+from feeders.readers.opendss.inventory import LABEL, VOLTAGE_CONTROLLED
+from feeders.readers.opendss.survey import Element, Survey, controlled_by
+from feeders.service import Service
+
+CONSTANT_POWER = "model=1 vminpu=0.01 vmaxpu=10 vlowpu=0.001 status=fixed"
+_SOLVE = ("set mode=snapshot loadmult=1 genmult=1", "set controlmode=off maxiterations=500 tolerance=1e-8", "solve")
+
+
+def script_of(feeder: Feeder, flow: PowerFlow, site_names: Sequence[str]) -> str:
+    """The first step of `flow`. Taps, capacitors and inverters are fixed where it has them, and each site is a load."""
+    assert flow.demand is not None
+    commands = [*_circuit(feeder, flow, flow.demand), *_sites(feeder, flow, flow.demand, site_names), *_SOLVE]
+    return "\n".join(["clear", *commands, ""])
+
+
+def _circuit(feeder: Feeder, flow: PowerFlow, demand: Demand) -> Iterator[str]:
+    net, origin = feeder.net, feeder.net[ORIGIN]
+    found = origin.surveyed(net)[0]
+    yield from origin.script.commands
+    yield from origin.commands_for(net)
+    yield "! The state at this step"
+    for control in found.of_kind("invcontrol"):
+        yield f'edit "{control.label}" enabled=no'
+    if demand.source_scale is not None:
+        for label, vm_pu in zip(net.ext_grid[LABEL], net.ext_grid.vm_pu, strict=True):
+            yield f'edit "{label}" pu={vm_pu * demand.source_scale[0]:.12g}'
+    yield from _positions(found, feeder.positions(flow).iloc[0].to_dict())
+
+    scaling, inverter_kva = ElementScaling(net, feeder.groups), iter(flow.inverter_kva[0])
+    for table in POWER_TABLES:
+        drawn_kva = 1000 * scaling.power_mva(net, table) @ scaling.weights(demand)[0]
+        rows = net[table].reindex(columns=[LABEL, "bus", "in_service", INVERTER])
+        for (label, bus, live, inverter), kva in zip(rows.itertuples(index=False), drawn_kva, strict=True):
+            if isinstance(inverter, Inverter) and live and bus in feeder.circuit.wiring:
+                kva += next(inverter_kva)
+            yield from _power(found.elements[label], kva) if live else [f'edit "{label}" enabled=no']
+
+
+def _positions(found: Survey, positions: dict[str, float]) -> Iterator[str]:
+    """A device that we do not move stays as in the circuit's own snapshot."""
+    for control in found.of_kind("regcontrol", "capcontrol"):
+        if (element := controlled_by(control, found)) is None:
+            continue
+        if control.kind == "regcontrol":
+            winding = control["tapwinding"]
+            tap = positions.get(element.label, element["tap"][winding - 1])
+            yield f'edit "{element.label}" wdg={winding} tap={tap:.12g}'
+        else:
+            closed = positions.get(element.label, sum(element["states"]) * element.closed)
+            yield f'close "{element.label}" 1'
+            yield f'edit "{element.label}" states={array(1.0 * (np.arange(len(element["states"])) < closed))}'
+
+
+def _power(element: Element, drawn_kva: complex) -> Iterator[str]:
+    power = f"kw={-drawn_kva.real:.12g} kvar={-drawn_kva.imag:.12g}"
+    if element.kind == "load":
+        yield f'edit "{element.label}" kw={drawn_kva.real:.12g} kvar={drawn_kva.imag:.12g}'
+    elif element.kind == "generator" and element["model"] == VOLTAGE_CONTROLLED:
+        limits = f"maxkvar={element['maxkvar']} minkvar={element['minkvar']}"  # which a new kW would reset
+        yield f'edit "{element.label}" kw={-drawn_kva.real:.12g} {limits}'
+    elif element.kind == "generator":
+        yield f'edit "{element.label}" {power}'
+    else:  # a PV system or a storage unit cannot simply be told its power
+        keys = " ".join(f"{key}={element[key]}" for key in ("phases", "conn", "kv", "model", "vminpu", "vmaxpu"))
+        yield f'edit "{element.label}" enabled=no'
+        yield f'new "generator.{element.kind}_{element.name}" bus1="{element["bus1"]}" {keys} {power}'
+
+
+def _sites(feeder: Feeder, flow: PowerFlow, demand: Demand, names: Sequence[str]) -> Iterator[str]:
+    services, nodes = demand.services or [Service()] * len(names), feeder.circuit.node_names or []
+    inverter_kva = iter(flow.inverter_kva[0, len(feeder.circuit.inverters) :])
+    for number, (name, bus, service) in enumerate(zip(names, demand.buses, services, strict=True)):
+        kva = complex(demand.p_kw[0, number], demand.q_kvar[0, number]) + (
+            next(inverter_kva) if service.inverter else 0
+        )
+        pairs, label = feeder.pairs_of(bus, service), f"site{number + 1}_{re.sub(r'[^A-Za-z0-9]+', '_', name)}"
+        power = f"kv={feeder.net.bus.vn_kv[bus]:.6g} kw={kva.real / len(pairs):.12g} kvar={kva.imag / len(pairs):.12g}"
+        for part, (first, second) in enumerate(pairs, 1):
+            other = "0" if second == GROUND else nodes[second].rpartition(".")[2]
+            yield f'new load.{label}_{part} bus1="{nodes[first]}.{other}" phases=1 {power} {CONSTANT_POWER}'

@@ -1,0 +1,140 @@
+"""Read an OpenDSS circuit, check it against OpenDSS, and say what was assumed."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from feeders.demand import FIXED
+from feeders.errors import FeederError
+from feeders.model.balanced import INVERTER
+from feeders.readers.network import Network
+from feeders.readers.opendss.check import Agreement, check_balanced, check_unbalanced
+from feeders.readers.opendss.circuit import ORIGIN, Origin
+from feeders.readers.opendss.controls import controlled_ends
+from feeders.readers.opendss.edits import array
+from feeders.readers.opendss.inventory import LABEL, UNRATED_KA, inventory
+from feeders.readers.opendss.script import read_script
+from feeders.readers.opendss.survey import TRANSFORMERS, Survey, survey
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+_DEFAULT_BASES_FIT = 0.005  # how near OpenDSS's default bases must be to the windings' ratings
+_PLAUSIBLE_PU = (0.7, 1.3)
+_ACT_ONCE = (
+    "storagecontroller",
+    "expcontrol",
+    "gendispatcher",
+    "espvlcontrol",
+    "swtcontrol",
+    "relay",
+    "recloser",
+    "fuse",
+)
+
+
+class OpenDssNetwork(Network):
+    """`tables` lists the circuit's elements. `net` is its balanced equivalent, where that agrees with OpenDSS."""
+
+    _inventory: pandapowerNet
+    agreement: Agreement
+
+    def __init__(self, tables: pandapowerNet, notes: list[str], agreement: Agreement) -> None:
+        vars(self).update(_inventory=tables, notes=notes, agreement=agreement, files=tables[ORIGIN].script.files)
+
+    def __repr__(self) -> str:
+        return f"<OpenDSS circuit {self.tables.name} of {len(self.tables.bus):,} buses>"
+
+    @property
+    def tables(self) -> pandapowerNet:
+        return self._inventory
+
+    @cached_property
+    def net(self) -> pandapowerNet:
+        net = copy.deepcopy(self.tables)
+        found, inverters = net.pop(ORIGIN).found, net.sgen.pop(INVERTER) if INVERTER in net.sgen else None
+        net.switch["z_ohm"] = net.switch.z_ohm.where(net.switch.in_ka.notna(), 0.0)
+        try:
+            gap_pu = check_balanced(net, found, self.agreement)
+        except FeederError as error:
+            raise FeederError(f"{net.name}: {error}") from None
+        for table in ("ext_grid", "line", "trafo", "impedance", "switch", "load", "sgen", "storage"):
+            net[table] = net[table].drop(columns=LABEL, errors="ignore")
+        if inverters is not None:
+            net.sgen[INVERTER] = inverters
+        self.notes.append(
+            f"The circuit is solved as a balanced equivalent, which is within {gap_pu:.1g} pu of OpenDSS at its own "
+            "load. Its regulators and capacitors stay where that load leaves them, and its source has no impedance."
+        )
+        return net
+
+
+def read(path: Path, voltage_bases_kv: Sequence[float] | None = None) -> Network:
+    script = read_script(path)
+    bases: tuple[str, ...] = () if script.sets_voltage_bases else ("calcvoltagebases",)
+    if voltage_bases_kv:
+        bases = (f"set voltagebases={array(np.array(voltage_bases_kv))}", "calcvoltagebases")
+    found = survey(script, bases)
+    if not any(found.base_kv.values()):
+        found = survey(script, bases := ("calcvoltagebases",))
+    if not found.of_kind("vsource"):
+        raise FeederError("the circuit has no source; enable a Vsource")
+    if not (script.sets_voltage_bases or voltage_bases_kv):
+        _check_default_bases(found)
+
+    tables = inventory(found, script.coordinates)
+    tables[ORIGIN] = Origin(script, bases, found, copy.deepcopy(tables))
+    agreement = check_unbalanced(tables)
+    return OpenDssNetwork(tables, [*_notes(tables, found, agreement), *script.notes], agreement)
+
+
+def _check_default_bases(found: Survey) -> None:
+    """OpenDSS falls back on a few North American voltages, against which other circuits read as far out of band."""
+    rated = [(one.buses[0], one["basekv"], one.phases) for one in found.of_kind("vsource")]
+    rated += [
+        (bus, kv, one.phases)
+        for one in found.of_kind(*TRANSFORMERS)
+        for bus, kv in zip(one.buses, one["kv"], strict=True)
+    ]
+    levels = {bus: kv * (3**0.5 if phases == 1 else 1) for bus, kv, phases in rated}
+    if any(abs(kv / (found.base_kv[bus] or np.inf) - 1) > _DEFAULT_BASES_FIT for bus, kv in levels.items()):
+        likely = sorted({float(f"{kv:.4g}") for kv in levels.values()}, reverse=True)
+        raise FeederError(
+            "the script sets no voltage bases; give the nominal line-to-line voltages as feeder.voltage_bases_kv. "
+            f"Its sources and windings are rated {likely}"
+        )
+
+
+def _notes(tables: pandapowerNet, found: Survey, agreement: Agreement) -> Iterator[str]:
+    yield f"At the circuit's own load our voltages are within {agreement.gap_pu:.1g} pu of OpenDSS's."
+    if unrated := int((tables.line.max_i_ka >= UNRATED_KA).sum()):
+        yield (
+            f"{unrated:,} of the {len(tables.line):,} lines state no NormAmps, and are unrated: OpenDSS's default of "
+            "400 A is not used. [[feeder.line]] can rate them."
+        )
+    judged_pu = agreement.judged_pu
+    if len(odd := judged_pu[~judged_pu.between(*_PLAUSIBLE_PU)]):
+        yield (
+            f'Bus "{tables.bus.name[odd.index[0]]}" is at {odd.iloc[0]:.2f} pu of its base, one of {len(odd):,} such '
+            "voltages. Check the voltage bases; feeder.voltage_bases_kv replaces them."
+        )
+    if found.hunts:
+        yield "OpenDSS's controls find no rest at the circuit's own load."
+    if not found.controls_act and found.of_kind("regcontrol", "capcontrol", "invcontrol"):
+        yield "The script sets ControlMode=off, so its regulators, capacitors and inverters do not act."
+    conductors = tables[ORIGIN].surveyed(tables)[1]
+    if still := controlled_ends(found, conductors).unmodelled + [one.label for one in found.of_kind(*_ACT_ONCE)]:
+        yield (
+            f"{len(still):,} controls, such as {still[0]}, are not followed: what they control stays as at the "
+            "circuit's own load."
+        )
+    if storage := found.of_kind("storage"):
+        yield f"{len(storage):,} storage units hold their stated power. To dispatch one, make it a microgrid."
+    if fixed := int((tables.load.get(FIXED) == "pq").sum()) if len(tables.load) else 0:
+        yield f"{fixed:,} loads have status=fixed, and follow neither load_scale nor a profile."

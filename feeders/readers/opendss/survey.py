@@ -1,0 +1,303 @@
+"""All that we take from OpenDSS, as plain data: each element's own admittances, and the circuit's own snapshot."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from feeders.errors import FeederError
+from feeders.readers.opendss.script import Script
+from feeders.readers.opendss.session import compiled
+
+PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer")
+TRANSFORMERS = ("transformer", "autotrans")
+CONVERTING = ("load", "generator", "pvsystem", "storage")
+_WIRED = (*PASSIVE, *CONVERTING, "vsource", "isource")
+_LINE_DATA = ("linecode", "linegeometry", "wiredata", "cndata", "tsdata")
+_KM_PER_UNIT = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
+_TOLERANCES = (1e-9, 1e-7, 1e-6)
+_CONTROLS_OFF = -1
+_DEFAULT_AMPS = 400.0
+_TRIAL_TAPS = 3
+
+
+@dataclass
+class Element:
+    """`keys` holds OpenDSS's properties under their lower-case names, and `stated` those that the script set."""
+
+    kind: str
+    name: str
+    keys: dict[str, Any]
+    stated: frozenset[str]
+    buses: list[str] = field(default_factory=list)
+    nodes: np.ndarray = field(default_factory=lambda: np.empty((0, 0), int))  # (terminals, conductors); -1 is ground
+    phases: int = 0
+    admittance_s: np.ndarray = field(default_factory=lambda: np.empty((0, 0), complex))
+    opened: np.ndarray = field(default_factory=lambda: np.empty((0, 0), bool))  # (terminals, phases)
+    trials: list[tuple[float, np.ndarray]] = field(default_factory=list)  # if controlled: other positions' admittances
+
+    @property
+    def label(self) -> str:
+        return f"{self.kind}.{self.name}"
+
+    @property
+    def enabled(self) -> bool:
+        return bool(self.keys.get("enabled", True))
+
+    @property
+    def closed(self) -> bool:
+        """Whether any conductor passes through."""
+        return self.enabled and not self.opened[:2].any(axis=0).all()
+
+    def __getitem__(self, key: str) -> Any:
+        return self.keys[key]
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Point k holds from ``k * interval_h`` on, unless the points have `hours` of their own."""
+
+    active: np.ndarray
+    reactive: np.ndarray | None
+    interval_h: float
+    hours: np.ndarray
+    actual: bool
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Elements are by their label, in the script's order. The snapshot has its InvControls off."""
+
+    elements: dict[str, Element]
+    node_names: list[str]
+    base_kv: dict[str, float]  # by bus, line to line
+    legal_kv: list[float]
+    voltage_v: np.ndarray
+    import_kw: float
+    loss_kw: float
+    frequency_hz: float
+    load_multiplier: float
+    controls_act: bool
+    hunts: bool
+    shapes: dict[str, Shape]
+    curves: dict[str, np.ndarray]  # (points, 2)
+
+    def of_kind(self, *kinds: str) -> list[Element]:
+        """The enabled elements of these kinds, one kind after another."""
+        return [one for kind in kinds for one in self.elements.values() if one.kind == kind and one.enabled]
+
+
+def survey(script: Script, more: Sequence[str] = ()) -> Survey:
+    with compiled(script, more) as dss:
+        controls_act = dss.Solution.ControlMode() != _CONTROLS_OFF
+        inverter_controls = _described(dss, "invcontrol")
+        for control in inverter_controls.values():
+            dss.Text.Command(f'edit "{control.label}" enabled=no')
+        hunts = _solve_snapshot(dss, controls_act)
+        elements = _elements(dss) | inverter_controls
+        found = Survey(
+            elements=elements,
+            node_names=[name.lower() for name in dss.Circuit.YNodeOrder()],
+            base_kv=dict(_bases(dss)),
+            legal_kv=list(dss.Settings.VoltageBases()),
+            voltage_v=_complex(dss.Circuit.YNodeVArray()),
+            import_kw=_import_kw(dss),
+            loss_kw=dss.Circuit.Losses()[0] / 1000,
+            frequency_hz=dss.Solution.Frequency(),
+            load_multiplier=dss.Solution.LoadMult(),
+            controls_act=controls_act,
+            hunts=hunts,
+            shapes=dict(_shapes(dss)),
+            curves={
+                name: np.column_stack([dss.XYCurves.XArray(), dss.XYCurves.YArray()]) for name in _each(dss.XYCurves)
+            },
+        )
+        _try_other_positions(dss, found)
+    return found
+
+
+def _solve_snapshot(dss: Any, controls_act: bool) -> bool:
+    """Solve, and leave the controls off. Returns whether they were still hunting."""
+    from opendssdirect import DSSException
+
+    dss.Text.Command(f"set mode=snapshot controlmode={'static' if controls_act else 'off'}")
+    dss.Text.Command("set maxiterations=500 maxcontroliter=200 tolerance=1e-6")
+    hunts = False
+    try:
+        dss.Solution.Solve()
+    except DSSException as error:
+        if "control iterations" not in str(error).lower():
+            raise
+        hunts = True
+    dss.Text.Command("set controlmode=off")
+    for tolerance in _TOLERANCES:
+        dss.Solution.Convergence(tolerance)
+        dss.Solution.Solve()
+        if dss.Solution.Converged() and np.isfinite(dss.Circuit.YNodeVArray()).all():
+            return hunts
+    raise FeederError("OpenDSS finds no solution at the circuit's own load, so nothing can be checked; make it solve")
+
+
+def _import_kw(dss: Any) -> float:
+    return -sum(sum(dss.CktElement.Powers()[::2]) for _ in _each(dss.Vsources))
+
+
+def _each(collection: Any) -> Iterator[str]:
+    """Make each enabled member the active one in turn."""
+    more = collection.First()
+    while more:
+        yield collection.Name().lower()
+        more = collection.Next()
+
+
+def _complex(parts: Sequence[float]) -> np.ndarray:
+    return np.array(parts, dtype=float).view(complex)
+
+
+def _admittance(dss: Any) -> np.ndarray:
+    values = _complex(dss.CktElement.YPrim())
+    return values.reshape(round(len(values) ** 0.5), -1).T  # OpenDSS stores it by columns
+
+
+def _described(dss: Any, kind: str) -> dict[str, Element]:
+    dss.Circuit.SetActiveClass(kind)
+    if not dss.ActiveClass.Count():
+        return {}
+    stated = json.loads(dss.ActiveClass.ToJSON(0), strict=False)
+    # All the properties of thousands of lines would be slow to write out, and `_add_line` reads those that we need.
+    every = stated if kind in ("line", *_LINE_DATA) else json.loads(dss.ActiveClass.ToJSON(1), strict=False)
+    elements = [
+        Element(
+            kind, keys["Name"].lower(), {k.lower(): v for k, v in keys.items()}, frozenset(k.lower() for k in given)
+        )
+        for keys, given in zip(every, stated, strict=True)
+    ]
+    return {element.label: element for element in elements}
+
+
+def _elements(dss: Any) -> dict[str, Element]:
+    labels = [label.lower() for label in dss.Circuit.AllElementNames()]
+    kinds = {label.partition(".")[0] for label in labels}
+    described: dict[str, Element] = {}
+    for kind in kinds & {*_WIRED, "regcontrol", "capcontrol"} | set(_LINE_DATA):
+        described |= _described(dss, kind)
+    elements = {}
+    for label in labels:
+        dss.Circuit.SetActiveElement(label)
+        kind, _, name = label.partition(".")
+        element = elements[label] = described.get(label) or Element(kind, name, {}, frozenset())
+        element.keys["enabled"] = dss.CktElement.Enabled()
+        element.buses = [bus.partition(".")[0].lower() for bus in dss.CktElement.BusNames()]
+        if kind in _WIRED:
+            _add_wiring(dss, element)
+        if kind == "line":
+            _add_line(dss, element, described)
+        elif kind in TRANSFORMERS:
+            _add_windings(dss, element)
+        elif kind == "pvsystem" and element.enabled:
+            dss.PVsystems.Name(name)
+            element.keys.update(kw=dss.PVsystems.kW(), kvar=dss.PVsystems.kvar())
+        elif kind == "storage":
+            element.keys.update({key: float(dss.Properties.Value(key)) for key in ("kw", "kvar")})
+        elif kind == "generator":
+            element.keys["multiplier"] = dss.Solution.GenMult()
+    return elements
+
+
+def _add_wiring(dss: Any, element: Element) -> None:
+    active, terminals = dss.CktElement, len(element.buses)
+    element.phases = active.NumPhases()
+    element.opened = np.zeros((terminals, element.phases), bool)
+    for terminal in range(terminals):
+        if active.IsOpen(terminal + 1, 0):
+            element.opened[terminal] = [active.IsOpen(terminal + 1, phase + 1) for phase in range(element.phases)]
+    if element.enabled:
+        element.nodes = np.reshape(active.NodeRef(), (terminals, -1)) - 1
+        if element.kind in (*PASSIVE, "vsource"):
+            element.admittance_s = _admittance(dss)
+
+
+def _add_line(dss: Any, line: Element, described: dict[str, Element]) -> None:
+    lines, keys = dss.Lines, line.keys
+    lines.Name(line.name)
+    length, square = lines.Length(), (line.phases, line.phases)
+    keys["impedance_ohm"] = length * (np.reshape(lines.RMatrix(), square) + 1j * np.reshape(lines.XMatrix(), square))
+    keys["capacitance_nf"] = length * np.reshape(lines.CMatrix(), square)
+    keys.update(
+        length_km=length * _KM_PER_UNIT.get(lines.Units(), 1.0), switch=lines.IsSwitch(), linecode=lines.LineCode()
+    )
+    code = described.get(f"linecode.{keys['linecode'].lower()}")
+    from_wires = bool(lines.Geometry() or lines.Spacing())  # a wire has no rating unless it states one
+    amps = lines.NormAmps()
+    stated = amps != _DEFAULT_AMPS or from_wires or "normamps" in (code.stated if code else line.stated)
+    keys["normamps"] = amps if stated and amps > 0 else np.nan
+
+
+def _add_windings(dss: Any, transformer: Element) -> None:
+    """Each winding's properties, as lists."""
+    windings: dict[str, list[Any]] = {
+        key: [] for key in ("kv", "kva", "tap", "%r", "mintap", "maxtap", "numtaps", "conn")
+    }
+    for winding in range(len(transformer.buses)):
+        dss.Properties.Value("wdg", str(winding + 1))
+        for key, values in windings.items():
+            value = dss.Properties.Value(key)
+            values.append(value.strip().lower() if key == "conn" else float(value))
+    transformer.keys.update(
+        windings, xhl=float(dss.Properties.Value("xhl" if transformer.kind == "transformer" else "xhx"))
+    )
+
+
+def _bases(dss: Any) -> Iterator[tuple[str, float]]:
+    for number, name in enumerate(dss.Circuit.AllBusNames()):
+        dss.Circuit.SetActiveBusi(number)
+        yield name.lower(), dss.Bus.kVBase() * 3**0.5
+
+
+def _shapes(dss: Any) -> Iterator[tuple[str, Shape]]:
+    shapes = dss.LoadShape
+    for name in _each(shapes):
+        active, reactive = np.array(shapes.PMult()), np.array(shapes.QMult())
+        has_reactive = len(reactive) == len(active) and (len(active) > 1 or reactive.any())
+        hours = np.array(shapes.TimeArray())
+        yield (
+            name,
+            Shape(active, reactive if has_reactive else None, shapes.HrInterval(), hours, bool(shapes.UseActual())),
+        )
+
+
+def controlled_by(control: Element, found: Survey) -> Element | None:
+    """The transformer or capacitor that a RegControl or CapControl moves, if it is in service."""
+    kinds, key = (TRANSFORMERS, "transformer") if control.kind == "regcontrol" else (("capacitor",), "capacitor")
+    name = str(control[key]).lower()
+    labels = (name, *(f"{kind}.{name}" for kind in kinds))
+    return next((one for label in labels if (one := found.elements.get(label)) and one.enabled), None)
+
+
+def _try_other_positions(dss: Any, found: Survey) -> None:
+    """Record the admittances of regulators at other taps, and of switched capacitors with all their steps closed."""
+    tapped = {}
+    for control in found.of_kind("regcontrol"):
+        if transformer := controlled_by(control, found):
+            winding = control["tapwinding"] - 1
+            taps = np.linspace(transformer["mintap"][winding], transformer["maxtap"][winding], _TRIAL_TAPS + 2)
+            tapped[transformer.label] = winding, taps[np.argsort(-np.abs(taps - transformer["tap"][winding]))]
+    capacitors = {one.label: one for control in found.of_kind("capcontrol") if (one := controlled_by(control, found))}
+    for label, capacitor in capacitors.items():
+        dss.Text.Command(f'close "{label}" 1')
+        dss.Text.Command(f'edit "{label}" states=[{"1 " * len(capacitor["states"])}]')
+
+    dss.Solution.MaxIterations(1)
+    for trial in range(_TRIAL_TAPS if tapped or capacitors else 0):
+        positions = {label: float(len(one["states"])) for label, one in capacitors.items()}
+        for label, (winding, taps) in tapped.items():
+            positions[label] = float(taps[trial])
+            dss.Text.Command(f'edit "{label}" wdg={winding + 1} tap={positions[label]!r}')
+        dss.Solution.SolveNoControl()  # which works the admittances out again
+        for label, position in positions.items():
+            dss.Circuit.SetActiveElement(label)
+            found.elements[label].trials.append((position, _admittance(dss)))
