@@ -6,10 +6,11 @@ Limits are in kW at a site's meter: ``p_min_kw <= grid_kw <= p_max_kw``, with im
 from dms.policies.independent import IndependentPolicy
 from dms.policies.joint import JointPolicy, StaticPolicy
 from dms.policies.requested import RequestedPolicy
-from dms.policy import Connection, Limits, NoPolicy, Outlook, Policy
+from dms.policy import Bounds, Connection, Limits, NoPolicy, Outlook, Policy
 from dms.sensitivity import Sensitivity, sensitivity
 
 __all__ = [
+    "Bounds",
     "Connection",
     "IndependentPolicy",
     "JointPolicy",

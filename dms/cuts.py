@@ -2,7 +2,8 @@
 
 A step's limits are one vector, its *box*: the n import limits, then the n export limits, all as
 magnitudes in kW. A *position* is a point of the box: for each site, 0 is its full export and 1 its
-full import. A *cut* says that one constraint must hold at one position: ``use · box <= room``.
+full import. Devices add a coordinate each, from the top of their band to the bottom.
+A *cut* says that one constraint must hold at one position: ``use · box <= room``.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ class Cuts(NamedTuple):
 
     step: np.ndarray
     constraint: np.ndarray
-    position: np.ndarray  # (cuts, n)
+    position: np.ndarray  # (cuts, n + devices)
     use: np.ndarray  # (cuts, 2n), per kW, never negative
     room: np.ndarray
     touch: np.ndarray  # a site with less than this share of the largest use is a bystander

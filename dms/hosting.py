@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
-from dms.constraints import constraint_labels
-from dms.policy import NO_SOLUTION
-from feeders import Demand, Feeder, PowerFlow
+from dms.constraints import Watchlist
+from dms.policy import NO_SOLUTION, Bounds
+from feeders import Demand, Feeder, Service
 
 _PRECISION = 1e-5
+_LEAST_ROOM = 1e-8  # above the power flow's own error
 _CEILING_KW = 1e7
 _CHUNK_VALUES = 2_000_000
 
@@ -29,31 +31,28 @@ class Hosting:
     """Capacities under the AC power flow, for one bus at a time on top of `demand`.
 
     Where the feeder breaks a bound without the addition, the addition may not make it worse. Steps
-    with no power flow are left out.
+    with no power flow are left out. Devices are tried at the top and at the bottom of their bands.
 
     Parameters
     ----------
     drawn_per_kw : (steps,)
         What a kW of capacity draws at each step; negative for generation.
+    service
+        How the addition is wired. Its inverter is that of one kW of capacity, and grows with it.
     """
 
     def __init__(
-        self, feeder: Feeder, demand: Demand, drawn_per_kw: np.ndarray, v_min_pu: float, v_max_pu: float
+        self, feeder: Feeder, demand: Demand, drawn_per_kw: np.ndarray, bounds: Bounds, service: Service | None = None
     ) -> None:
-        self._feeder, self._rated = feeder, feeder.branches.rated.to_numpy()
-        self._chunk = max(1, _CHUNK_VALUES // len(feeder.buses))
-        steps = np.flatnonzero(drawn_per_kw)
-        base = [self._values(feeder.solve(demand[part])) for part in self._chunks(steps)]
-        solved = np.isfinite(np.vstack(base)).all(axis=1)
-        self._steps, self._base = steps[solved], np.vstack(base)[solved]
-        self._demand, self._drawn_per_kw = demand[self._steps], drawn_per_kw[self._steps]
-        buses, branches = len(feeder.buses), int(self._rated.sum())
-        bounds = np.repeat([-v_min_pu, v_max_pu, 1.0], [buses, buses, branches])
-        self._room = np.maximum(bounds - self._base, 1e-9)
-        self._labels = constraint_labels(feeder)
+        self._feeder, self._bounds, self._services = feeder, bounds, (service,) if service else None
+        self._chunk = max(1, _CHUNK_VALUES // len(feeder.judged))
+        self._every_step = np.flatnonzero(drawn_per_kw)
+        self._whole, self._drawn = demand, drawn_per_kw
+        self._labels: list[str] = []
 
     def at(self, bus: int, curtailment: float) -> Capacity:
         """`curtailment` is the share of the addition's energy that flexible limits may take."""
+        self._watch_for(bus)
         most_kw = np.full(len(self._steps), np.inf)  # the capacity that each step can take, where it is known
         energy = np.abs(self._drawn_per_kw)
         if not len(energy):
@@ -98,15 +97,30 @@ class Hosting:
         parts = [self._shares(bus, rows[i], capacity_kw[i]).max(axis=1) for i in self._chunks(np.arange(len(rows)))]
         return np.fmin(np.concatenate(parts), 10.0)
 
-    def _shares(self, bus: int, rows: np.ndarray, capacity_kw: np.ndarray) -> np.ndarray:
-        demand = self._demand[rows]
-        p_kw = np.column_stack([demand.p_kw, capacity_kw * self._drawn_per_kw[rows]])
-        q_kvar = np.column_stack([demand.q_kvar, np.zeros(len(rows))])
-        flow = self._feeder.solve(replace(demand, buses=(*demand.buses, bus), p_kw=p_kw, q_kvar=q_kvar), retry=False)
-        return (self._values(flow) - self._base[rows]) / self._room[rows]
+    def _watch_for(self, bus: int) -> None:
+        """What must be watched can depend on the bus. The room without the addition is found anew only then."""
+        self._watchlist = Watchlist(self._feeder, self._with(bus, np.arange(1), np.zeros(1)), self._bounds, 1.0)
+        if self._watchlist.labels != self._labels:
+            self._labels = self._watchlist.labels
+            parts = [self._values(bus, steps, np.zeros(len(steps))) for steps in self._chunks(self._every_step)]
+            solved = np.isfinite(base := np.vstack(parts)).all(axis=1)
+            self._steps, self._base = self._every_step[solved], base[solved]
+            self._drawn_per_kw = self._drawn[self._steps]
+            self._room = np.maximum(self._watchlist.wanted - self._base, _LEAST_ROOM)
 
-    def _values(self, flow: PowerFlow) -> np.ndarray:
-        return np.hstack([-flow.vm_pu, flow.vm_pu, flow.loading_pct[:, self._rated] / 100])
+    def _shares(self, bus: int, rows: np.ndarray, capacity_kw: np.ndarray) -> np.ndarray:
+        return (self._values(bus, self._steps[rows], capacity_kw) - self._base[rows]) / self._room[rows]
+
+    def _values(self, bus: int, steps: np.ndarray, capacity_kw: np.ndarray) -> np.ndarray:
+        watchlist, demand = self._watchlist, self._with(bus, steps, capacity_kw)
+        offsets = (-1.0, 1.0) if watchlist.watch.freedoms else (0.0,)
+        return reduce(np.maximum, (watchlist.values(watchlist.watch.solve(demand, offset)) for offset in offsets))
+
+    def _with(self, bus: int, steps: np.ndarray, capacity_kw: np.ndarray) -> Demand:
+        capacity_kw, demand = capacity_kw[:, None], self._whole[steps]
+        p_kw = capacity_kw * self._drawn[steps, None]
+        addition = Demand(demand.load_scale, (bus,), p_kw, 0 * p_kw, demand.group_scale, inverter_share=capacity_kw)
+        return demand.joined(replace(addition, services=self._services))
 
     def _chunks(self, rows: np.ndarray) -> list[np.ndarray]:
         return np.array_split(rows, max(1, -(-len(rows) // self._chunk)))

@@ -11,6 +11,7 @@ import numpy as np
 from feeders import Demand, Feeder
 
 CONNECTION = "connection"  # binds a limit that equals the site's own rating
+INSTALLED = "installed capacity"  # binds a limit that the site's own equipment could not go beyond
 NO_SOLUTION = "no power flow"  # binds the zero limits of a step that has no solution even without the sites
 
 
@@ -29,6 +30,23 @@ class Connection:
     firm_export_kw: float = 0.0
     installed_import_kw: float = math.inf
     installed_export_kw: float = math.inf
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """A band for each of `Feeder.judged`, and a flag for each of `Feeder.branches` whose rating counts.
+
+    A bound that is infinite binds nothing.
+    """
+
+    v_min_pu: np.ndarray
+    v_max_pu: np.ndarray
+    rated: np.ndarray
+
+    @classmethod
+    def uniform(cls, feeder: Feeder, v_min_pu: float, v_max_pu: float) -> Bounds:
+        count = len(feeder.judged)
+        return cls(np.full(count, v_min_pu), np.full(count, v_max_pu), feeder.branches.rated.to_numpy())
 
 
 @dataclass(frozen=True)
@@ -54,6 +72,8 @@ class Outlook:
         How many steps these limits will be in force before the next update.
     memo
         The same at every update of a study: a place to keep what is costly to work out.
+    bounds
+        Where the bands differ between buses, or some bounds are exempt: in place of `v_min_pu` and `v_max_pu`.
     """
 
     feeder: Feeder
@@ -69,6 +89,7 @@ class Outlook:
     later: Demand | None = None
     update_steps: int = 1
     memo: dict[Any, Any] = field(default_factory=dict)
+    bounds: Bounds | None = None
 
     @property
     def import_max_kw(self) -> np.ndarray:

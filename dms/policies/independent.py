@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
+from dms.constraints import Watchlist
 from dms.policy import CONNECTION, NO_SOLUTION, Limits, Outlook
 from dms.sensitivity import weak_and_strong
-from feeders import Jacobian
 
 _NEGLIGIBLE_PU_PER_KW = 1e-14
 
@@ -33,51 +33,44 @@ class IndependentPolicy:
     feedback = True
 
     def limits(self, outlook: Outlook) -> Limits:
-        feeder, now = outlook.feeder, outlook.demand[:1]
-        metered_kw = outlook.metered_kw
-        flow = feeder.solve(now.with_p_kw(metered_kw))
-        if not flow.converged[0]:  # the sites may be the cause: look again without them
-            metered_kw, flow = np.zeros_like(metered_kw), feeder.solve(now)
-        if not flow.converged[0]:
+        watchlist, now, metered_kw = Watchlist.of(outlook), outlook.demand[:1], outlook.metered_kw
+        watch = watchlist.watch
+        state = watch.solve(now.with_p_kw(metered_kw), retry=True)
+        if not state.converged[0]:  # the sites may be the cause: look again without them
+            metered_kw, state = np.zeros_like(metered_kw), watch.solve(now, retry=True)
+        if not state.converged[0]:
             return Limits(metered_kw, metered_kw, NO_SOLUTION, NO_SOLUTION)
 
-        vm_pu = flow.vm_pu[0]
-        drop = -Jacobian(feeder, flow, now.buses).voltage_pu_per_kw()[0]
-        low = high = np.arange(len(vm_pu))
+        gauges = len(watch.gauge)
+        low = high = np.arange(gauges)
         if self.buses == "weak_strong":
-            low, high = (np.array([bus]) for bus in weak_and_strong(feeder, vm_pu))
+            held = outlook.feeder.circuit.held[outlook.feeder.circuit.gauges.nodes[watch.gauge, 0]]
+            low, high = (np.array([place]) for place in weak_and_strong(state.values[0, :gauges], held))
+        for_import, for_export = low, gauges + high
+        if not outlook.feeder.circuit.balanced:  # power on one phase moves the others the other way
+            for_import = for_export = np.concatenate([low, gauges + high])
 
-        import_kw, import_binding = _tightest(
-            metered_kw,
-            vm_pu[low] - outlook.v_min_pu,
-            drop[low],
-            feeder.buses[low],
-            "v_min",
-            outlook.import_max_kw,
-        )
-        export_kw, export_binding = _tightest(
-            -metered_kw,
-            outlook.v_max_pu - vm_pu[high],
-            drop[high],
-            feeder.buses[high],
-            "v_max",
-            outlook.export_max_kw,
-        )
+        room_pu = watchlist.wanted - watchlist.values(state)[0]
+        drop = -watch.slopes(state)[1][0, :gauges, : watch.sites]
+        rise, labels = np.vstack([drop, -drop]), watchlist.labels
+        import_kw, import_binding = _tightest(metered_kw, room_pu, rise, for_import, labels, outlook.import_max_kw)
+        export_kw, export_binding = _tightest(-metered_kw, room_pu, -rise, for_export, labels, outlook.export_max_kw)
         return Limits(-export_kw, import_kw, export_binding, import_binding)
 
 
 def _tightest(
     now_kw: np.ndarray,
     room_pu: np.ndarray,
-    drop: np.ndarray,
-    buses: np.ndarray,
-    bound: str,
+    rise: np.ndarray,
+    constraints: np.ndarray,
+    labels: list[str],
     rating_kw: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One direction's limit for each site, as a magnitude, and what binds it."""
-    more_kw = np.divide(room_pu[:, None], drop, out=np.full(drop.shape, np.inf), where=drop > _NEGLIGIBLE_PU_PER_KW)
+    """One direction's limit for each site under some `constraints`, as a magnitude, and what binds it."""
+    room_pu, rise = room_pu[constraints, None], rise[constraints]
+    more_kw = np.divide(room_pu, rise, out=np.full(rise.shape, np.inf), where=rise > _NEGLIGIBLE_PU_PER_KW)
     limit_kw = np.maximum(now_kw + more_kw.min(axis=0), 0.0)
-    binding = np.array([f"bus {bus} {bound}" for bus in buses[more_kw.argmin(axis=0)].tolist()], dtype=object)
+    binding = np.array([labels[k] for k in constraints[more_kw.argmin(axis=0)].tolist()], dtype=object)
     binding[rating_kw <= limit_kw] = CONNECTION
     limit_kw = np.minimum(limit_kw, rating_kw)
     binding[np.isinf(limit_kw)] = ""

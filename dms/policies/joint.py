@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dms.policy import NO_SOLUTION, Limits, Outlook
-from dms.sharing.shares import SHARES, served_first
+from dms.policy import INSTALLED, NO_SOLUTION, Limits, Outlook
+from dms.sharing.shares import SHARES, installed_kw, served_first
 from dms.sizing.boxes import Boxes
 
 _MORE_CASES = 8
@@ -36,7 +36,14 @@ class JointPolicy:
         demand, row = outlook.demand.distinct()
         share = served_first(outlook.firm_kw, SHARES[self.share](outlook))
         box, binding = Boxes.of(outlook).by_step(demand, lambda steps: share)
-        return Limits.of_boxes(box[row], binding[row])
+        return Limits.of_boxes(box[row], self._named(outlook, box, binding)[row])
+
+    def _named(self, outlook: Outlook, box: np.ndarray, binding: np.ndarray) -> np.ndarray:
+        """The bindings, with those that the share set by itself."""
+        if self.share != "impact":
+            return binding
+        at_installed = np.isclose(box, installed_kw(outlook).clip(outlook.firm_kw)) & (box < outlook.ratings_kw)
+        return np.where(at_installed, INSTALLED, binding)
 
 
 @dataclass(frozen=True)
@@ -46,13 +53,13 @@ class StaticPolicy(JointPolicy):
     whole_study = True
 
     def limits(self, outlook: Outlook) -> Limits:
-        feeder, boxes = outlook.feeder, Boxes.of(outlook)
+        boxes = Boxes.of(outlook)
         share, cases = (
             served_first(outlook.firm_kw, SHARES[self.share](outlook)),
             boxes.cases(outlook.demand.distinct()[0]),
         )
         chunks = np.array_split(np.arange(len(cases)), -(-len(cases) // boxes.chunk))
-        lowest_pu = np.concatenate([feeder.solve(cases[chunk]).vm_pu.min(axis=1) for chunk in chunks])
+        lowest_pu = np.concatenate([boxes.lowest_pu(cases[chunk]) for chunk in chunks])
         chunks = [solved for chunk in chunks if len(solved := chunk[np.isfinite(lowest_pu[chunk])])]
         if not chunks:
             return Limits(np.zeros(1), np.zeros(1), NO_SOLUTION, NO_SOLUTION)
@@ -60,9 +67,9 @@ class StaticPolicy(JointPolicy):
         # A few cases set the limits. Start from the extremes, and add those that the limits then break.
         setting = np.array([np.nanargmin(lowest_pu), np.nanargmax(lowest_pu)])
         while True:
-            box, binding = boxes.for_cases(cases[setting], feeder.solve(cases[setting]), share, len(setting))
+            box, binding = boxes.for_cases(cases[setting], boxes.idle(cases[setting]), share, len(setting))
             broken = np.setdiff1d(np.concatenate([chunk[boxes.unsafe(cases[chunk], box)] for chunk in chunks]), setting)
             if not len(broken):
-                return Limits.of_boxes(box, binding)
+                return Limits.of_boxes(box, self._named(outlook, box, binding))
             broken = broken[np.argsort(lowest_pu[broken])]
             setting = np.union1d(setting, broken[np.linspace(0, len(broken) - 1, _MORE_CASES, dtype=int)])

@@ -14,13 +14,15 @@ from __future__ import annotations
 import numpy as np
 
 from dms._jit import jit
-from dms.constraints import Constraints, Probe
+from dms.constraints import Constraints
 from dms.cuts import Cuts, Share
+from dms.sizing.mixed_corners import linear_rise, lowest_of_rows
 from dms.sizing.worst_case import breaches
 
 _ROUNDS = 12
 _CORRECTIONS = 12
 _NEW_SLOPES = 4
+_NEW_CUTS = 12  # for each step, in each round of the first sharing
 _OTHER_DIRECTION = 1e-3  # a cut seldom stops a limit that points the other way
 _FULL = 1e-6
 _BINDS = 1e-3  # a cut with less room than this may be named as what sets a limit
@@ -51,14 +53,33 @@ class _Fit:
         self._constraints, self._share, self._cap_kw, self._cases = constraints, share, cap_kw, cases
         self.box = np.zeros((cases * len(cap_kw), cap_kw.shape[1]))
         steps = np.arange(len(self.box))
-        slack, slope = constraints.linearise(steps, constraints.base)
-        step, constraint = np.indices(slack.shape).reshape(2, -1)
-        slope = slope.reshape(len(step), -1)
-        probe = Probe(slack.ravel(), slope, np.ones(len(step), dtype=bool))
-        linear = constraints.cuts(step, constraint, (slope > 0).astype(float), probe, self.box)
-        linear = linear.where(linear.used(cap_kw.repeat(cases, axis=0)) > linear.room)
-        self._reshare(linear, steps)
+        slack = constraints.active_slack(steps, constraints.base, constraints.base_slopes[0])
+        linear = self._every_cut(slack) if constraints.watch.feeder.circuit.balanced else self._needed_cuts(slack)
         self.cuts = linear.where(np.isin(np.arange(len(linear.step)), self.binding_cut(linear, _FULL)))
+
+    def _every_cut(self, slack: np.ndarray) -> Cuts:
+        """Share under the tangents of all constraints, and return their cuts."""
+        step, constraint = np.indices(slack.shape).reshape(2, -1)
+        linear = self._constraints.linear_cuts(step, constraint, slack)
+        linear = linear.where(linear.used(self._cap_kw.repeat(self._cases, axis=0)) > linear.room)
+        self._reshare(linear, np.arange(len(self.box)))
+        return linear
+
+    def _needed_cuts(self, slack: np.ndarray) -> Cuts:
+        """The same, where few of many constraints matter: those that the boxes break most join, until all hold."""
+        constraints, steps = self._constraints, np.arange(len(self.box))
+        self.box[:] = self._cap_kw.repeat(self._cases, axis=0)
+        chosen, linear = np.zeros(slack.shape, bool), constraints.linear_cuts(steps[:0], steps[:0], slack)
+        for _ in range(_ROUNDS):
+            rise = linear_rise(constraints, steps, self.box)
+            fit = np.where(chosen[steps] | (rise <= slack[steps]), np.inf, slack[steps] / np.maximum(rise, _FULL))
+            row, constraint = lowest_of_rows(fit, _NEW_CUTS)
+            if not len(row):
+                break
+            chosen[steps[row], constraint] = True
+            linear = linear.joined(constraints.linear_cuts(steps[row], constraint, slack))
+            self._reshare(linear, steps := self._with_siblings(steps[row]))
+        return linear
 
     def add(self, found: Cuts, steps: np.ndarray) -> None:
         """Share again with new cuts, and keep those of them that are then full."""

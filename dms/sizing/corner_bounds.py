@@ -12,7 +12,7 @@ import numpy as np
 from dms._jit import jit_sums
 from dms.constraints import Constraints
 from dms.cuts import exchange_kw
-from feeders import Feeder, Jacobian, PowerFlow
+from feeders.watch import State, Watch
 
 _SAFETY = 1.2
 _LEAST_BACKWARDS = 0.4  # one part of the feeder may export heavily while the whole does not
@@ -39,19 +39,18 @@ class CornerBounds:
         Constraints with the same number answer to much the same sites.
     """
 
-    def __init__(self, feeder: Feeder, extremes: PowerFlow, buses: tuple[int, ...]) -> None:
-        (drop_in, push_in), (drop_out, push_out) = (
-            _slopes(feeder, extremes[step : step + 1], buses) for step in range(2)
-        )
+    def __init__(self, watch: Watch, extremes: State, heaviest_export_kw: float) -> None:
+        slope = watch.slopes(extremes)[1][:, :, : watch.sites].astype(np.float32)
+        (drop_in, drop_out), (push_in, push_out) = -slope[:, : len(watch.gauge)], slope[:, len(watch.gauge) :]
         # Count each branch's flow in the direction that import mostly takes.
         push_in *= np.where(push_in.sum(axis=1, keepdims=True) < 0, -1, 1)
         push_out *= np.where((push_out * push_in).sum(axis=1, keepdims=True) < 0, -1, 1)
         # Under heavy export, reactive losses turn a site's effect on distant voltages backwards.
         backwards = _SAFETY * np.maximum(-np.minimum(drop_in, drop_out), 0)
-        self._heaviest_export_kw = -extremes.import_kw[1]
+        self._heaviest_export_kw = heaviest_export_kw
         against = _SAFETY * np.maximum(-np.minimum(push_in, push_out), 0)  # on a mesh
         # A current rises as its voltage falls, whichever sites make it fall.
-        ends = _end_rows(feeder)
+        ends = _end_rows(watch)
         indirect = push_in < _INDIRECT * push_in.max(axis=1, keepdims=True, initial=0.0)
         sag = np.maximum(np.maximum(drop_in[ends[0]], drop_in[ends[1]]), 0) * indirect
 
@@ -68,7 +67,7 @@ class CornerBounds:
             slopes[slopes < _NOISE * largest] = 0.0
         self._total_gain = self._gain.sum(axis=1, dtype=float)
         self._kind = np.repeat(np.arange(4), counts)
-        self.family = (self._own >= _FAMILY * largest).argmax(axis=1) + len(buses) * self._kind
+        self.family = (self._own >= _FAMILY * largest).argmax(axis=1) + watch.sites * self._kind
 
     def gain_scales(self, constraints: Constraints, steps: np.ndarray, export_kw: np.ndarray) -> np.ndarray:
         """How much of the gain applies to each kind of constraint, when the sites export this much: (steps, 4).
@@ -76,7 +75,7 @@ class CornerBounds:
         The backwards effect grows with the export. It is left out for a bound that the feeder breaks
         by itself, where it would stop all exchange in the direction that helps.
         """
-        export_kw = export_kw - constraints.base.import_kw[steps]
+        export_kw = export_kw - constraints.watch.feeder.net_demand_kw(constraints.demand[steps])
         scales = np.ones((len(steps), 4))
         if self._heaviest_export_kw > 0:
             scales[:, :3] = np.clip(export_kw / self._heaviest_export_kw, _LEAST_BACKWARDS, _MOST_BACKWARDS)[:, None]
@@ -105,8 +104,9 @@ class CornerBounds:
         """The least slack of every constraint anywhere in each step's box, and whether both corners were solved."""
         import_kw, export_kw = exchange_kw(box, 1.0), exchange_kw(box, 0.0)
         both = np.tile(steps, 2)
-        flow, share = constraints.solve(both, np.vstack([import_kw, export_kw]))
-        slacks = constraints.slack(both, flow)
+        wide = constraints.widened(box)
+        flow = constraints.solve(both, np.vstack([exchange_kw(wide, 1.0), exchange_kw(wide, 0.0)]))
+        slacks, share = constraints.slack(both, flow), flow.share
         for row in np.flatnonzero(share < 1):  # no solution: extrapolate from where there is one
             slacks[row] -= (1 - share[row]) * self.reach(box[row % len(steps)])
         slack = np.where(self._kind % 2, slacks[len(steps) :], slacks[: len(steps)])
@@ -132,15 +132,9 @@ def _take_gains(
             slack[t, k] -= scales[t, kind[k]] * most
 
 
-def _slopes(feeder: Feeder, flow: PowerFlow, buses: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Per kW imported: each bus's voltage drop, and each branch's flow."""
-    jacobian = Jacobian(feeder, flow, buses)
-    push = jacobian.active_loading()[1][0].astype(np.float32) / 100
-    return -jacobian.voltage_pu_per_kw()[0].astype(np.float32), push
-
-
-def _end_rows(feeder: Feeder) -> np.ndarray:
+def _end_rows(watch: Watch) -> np.ndarray:
     """For each rated branch, the positions of its two buses in `feeder.buses`; an unsupplied one takes the other's."""
-    ends = feeder.branches.loc[feeder.branches.rated, ["from_bus", "to_bus"]].to_numpy().T
+    feeder = watch.feeder
+    ends = feeder.branches[["from_bus", "to_bus"]].to_numpy()[watch.branch].T
     rows = np.searchsorted(feeder.buses, ends).clip(max=len(feeder.buses) - 1)
     return np.where(feeder.buses[rows] == ends, rows, rows[::-1])

@@ -3,7 +3,8 @@
 Low voltage and current are close to convex in the exchange, so their worst case is a corner of the
 box. High voltage is close to concave: behind a large reactance its worst case can lie inside. The
 search solves the all-import and all-export corners, screens every constraint with the sensitivities
-at both, and climbs from there for those that could break elsewhere.
+at both, and climbs from there for those that could break elsewhere. An unbalanced feeder is screened
+at its `mixed_corners` instead.
 """
 
 from __future__ import annotations
@@ -14,11 +15,13 @@ import numpy as np
 
 from dms.constraints import TOLERANCE, Constraints
 from dms.cuts import Cuts, exchange_kw
+from dms.sizing import mixed_corners
 
 _SCREEN = 1.5  # a constraint is followed up if this many times its linear rise would break it
 _GIVE_UP = 3.0  # and dropped once this many times the rise that is left would not
 _MOVES = 16
 _INDIRECT = 0.2  # of a constraint's largest slope
+_INDIRECT_UNBALANCED = 0.03  # there, other phases have small slopes whose sign is firm
 _NEAR_RATING, _NEAR_VOLTAGE = 0.05, 0.02
 _SAME_KIND = 0.3  # indirect sites whose slopes are within this share of each other move together
 _DERATE = 0.95  # of a rating, in the screen: allows for the reactive losses that a corner adds
@@ -38,19 +41,24 @@ class _Suspects(NamedTuple):
 
 def breaches(constraints: Constraints, steps: np.ndarray, box: np.ndarray) -> tuple[Cuts, np.ndarray]:
     """Cuts for what breaks inside the boxes of `steps`, and the steps that are unsafe."""
-    (low, low_unsolved), (high, high_unsolved) = (_screen(constraints, steps, box, side) for side in (0.0, 1.0))
-    first = _Search(constraints, box, _joined(low, high))
+    if constraints.watch.feeder.circuit.balanced:
+        (low, low_unsolved), (high, high_unsolved) = (_screen(constraints, steps, box, side) for side in (0.0, 1.0))
+        suspects, unsolved = _joined(low, high), np.concatenate([low_unsolved, high_unsolved])
+    else:
+        *found, unsolved = mixed_corners.suspects(constraints, steps, box)
+        suspects = _Suspects(*found)
+    first = _Search(constraints, box, suspects)
     second = _Search(constraints, box, first.other_starts())
     # A climb follows one constraint for all that resemble it, so check them all where it ended.
     ends = _joined(first.suspects, second.suspects)
-    flow, share = constraints.solve(ends.step, exchange_kw(box[ends.step], ends.position))
+    flow = constraints.solve(ends.step, exchange_kw(constraints.widened(box[ends.step]), ends.position))
     slack = constraints.slack(ends.step, flow)
     slack[np.arange(len(slack)), ends.constraint] = np.inf
     broken = slack.min(axis=1) < 0
     third = _Search(constraints, box, _Suspects(ends.step[broken], slack[broken].argmin(axis=1), ends.position[broken]))
 
     cuts = first.broken().joined(second.broken()).joined(third.broken())
-    return cuts, np.unique(np.concatenate([cuts.step, low_unsolved, high_unsolved, ends.step[share < 1]]))
+    return cuts, np.unique(np.concatenate([cuts.step, unsolved, ends.step[flow.share < 1]]))
 
 
 def _joined(first: _Suspects, second: _Suspects) -> _Suspects:
@@ -59,12 +67,14 @@ def _joined(first: _Suspects, second: _Suspects) -> _Suspects:
 
 def _screen(constraints: Constraints, steps: np.ndarray, box: np.ndarray, side: float) -> tuple[_Suspects, np.ndarray]:
     """The suspects seen from one corner, and the steps at which that corner has no solution."""
-    corner_kw = exchange_kw(box[steps], side)
-    flow, share = constraints.solve(steps, corner_kw)
+    wide = constraints.widened(box[steps])
+    corner_kw = exchange_kw(wide, side)
+    flow = constraints.solve(steps, corner_kw)
+    share = flow.share
     # A current also rises as the voltage falls, which the active power's slope does not show.
-    slack, slope = constraints.linearise(steps, flow, derate=_DERATE * constraints.voltage_ratio)
+    slack, slope = constraints.linearise(steps, flow, derate=_DERATE * constraints.watchlist.voltage_ratio)
 
-    lowest_kw, highest_kw = exchange_kw(box[steps], 0.0), exchange_kw(box[steps], 1.0)
+    lowest_kw, highest_kw = exchange_kw(wide, 0.0), exchange_kw(wide, 1.0)
     at_import = _times(slope, highest_kw - share[:, None] * corner_kw)
     at_export = _times(slope, lowest_kw - share[:, None] * corner_kw)
     span = _times(np.abs(slope), highest_kw - lowest_kw)
@@ -78,7 +88,7 @@ def _screen(constraints: Constraints, steps: np.ndarray, box: np.ndarray, side: 
     unseen |= (share < 1)[:, None]
     broken = constraints.slack(steps, flow) < 0
     row, constraint = np.nonzero((unseen & (_SCREEN * rise > slack)) | broken)
-    slope, broken = slope[row, constraint], broken[row, constraint]
+    slope, broken = _per_kw(slope[row, constraint], box[steps[row]]), broken[row, constraint]
 
     # Neighbours on a line answer to the sites alike. Of each such family, follow the one that is nearest
     # its bound here, and the one that seems to get furthest.
@@ -88,6 +98,14 @@ def _screen(constraints: Constraints, steps: np.ndarray, box: np.ndarray, side: 
     suspect = np.union1d(_least(family, slack), _least(family, slack - rise))
     position = np.where((broken | constraints.is_v_max[constraint])[suspect, None], side, slope[suspect] > 0)
     return _Suspects(steps[row[suspect]], constraint[suspect], position), steps[share < 1]
+
+
+def _per_kw(slope: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """The slopes with each device counted as a site of the mean size, so that all can be compared."""
+    sites = box.shape[1] // 2
+    if slope.shape[1] == sites:
+        return slope
+    return np.hstack([slope[:, :sites], slope[:, sites:] / np.maximum(box.mean(axis=1, keepdims=True), 1e-9)])
 
 
 def _times(slope: np.ndarray, change_kw: np.ndarray) -> np.ndarray:
@@ -106,7 +124,8 @@ class _Search:
 
     def __init__(self, constraints: Constraints, box: np.ndarray, suspects: _Suspects) -> None:
         self._constraints, self._box, self.suspects = constraints, box, suspects
-        self._width_kw = exchange_kw(box[suspects.step], 1.0) - exchange_kw(box[suspects.step], 0.0)
+        wide = constraints.widened(box[suspects.step])
+        self._width_kw = exchange_kw(wide, 1.0) - exchange_kw(wide, 0.0)
         self._worst = constraints.probe(*suspects, box)
         self._climb()
 
@@ -121,10 +140,14 @@ class _Search:
         sites with much the same slope sit on the same part of the network.
         """
         step, constraint, position = self.suspects
-        slope = self._worst.slope
+        slope = _per_kw(self._worst.slope, self._box[step])
         near = self._worst.slack < np.where(self._constraints.is_branch[constraint], _NEAR_RATING, _NEAR_VOLTAGE)
-        effect = np.abs(slope) * self._width_kw
-        indirect = np.abs(slope) < _INDIRECT * np.abs(slope).max(axis=1, keepdims=True, initial=0.0)
+        effect = np.abs(self._worst.slope) * self._width_kw
+        balanced, largest = self._constraints.watch.feeder.circuit.balanced, np.abs(slope).max(axis=1, initial=0.0)
+        indirect = np.abs(slope) < (_INDIRECT if balanced else _INDIRECT_UNBALANCED) * largest[:, None]
+        indirect[:, self._constraints.sites :] = False
+        if not balanced:
+            near &= self._worst.slack < (effect * indirect).sum(axis=1)
         left = indirect & (effect > TOLERANCE) & near[:, None]
         starts = [np.where(left, side, position) for side in (0.0, 1.0)]
         for _ in range(_KINDS):
@@ -152,7 +175,9 @@ class _Search:
                 return
             start, way, rises = position[i], way[i], rises[i]
             if move % 2:
-                steepness = np.abs(worst.slope[i]) * (rises > 0.01 * total[i, None] / way.shape[1])
+                steepness = np.abs(_per_kw(worst.slope[i], self._box[self.suspects.step[i]])) * (
+                    rises > 0.01 * total[i, None] / way.shape[1]
+                )
                 way, rises = (x * (steepness == steepness.max(axis=1, keepdims=True)) for x in (way, rises))
             rise, gained = rises.sum(axis=1), self._try(i, start + way)
             over = gained < rise / 2  # the top of the parabola through both ends lies between them

@@ -101,3 +101,11 @@ def test_a_feeder_under_its_band_gives_no_import_and_still_shares_export():
     limits = limits_of(Connection("far", 18), Connection("near", 6), load_scale=1.0)
     assert not limits.p_max_kw.any()
     assert limits.p_min_kw[0, 1] < limits.p_min_kw[0, 0] < -100
+
+
+@pytest.mark.parametrize("policy", [JointPolicy, StaticPolicy])
+def test_a_limit_at_the_installed_capacity_says_so(policy):
+    shop = Connection("shop", 17, export_max_kw=5, installed_import_kw=20, installed_export_kw=9)
+    limits = limits_of(Connection("farm", 18), shop, policy=policy)
+    assert limits.p_max_binding[0].tolist() == ["bus 18 v_min", "installed capacity"]
+    assert limits.p_min_binding[0].tolist() == ["bus 18 v_max", "connection"]
