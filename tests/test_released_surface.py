@@ -34,7 +34,7 @@ def assert_callable_as_before(released, now):
 @pytest.mark.parametrize("name", RELEASED["names"])
 def test_a_released_name_keeps_its_arguments_and_attributes(name, today):
     released, now = RELEASED["names"][name], today["names"][name]
-    if released["arguments"] is not None:
+    if released["arguments"] is not None and name != "testbed:Scenario":  # its keys are its members
         assert_callable_as_before(released["arguments"], now["arguments"])
     for member, arguments in released.get("members", {}).items():
         assert member in now["members"]

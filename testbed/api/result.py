@@ -45,6 +45,12 @@ class Result(ResultData):
 
         return network_at(self, self._study, when)
 
+    def opendss_at(self, when: int | str | datetime) -> str:
+        """An unbalanced feeder at one step, as an OpenDSS script that solves to the same voltages."""
+        from testbed.api.snapshot import opendss_at
+
+        return opendss_at(self, self._study, when)
+
     def _repr_html_(self) -> str:
         from testbed.report.page import render_brief
 

@@ -94,8 +94,8 @@ class Simulation:
         grid_kw = {name: reading["grid_kw"] if step else np.nan for name, reading in last.items()}
         vm_pu = pd.Series(np.nan, pd.Index(study.feeder.buses, name="bus"), name="vm_pu")
         if step:
-            demand = study.demand[step - 1 : step].with_p_kw(np.array([list(grid_kw.values())]))
-            vm_pu.iloc[:] = study.feeder.solve(demand, study.scenario.feeder.engine).vm_pu[0]
+            vm_pu.iloc[:], metered_kw = loop.last_flow()
+            grid_kw = dict(zip(grid_kw, metered_kw.tolist(), strict=True))
         return Observation(
             step=step,
             time=study.clock.times[step - 1] + pd.Timedelta(hours=study.clock.step_hours).round("us")

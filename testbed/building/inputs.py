@@ -43,6 +43,8 @@ class Inputs:
         self, field: str, series: SeriesValue, quantity: Quantity = "ratio", signed: bool = True
     ) -> np.ndarray | Scaled:
         """As `read`, but series that differ only in their scale hold their values once."""
+        if isinstance(series, np.ndarray):  # the profile of a load whose place a site has taken
+            return series
         if isinstance(series, float) and (signed or series >= 0):
             constant = np.broadcast_to(series, self.clock.reach)
             self.constants += [Input(field, series, quantity, constant)] * (series != 0)

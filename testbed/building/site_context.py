@@ -54,7 +54,7 @@ class SiteContext:
     def history(self, key: str, days: int) -> np.ndarray:
         """The site's series `key` over the days before the study. Raises `InputError` if it does not reach back."""
         series, clock = getattr(self.table, key), self.clock
-        if isinstance(series, list):
+        if isinstance(series, list | np.ndarray):
             raise InputError("a list starts with the study")
         steps = round(pd.Timedelta(days=days) / clock.step)
         if steps not in self.inputs.earlier:

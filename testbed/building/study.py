@@ -8,12 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from dms import Connection, IndependentPolicy, JointPolicy, NoPolicy, Outlook, Policy, RequestedPolicy, StaticPolicy
-from feeders import Demand, Feeder, FeederError
+from dms import (
+    Bounds,
+    Connection,
+    IndependentPolicy,
+    JointPolicy,
+    NoPolicy,
+    Outlook,
+    Policy,
+    RequestedPolicy,
+    StaticPolicy,
+)
+from feeders import Demand, Feeder, FeederError, Service
 from microgrids import Microgrid
+from testbed.building.feeder.bounds import build_bounds, exempting
+from testbed.building.feeder.network import build_feeder, without_loads
+from testbed.building.feeder.placing import Place, Placer
 from testbed.building.inputs import Inputs
 from testbed.building.installed import installed_kw
-from testbed.building.network import build_feeder, supplied_bus, without_loads
 from testbed.building.plausibility import implausible
 from testbed.building.sites import build_site
 from testbed.building.user_code import instantiate
@@ -54,6 +66,8 @@ class Study:
     demand
         The feeder's own load and the sites' reactive power, for `clock.reach` steps. `expected` is
         the same as the DMS forecasts it.
+    bounds
+        What counts as a violation. `dms_bounds` lacks those that are `exempt`, and sets the limits.
     """
 
     scenario: Scenario
@@ -68,6 +82,9 @@ class Study:
     sites: tuple[Microgrid, ...]
     policy: Policy
     update_steps: int
+    bounds: Bounds
+    dms_bounds: Bounds
+    exempt: tuple[str, ...]
     _memo: dict[Any, Any] = field(default_factory=dict)
 
     @property
@@ -89,6 +106,7 @@ class Study:
             later=later,
             update_steps=self.update_steps,
             memo=self._memo,
+            bounds=self.dms_bounds,
         )
 
 
@@ -101,8 +119,19 @@ def prepare(scenario: Scenario) -> Study:
     faults.raise_any()
 
     inputs = Inputs(clock, faults)
-    sites = tuple(build_site(table, inputs) for table in scenario.microgrid)
-    q_kvar = [inputs.read(f'microgrid "{t.name}": load_kvar', t.load_kvar, "kvar") for t in scenario.microgrid]
+    bare, tables, places = None, list(scenario.microgrid), {}
+    with faults.at("feeder.source"):
+        bare, own = build_feeder(scenario.feeder, inputs, prefers_balanced=scenario.dms.policy == "central")
+        _check_size(clock, len(bare.judged), "buses", MOST_BUS_STEPS)
+        bounds, placer = build_bounds(bare, scenario.feeder, inputs), Placer(bare, own)
+        for number, table in enumerate(scenario.microgrid):
+            with faults.at(f'microgrid "{table.name}"'):
+                places[number] = placer.place(table)
+                tables[number] = places[number].table
+        inputs.notes += placer.notes
+
+    sites = tuple(build_site(table, inputs) for table in tables)
+    q_kvar = [inputs.read(f'microgrid "{t.name}": load_kvar', t.load_kvar, "kvar") for t in tables]
     q_kvar = [
         kvar * ~site.islanded if np.any(site.islanded) else kvar for kvar, site in zip(q_kvar, sites, strict=True)
     ]
@@ -115,24 +144,25 @@ def prepare(scenario: Scenario) -> Study:
         update_steps = _whole_steps(scenario.dms.update_minutes or scenario.time.step_minutes, clock)
 
     connections = []
-    with faults.at("feeder.source"):
-        bare, own = build_feeder(scenario.feeder, inputs)
-        _check_size(clock, len(bare.buses), "buses", MOST_BUS_STEPS)
-        for table, site, kvar in zip(scenario.microgrid, sites, q_kvar, strict=True):
-            with faults.at(f'microgrid "{table.name}"'):
-                connections.append(_connection(table, site, bare, scenario.dms, bool(kvar.any())))
+    for number, place in places.items():
+        with faults.at(f'microgrid "{place.table.name}"'):
+            connections.append(_connection(place, sites[number], bare, scenario.dms, bool(q_kvar[number].any())))
     faults.raise_any()
+    assert bare is not None
 
     inputs.notes += implausible(scenario.microgrid, connections, bare, inputs)
-    buses = [connection.bus for connection in connections]
-    replaced = [bus for bus, table in zip(buses, scenario.microgrid, strict=True) if table.replaces_load]
-    reactive = np.transpose(q_kvar) if any(kvar.any() for kvar in q_kvar) else 0.0
-    demand = Demand.of(own.load_scale, buses, 0.0, reactive, own.group_scale)
-    feeder = without_loads(bare, replaced)
+    with faults.at("feeder.source"):
+        replaced = [place.bus for place in places.values() if place.table.replaces_load]
+        feeder = without_loads(bare, replaced, [place.load for place in places.values() if place.load])
+    faults.raise_any()
+    demand = _with_sites(own, list(places.values()), sites, q_kvar)
     expected = demand if forecast_scale is None else replace(demand, load_scale=forecast_scale)
     if error := scenario.dms.load_error:
         wrong = np.random.default_rng(scenario.dms.seed).uniform(1 - error, 1 + error, clock.reach)
         expected = replace(expected, load_scale=expected.load_scale / wrong)
+    dms_bounds, exempt = bounds, list[str]()
+    if scenario.dms.existing_violations == "exempt":
+        dms_bounds, exempt = exempting(feeder, expected, bounds, scenario.dms.load_band)
     return Study(
         scenario,
         clock,
@@ -146,7 +176,21 @@ def prepare(scenario: Scenario) -> Study:
         sites,
         policy,
         update_steps,
+        bounds,
+        dms_bounds,
+        tuple(exempt),
     )
+
+
+def _with_sites(own: Demand, places: list[Place], sites: tuple[Microgrid, ...], q_kvar: list[np.ndarray]) -> Demand:
+    """The feeder's own demand, with each site's reactive load and no active power."""
+    reactive = np.transpose(q_kvar) if any(kvar.any() for kvar in q_kvar) else 0.0
+    services = [place.service for place in places] if any(place.service != Service() for place in places) else None
+    demand = Demand.of(own.load_scale, [place.bus for place in places], 0.0, reactive, own.group_scale, services)
+    connected = None
+    if any(place.service.inverter and np.any(site.islanded) for place, site in zip(places, sites, strict=True)):
+        connected = 1.0 - np.column_stack([np.broadcast_to(site.islanded, len(own)) for site in sites])
+    return replace(demand, source_scale=own.source_scale, inverter_share=connected)
 
 
 def _behaviour(table: MicrogridTable, inputs: Inputs) -> LinkBehaviour:
@@ -196,9 +240,9 @@ def _whole_steps(minutes: float, clock: Clock) -> int:
     return round(steps)
 
 
-def _connection(table: MicrogridTable, site: Microgrid, feeder: Feeder, dms: DmsTable, reactive: bool) -> Connection:
-    bus = supplied_bus(feeder, table.bus)
-    if reactive and feeder.is_dc:
+def _connection(place: Place, site: Microgrid, feeder: Feeder | None, dms: DmsTable, reactive: bool) -> Connection:
+    table, bus = place.table, place.bus
+    if reactive and feeder and feeder.is_dc:
         raise InputError(f"{feeder.name} is a DC feeder; remove load_kvar")
     ratings = [math.inf if kw is None else kw for kw in (table.import_max_kw, table.export_max_kw)]
     if dms.policy in ("joint", "static") and dms.share == "proportional" and math.inf in ratings:

@@ -72,6 +72,10 @@ def run_central(study: Study, progress: Callable[[str, int, int], None]) -> Resu
         with faults.at("dms.policy"):
             if not (find_spec("cvxpy") and find_spec("clarabel")):
                 raise InputError('central dispatch needs cvxpy and Clarabel; pip install ".[central]" in the clone')
+            if any(table.inverter for table in study.scenario.microgrid) or study.demand.source_scale is not None:
+                raise InputError('central dispatch cannot model inverters or a varying source_pu; use "joint"')
+            if np.ptp(study.bounds.v_min_pu) or np.ptp(study.bounds.v_max_pu) or study.exempt:
+                raise InputError('central dispatch needs one band for all buses, with none exempt; use "joint"')
             network = Network.of(study.feeder, _base_kw(study))
         with faults.at("central"):
             _check_size(study, model, operations[0].horizon_steps)

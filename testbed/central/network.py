@@ -14,7 +14,6 @@ import scipy.sparse as sp
 
 from feeders import Demand, Feeder
 from feeders.demand import ElementScaling
-from feeders.model.circuit import SOURCE
 from testbed.errors import InputError
 
 
@@ -42,16 +41,22 @@ class Network:
     def of(cls, feeder: Feeder, base_kw: float) -> Network:
         """Raises `InputError` for a feeder that the model cannot represent."""
         remedy = 'or use dms.policy = "joint"'
-        if feeder.needs_pandapower:
-            raise InputError(
-                f"central dispatch cannot model {', '.join(feeder.needs_pandapower)}; remove them, {remedy}"
-            )
         circuit = feeder.circuit
+        if not circuit.balanced:
+            raise InputError(f'central dispatch needs a balanced feeder; set feeder.model = "balanced", {remedy}')
+        features = {
+            "voltage-controlled generators": any(not device.names for device in circuit.devices),
+            "controllers": any(device.names for device in circuit.devices),
+            "voltage-dependent loads": len(circuit.terminals.laws) > 1,
+            "inverters": circuit.inverters,
+        }
+        if unmodelled := feeder.needs_pandapower + [name for name, present in features.items() if present]:
+            raise InputError(f"central dispatch cannot model {', '.join(unmodelled)}; remove them, {remedy}")
         ends = len(circuit.end_nodes) - circuit.nodes
         near, far = circuit.end_nodes[:ends].T
         own, mutual = (circuit.end_admittance * circuit.base_kva / base_kw).T
         pairs, link = np.unique(np.sort(circuit.end_nodes[:ends], axis=1), axis=0, return_inverse=True)
-        if not feeder.is_dc and len(pairs) > (circuit.node_kind != SOURCE).sum():
+        if not feeder.is_dc and len(pairs) > (~circuit.held).sum():
             raise InputError(
                 f"central dispatch needs a radial AC feeder, but {feeder.name} is meshed; open its loops, {remedy}"
             )
@@ -65,8 +70,8 @@ class Network:
         np.add.at(admittance, link, series / 2)
         np.add.at(branch_shunt, near, own[:ends] - series)
 
-        rated = np.flatnonzero(circuit.end_loading[:ends] > 0)
-        per_pu = circuit.end_loading[:ends] / 100 * base_kw / circuit.base_kva
+        rated = np.flatnonzero(circuit.ends.loading[:ends] > 0)
+        per_pu = circuit.ends.loading[:ends] / 100 * base_kw / circuit.base_kva
         at_stop = np.where(near < far, -series, own[:ends])  # multiplies V - z I
         return cls(
             feeder=feeder,
@@ -77,14 +82,14 @@ class Network:
             shunt=branch_shunt + own[ends:],
             branch_shunt=branch_shunt,
             end_link=link[rated],
-            end_rated=np.cumsum(feeder.branches.rated.to_numpy())[circuit.end_branch[rated]] - 1,
+            end_rated=np.cumsum(feeder.branches.rated.to_numpy())[circuit.ends.branch[rated]] - 1,
             end_voltage=(per_pu * (own[:ends] - series))[rated],
             end_current=(-per_pu * at_stop / admittance[link])[rated],
         )
 
     @property
     def is_source(self) -> np.ndarray:
-        return self.feeder.circuit.node_kind == SOURCE
+        return self.feeder.circuit.held
 
     def at(self, nodes: np.ndarray) -> sp.csr_array:
         """The matrix that takes a value at each of `nodes` to its sum at every node."""

@@ -50,7 +50,7 @@ class Problem:
         self.steps = len(horizons[0])
         span = slice(horizons[0].step, horizons[0].step + self.steps)
         self.demand, self.price_per_kwh = study.demand[span], price_per_kwh[span]
-        self.band = study.scenario.feeder.v_min_pu, study.scenario.feeder.v_max_pu
+        self.band = float(study.bounds.v_min_pu[0]), float(study.bounds.v_max_pu[0])
 
         objective = self.table.objective
         price = float(np.abs(self.price_per_kwh).max()) or 1.0

@@ -7,8 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from testbed.api.running import slow_engine_warning
 from testbed.building.inputs import Input
 from testbed.building.study import Study
+from testbed.errors import listed
 from testbed.report.verdict import amount, when
 from testbed.scenario.schema import MicrogridTable
 
@@ -45,10 +47,16 @@ def _feeder(study: Study) -> list[str]:
     if flow.converged[0]:
         lines.append(
             f"  at nominal load: import {flow.import_kw[0]:,.3f} kW, loss {flow.loss_kw[0]:z,.3f} kW, "
-            f"lowest voltage {flow.vm_pu.min():.5f} pu at bus {feeder.buses[flow.vm_pu.argmin()]}"
+            f"lowest voltage {flow.judged_pu.min():.5f} pu at bus {feeder.judged.index[flow.judged_pu.argmin()]}"
         )
     else:
         lines.append("  at nominal load the power flow has no solution: check the units of loads and impedances")
+    if names := feeder.circuit.node_names:
+        lines.insert(1, f"  solved phase by phase, at {sum(map(bool, names)):,} nodes")
+    if devices := feeder.positions(flow).iloc[0].to_dict():
+        lines.append(f"  controls, at rest: {listed([f'{name} at {at:g}' for name, at in devices.items()], 12)}")
+    if warning := slow_engine_warning(study):
+        lines.append(f"  {warning}")
     unsupplied = ", ".join(map(str, feeder.unsupplied_buses)) or "none"
     return [*lines, f"  unsupplied buses: {unsupplied}"]
 

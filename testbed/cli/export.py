@@ -1,4 +1,4 @@
-"""Export a saved folder: tables to Excel or Parquet, limits to CSIP-AUS or OpenADR, or one step to pandapower."""
+"""Export a saved folder: tables to Excel or Parquet, limits to CSIP-AUS or OpenADR, or one step as a network."""
 
 from argparse import ArgumentParser, Namespace
 from datetime import tzinfo
@@ -12,7 +12,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--excel", type=Path, metavar="FILE", help="a workbook with one sheet a table")
     parser.add_argument("--parquet", type=Path, metavar="FOLDER", help="a folder with one file a table")
     parser.add_argument(
-        "--network", nargs=2, metavar=("STEP", "FILE"), help="pandapower JSON; STEP is a number from 0, or a time"
+        "--network",
+        nargs=2,
+        metavar=("STEP", "FILE"),
+        help="pandapower .json or OpenDSS .dss; STEP is a number from 0, or a time",
     )
     parser.add_argument("--csip-aus", type=Path, metavar="FOLDER", help="each site's limits as IEEE 2030.5 XML")
     parser.add_argument("--openadr", type=Path, metavar="FOLDER", help="each site's limits as an OpenADR 3.1 event")
@@ -45,7 +48,11 @@ def run(arguments: Namespace) -> None:
 
         step, path = arguments.network
         with new_file(Path(path)) as draft:
-            to_json(load_result(arguments.folder).network_at(int(step) if step.isdigit() else step), str(draft))
+            result, when = load_result(arguments.folder), int(step) if step.isdigit() else step
+            if Path(path).suffix.lower() == ".dss":
+                draft.write_text(result.opendss_at(when), encoding="utf-8")
+            else:
+                to_json(result.network_at(when), str(draft))
         print(f"Wrote {path}")
 
 

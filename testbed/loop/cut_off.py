@@ -1,4 +1,4 @@
-"""The feeder's own load at the buses that no source reaches."""
+"""The feeder's own load at the buses and phases that no source reaches."""
 
 from __future__ import annotations
 
@@ -7,17 +7,20 @@ import pandas as pd
 
 from feeders import Demand, Feeder
 from feeders.demand import LOAD_TABLES, POWER_COLUMNS, ElementScaling
+from feeders.readers.opendss import circuit as opendss
 
 
 def cut_off_kw(feeder: Feeder, demand: Demand) -> np.ndarray:
     """What those loads would draw at each step. One that would feed in makes up for no other."""
-    if not feeder.unsupplied_buses:
+    dead = opendss.dead_shares(feeder.net, feeder.circuit) if opendss.ORIGIN in feeder.net else np.zeros(0)
+    if not feeder.unsupplied_buses and not dead.any():
         return np.zeros(len(demand))
     loads = {}
     for table in POWER_COLUMNS:
         elements = feeder.net[table]
-        is_cut_off = elements.bus.isin(feeder.unsupplied_buses) & elements.in_service.astype(bool)
-        loads[table] = elements[is_cut_off & (table in LOAD_TABLES)].copy()
+        share = np.maximum(elements.bus.isin(feeder.unsupplied_buses), dead if table == "load" and dead.any() else 0.0)
+        is_cut_off = (share > 0) & elements.in_service.astype(bool)
+        loads[table] = elements.assign(scaling=elements.scaling * share)[is_cut_off & (table in LOAD_TABLES)].copy()
 
     scaling = ElementScaling(loads, feeder.groups)
     total_kw = np.zeros(len(demand))

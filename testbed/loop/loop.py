@@ -14,10 +14,12 @@ import numpy as np
 
 from dms import Limits, Outlook
 from dms.policy import Traits
+from feeders import PowerFlow
 from microgrids import Operation
 from testbed.building.study import Study
 from testbed.loop.link import Link, run_ahead
-from testbed.loop.readings import Reading
+from testbed.loop.network_record import as_metered
+from testbed.loop.readings import Reading, reading_of
 from testbed.loop.recording import Recording
 from testbed.results.data import ResultData
 
@@ -61,6 +63,7 @@ class Loop:
         self._bindings = np.full((2, window, len(study.sites)), "", dtype=object)
         self._whole_study: Limits | None = None
         self._issued = self._next_update = 0
+        self._observed: tuple[int, PowerFlow, np.ndarray] | None = None
 
     def issue(self) -> None:
         """Give the sites their limits for the step about to run, if new ones are due."""
@@ -86,6 +89,17 @@ class Loop:
         """Solve the feeder for the steps run so far, and gather the tables. The loop can go on afterwards."""
         self._record(progress)
         return self._recording.result()
+
+    def last_flow(self) -> tuple[np.ndarray, np.ndarray]:
+        """The buses' voltages and the sites' exchange in the step just run. Ask at every step, so devices keep pace."""
+        if self._observed is None or self._observed[0] != self.step:
+            readings = [reading_of(operation) for operation in self.operations]
+            done = (np.reshape([reading[key] for reading in readings], (1, -1)) for key in ("grid_kw", "curtailed_kw"))
+            demand = self._recording.demand_of(slice(self.step - 1, self.step), *done)
+            start = None if self._observed is None else self._observed[1].settings[0]
+            flow = self.study.feeder.solve(demand, self.study.scenario.feeder.engine, start=start)
+            self._observed = self.step, flow, as_metered(demand, flow)[0].p_kw[0]
+        return self._recording.network.bus_voltages(self._observed[1])[0], self._observed[2]
 
     def _record(self, progress: Progress) -> None:
         if steps := self.step - self._recording.step:

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from feeders import Demand
 from microgrids import Operation
+from microgrids.series import stretch
 from testbed.building.study import Study
-from testbed.loop.causes import broken_bounds, causes
 from testbed.loop.link import FALLBACK, Link
+from testbed.loop.network_record import NetworkRecord, as_metered
 from testbed.loop.readings import Readings
 from testbed.loop.summary import summarise
-from testbed.loop.totals import ISLANDED, NetworkTotals, SiteTotals
+from testbed.loop.totals import ISLANDED, SiteTotals
 from testbed.results.data import ResultData
 from testbed.results.step_tables import Store
 
@@ -37,36 +39,69 @@ class Recording:
         self._study, self._operations, self.step = study, operations, 0
         self._lost = [link.lost for link in links] or [behaviour.lost for behaviour in study.link_behaviours]
         self.readings = Readings(study, operations)
-        values_a_step = len(study.feeder.buses) + _VALUES_A_SITE * len(operations)
+        names = study.feeder.circuit.node_names or []
+        self._named_nodes = np.flatnonzero(names)
+        self._node_names = pd.Index([name for name in names if name], name="node")
+        values_a_step = len(study.feeder.buses) + len(self._node_names) + _VALUES_A_SITE * len(operations)
         self.stretch = max(_STRETCH_VALUES // values_a_step, 1)
         spooled = study.clock.steps * values_a_step > MOST_HELD_VALUES
-        self._microgrids, self._voltages = Store(spooled), Store(spooled)
+        self._microgrids, self._voltages, self._phase_voltages = Store(spooled), Store(spooled), Store(spooled)
         self._feeder: list[pd.DataFrame] = []
-        self._sites, self._network = SiteTotals(study), NetworkTotals(study)
+        self._sites, self.network = SiteTotals(study), NetworkRecord(study)
+        self._has_inverters = any(table.inverter for table in study.scenario.microgrid)
 
     def add(self, bindings: np.ndarray, progress: Callable[[str, int, int], None]) -> None:
         """Record the steps that the sites have run since. `bindings` (2, steps, sites) says what set each limit."""
-        study, steps = self._study, slice(self.step, self.step + bindings.shape[1])
-        times = study.clock.times[steps]
-        columns = self._add_sites(steps, bindings)
-        grid_kw, within_kw = (
-            columns["grid_kw"],
-            np.fmin(np.fmax(columns["grid_kw"], columns["p_min_kw"]), columns["p_max_kw"]),
-        )
-        allowed_kw = np.where(columns["limit_exceeded_kw"] > 0, within_kw, grid_kw)
-        demand, expected = study.demand[steps].with_p_kw(grid_kw), study.expected[steps]
+        steps = slice(self.step, self.step + bindings.shape[1])
+        columns = self._site_columns(steps, bindings)
+        inverter_kva = self._add_feeder(steps, columns, progress)
+        if self._has_inverters:
+            for operation, curtailed_kw in zip(self._operations, inverter_kva.real.T, strict=True):
+                operation.curtail(steps.start, curtailed_kw)
+            columns = self._site_columns(steps, bindings)
+            columns["grid_kvar"] = self._study.demand.q_kvar[steps] + inverter_kva.imag
+        self._add_sites(steps, columns)
+        self.step = steps.stop
 
+    def demand_of(self, steps: slice, grid_kw: np.ndarray, curtailed_kw: np.ndarray) -> Demand:
+        """The feeder's demand under what the sites' plants did, before their inverters have had their say."""
+        study, demand = self._study, self._study.demand[steps].with_p_kw(grid_kw)
+        if not self._has_inverters:
+            return demand
+        pv_kw = np.column_stack([stretch(site.pv_kw, steps) for site in study.sites])
+        connected = 1.0 if demand.inverter_share is None else demand.inverter_share
+        generation_kw = connected * np.maximum(pv_kw - curtailed_kw, 0.0)
+        generation_kw[:, list(self.readings.sites)] = 0.0  # what they report is what was metered
+        return replace(demand, generation_kw=generation_kw)
+
+    def _add_feeder(
+        self, steps: slice, columns: dict[str, np.ndarray], progress: Callable[[str, int, int], None]
+    ) -> np.ndarray:
+        """Returns what the sites' inverters did, as `as_metered` does."""
+        study, times, grid_kw = self._study, self._study.clock.times[steps], columns["grid_kw"]
+        demand, expected = self.demand_of(steps, grid_kw, columns["curtailed_kw"]), study.expected[steps]
         slow = study.feeder.needs_pandapower or study.scenario.feeder.engine == "pandapower"
-        chunk = _SLOW_CHUNK_STEPS if slow else max(1, _CHUNK_VALUES // len(study.feeder.buses))
+        chunk = _SLOW_CHUNK_STEPS if slow else max(1, _CHUNK_VALUES // len(study.feeder.judged))
         vm_pu = np.empty((len(times), len(study.feeder.buses)), order="F")
+        phase_pu = np.empty((len(times), len(self._node_names)), order="F")
+        inverter_kva = np.empty(grid_kw.shape, complex)
         for first in range(0, len(times), chunk):
             progress("power flow", steps.start + first, steps.stop)
             part = slice(first, first + chunk)
-            table, vm_pu[part] = _solve(study, demand[part], expected[part], allowed_kw[part], self._network)
-            self._feeder.append(table)
+            flow = self.network.solve(demand[part])
+            actual, inverter_kva[part] = as_metered(demand[part], flow)
+            within_kw = np.fmin(np.fmax(actual.p_kw, columns["p_min_kw"][part]), columns["p_max_kw"][part])
+            exceeds = (columns["limit_exceeded_kw"][part] > 0) | (inverter_kva[part].real > 0)
+            self._feeder.append(
+                self.network.add(flow, actual, expected[part], np.where(exceeds, within_kw, actual.p_kw))
+            )
+            vm_pu[part] = self.network.bus_voltages(flow)
+            phase_pu[part] = np.abs(flow.node_voltage.take(self._named_nodes, axis=1))
         progress("power flow", steps.stop, steps.stop)
         self._voltages.add(pd.DataFrame(vm_pu, times, pd.Index(study.feeder.buses, name="bus"), copy=False))
-        self.step = steps.stop
+        if len(self._node_names):
+            self._phase_voltages.add(pd.DataFrame(phase_pu, times, self._node_names, copy=False))
+        return inverter_kva
 
     def result(self) -> ResultData:
         if not self.step:
@@ -74,23 +109,25 @@ class Recording:
         study = self._study
         self._feeder = [pd.concat(self._feeder)]
         feeder = self._feeder[0].set_axis(study.clock.times[: self.step])
-        summary = summarise(study, feeder, self._sites, self._operations, self._network.by_pandapower)
+        summary = summarise(study, feeder, self._sites, self._operations, self.network)
         summary["notes"][:0] = self.readings.notes()
         return ResultData(
             summary=summary,
             feeder=feeder,
-            buses=self._network.buses(),
-            branches=self._network.branches(),
+            buses=self.network.buses(),
+            branches=self.network.branches(),
             scenario=study.scenario.model_dump(mode="json", by_alias=True, exclude_none=True, fallback=repr),
             _microgrids=self._microgrids.table(self.step),
             _voltages=self._voltages.table(self.step),
+            _phase_voltages=self._phase_voltages.table(self.step) if len(self._node_names) else None,
+            devices=self.network.devices(feeder.index),
             _study=study,
             _held_back=self._sites.held_back,
             _driven=self.readings.sites,
         )
 
-    def _add_sites(self, steps: slice, bindings: np.ndarray) -> dict[str, np.ndarray]:
-        """Returns the microgrid table's columns, each as (steps, sites)."""
+    def _site_columns(self, steps: slice, bindings: np.ndarray) -> dict[str, np.ndarray]:
+        """The microgrid table's columns, each as (steps, sites)."""
         study, operations, shape = self._study, self._operations, bindings.shape[1:]
         tables = [operation.table(steps.start) for operation in operations]
         columns = {"microgrid": np.tile(np.array([site.name for site in study.sites], dtype=object), (shape[0], 1))}
@@ -106,41 +143,12 @@ class Recording:
                     named[lost[steps], number] = FALLBACK
             named[islanded] = ISLANDED
         columns.update(self.readings.columns(steps))
-        self._sites.add(columns, islanded)
-        rows = {name: values.ravel() for name, values in columns.items()}
-        self._microgrids.add(pd.DataFrame(rows, study.clock.times[steps].repeat(shape[1]), copy=False))
-        for operation in operations:
-            operation.forget()
         return columns
 
-
-def _solve(
-    study: Study, demand: Demand, expected: Demand, allowed_kw: np.ndarray, totals: NetworkTotals
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """The feeder table's rows and the voltages. The flow is added to `totals`."""
-    feeder = study.feeder
-    flow = feeder.solve(demand, study.scenario.feeder.engine)
-    own_load, row = Demand.of(demand.load_scale, group_scale=demand.group_scale).distinct()
-    bare = study.bare_feeder.solve(own_load)
-    totals.add(flow, bare, row)
-
-    broken = broken_bounds(study, flow)
-    steps, failed = np.arange(len(flow)), ~flow.converged
-    low, high = flow.vm_pu.argmin(axis=1), flow.vm_pu.argmax(axis=1)
-    loading_pct = np.column_stack([np.zeros(len(flow)) - 1, np.nan_to_num(flow.loading_pct, nan=-2.0)])
-    hottest = loading_pct.argmax(axis=1)
-    table = {
-        "import_kw": flow.import_kw,
-        "loss_kw": flow.loss_kw,
-        "v_min_pu": flow.vm_pu[steps, low],
-        "v_min_bus": pd.arrays.IntegerArray(feeder.buses[low], failed.copy()),
-        "v_max_pu": flow.vm_pu[steps, high],
-        "v_max_bus": pd.arrays.IntegerArray(feeder.buses[high], failed.copy()),
-        "loading_max_pct": np.where(hottest > 0, loading_pct[steps, hottest], np.nan),
-        "converged": flow.converged,
-        "loading_max_branch": np.array([None, *feeder.branches.index], dtype=object)[hottest],
-        "violation": broken.any(axis=1),
-        "violation_cause": causes(study, broken, demand, expected, allowed_kw),
-        "bare_loss_kw": bare.loss_kw[row],
-    }
-    return pd.DataFrame(table), flow.vm_pu
+    def _add_sites(self, steps: slice, columns: dict[str, np.ndarray]) -> None:
+        self._sites.add(columns, columns["p_max_binding"] == ISLANDED)
+        rows = {name: values.ravel() for name, values in columns.items()}
+        times = self._study.clock.times[steps].repeat(len(self._operations))
+        self._microgrids.add(pd.DataFrame(rows, times, copy=False))
+        for operation in self._operations:
+            operation.forget()

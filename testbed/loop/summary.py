@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from testbed.building.network import loss_price
+from testbed.building.feeder.network import loss_price
 from testbed.errors import listed
 from testbed.loop.cut_off import cut_off_kw
 from testbed.results.data import FORMAT_VERSION, MicrogridSummary, Summary
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from dms import Connection
     from microgrids import Microgrid, Operation
     from testbed.building.study import Study
+    from testbed.loop.network_record import NetworkRecord
     from testbed.loop.totals import SiteTotals
 
 _PACKAGES = ("grid-testbed", "pandapower", "numpy", "scipy", "pandas", "numba", "piqp", "quadprog")
@@ -30,7 +31,7 @@ def summarise(
     feeder: pd.DataFrame,
     totals: SiteTotals,
     operations: Sequence[Operation],
-    by_pandapower: int,
+    network: NetworkRecord,
 ) -> Summary:
     """Steps with no power flow are left out of the feeder's figures. The sites' figures cover every step."""
     hours = study.clock.step_hours
@@ -38,6 +39,7 @@ def summarise(
         connection.name: _site(connection, operations[number], totals, number)
         for number, connection in enumerate(study.connections)
     }
+    by_pandapower, (moves, bare_moves) = network.by_pandapower, network.operations()
     solved = feeder[feeder.converged]
     price = loss_price(study.scenario.feeder, study.inputs)
     loss_cost = None if price is None else hours * float(solved.loss_kw @ price[np.flatnonzero(feeder.converged)])
@@ -56,6 +58,12 @@ def summarise(
         v_min_pu=_number(solved.v_min_pu.min()),
         v_max_pu=_number(solved.v_max_pu.max()),
         loading_max_pct=_number(solved.loading_max_pct.max()),
+        unbalance_max_pct=_number(solved.unbalance_max_pct.max()) if "unbalance_max_pct" in solved else None,
+        device_operations=moves,
+        bare_device_operations=bare_moves,
+        hunting_steps=int(feeder.hunting.sum()) if "hunting" in feeder else 0,
+        exempt_bounds=list(study.exempt),
+        bounds_without_room=_bounds_without_room(study, feeder, totals),
         violation_steps=int(feeder.violation.sum()),
         violation_causes={str(cause): int(n) for cause, n in feeder.violation_cause.value_counts().items()},
         failed_steps=len(feeder) - len(solved),
@@ -71,6 +79,14 @@ def summarise(
         notes=_notes(study, operations, by_pandapower) + _firm_notes(sites) + _price_notes(study, sites),
         versions=dict(_versions()),
     )
+
+
+def _bounds_without_room(study: Study, feeder: pd.DataFrame, totals: SiteTotals) -> dict[str, int]:
+    """The bounds that the feeder reaches by itself, and in how many steps each gave some site a limit of zero."""
+    bound = pd.Series(np.concatenate(totals.no_room))
+    if study.scenario.dms.share == "max_total":  # which leaves far sites nothing even where there is room
+        bound = bound[(feeder.violation_cause == "feeder").to_numpy()]
+    return {str(label): int(count) for label, count in bound.value_counts().items()}
 
 
 def _site(connection: Connection, operation: Operation, totals: SiteTotals, number: int) -> MicrogridSummary:
@@ -132,6 +148,11 @@ def _notes(study: Study, operations: Sequence[Operation], by_pandapower: int) ->
         notes.append(f"pandapower solved every step, because the feeder has {', '.join(feeder.needs_pandapower)}.")
     elif by_pandapower and study.scenario.feeder.engine == "fast":
         notes.append(f"Steps that the fast engine could not solve, and gave to pandapower: {by_pandapower}.")
+    if study.exempt:
+        notes.append(
+            f"{len(study.exempt):,} bounds break with every site at zero, and are exempt: they bind no limit, and "
+            f"the sites may make them worse. They are {listed(study.exempt, 12)}."
+        )
     if buses := feeder.unsupplied_buses:
         notes.append(f"Unsupplied buses ({listed(buses, 20)}) are left out, with all that is connected there.")
     for operation in operations:

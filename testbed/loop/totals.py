@@ -1,4 +1,4 @@
-"""Running figures over a study, for each site and for each bus and branch.
+"""Running figures over a study, for each site.
 
 Steps are added one after another, so that the totals do not depend on how the study is cut into stretches.
 """
@@ -10,10 +10,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from dms.policy import CONNECTION
-from feeders import PowerFlow
+from dms.policy import CONNECTION, INSTALLED, NO_SOLUTION
 from testbed.building.study import Study
-from testbed.loop.causes import OVERLOADED_PCT
 from testbed.loop.link import FALLBACK
 
 ISLANDED = "islanded"  # binds the limits of a site with no connection
@@ -43,6 +41,7 @@ class SiteTotals:
         self.peak_import_kw, self.soc_end = np.zeros(count), np.full(count, np.nan)
         self.firm_short_steps, self.has_solver_gap = np.zeros(count, int), np.zeros(count, bool)
         self.fallback_steps = np.zeros(count, int)
+        self.no_room: list[np.ndarray] = []  # for each step, a bound that gave some site a limit of zero, or None
         self._peak_kw, self._margin_kw = np.zeros(count), np.full(count, np.inf)
         self._firm_kw = np.reshape([(c.firm_import_kw, c.firm_export_kw) for c in study.connections], (-1, 2)).T
 
@@ -65,6 +64,7 @@ class SiteTotals:
         self._peak_kw = np.maximum(self._peak_kw, np.abs(grid_kw).max(axis=0))
         self.soc_end = columns["soc"][-1].copy()
 
+        self.no_room.append(_bound_without_room(columns))
         fallback = columns["p_max_binding"] == FALLBACK
         self.fallback_steps += fallback.sum(axis=0)
         short = ~islanded & ~fallback & (np.fmax(self._firm_kw[0] - p_max_kw, self._firm_kw[1] + p_min_kw) > 1e-6)
@@ -75,47 +75,13 @@ class SiteTotals:
             self._margin_kw = np.minimum(self._margin_kw, margin_kw.min(axis=0, where=closer, initial=np.inf))
 
 
-class NetworkTotals:
-    """Over the steps that have a power flow."""
-
-    def __init__(self, study: Study) -> None:
-        self._study, self.by_pandapower, self._steps, self._bare_steps = study, 0, 0, 0
-        buses, branches = len(study.feeder.buses), len(study.feeder.branches)
-        self._sum_pu, self._bare_sum_pu = np.zeros((2, buses))
-        self._low_pu, self._high_pu = np.full((2, buses), np.nan)
-        self._loss_kw, self._peak_pct = np.zeros(branches), np.full(branches, np.nan)
-        self._overloads = np.zeros(branches, int)
-
-    def add(self, flow: PowerFlow, bare: PowerFlow, bare_row: np.ndarray) -> None:
-        """`bare_row` gives each step's row in `bare`, the flow without the sites."""
-        compared = bare_row[flow.converged & bare.converged[bare_row]]
-        self.by_pandapower += int(flow.by_pandapower.sum())
-        self._steps += int(flow.converged.sum())
-        self._bare_steps += len(compared)
-        self._sum_pu = added(self._sum_pu, flow.vm_pu[flow.converged])
-        self._bare_sum_pu = added(self._bare_sum_pu, bare.vm_pu[compared])
-        self._low_pu = np.fmin(self._low_pu, np.fmin.reduce(flow.vm_pu))
-        self._high_pu = np.fmax(self._high_pu, np.fmax.reduce(flow.vm_pu))
-        self._loss_kw = added(self._loss_kw, flow.branch_loss_kw[flow.converged])
-        self._peak_pct = np.fmax(self._peak_pct, np.fmax.reduce(flow.loading_pct))
-        self._overloads = self._overloads + (flow.loading_pct > OVERLOADED_PCT).sum(axis=0)
-
-    def buses(self) -> pd.DataFrame:
-        feeder = self._study.feeder
-        names = feeder.net.bus.name.dropna().astype(str)
-        table = feeder.topology.assign(
-            name=names[names != ""],
-            vn_kv=feeder.net.bus.vn_kv,
-            v_min_pu=pd.Series(self._low_pu, feeder.buses),
-            v_mean_pu=pd.Series(self._sum_pu / (self._steps or np.nan), feeder.buses),
-            v_max_pu=pd.Series(self._high_pu, feeder.buses),
-            bare_v_mean_pu=pd.Series(self._bare_sum_pu / (self._bare_steps or np.nan), feeder.buses),
-        )
-        return table.assign(name=table["name"].astype(object).where(table["name"].notna(), None))
-
-    def branches(self) -> pd.DataFrame:
-        return self._study.feeder.branches[["from_bus", "to_bus"]].assign(
-            loss_kwh=self._study.clock.step_hours * self._loss_kw,
-            loading_max_pct=self._peak_pct,
-            overloaded_steps=self._overloads,
-        )
+def _bound_without_room(columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    bound = np.full(len(columns["grid_kw"]), None, dtype=object)
+    for limit in ("p_min", "p_max"):
+        step, site = np.nonzero(columns[f"{limit}_kw"] == 0)
+        binding = pd.Series(columns[f"{limit}_binding"][step, site])
+        of_feeder = (
+            binding.notna() & ~binding.isin([CONNECTION, NO_SOLUTION, FALLBACK, ISLANDED, INSTALLED])
+        ).to_numpy()
+        bound[step[of_feeder]] = binding[of_feeder]
+    return bound

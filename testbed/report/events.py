@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from testbed.report.bands import tightest
 from testbed.results.data import OUT_OF_BAND_PU, ResultData
 
 _WHY = {"feeder": "Feeder's own load", "breach": "Site beyond its limits", "forecast": "Load forecast error"}
@@ -17,12 +18,13 @@ def band_pu(result: ResultData) -> tuple[float, float]:
 
 def events(result: ResultData, most: int) -> tuple[pd.DataFrame, int]:
     """The `most` worst events of each kind, in order of time, and the count of all."""
-    feeder, (floor, ceiling) = result.feeder, band_pu(result)
+    low, high = tightest(result, "min"), tightest(result, "max")
+    feeder = result.feeder.assign(v_min_pu=low.pu, v_min_bus=low.bus, v_max_pu=high.pu, v_max_bus=high.bus)
     unlimited = result.scenario["dms"]["policy"] == "none"
     why = {**_WHY, "limits": "Sites, with no limits" if unlimited else "Limits too wide"}
     kinds = (
-        ("Low voltage", floor - feeder.v_min_pu - OUT_OF_BAND_PU, "{0.v_min_pu:.4f} pu", "bus {0.v_min_bus}"),
-        ("High voltage", feeder.v_max_pu - ceiling - OUT_OF_BAND_PU, "{0.v_max_pu:.4f} pu", "bus {0.v_max_bus}"),
+        ("Low voltage", low.beyond - OUT_OF_BAND_PU, "{0.v_min_pu:.4f} pu", "bus {0.v_min_bus}"),
+        ("High voltage", high.beyond - OUT_OF_BAND_PU, "{0.v_max_pu:.4f} pu", "bus {0.v_max_bus}"),
         ("Overload", feeder.loading_max_pct - 100, "{0.loading_max_pct:.1f}%", "{0.loading_max_branch}"),
         ("No power-flow solution", 1.0 - feeder.converged, "", ""),
     )

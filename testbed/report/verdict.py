@@ -9,7 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from testbed.results.data import OUT_OF_BAND_PU, ResultData
+from testbed.report.bands import bands_in_words, bus_in_words, tightest
+from testbed.results.data import OUT_OF_BAND_PU, UNBALANCE_LIMIT_PCT, ResultData
 
 CAUSES = {
     "feeder": "the feeder is out of bounds even with every site at zero",
@@ -109,15 +110,15 @@ def money(result: ResultData, value: float) -> str:
 
 
 def _details(result: ResultData) -> list[str]:
-    summary, feeder, band = result.summary, result.feeder, result.scenario["feeder"]
+    summary, feeder = result.summary, result.feeder
     broken, details = feeder[feeder.violation], []
-    for word, side, beyond in (("Low", "min", -1), ("High", "max", 1)):
-        excess = beyond * (broken[f"v_{side}_pu"] - band[f"v_{side}_pu"])
-        if (excess > OUT_OF_BAND_PU).any():
-            worst = broken.iloc[excess.argmax()]
+    for word, side in (("Low", "min"), ("High", "max")):
+        voltages = tightest(result, side)
+        if count := int((voltages.beyond > OUT_OF_BAND_PU).sum()):
+            worst = voltages.iloc[voltages.beyond.argmax()]
+            where = bus_in_words(result, int(worst.bus))
             details.append(
-                f"{word} voltage in {_steps((excess > OUT_OF_BAND_PU).sum())}: worst {worst[f'v_{side}_pu']:.4f} pu "
-                f"at bus {worst[f'v_{side}_bus']}, {when(worst.name)}."
+                f"{word} voltage in {_steps(count)}: worst {worst.pu:.4f} pu at {where}, {when(worst.name)}."
             )
     if (overloads := broken.loading_max_pct > 100).any():
         worst = broken.iloc[broken.loading_max_pct.argmax()]
@@ -129,6 +130,23 @@ def _details(result: ResultData) -> list[str]:
         unlimited = cause == "limits" and result.scenario["dms"]["policy"] == "none"
         details.append(
             f"In {_steps(count)} {'the sites caused it, with no DMS limits' if unlimited else CAUSES[cause]}."
+        )
+    if without_room := summary.get("bounds_without_room"):
+        remedy = "" if summary.get("exempt_bounds") else ' dms.existing_violations = "exempt" sets broken bounds aside.'
+        details.append(
+            f"In {_steps(sum(without_room.values()))} the feeder's own state sets the limits: with every site at zero "
+            f"it is already at or past a bound, most often {next(iter(without_room))}, so some limits are zero.{remedy}"
+        )
+    if "unbalance_max_pct" in feeder and (count := int((feeder.unbalance_max_pct > UNBALANCE_LIMIT_PCT).sum())):
+        worst = feeder.iloc[feeder.unbalance_max_pct.argmax()]
+        details.append(
+            f"Voltage unbalance is above EN 50160's {UNBALANCE_LIMIT_PCT:g}% in {_steps(count)}: worst "
+            f"{worst.unbalance_max_pct:.2f}% at {bus_in_words(result, worst.unbalance_max_bus)}, {when(worst.name)}."
+        )
+    if hunting := summary.get("hunting_steps"):
+        details.append(
+            f"Taps or capacitors hunt in {_steps(hunting)}, first at {when(feeder.index[feeder.hunting][0])}: they "
+            "find no rest, and the step shows where they were stopped. Widen their bands."
         )
     if summary["failed_steps"]:
         details.append(
@@ -152,7 +170,7 @@ def _details(result: ResultData) -> list[str]:
 
 
 def _figures(result: ResultData) -> list[tuple[str, str, str]]:
-    summary, band = result.summary, result.scenario["feeder"]
+    summary = result.summary
     sites, bare_kwh = list(summary["microgrids"].values()), summary["bare_loss_kwh"]
     voltage = (
         "none solved" if summary["v_min_pu"] is None else f"{summary['v_min_pu']:.4f} to {summary['v_max_pu']:.4f} pu"
@@ -163,13 +181,18 @@ def _figures(result: ResultData) -> list[tuple[str, str, str]]:
     elif sites and bare_kwh:
         losses = f"{summary['loss_kwh'] / bare_kwh - 1:+.1%} against {amount(bare_kwh)} kWh without microgrids"
     figures = [
-        ("Voltage", voltage, f"band {band['v_min_pu']:g} to {band['v_max_pu']:g} pu"),
+        ("Voltage", voltage, bands_in_words(result)),
         ("Losses", "none solved" if summary["v_min_pu"] is None else f"{amount(summary['loss_kwh'])} kWh", losses),
     ]
     if cuts_off_load(summary) and "unsupplied_kwh" in summary:
         figures.insert(0, ("Not supplied", f"{amount(summary['unsupplied_kwh'])} kWh", "of the load that is cut off"))
     if (loss_cost := summary.get("loss_cost")) is not None and summary["v_min_pu"] is not None:
         figures.append(("Cost of losses", money(result, loss_cost), "at the scenario's price for them"))
+    if (unbalance_pct := summary.get("unbalance_max_pct")) is not None:
+        figures.append(("Unbalance", f"{unbalance_pct:.2f}%", f"at most; EN 50160 allows {UNBALANCE_LIMIT_PCT:g}%"))
+    if result.devices is not None:
+        remark = f"{summary['bare_device_operations']:,} without microgrids" if sites else "steps moved in all"
+        figures.append(("Tap and capacitor operations", f"{summary['device_operations']:,}", remark))
     if summary["loading_max_pct"] is not None:
         figures.append(
             (

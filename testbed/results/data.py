@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 OUT_OF_BAND_PU = 1e-6  # how far past its band a voltage must be to count as a violation
+UNBALANCE_LIMIT_PCT = 2.0  # EN 50160
 _BATCH_ROWS = 2_000_000
 
 When = int | str | datetime
@@ -82,6 +83,12 @@ class Summary(TypedDict):
     v_min_pu: float | None
     v_max_pu: float | None
     loading_max_pct: float | None
+    unbalance_max_pct: NotRequired[float | None]
+    device_operations: NotRequired[int]
+    bare_device_operations: NotRequired[int]
+    hunting_steps: NotRequired[int]
+    exempt_bounds: NotRequired[list[str]]
+    bounds_without_room: NotRequired[dict[str, int]]
     violation_steps: int
     violation_causes: dict[str, int]
     failed_steps: int
@@ -111,6 +118,8 @@ class ResultData(Exportable):
         One row each, over the whole study.
     scenario
         The scenario as run, with its defaults filled in.
+    devices
+        Where there are controlled taps or capacitors: one row for each at each step, indexed by `time`.
     """
 
     summary: Summary
@@ -124,6 +133,8 @@ class ResultData(Exportable):
     _held_back: np.ndarray = field(default_factory=lambda: np.empty(0, bool), compare=False)  # likewise
     _driven: tuple[int, ...] = field(default=(), compare=False)  # likewise: the sites driven from outside
     _limits_cost: pd.Series | None = field(default=None, compare=False)  # of a saved one
+    _phase_voltages: StepTable | None = None
+    devices: pd.DataFrame | None = None
 
     @cached_property
     def microgrids(self) -> pd.DataFrame:
@@ -134,6 +145,11 @@ class ResultData(Exportable):
     def voltages(self) -> pd.DataFrame:
         """One row a step, and one column for each supplied bus. A large study's is read from disk on first use."""
         return self._voltages.read()
+
+    @cached_property
+    def phase_voltages(self) -> pd.DataFrame | None:
+        """Of an unbalanced study: one row a step, and one column for each node, in pu to ground."""
+        return self._phase_voltages and self._phase_voltages.read()
 
     def read_microgrids(
         self,
@@ -187,7 +203,8 @@ class ResultData(Exportable):
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every table by name, all in memory."""
         names = ("sites", "buses", "branches", "feeder", "microgrids", "voltages", "limits")
-        return {name: getattr(self, name) for name in names}
+        tables = {name: getattr(self, name) for name in (*names, "phase_voltages", "devices")}
+        return {name: table for name, table in tables.items() if table is not None}
 
     @property
     def limits(self) -> pd.DataFrame:

@@ -18,23 +18,29 @@ from testbed.results.output import MANIFEST, whole_folder
 from testbed.results.step_tables import HeldTable, ParquetTable, StepTable, write_pieces
 
 _TEXT = (
-    *("time", "microgrid", "branch", "name"),
+    *("time", "microgrid", "branch", "name", "device"),
     *("p_min_binding", "p_max_binding", "loading_max_branch", "violation_cause"),
 )
-_WHOLE = ("bus", "parent", "from_bus", "to_bus", "v_min_bus", "v_max_bus", "overloaded_steps")
+_WHOLE = (
+    *("bus", "parent", "from_bus", "to_bus", "overloaded_steps"),
+    *("v_min_bus", "v_max_bus", "tightest_low_bus", "tightest_high_bus", "unbalance_max_bus"),
+)
 
 
 def save_result(result: ResultData, folder: Path, page: Callable[[], str]) -> Path:
     with whole_folder(folder) as new:
-        as_csv = ["sites", "buses", "branches", "feeder"]
+        as_csv = ["sites", "buses", "branches", "feeder", "devices"]
         if isinstance(result._microgrids, ParquetTable) and isinstance(result._voltages, ParquetTable):
             result._microgrids.write(new / "microgrids.parquet")
             result._voltages.write(new / "voltages.parquet")
             write_pieces(result._limit_pieces(), new / "limits.parquet")
+            if isinstance(result._phase_voltages, ParquetTable):
+                result._phase_voltages.write(new / "phase_voltages.parquet")
         else:
-            as_csv += ["microgrids", "voltages", "limits"]
+            as_csv += ["microgrids", "voltages", "limits", "phase_voltages"]
         for name in as_csv:
-            write_csv(getattr(result, name), new / f"{name}.csv")
+            if (table := getattr(result, name)) is not None:
+                write_csv(table, new / f"{name}.csv")
         for name, content in (("summary", result.summary), ("scenario", result.scenario)):
             (new / f"{name}.json").write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
         (new / "report.html").write_text(page(), encoding="utf-8")
@@ -64,9 +70,24 @@ def read_result(folder: str | os.PathLike[str]) -> ResultData:
         voltages = _step_table(path := folder / f"voltages.{kind}", scenario, steps, 1)
         microgrids = _step_table(path := folder / f"microgrids.{kind}", scenario, steps, len(summary["microgrids"]))
         limits_cost = _table(path := folder / "sites.csv", scenario).limits_cost
+        phases = None
+        if (path := folder / f"phase_voltages.{kind}").exists() or summary.get("unbalance_max_pct") is not None:
+            phases = _step_table(path, scenario, steps, 1)
+        devices = _table(path := folder / "devices.csv", scenario) if "hunting" in feeder else None
     except (OSError, AttributeError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"is missing or damaged ({error}); run the study again", source=str(path)) from None
-    return ResultData(summary, feeder, buses, branches, scenario, microgrids, voltages, _limits_cost=limits_cost)
+    return ResultData(
+        summary,
+        feeder,
+        buses,
+        branches,
+        scenario,
+        microgrids,
+        voltages,
+        _limits_cost=limits_cost,
+        _phase_voltages=phases,
+        devices=devices,
+    )
 
 
 def load_tables(folder: Path) -> dict[str, pd.DataFrame]:
@@ -79,6 +100,8 @@ def load_tables(folder: Path) -> dict[str, pd.DataFrame]:
 
 def _step_table(path: Path, scenario: dict[str, Any], steps: int, width: int) -> StepTable:
     def labels(names: pd.Index) -> pd.Index:
+        if path.stem == "phase_voltages":
+            return names.rename("node")
         return names.astype(int).rename("bus") if path.stem == "voltages" else names
 
     if path.suffix == ".parquet":

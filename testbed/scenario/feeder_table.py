@@ -5,10 +5,19 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainSerializer, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    TypeAdapter,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from testbed.errors import nearest
-from testbed.fields import Amount, Flag, Positive, Series, Table, Whole, existing_file
+from testbed.fields import Amount, Flag, Number, Positive, Series, Table, Whole, existing_file, plain_value
 from testbed.scenario.kinds import describe
 
 BUILT_IN_BUSES = {"ieee33": 33, "dc21": 21}  # known here so that a wrong bus is reported without loading pandapower
@@ -17,6 +26,69 @@ _LIBRARIES = ("pandapower:", "simbench:")
 _one_or_more = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 Indices = Annotated[list[Whole], _one_or_more]
 Names = Annotated[list[str], _one_or_more]
+Buses = Annotated[list[Whole | str], _one_or_more]
+Points = Annotated[list[Annotated[list[Number], Field(min_length=2, max_length=2)]], Field(min_length=2)]
+CURVES = ("ieee1547-a", "ieee1547-b", "australia-a", "australia-b", "australia-c", "vde4105")
+
+
+class InverterTable(Table):
+    kva: Positive | None = None
+    mode: Literal["unity", "power_factor", "volt_var"] | None = None
+    power_factor: Annotated[Number, Field(ge=-1, le=1)] | None = None
+    curve: Any = None
+    volt_watt: Any = False
+
+    @field_validator("curve", "volt_watt")
+    @classmethod
+    def _a_curve(cls, value: Any, info: ValidationInfo) -> Any:
+        named = info.field_name == "curve"
+        if value is None or (value in CURVES if named else isinstance(value, bool)):
+            return value
+        if named and isinstance(value, str):
+            raise ValueError(f'"{value}" is not a known curve; {nearest(value, CURVES)}')
+        try:
+            points = TypeAdapter(Points).validate_python(plain_value(value))
+        except ValidationError:
+            points = [[0.0, 0.0]]
+        if not all(0.5 <= v_pu <= 2 and -named <= share <= 1 for v_pu, share in points):
+            example = "[[0.95, 0.44], [1.05, -0.44]]" if named else "[[1.06, 1], [1.10, 0.2]]"
+            words = "a standard's name" if named else "true, false"
+            raise ValueError(f"should be {words}, or points of [voltage in pu, share of kva] such as {example}")
+        return points
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.power_factor is not None and self.reactive_mode != "power_factor":
+            raise ValueError('power_factor goes only with mode = "power_factor"; remove one of them')
+        if self.reactive_mode == "power_factor" and abs(self.power_factor or 0.0) < 0.1:
+            raise ValueError('mode = "power_factor" needs a power_factor such as 0.95, which absorbs; -0.95 injects')
+        if self.volt_watt is True and self.curve == "vde4105":
+            raise ValueError("vde4105 has no volt-watt curve; give volt_watt its points, or leave it out")
+        return self
+
+    @property
+    def reactive_mode(self) -> str:
+        """`mode`, or the one that the other keys imply."""
+        return self.mode or ("power_factor" if self.power_factor is not None else "volt_var" if self.curve else "unity")
+
+
+class BandTable(Table):
+    bus: Buses | None = None
+    name: Names | None = None
+    vn_kv: Positive | None = None
+    v_min_pu: Annotated[Positive, Field(lt=2)] | None = None
+    v_max_pu: Annotated[Positive, Field(le=2)] | None = None
+
+    @model_validator(mode="after")
+    def _a_bound(self) -> Self:
+        if self.v_min_pu is None and self.v_max_pu is None:
+            raise ValueError("give v_min_pu, v_max_pu or both")
+        return self
+
+
+class RegulateTable(Table):
+    v_pu: Annotated[Number, Field(gt=0.5, lt=1.5)]
+    band_pu: Annotated[Positive, Field(lt=0.5)] = 0.02
 
 
 class Selection(Table):
@@ -28,15 +100,19 @@ class Selection(Table):
 
 class ElementProfile(Selection):
     element: Literal["load", "sgen", "gen", "storage", "asymmetric_load", "asymmetric_sgen"] = "load"
-    bus: Indices | None = None
+    bus: Buses | None = None
     type: Names | None = None
     scale: Series | None = None
     p_kw: Series | None = None
     q_kvar: Series | None = None
+    inverter: InverterTable | None = None
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
-        if (self.scale is None) == (self.p_kw is None and self.q_kvar is None):
+        if self.inverter and self.element != "sgen":
+            raise ValueError('only a static generator takes an inverter; set element = "sgen"')
+        powers = self.p_kw is not None or self.q_kvar is not None
+        if (self.scale is not None) == powers and (powers or not self.inverter):
             raise ValueError("give either scale, or p_kw and/or q_kvar")
         if self.element == "gen" and self.q_kvar is not None:
             raise ValueError("a gen sets its own reactive power; remove q_kvar")
@@ -44,7 +120,7 @@ class ElementProfile(Selection):
 
 
 class BranchChange(Selection):
-    buses: Annotated[list[Whole], Field(min_length=2, max_length=2)] | None = None
+    buses: Annotated[list[Whole | str], Field(min_length=2, max_length=2)] | None = None
     in_service: Flag | None = None
     rating_kva: Positive | None = None
 
@@ -66,6 +142,7 @@ class LineChange(BranchChange):
 class TrafoChange(BranchChange):
     tap_pos: Annotated[Whole, Field(ge=-1000, le=1000)] | None = None
     sn_kva: Positive | None = None
+    regulate: RegulateTable | None = None
 
 
 class SwitchChange(Selection):
@@ -78,6 +155,13 @@ class FeederTable(Table):
     v_max_pu: Annotated[Positive, Field(le=2)] = 1.05
     load_scale: Series = 1.0
     engine: Literal["fast", "pandapower"] = "fast"
+    model: Literal["balanced", "unbalanced"] | None = None
+    voltage_bases_kv: Annotated[list[Positive], _one_or_more, Field(min_length=1)] | None = None
+    shapes: Literal["none", "daily", "yearly"] = "none"
+    controls: Literal["act", "frozen"] = "act"
+    source_pu: Series | None = None
+    limits: Literal["scenario", "file"] = "scenario"
+    band: list[BandTable] = []
     loss_price_per_kwh: Series | None = None
     cost_per_year: Amount | None = None
     profile: list[ElementProfile] = []

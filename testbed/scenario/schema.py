@@ -6,7 +6,15 @@ import re
 from collections import Counter
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainSerializer, PrivateAttr, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PrivateAttr,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from testbed.errors import listed, nearest
 from testbed.fields import (
@@ -18,11 +26,12 @@ from testbed.fields import (
     TimeTable,
     Whole,
     Window,
+    plain_value,
 )
 from testbed.scenario.assets import BatteryTable, ConverterTable, GeneratorTable, TariffTable, VehicleTable, in_order
 from testbed.scenario.central import CentralTable
 from testbed.scenario.controls import Control, QPControl
-from testbed.scenario.feeder_table import BUILT_IN_BUSES, FeederTable
+from testbed.scenario.feeder_table import BUILT_IN_BUSES, FeederTable, InverterTable
 from testbed.scenario.forecasts import ForecastTable
 from testbed.scenario.kinds import describe
 from testbed.scenario.user_code import class_path
@@ -35,6 +44,7 @@ POLICIES = ("joint", "independent", "static", "none", "central")
 class DmsTable(Table):
     policy: Annotated[Any, PlainSerializer(describe)] = "joint"
     share: Literal["equal", "proportional", "impact", "max_total", "requested"] = "equal"
+    existing_violations: Literal["hold", "exempt"] = "hold"
     rounds: Annotated[Whole, Field(ge=1, le=20)] = 2
     load_forecast: Series | None = None
     load_error: Annotated[Amount, Field(lt=1)] = 0.0
@@ -74,9 +84,18 @@ class ExternalTable(Table):
         return self
 
 
+def _phase_list(value: Any) -> Any:
+    return plain_value(value) if isinstance(plain_value(value), list | tuple) else [value]
+
+
 class MicrogridTable(Table):
     name: Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
-    bus: Any
+    bus: Any = None
+    phases: Annotated[list[Annotated[Whole, Field(ge=1)]], BeforeValidator(_phase_list), Field(min_length=1)] | None = (
+        None
+    )
+    connection: Literal["wye", "delta"] | None = None
+    at_load: Whole | str | None = None
     meter_id: str | None = None
     load_kw: Series = 0.0
     load_kvar: Series = 0.0
@@ -96,11 +115,25 @@ class MicrogridTable(Table):
     battery: BatteryTable | None = None
     generator: GeneratorTable | None = None
     converter: ConverterTable | None = None
+    inverter: InverterTable | None = None
     ev: list[VehicleTable] = []
     islanded: list[Window] = []
     forecast: ForecastTable = ForecastTable.model_construct()
     tariff: TariffTable = TariffTable.model_construct()
     control: Control = QPControl.model_construct()
+
+    @model_validator(mode="after")
+    def _placed(self) -> Self:
+        wiring = [key for key in ("bus", "phases", "connection") if getattr(self, key) is not None]
+        if self.at_load is not None and wiring:
+            raise ValueError(f"at_load takes the place of {wiring[0]}; remove one of them")
+        if self.at_load is None and self.bus is None:
+            raise ValueError("bus is missing; add it, or at_load")
+        if self.phases and len(set(self.phases)) < len(self.phases):
+            raise ValueError(f"phases names one twice: {self.phases}")
+        if self.inverter and self.inverter.kva is None:
+            raise ValueError("inverter.kva is missing; add it")
+        return self
 
     @model_validator(mode="after")
     def _within_ratings(self) -> Self:
@@ -123,7 +156,7 @@ class MicrogridTable(Table):
     @field_validator("bus")
     @classmethod
     def _a_bus(cls, value: Any, info: ValidationInfo) -> Any:
-        if isinstance(value, str):
+        if isinstance(value, str | None):
             return value
         if isinstance(value, bool) or not hasattr(value, "__index__"):
             raise ValueError(f"should be a whole number, or a name in quotes, not {value!r}")

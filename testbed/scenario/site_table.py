@@ -59,6 +59,8 @@ def _read_rows(path: Path) -> list[dict[str, Any]]:
     if not path.is_file():
         raise InputError(f"sites.table: there is no file {path}; paths start at the scenario's folder")
     try:
-        return read_key_table(path, lambda keys: {"name", "bus"} <= set(keys), "name and bus")
+        return read_key_table(
+            path, lambda keys: "name" in keys and bool({"bus", "at_load"} & set(keys)), "name and bus"
+        )
     except InputError as error:
         raise InputError(f"sites.table: {error}") from None

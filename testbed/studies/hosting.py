@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -11,19 +12,22 @@ import pandas as pd
 from pydantic import TypeAdapter, ValidationError
 
 from dms.hosting import Hosting
-from feeders import FeederError
+from feeders import FeederError, Inverter, Service
 from testbed.api.running import Progress, simulate
-from testbed.building.network import supplied_bus
+from testbed.building.feeder.inverters import build_inverter
+from testbed.building.feeder.network import supplied_bus
 from testbed.building.study import Study, prepare
 from testbed.errors import Faults, InputError, listed
 from testbed.fields import Series
 from testbed.report.verdict import amount, cut_off_in_words, cuts_off_load, when
 from testbed.scenario import ScenarioLike, load_scenario
+from testbed.scenario.feeder_table import InverterTable
 from testbed.studies.findings import Findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_LARGE_KVA = 1000.0  # for a standard whose curve depends on the size
 _DEFAULT_PROFILES = {"pv": "pv_a", "load": 1.0}
 
 
@@ -34,9 +38,11 @@ def hosting(
     buses: Sequence[int | str] | None = None,
     profile: Any = None,
     curtailment: float = 0.05,
+    inverter: Mapping[str, Any] | None = None,
+    phases: Sequence[int] | None = None,
     progress: Progress | None = None,
 ) -> Findings:
-    """Each bus's hosting capacity, taken alone, at unity power factor, with the scenario's sites as they run.
+    """Each bus's hosting capacity, taken alone, with the scenario's sites as they run.
 
     Parameters
     ----------
@@ -47,6 +53,10 @@ def hosting(
         and constant for load.
     curtailment
         The share of its energy that the addition gives up under flexible limits.
+    inverter
+        The keys of a site's `inverter`, with `kva` for each kW of capacity, by default 1.
+    phases
+        On an unbalanced feeder, the phases that the addition is on; by default all that its bus has.
     """
     if kind not in _DEFAULT_PROFILES:
         raise InputError(f'kind "{kind}" is not known; use "pv" or "load"')
@@ -61,14 +71,20 @@ def hosting(
             chosen.append(supplied_bus(feeder, bus))
     with faults.at("profile"):
         per_kw, told = _profile(study, _DEFAULT_PROFILES[kind] if profile is None else profile)
+    with faults.at("inverter"):
+        service = Service(tuple(phases) if phases else None, inverter=None if inverter is None else _inverter(inverter))
+    if phases and not (buses or feeder.circuit.balanced):
+        chosen = [bus for bus in chosen if set(phases) <= set(feeder.circuit.wiring[bus].live)] or chosen[:1]
+    with faults.at("phases"):
+        for bus in chosen:
+            feeder.pairs_of(bus, Service(tuple(phases) if phases else None))
     faults.raise_any()
 
     result = simulate(study, progress)
     demand = study.demand[: clock.steps].with_p_kw(
         result.read_microgrids(columns=["grid_kw"]).to_numpy().reshape(clock.steps, -1)
     )
-    band = study.scenario.feeder.v_min_pu, study.scenario.feeder.v_max_pu
-    search, rows = Hosting(feeder, demand, -per_kw if kind == "pv" else per_kw, *band), []
+    search, rows = Hosting(feeder, demand, -per_kw if kind == "pv" else per_kw, study.dms_bounds, service), []
     for done, bus in enumerate(chosen):
         progress("hosting", done, len(chosen))
         found = search.at(bus, curtailment)
@@ -98,6 +114,19 @@ def hosting(
     caption = "The constraint is the one that stops the firm capacity, at the time shown."
     title = f"{study.scenario.name}: hosting capacity for {what}"
     return Findings(title, answer, {"hosting": table}, {"hosting": caption}, partial(_figures, table, curtailment))
+
+
+def _inverter(keys: Mapping[str, Any]) -> Inverter:
+    try:
+        table = InverterTable.model_validate(dict(keys))
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(": ".join([*map(str, first["loc"]), first["msg"].removeprefix("Value error, ")])) from None
+    if table.volt_watt:
+        raise InputError("volt-watt curtails, which the flexible capacity stands for; remove volt_watt")
+    if table.kva and not 0.5 <= table.kva <= 3:
+        raise InputError(f"kva is for each kW of capacity, such as 1.1, not {table.kva:g}")
+    return replace(build_inverter(table, _LARGE_KVA), kva=table.kva or 1.0)
 
 
 def _profile(study: Study, profile: Any) -> tuple[np.ndarray, str]:

@@ -107,7 +107,7 @@ def test_processes_agree_and_survive_failures_and_deaths(scenario, tmp_path):
 
 def test_a_script_needs_no_main_guard_and_may_define_its_controller(scenario, tmp_path):
     (script := tmp_path / "script.py").write_text(
-        "from microgrids.baselines import Idle\nfrom testbed.studies.sweep import sweep\n"
+        "from microgrids.controllers.baselines import Idle\nfrom testbed import sweep\n"
         "class Own(Idle): pass\n"
         f"print(*sweep({str(scenario)!r}, {{'microgrid.1.control': [Own()]}}).table.status)"
     )

@@ -9,8 +9,8 @@ import pandas as pd
 
 from feeders.model.branches import UNRATED_FROM_MVA
 from feeders.readers.pandapower.taps import has_working_tap
+from testbed.building.feeder.selection import selected
 from testbed.building.inputs import Inputs
-from testbed.building.selection import selected
 from testbed.errors import InputError, nearest
 from testbed.scenario.feeder_table import BranchChange, FeederTable, LineChange, TrafoChange
 
@@ -35,7 +35,7 @@ def change_network(net: pandapowerNet, table: FeederTable, inputs: Inputs) -> No
 
 def _change_branches(net: pandapowerNet, kind: str, change: BranchChange) -> list[str]:
     """Returns what was assumed."""
-    chosen, notes = selected(net, kind, change), []
+    chosen, notes = selected(net, kind, change), list[str]()
     own_switches = (net.switch.et == _SWITCH_TYPES.get(kind)) & net.switch.element.isin(chosen)
     if change.in_service is not None:
         net[kind].loc[chosen, "in_service"] = change.in_service
@@ -48,6 +48,7 @@ def _change_branches(net: pandapowerNet, kind: str, change: BranchChange) -> lis
     elif isinstance(change, TrafoChange):
         _set_tap(net.trafo, chosen, change)
         _size_trafos(net.trafo, chosen, change)
+        notes = _regulate(net, chosen, change)
     elif change.rating_kva:
         net.impedance.loc[chosen, "rating_mva"] = change.rating_kva / 1000
 
@@ -127,6 +128,30 @@ def _set_tap(trafos: pd.DataFrame, chosen: pd.Index, change: TrafoChange) -> Non
                 f"{trafo.tap_max:g}; choose one of those"
             )
     trafos.loc[chosen, "tap_pos"] = change.tap_pos
+
+
+def _regulate(net: pandapowerNet, chosen: pd.Index, change: TrafoChange) -> list[str]:
+    """Hold the low-voltage side in a band, in place of any controller that the transformer has."""
+    from pandapower.control import DiscreteTapControl
+
+    if (rule := change.regulate) is None:
+        return []
+    trafos = net.trafo.loc[chosen]
+    if not (works := has_working_tap(net.trafo)[chosen] & (trafos.tap_min < trafos.tap_max)).all():
+        raise InputError(
+            f"trafo {works.idxmin()} has no tap changer to regulate with; pick another, or give it tap_side, "
+            "tap_neutral, tap_min, tap_max and tap_step_percent in the network"
+        )
+    for row in net.controller.itertuples():
+        if getattr(row.object, "element", "") == "trafo" and np.isin(row.object.element_index, chosen).any():
+            if not np.isin(row.object.element_index, chosen).all():
+                raise InputError(f"controller {row.Index} moves other transformers too; regulate all of them")
+            net.controller = net.controller.drop(row.Index)
+    for index in chosen.tolist():
+        DiscreteTapControl(net, index, rule.v_pu - rule.band_pu / 2, rule.v_pu + rule.band_pu / 2)
+    if rule.band_pu < (step_pu := trafos.tap_step_percent.abs().max() / 100):
+        return [f"band_pu is the band's whole width, and less than one tap of {step_pu:g} pu, so the taps may hunt."]
+    return []
 
 
 def _size_trafos(trafos: pd.DataFrame, chosen: pd.Index, change: TrafoChange) -> None:

@@ -10,12 +10,12 @@ from feeders.demand import POWER_COLUMNS
 from feeders.model.branches import own_ratings_ka, switch_ratings_ka
 from feeders.model.topology import source_buses
 from feeders.readers.pandapower.columns import flags, named, numbers
+from testbed.building.feeder.bounds import NO_CEILING_PU, NO_FLOOR_PU
 from testbed.scenario.feeder_table import FeederTable
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-_NO_FLOOR_PU, _NO_CEILING_PU = 0.0, 2.0  # what pandapower writes for a bus without limits
 _WINDINGS = {"line": [""], "trafo": [""], "trafo3w": ["hv", "mv", "lv"]}
 
 
@@ -27,12 +27,12 @@ def stated_limits(net: pandapowerNet, table: FeederTable) -> list[str]:
         [numbers(net[kind], "max_loading_percent")[flags(net[kind], "in_service")] for kind in _WINDINGS]
     )
     stated = {
-        "min_vm_pu": (low_pu[low_pu > _NO_FLOOR_PU], table.v_min_pu),
-        "max_vm_pu": (high_pu[high_pu < _NO_CEILING_PU], table.v_max_pu),
+        "min_vm_pu": (low_pu[low_pu > NO_FLOOR_PU], table.v_min_pu),
+        "max_vm_pu": (high_pu[high_pu < NO_CEILING_PU], table.v_max_pu),
         "max_loading_percent": (loading_pct[loading_pct > 0], 100.0),
     }
     differing = [f"{column} {_span(values)}" for column, (values, own) in stated.items() if (values != own).any()]
-    if not differing:
+    if not differing or table.limits == "file":
         return []
     return [
         f"The network states limits of its own ({', '.join(differing)}), but the study uses its own band and 100% of "
@@ -78,6 +78,20 @@ def idle_profile(net: pandapowerNet, kind: str, chosen: pd.Index) -> list[str]:
         return []
     reason = "no power" if live.scaling.any() else "scaling = 0"
     return [f"it changes nothing, since every chosen {kind} has {reason}. Give their total as p_kw in place of scale."]
+
+
+def unbalance(net: pandapowerNet, model: str) -> list[str]:
+    """A note if power that differs between the phases is solved as if it did not."""
+    uneven = 0
+    for kind in ("asymmetric_load", "asymmetric_sgen"):
+        by_phase = net[kind].loc[flags(net[kind], "in_service"), list(POWER_COLUMNS[kind]["p"])]
+        uneven += int((by_phase.max(axis=1) > by_phase.min(axis=1)).sum())
+    if model != "balanced" or not uneven:
+        return []
+    return [
+        f"{uneven:,} loads or generators differ between their phases, but the feeder is solved balanced, which "
+        'understates its losses and its extreme voltages. feeder.model = "unbalanced" solves each phase.'
+    ]
 
 
 def _span(values: pd.Series) -> str:
