@@ -53,10 +53,10 @@ def refuse_interleaved(table: Table, chosen: Collection[str]) -> None:
 
 
 def spike(values: np.ndarray, lines: np.ndarray) -> list[str]:
-    """Loggers write numbers such as 999999 for a bad reading. `values` holds as many for each of the `lines`."""
+    """Loggers write numbers such as 999999 for a bad reading."""
     sizes = np.nan_to_num(np.abs(values))
     if not sizes.any() or sizes.max() < _SPIKE_RATIO * np.quantile(sizes[sizes > 0], 0.95, method="lower"):
         return []
     at = sizes.argmax()
-    line = lines[at * len(lines) // len(values)]
-    return [f"line {line}: {values[at]:,g} dwarfs the other values and is kept; if it is no reading, empty the cell"]
+    remedy = "if it is no reading, empty the cell"
+    return [f"line {lines[at]}: {values[at]:,g} dwarfs the other values (in kW or kWh) and is kept; {remedy}"]

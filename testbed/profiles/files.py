@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,13 +14,13 @@ from testbed.profiles import coverage, doubts, repeats, totals
 from testbed.profiles.clock import Clock
 from testbed.profiles.formats.rows import Sheet
 from testbed.profiles.layout import Table, find_table, plain
-from testbed.profiles.numbers import having, numbers_and_faults
 from testbed.profiles.sheets import open_sheets
-from testbed.profiles.stated_units import units_of, without_unit
+from testbed.profiles.stated_units import without_unit
 from testbed.profiles.times import placing, timeline
 from testbed.profiles.times.stamps import Stamps, timed
+from testbed.profiles.times.timeline import Timeline
+from testbed.profiles.values import Values, read_values
 
-_PLACEHOLDERS = (-9999, -99999, -999999)  # loggers write these for "no reading"
 # Open-Meteo's names for the mean over the interval before the stamp. Its files do not say so.
 _MEANS_BEFORE = r"(shortwave|direct|diffuse)_radiation|(direct_normal|global_tilted)_irradiance"
 
@@ -70,52 +70,29 @@ class ProfileFile:
     def read(self, series: SeriesTable, quantity: str, clock: Clock, slack_steps: int = 0) -> Reading:
         """The study may reach `slack_steps` of the file's steps beyond its ends."""
         table, stamps = self.table(series)
-        index = _value_column(table, stamps, series)
-        indices = stamps.across if stamps and index is None else [index or 0]
-        name = f"{len(indices)} columns a day" if index is None else f'column "{table.names[index]}"'
-        values, faults = _numbers(table, indices, series.decimal)
-        units = units_of(table, index, series, quantity)
-        of_value = np.repeat(units.of_row, len(indices))
-        per_interval = np.array([unit.per_interval for unit in units.units])[of_value]
-        notes = [*table.notes, *(stamps.notes if stamps else []), *units.notes]
-        if quantity in ("kw", "kvar"):
-            notes += doubts.mixed_directions(table, values, series.duplicates)
-        spike = doubts.spike(values, table.lines) if quantity in ("kw", "kvar") else []
-        values = values * np.array([unit.factor for unit in units.units])[of_value]
+        values = read_values(table, stamps, series, quantity)
+        count, notes = len(values.numbers), [*table.notes, *(stamps.notes if stamps else [])]
         if series.stamps is None and _holds_means_before(table, series):
             series, slack_steps = series.model_copy(update={"stamps": "end"}), 1
-
-        count, told, valued = len(values), units.told, ~np.isnan(values)
-        is_total = False
-        if totals.is_possible(series, quantity, units, stamps):
-            heading = "" if index is None else " ".join(table.headings[index]).strip()
-            read_at, line, _ = placing.place(table, stamps, valued, totals.at_instants(series, stamps), clock)
-            is_total, remarks = totals.recognised(line, values, heading, units, series.running_total)
-            notes += remarks
-        if is_total:
-            stamps, per_interval = read_at, np.ones(count, bool)
-            line, values = totals.differences(line, stamps, values, series.duplicates)
-            told = f"a running total in {told if units.is_stated else 'kWh (no unit stated)'}"
-            spike = doubts.spike(values, table.lines)
-        else:
-            stamps, line, rows = placing.place(table, stamps, valued, series, clock)
-            values, per_interval = values[rows], per_interval[rows]
-            if not units.is_stated:
-                notes += without_unit("" if index is None else table.names[index], quantity, series.scale, line.step_s)
-
+        stamps, line, values = _in_time(table, stamps, values, series, quantity, clock)
         line, span = placing.on_study_years(line, stamps, clock)
-        on_repeats = partial(repeats.remedy, table, stamps, line, indices)
-        column = coverage.Column(values, per_interval, faults | stamps.faults, on_repeats, slack_steps)
+
+        on_repeats = partial(repeats.remedy, table, stamps, line, values.columns)
+        faults = values.faults | stamps.faults
+        column = coverage.Column(values.numbers, values.per_interval, faults, on_repeats, slack_steps)
         steps_s = timeline.study_edges(line, clock)
         laid = coverage.on_steps(line, stamps, column, steps_s, series)
         if line.uneven or line.length_s is not None:
             doubts.refuse_interleaved(table, [table.names[table.find(key)] for key in series.where or {}])
 
+        notes += values.notes + line.notes
+        if quantity in ("kw", "kvar"):
+            notes += doubts.spike(values.numbers, stamps.lines)
         sheet = f'sheet "{self._sheet(series)}", ' if self._sheet(series) and not table.channel else ""
-        description = f"{sheet}{name}, {told}\n{count:,} values at {line.step_s / 60:g} min, {span}; {line.told}"
-        before = max(int(np.searchsorted(line.start_s, steps_s[0][0], side="right")) - 1, 0)
-        phase_s = 0.0 if line.uneven else float(steps_s[0][0] - line.start_s[before]) % line.step_s
-        notes += spike + line.notes
+        name = f'column "{values.name}"' if values.name else f"{len(values.columns)} columns a day"
+        description = f"{sheet}{name}, {values.units.told}\n"
+        description += f"{count:,} values at {line.step_s / 60:g} min, {span}; {line.told}"
+        phase_s = line.phase_s(steps_s[0][0])
         return Reading(laid, description, notes, line.study_offset_s, line.step_s, phase_s, line.sampled_s)
 
     def _sheet(self, series: SeriesTable) -> str:
@@ -143,30 +120,26 @@ def _table_or_fault(sheet: Sheet) -> Table | InputError:
         return error
 
 
-def _value_column(table: Table, stamps: Stamps | None, series: SeriesTable) -> int | None:
-    """None if the table has one row a day."""
-    if stamps and stamps.across:
-        if series.column and table.matches(series.column):
-            raise InputError("has one row a day, all of it read; leave out column, and pick rows with where")
-        return None
-    if name := series.column or table.channel:
-        return table.find(name)
-    numeric = [
-        i
-        for i, cells in enumerate(table.columns)
-        if i not in (stamps.used if stamps else []) and having(cells[:500], r"^[-+−]?[0-9][0-9.,e ]*$").any()
-    ]
-    if len(numeric) != 1:
-        raise InputError(f"set column: {nearest('', [table.names[i] for i in numeric] or table.names)}")
-    return numeric[0]
+def _in_time(
+    table: Table, stamps: Stamps | None, values: Values, series: SeriesTable, quantity: str, clock: Clock
+) -> tuple[Stamps, Timeline, Values]:
+    """The values on a timeline, one for each of the stamps. A running total becomes the energy of its intervals."""
+    valued, notes = ~np.isnan(values.numbers), values.notes
+    if totals.is_possible(series, quantity, values.units, stamps):
+        read_at, line, _ = placing.place(table, stamps, valued, totals.at_instants(series, stamps), clock)
+        is_total, remarks = totals.recognised(line, values.numbers, values.heading, values.units, series.running_total)
+        notes = notes + remarks
+        if is_total:
+            line, energy = totals.differences(line, read_at, values.numbers, series.duplicates)
+            told = f"a running total in {values.units.told if values.units.is_stated else 'kWh (no unit stated)'}"
+            units, per_interval = replace(values.units, told=told), np.ones(len(energy), bool)
+            return read_at, line, replace(values, numbers=energy, per_interval=per_interval, units=units, notes=notes)
 
-
-def _numbers(table: Table, indices: list[int], decimal: str | None) -> tuple[np.ndarray, dict[int, InputError]]:
-    """These columns' values, row by row, and the faults of their lines."""
-    columns = [numbers_and_faults(table, index, decimal) for index in indices]
-    values = np.column_stack([numbers for numbers, _ in columns]).ravel()
-    faults = {line: fault for _, own in columns for line, fault in own.items()}
-    return np.where(np.isin(values, _PLACEHOLDERS), np.nan, values), faults
+    stamps, line, rows = placing.place(table, stamps, valued, series, clock)
+    if not values.units.is_stated:
+        notes = notes + without_unit(values.name, quantity, series.scale, line.step_s)
+    placed = replace(values, numbers=values.numbers[rows], per_interval=values.per_interval[rows], notes=notes)
+    return stamps, line, placed
 
 
 def _holds_means_before(table: Table, series: SeriesTable) -> bool:

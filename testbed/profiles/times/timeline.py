@@ -35,6 +35,11 @@ class Timeline:
     uneven: bool = False
     blank: str = "has no value"  # what a row without a value means
 
+    def phase_s(self, seconds: float) -> float:
+        """How far into one of its intervals a time lies. Zero if they are uneven."""
+        before = max(int(np.searchsorted(self.start_s, seconds, side="right")) - 1, 0)
+        return 0.0 if self.uneven else float(seconds - self.start_s[before]) % self.step_s
+
     def show(self, seconds: float) -> str:
         time = pd.Timestamp(round(seconds), unit="s", tz=self.zone)
         return time.isoformat(" ", "seconds" if time.second else "minutes")
