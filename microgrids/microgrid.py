@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
@@ -18,6 +18,9 @@ from microgrids.controllers.control import Controller, QPController, Traits
 from microgrids.forecasts import Forecast
 from microgrids.series import Scaled
 
+# For each of some steps, the parts of it that something covers: each one's begin and end, from 0 to 1, in order.
+PartsOfSteps = Mapping[int, Sequence[tuple[float, float]]]
+
 
 @dataclass(frozen=True)
 class Microgrid:
@@ -31,6 +34,8 @@ class Microgrid:
         The steps with no connection. Load that cannot be served then is shed.
     forecasts
         What the controller is shown of "load", "pv" and "wind". Without one, it is shown the truth.
+    islanded_parts
+        For steps with no connection for only part of the time, each such part: ``{3: [(0.5, 1.0)]}``.
     """
 
     name: str
@@ -47,6 +52,17 @@ class Microgrid:
     converter: Converter = field(default_factory=Converter)
     islanded: np.ndarray | bool = False
     forecasts: Mapping[str, Forecast] = field(default_factory=dict)
+    islanded_parts: PartsOfSteps = field(default_factory=dict)
+
+    @cached_property
+    def connected_share(self) -> np.ndarray:
+        """The share of each step for which the site has a connection."""
+        if self.islanded is False and not self.islanded_parts:
+            return np.broadcast_to(1.0, len(self.load_kw))
+        share = 1.0 - np.broadcast_to(self.islanded, len(self.load_kw))
+        for step, parts in self.islanded_parts.items():
+            share[step] *= 1 - sum(end - begin for begin, end in parts)
+        return share
 
     @cached_property
     def _traits(self) -> Traits:

@@ -1,8 +1,10 @@
 """Seeded random sites, and a way to run one."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from microgrids import Battery, Horizon, Microgrid, Operation, QPController, Tariff
+from microgrids import Battery, Generator, Horizon, Microgrid, Operation, QPController, Tariff, Vehicle, Visit
 
 
 def random_horizon(seed, steps=16, convex=True):
@@ -40,10 +42,43 @@ def random_horizon(seed, steps=16, convex=True):
     )
 
 
-def operate(horizon, controller=None, **site):
-    """Run a site whose truth and limits are those of `horizon`."""
+def with_assets(horizon, seed):
+    """The horizon with some of: up to three cars, a generator, a demand charge, and no battery."""
+    rng, steps, size_kw = np.random.default_rng([seed, 1]), len(horizon), horizon.load_kw.max()
+
+    def maybe(value, otherwise=0.0, chance=0.4):
+        return value if rng.random() < chance else otherwise
+
+    def car(number):
+        energy_kwh, power_kw = size_kw * rng.uniform(0.5, 3), size_kw * rng.uniform(0.05, 0.6)
+        times = np.cumsum([rng.uniform(-2, 4), rng.uniform(2.5, steps / 2), 2, rng.uniform(1, steps)]).reshape(2, 2)
+        stays = maybe(np.round(times), times)
+        visits = [Visit(*stay, *energy_kwh * rng.uniform([0.05, 0.3], [0.8, 1])) for stay in stays if stay[0] < steps]
+        settings = {"taper_soc": maybe(0.7, 1.0), "v2g_kw": maybe(power_kw), "efficiency": maybe(0.9, 1.0)}
+        settings |= {"tracking_weight": maybe(0.1 / size_kw, chance=0.2), "priority": rng.integers(3)}
+        return Vehicle(f"EV{number}", energy_kwh, power_kw, tuple(visits), **settings)
+
+    period = 1 * (np.arange(steps) >= maybe(rng.integers(steps), 0, 0.25))
+    demand = {"demand_per_kw": rng.choice([0.3, 10, 10]), "period": period, "peak_so_far_kw": size_kw * rng.random()}
+    return replace(
+        horizon,
+        vehicles=tuple(map(car, range(rng.choice([0, 0, 1, 1, 3])))),
+        generator=Generator(maybe(size_kw / 2, chance=0.25), rng.uniform(0.1, 0.4), maybe(0.1 / size_kw)),
+        tariff=replace(horizon.tariff, **maybe(demand, {}, 0.5)),
+        battery=maybe(Battery(0, 0), horizon.battery, 0.2),
+    )
+
+
+def operation_of(horizon, controller=None, **site):
+    """A site whose assets, truth and limits are those of `horizon`."""
     assets = horizon.load_kw, horizon.pv_kw, horizon.battery, horizon.tariff, controller or QPController()
+    site = {"vehicles": horizon.vehicles, "generator": horizon.generator, **site}
     operation = Operation(Microgrid("site", horizon.step_hours, *assets, **site))
     operation.set_limits(0, *np.broadcast_arrays(horizon.p_min_kw, horizon.p_max_kw, horizon.load_kw)[:2])
+    return operation
+
+
+def operate(horizon, controller=None, **site):
+    operation = operation_of(horizon, controller, **site)
     operation.advance(len(horizon))
     return operation.table()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from microgrids._jit import jit
+from microgrids._jit import inlined
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class Store(NamedTuple):
 NO_BATTERY = Battery(0.0, 0.0)
 
 
-@jit
+@inlined
 def stored_kwh(store: Store, battery_kw: float, hours: float) -> float:
     """The change of stored energy that this power at the terminal makes."""
     cells_kw = battery_kw
@@ -113,7 +113,7 @@ def stored_kwh(store: Store, battery_kw: float, hours: float) -> float:
     return cells_kw * hours / store.discharge_efficiency
 
 
-@jit
+@inlined
 def power_kw(store: Store, change_kwh: float, hours: float) -> float:
     """The power at the terminal that makes this change of stored energy."""
     cells_kw = change_kwh / hours * (1 / store.charge_efficiency if change_kwh > 0 else store.discharge_efficiency)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from microgrids._jit import jit
+from microgrids._jit import inlined
 
 
 class Converter(NamedTuple):
@@ -16,7 +16,7 @@ class Converter(NamedTuple):
     standby_kw: float = 0.0
 
 
-@jit
+@inlined
 def dc_kw(converter: Converter, ac_kw: float) -> float:
     """The power from the DC link that delivers this AC power. It rises with the AC power."""
     if math.isinf(ac_kw):
@@ -26,7 +26,7 @@ def dc_kw(converter: Converter, ac_kw: float) -> float:
     return ac_kw + converter.linear * abs(ac_kw) + converter.quadratic_per_kw * ac_kw**2 + converter.standby_kw
 
 
-@jit
+@inlined
 def ac_kw(converter: Converter, dc_kw: float) -> float:
     """The inverse of `dc_kw`."""
     spare_kw = dc_kw - converter.standby_kw

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +24,19 @@ class Generator:
 
     def cost(self, generator_kw: np.ndarray, hours: float) -> np.ndarray:
         return hours * (self.cost_per_kwh + self.quadratic_per_kw2h * generator_kw) * generator_kw
+
+    @cached_property
+    def _genset(self) -> Genset:
+        return Genset._make(float(getattr(self, field)) for field in Genset._fields)
+
+
+class Genset(NamedTuple):
+    """A generator as the compiled kernels take it."""
+
+    power_kw: float
+    cost_per_kwh: float
+    quadratic_per_kw2h: float
+    power_min_kw: float
 
 
 NO_GENERATOR = Generator(0.0, 0.0)

@@ -3,9 +3,21 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+from typing import Any
 
 import numpy as np
+
+from microgrids._jit import inlined
+
+# Cars and visits as the compiled kernels take them: records with the fields of `Vehicle` and of `Visit`.
+_CAR_FIELDS = ("energy_kwh", "power_kw", "taper_soc", "v2g_kw", "soc_min", "efficiency", "tracking_weight")
+CAR = np.dtype([(field, float) for field in (*_CAR_FIELDS, "urgency")])
+VISIT = np.dtype(
+    [("car", np.int64), *((field, float) for field in ("arrival", "departure", "stored_kwh", "wanted_kwh"))]
+)
+Record = Any  # one of those, or the object that it stands for
 
 
 @dataclass(frozen=True)
@@ -58,23 +70,65 @@ class Vehicle:
 
     def taper_share(self, hours: float) -> float:
         """The share of its empty capacity that the taper lets the car fill in `hours`."""
-        if self.taper_soc >= 1:
-            return 1.0
-        return -math.expm1(-hours * self.efficiency * self.power_kw / (self.energy_kwh * (1 - self.taper_soc)))
+        return taper_share(self, hours)
 
     def range_kw(self, stored_kwh: float, presence: float, hours: float) -> tuple[float, float]:
         """The least and the most mean power over a step, of which the car is there for `presence`."""
-        room_kwh = max(self.energy_kwh - stored_kwh, 0.0) * self.taper_share(presence * hours)
-        spare_kwh = max(stored_kwh - self.soc_min * self.energy_kwh, 0.0)
-        return (
-            -min(presence * self.v2g_kw, spare_kwh * self.efficiency / hours),
-            min(presence * self.power_kw, room_kwh / (self.efficiency * hours)),
-        )
+        return range_kw(self, stored_kwh, presence, hours)
 
     def eager_kw(self, visit: Visit, stored_kwh: float, step: int, hours: float) -> float:
         """Plug in and charge: as fast as it goes, until the car has what it wants."""
-        needed_kw = max(visit.wanted_kwh - stored_kwh, 0.0) / (self.efficiency * hours)
-        return min(self.range_kw(stored_kwh, float(visit.presence(step)), hours)[1], needed_kw)
+        return eager_kw(self, visit, stored_kwh, presence_in(visit, step, step + 1), hours)
 
     def change_kwh(self, ev_kw: float, hours: float) -> float:
-        return ev_kw * hours * (self.efficiency if ev_kw > 0 else 1 / self.efficiency)
+        return change_kwh(self, ev_kw, hours)
+
+
+def urgencies(vehicles: Sequence[Vehicle]) -> list[float]:
+    """Only the order of the priorities counts: it is spread evenly, from above 0 up to 1."""
+    priorities = sorted({vehicle.priority for vehicle in vehicles})
+    return [(1 + priorities.index(vehicle.priority)) / len(priorities) for vehicle in vehicles]
+
+
+def car_records(vehicles: Sequence[Vehicle]) -> np.ndarray:
+    ranked = zip(vehicles, urgencies(vehicles), strict=True)
+    return np.array([(*(getattr(car, field) for field in _CAR_FIELDS), urgency) for car, urgency in ranked], CAR)
+
+
+def visit_records(vehicles: Sequence[Vehicle]) -> np.ndarray:
+    """By car, and then by time."""
+    return np.array(sorted((car, *astuple(visit)) for car, one in enumerate(vehicles) for visit in one.visits), VISIT)
+
+
+@inlined
+def presence_in(visit: Record, begin: float, end: float) -> float:
+    """The share of the time from `begin` to `end` for which the car is plugged in."""
+    return max(min(visit.departure, end) - max(visit.arrival, begin), 0.0) / (end - begin)
+
+
+@inlined
+def taper_share(car: Record, hours: float) -> float:
+    if car.taper_soc >= 1:
+        return 1.0
+    return -math.expm1(-hours * car.efficiency * car.power_kw / (car.energy_kwh * (1 - car.taper_soc)))
+
+
+@inlined
+def range_kw(car: Record, stored_kwh: float, presence: float, hours: float) -> tuple[float, float]:
+    room_kwh = max(car.energy_kwh - stored_kwh, 0.0) * taper_share(car, presence * hours)
+    spare_kwh = max(stored_kwh - car.soc_min * car.energy_kwh, 0.0)
+    return (
+        -min(presence * car.v2g_kw, spare_kwh * car.efficiency / hours),
+        min(presence * car.power_kw, room_kwh / (car.efficiency * hours)),
+    )
+
+
+@inlined
+def eager_kw(car: Record, visit: Record, stored_kwh: float, presence: float, hours: float) -> float:
+    needed_kw = max(visit.wanted_kwh - stored_kwh, 0.0) / (car.efficiency * hours)
+    return min(range_kw(car, stored_kwh, presence, hours)[1], needed_kw)
+
+
+@inlined
+def change_kwh(car: Record, ev_kw: float, hours: float) -> float:
+    return ev_kw * hours * (car.efficiency if ev_kw > 0 else 1 / car.efficiency)

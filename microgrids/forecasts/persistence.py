@@ -15,10 +15,15 @@ class Persistence(CausalForecast):
     """
 
     def extend(self, past: np.ndarray, steps: int) -> np.ndarray:
-        if not len(past):
-            return np.zeros(steps)
-        source = len(past) + same_time_offsets(steps, self.steps_per_day)
-        return past[np.where(source >= 0, source, -1)]
+        return persisted(past, np.array([len(past)]), steps, self.steps_per_day)[0]
+
+
+def persisted(past: np.ndarray, known: np.ndarray, steps: int, steps_per_day: float) -> np.ndarray:
+    """A forecast of `steps` for each number of values of `past` that are `known`: (forecasts, steps)."""
+    source = known[:, None] + same_time_offsets(steps, steps_per_day)
+    if known.min() >= round(steps_per_day):
+        return past[source]
+    return np.append(past, 0.0)[np.where(source >= 0, source, known[:, None] - 1)]
 
 
 def same_time_offsets(steps: int, steps_per_day: float) -> np.ndarray:

@@ -4,35 +4,21 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from microgrids.controllers.control import QPController
-from microgrids.microgrid import Microgrid
-from microgrids.operation import receding
+from microgrids.microgrid import Microgrid, PartsOfSteps
+from microgrids.operation.autopilot import Autopilot
 from microgrids.operation.compliance import missed_rules
-from microgrids.operation.expectation import expected_kw
-from microgrids.operation.fleet import Fleet
+from microgrids.operation.expectation import QUANTITIES, Expectation
+from microgrids.operation.fleet import Fleet, run_step
 from microgrids.operation.ledger import Ledger
-from microgrids.operation.plant import (
-    BATTERY,
-    CONVERTER_LOSS,
-    CURTAILED,
-    DEVICE_COLUMNS,
-    DRAWN,
-    GRID,
-    LEAST_ON,
-    LOWEST,
-    NO_DEVICES,
-    SHED,
-    STORED,
-    carry_out,
-)
-from microgrids.planning.horizon import LOAD, P_MAX, P_MIN, Horizon, Plan
+from microgrids.operation.plant import BATTERY, CONVERTER_LOSS, CURTAILED, GENERATOR, GRID, SHED, STORED, carry_out
+from microgrids.operation.split_steps import SplitSteps
+from microgrids.planning.compact import SET_BATTERY, SET_CURTAILED
+from microgrids.planning.horizon import LOAD, P_MAX, P_MIN, PV, Horizon, Plan
 from microgrids.series import stretch
-from microgrids.solvers import chain
 
 _ROUNDING = 1e-8  # of the site's size
 
@@ -48,29 +34,27 @@ class Operation:
         How far ahead the controller looks, and so how far ahead it wants limits.
     notes, failed_plans
         How many plans carried each note, and how many were fallbacks.
+    islanded
+        The steps that are so, wholly or in part.
     compiled
-        Whether the site runs without Python. Such a site needs no past, and holds only a window of steps.
+        Whether compiled solvers run the site. Such a site needs no past, and holds only a window of steps.
     """
 
     def __init__(self, site: Microgrid) -> None:
         self.site, self.step = site, 0
-        self._ledger = Ledger(site)
-        steps, hours = self._ledger.steps, float(site.step_hours)
-        self.islanded = self._ledger.islanded
-        self.fleet = Fleet(site.vehicles, steps, hours)
-        self._generator_kw = np.zeros(steps)
-
-        self.horizon_steps = min(max(1, math.ceil(site._traits.horizon_hours / hours - 1e-9)), steps)
-        self._series = {name: getattr(site, f"{name}_kw") for name in ("load", "pv", "wind")}
-        self._series.update({name: np.broadcast_to(self._series[name], steps) for name in site.forecasts})
-
         self.notes: Counter[str] = Counter()
         self.failed_plans = 0
         self._set_points, self._planned_at = np.empty((0, 0)), 0
         self._columns: dict[str, np.ndarray] = {}
 
-        self.compiled = _needs_no_python(site)
-        self._work = chain.workspace(self.horizon_steps if self.compiled else 1)
+        steps = len(site.load_kw)
+        self.horizon_steps = min(max(1, math.ceil(site._traits.horizon_hours / site.step_hours - 1e-9)), steps)
+        self._ledger, self.fleet, self._splits = Ledger(site), Fleet(site), SplitSteps(site)
+        self._expectation = Expectation(site, self.horizon_steps)
+        self.islanded = site.connected_share < 1 if site.islanded_parts else self._ledger.islanded
+
+        self._autopilot = Autopilot(site, self.horizon_steps, self._ledger, self.fleet, self._expectation, self._splits)
+        self.compiled = self._autopilot.plans or self._autopilot.reacts
         self._ledger.hold(self.horizon_steps if self.compiled else steps)
 
     @property
@@ -95,28 +79,28 @@ class Operation:
         """Note limits that the site is measured against, but does not keep to."""
         self._ledger.ignore_limits(start, p_min_kw, p_max_kw)
 
+    def fall_back(self, parts: PartsOfSteps, p_min_kw: float, p_max_kw: float) -> None:
+        """Put these limits in force for parts of some steps. The controller is not told, but the plant holds them."""
+        self._splits.fall_back(parts, p_min_kw, p_max_kw)
+
     def request_kw(self, p_min_kw: np.ndarray, p_max_kw: np.ndarray) -> np.ndarray:
         """The exchange that the site would like from now on, inside these limits. Past its horizon it asks for none."""
         steps = min(len(p_min_kw), self.horizon_steps)
         limits_kw, wanted_kw = np.empty((2, steps)), np.zeros(len(p_min_kw))
         limits_kw[0], limits_kw[1] = p_min_kw[:steps], p_max_kw[:steps]
         if self.site.islanded is not False:
-            limits_kw[:, self.islanded[self.step : self.step + steps]] = 0.0
-        self._ledger.hold(self.step + steps)
-        if not (
-            self.compiled
-            and receding.request(self._ledger.plant, self.step - self._ledger.first, limits_kw, self._work, wanted_kw)
-        ):
-            horizon = replace(self.horizon(steps), p_min_kw=limits_kw[0], p_max_kw=limits_kw[1])
-            wanted_kw[:steps] = getattr(self.site.controller, "request", lambda horizon: horizon.net_kw)(horizon)
+            limits_kw[:, self._ledger.islanded[self.step : self.step + steps]] = 0.0
+        grid_kw = self._autopilot.request_kw(self.step, limits_kw) if self._autopilot.plans else None
+        if grid_kw is None:
+            request = getattr(self.site.controller, "request", lambda horizon: horizon.net_kw)
+            grid_kw = request(self._horizon(steps, limits_kw))
+        wanted_kw[:steps] = grid_kw
         return wanted_kw
 
     def run_ahead(self, stop: int) -> None:
-        """Run as many of the steps before `stop` as need no Python. Several sites may do so at once, in threads."""
-        if self.compiled:
-            self._ledger.hold(stop + self.horizon_steps)
-            plant, first = self._ledger.plant, self._ledger.first
-            self.step = first + receding.recede(plant, self.step - first, stop - first, self.horizon_steps, self._work)
+        """Run as many of the steps before `stop` as the compiled solvers can. Several sites may do so in threads."""
+        if self.compiled and self.step < stop:
+            self.step = self._autopilot.run(self.step, stop)
 
     def forget(self) -> None:
         """Let go of the steps run so far, unless the controller may look back. `table` cannot give them again."""
@@ -145,26 +129,7 @@ class Operation:
 
     def horizon(self, length: int | None = None) -> Horizon:
         """What the controller may know now. Its series are copies, and the past is read-only."""
-        site, step = self.site, self.step
-        steps = slice(step, min(step + (length or self.horizon_steps), len(self.islanded)))
-        truth = self._ledger.truth(step, steps.stop)
-        load_kw, pv_kw, wind_kw = (expected_kw(site, name, kw, steps) for name, kw in self._series.items())
-        return Horizon(
-            step_hours=site.step_hours,
-            load_kw=load_kw,
-            pv_kw=pv_kw,
-            p_min_kw=truth[:, P_MIN].copy(),
-            p_max_kw=truth[:, P_MAX].copy(),
-            tariff=self._ledger.tariff(steps),
-            battery=site.battery,
-            soc=self.last_row[STORED] / (site.battery.energy_kwh or 1.0),
-            step=step,
-            wind_kw=wind_kw,
-            vehicles=self.fleet.ahead(step, steps.stop - step),
-            generator=site.generator,
-            converter=self._ledger.plant.converter,
-            past=self._ledger.past(self.step),
-        )
+        return self._horizon(length or self.horizon_steps)
 
     def table(self, start: int = 0) -> dict[str, np.ndarray]:
         """What happened, one value for each step run from `start`. Assets that the site lacks have no column."""
@@ -172,14 +137,19 @@ class Operation:
             raise ValueError(f'"{self.site.name}" has forgotten the steps before {self._ledger.first}')
         site, done, hours = self.site, slice(start, self.step), self.site.step_hours
         truth, record = self._ledger.truth(start, self.step), self._ledger.record(start, self.step)
-        grid_kw, battery_kw, generator_kw = record[:, GRID], record[:, BATTERY], self._generator_kw[done]
-        p_min_kw, p_max_kw = self._ledger.limits_kw(start, self.step).T
+        grid_kw, battery_kw, generator_kw = record[:, GRID], record[:, BATTERY], record[:, GENERATOR]
+        p_min_kw, p_max_kw = self._ledger.limits_kw(start, self.step).T.copy()
         exceeded_kw = np.maximum(grid_kw - p_max_kw, p_min_kw - grid_kw)
+        unserved_kw = record[:, SHED] * self._ledger.islanded[done]
+        for step, outcome in self._splits.outcomes.items():
+            if (row := step - start) >= 0:
+                p_min_kw[row], p_max_kw[row], exceeded_kw[row], unserved_kw[row] = outcome
         running = site.battery.cost(battery_kw, hours) + site.generator.cost(generator_kw, hours)
         optional = {
             "wind_kw": (self._has_wind, stretch(site.wind_kw, done)),
             "generator_kw": (site.generator.power_kw, generator_kw),
             "converter_loss_kw": (any(site.converter), record[:, CONVERTER_LOSS]),
+            "unserved_kw": (self.islanded.any(), unserved_kw),
         }
         return {
             "load_kw": truth[:, LOAD],
@@ -194,7 +164,7 @@ class Operation:
             "shed_kw": record[:, SHED],
             "limit_exceeded_kw": np.where(exceeded_kw > self._rounding_kw, exceeded_kw, 0.0),
             **{name: values for name, (present, values) in optional.items() if present},
-            **{name: values[done] for name, values in self.fleet.table(self.step).items()},
+            **self.fleet.table(record, start),
             **{name: values[done] for name, values in self._columns.items()},
         }
 
@@ -204,9 +174,33 @@ class Operation:
 
     def demand_cost(self) -> float:
         """The part of the cost so far that is demand charges."""
-        if not self.site.tariff.demand_per_kw:
-            return 0.0
-        return float(self._ledger.tariff(slice(0, self.step)).demand_cost(self._ledger.past(self.step).grid_kw).sum())
+        return self._ledger.demand_cost(self.step)
+
+    def _horizon(self, length: int, limits_kw: np.ndarray | None = None) -> Horizon:
+        site, step, ledger = self.site, self.step, self._ledger
+        steps = slice(step, min(step + length, ledger.steps))
+        load_kw, pv_kw, wind_kw = (self._expectation.expected_kw(name, steps) for name in QUANTITIES)
+        table = ledger.truth(step, steps.stop).copy()
+        table[:, LOAD], table[:, PV] = load_kw, pv_kw + wind_kw
+        if limits_kw is not None:
+            table[:, P_MIN], table[:, P_MAX] = limits_kw
+        self._splits.narrow(table, step, ledger.plant, self.fleet.devices)
+        return Horizon(
+            step_hours=site.step_hours,
+            load_kw=table[:, LOAD].copy(),
+            pv_kw=pv_kw,
+            p_min_kw=table[:, P_MIN].copy(),
+            p_max_kw=table[:, P_MAX].copy(),
+            tariff=ledger.tariff(steps),
+            battery=site.battery,
+            soc=self.last_row[STORED] / (site.battery.energy_kwh or 1.0),
+            step=step,
+            wind_kw=wind_kw,
+            vehicles=self.fleet.ahead(step, len(table)),
+            generator=site.generator,
+            converter=ledger.plant.converter,
+            past=ledger.past(step),
+        )
 
     def _adopt(self, plan: Plan) -> None:
         where = f'the controller of microgrid "{self.site.name}" at step {self.step}'
@@ -216,7 +210,7 @@ class Operation:
         if not len(powers_kw) or not np.isfinite(powers_kw).all():
             raise ValueError(f"{where} returned an empty or non-finite plan")
         ev_kw = np.broadcast_to(np.nan if plan.ev_kw is None else plan.ev_kw, (len(powers_kw), len(self.site.vehicles)))
-        self._set_points, self._planned_at = np.hstack([powers_kw, ev_kw]), self.step
+        self._set_points, self._planned_at = np.ascontiguousarray(np.hstack([powers_kw, ev_kw]), float), self.step
         for name, values in plan.columns.items():
             if name not in self._columns:
                 self._columns[name] = np.full(len(self.islanded), np.nan)
@@ -227,21 +221,14 @@ class Operation:
             self.notes[plan.note] += 1
 
     def _carry_out(self, set_points: np.ndarray) -> None:
-        battery_kw, curtailed_kw, generator_kw = set_points[:3]
-        plant, row = self._ledger.plant, self.step - self._ledger.first
-        generator, vehicles = self.site.generator, self.site.vehicles
-        if not (vehicles or generator.power_kw):
-            carry_out(plant, row, battery_kw, curtailed_kw, NO_DEVICES)
-            return
-        # Under a shortage the generator starts first, and then the least urgent car gives way.
-        by_urgency = np.argsort([vehicle.priority for vehicle in vehicles], kind="stable")
-        cars = 1 + np.argsort(by_urgency)
-        devices = np.zeros((1 + len(cars), len(DEVICE_COLUMNS)))
-        devices[0, [DRAWN, LOWEST, LEAST_ON]] = -generator_kw, -generator.power_kw, generator.power_min_kw
-        devices[cars] = self.fleet.offer(self.step, set_points[3:])
-        carry_out(plant, row, battery_kw, curtailed_kw, devices)
-        self._generator_kw[self.step] = -devices[0, DRAWN]
-        self.fleet.charge(self.step, devices[cars, DRAWN])
+        step, plant, devices = self.step, self._ledger.plant, self.fleet.devices
+        row = step - self._ledger.first
+        if self._splits.first(step, step + 1) == step:
+            self._splits.run(step, plant, row, devices, set_points, self._ledger.ignored_kw(step))
+        elif self.site.vehicles or self.site.generator.power_kw:
+            run_step(plant, row, devices, float(step), step + 1.0, set_points)
+        else:
+            carry_out(plant, row, set_points[SET_BATTERY], set_points[SET_CURTAILED], None)
 
     @cached_property
     def _rounding_kw(self) -> float:
@@ -252,11 +239,3 @@ class Operation:
     @cached_property
     def _has_wind(self) -> bool:
         return bool(np.any(np.asarray(self.site.wind_kw)))
-
-
-def _needs_no_python(site: Microgrid) -> bool:
-    """Whether the default controller, with perfect foresight, can plan this site by the chain."""
-    if site.forecasts or site.controller != QPController(horizon_hours=site._traits.horizon_hours):
-        return False
-    assets = Horizon(site.step_hours, np.zeros(1), tariff=site.tariff, battery=site.battery)
-    return chain.can_solve(replace(assets, vehicles=site.vehicles, generator=site.generator))

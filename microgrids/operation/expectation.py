@@ -1,35 +1,83 @@
-"""What a site's controller is shown of the steps ahead: forecasts and prices."""
+"""What a site's controller is shown of the steps ahead, where that is not the truth."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
 
-from microgrids.assets.tariff import Tariff
+from microgrids.forecasts import NoisyForecast, Persistence, SeriesForecast
+from microgrids.forecasts.persistence import persisted
 from microgrids.microgrid import Microgrid
 from microgrids.series import stretch
 
+QUANTITIES = ("load", "pv", "wind")
+PERFECT = np.empty((0, 2, 0))  # in place of a batch of forecasts
 
-def expected_kw(site: Microgrid, name: str, truth: np.ndarray, steps: slice) -> np.ndarray:
-    """The forecast of "load", "pv" or "wind"; the truth, if the site has none."""
-    if name not in site.forecasts:
-        return stretch(truth, steps).astype(float, copy=False)
-    expected = np.array(site.forecasts[name].predict(truth, steps.start, steps.stop - steps.start), float)
-    if site._traits.real_time:
-        expected[0] = truth[steps.start]
-    return expected if name == "load" else np.maximum(expected, 0.0)
+_BATCH_VALUES = 50_000
 
 
-def tariff_over(site: Microgrid, steps: slice, past_grid_kw: Callable[[], np.ndarray]) -> Tariff:
-    """The prices of `steps`, and the peak that their billing period has reached before them."""
-    tariff = site.tariff
-    sell = tariff.buy_per_kwh if tariff.sell_per_kwh is None else tariff.sell_per_kwh
-    terms = tariff.buy_per_kwh, sell, tariff.quadratic_per_kw2h, tariff.fixed_per_h, tariff.period
-    buy, sell, quadratic, fixed, periods = (stretch(term, steps) for term in terms)
-    peak_kw = 0.0
-    if tariff.demand_per_kw:
-        period = np.broadcast_to(tariff.period, len(site.load_kw))
-        first = np.searchsorted(period, period[steps.start])
-        peak_kw = past_grid_kw()[first : steps.start].max(initial=0.0 if first else tariff.peak_so_far_kw)
-    return Tariff(buy, sell, quadratic, fixed, tariff.demand_per_kw, periods, peak_kw)
+class Expectation:
+    """Forecasts depend on the truth alone, so those of many steps can be made at once, as a batch."""
+
+    def __init__(self, site: Microgrid, horizon_steps: int) -> None:
+        self._site, self._horizon_steps, self._steps = site, horizon_steps, len(site.load_kw)
+        self._first, self._batch = 0, PERFECT
+
+    @property
+    def is_batched(self) -> bool:
+        """Whether all the forecasts are of kinds that are known to be quick, and safe in threads."""
+        return all(type(one) in (Persistence, SeriesForecast, NoisyForecast) for one in self._site.forecasts.values())
+
+    def expected_kw(self, name: str, steps: slice) -> np.ndarray:
+        """The forecast of "load", "pv" or "wind"; the truth, if the site has none."""
+        if name not in self._site.forecasts:
+            return stretch(self._truth(name), steps).astype(float, copy=False)
+        truth = self._whole_truths[name]
+        expected = np.array(self._site.forecasts[name].predict(truth, steps.start, steps.stop - steps.start), float)
+        if self._site._traits.real_time:
+            expected[0] = truth[steps.start]
+        return expected if name == "load" else np.maximum(expected, 0.0)
+
+    def batch(self, start: int, stop: int) -> tuple[int, np.ndarray]:
+        """The load and the generation expected at some steps, `start` among them, and the first of those steps.
+
+        The array is (steps, 2, horizon). Values past the study's end mean nothing.
+        """
+        if self._site.forecasts and not 0 <= start - self._first < len(self._batch):
+            ahead = max(stop - start, self._horizon_steps)
+            issued = range(start, min(start + min(ahead, _BATCH_VALUES // self._horizon_steps + 1), self._steps))
+            load_kw, pv_kw, wind_kw = (self._issued_kw(name, issued) for name in QUANTITIES)
+            self._first, self._batch = start, np.ascontiguousarray(np.stack([load_kw, pv_kw + wind_kw], axis=1), float)
+        return self._first, self._batch
+
+    def _issued_kw(self, name: str, issued: range) -> np.ndarray:
+        forecast, truth, steps = self._site.forecasts.get(name), self._truth(name), self._horizon_steps
+        reach = slice(issued.start, min(issued.stop + steps - 1, self._steps))
+        if forecast is None:
+            return _windows(stretch(truth, reach), len(issued), steps)
+        if isinstance(forecast, SeriesForecast):
+            values = forecast.predict(np.empty(0), reach.start, reach.stop - reach.start)
+            expected = _windows(values, len(issued), steps)
+        elif isinstance(forecast, Persistence):
+            first = max(issued.start - round(forecast.steps_per_day), 0)
+            past = np.append(forecast.history[: 0 if first else None], stretch(truth, slice(first, issued.stop - 1)))
+            expected = persisted(past, len(past) - np.arange(len(issued))[::-1], steps, forecast.steps_per_day)
+        else:
+            expected = np.zeros((len(issued), steps))
+            for row, step in zip(expected, issued, strict=True):
+                row[: self._steps - step] = self.expected_kw(name, slice(step, min(step + steps, self._steps)))
+        return expected if name == "load" else np.maximum(expected, 0.0)
+
+    def _truth(self, name: str) -> ArrayLike:
+        return getattr(self._site, f"{name}_kw")
+
+    @cached_property
+    def _whole_truths(self) -> dict[str, np.ndarray]:
+        return {name: np.broadcast_to(self._truth(name), self._steps) for name in self._site.forecasts}
+
+
+def _windows(values: np.ndarray, count: int, steps: int) -> np.ndarray:
+    return sliding_window_view(np.append(values, np.zeros(count + steps - 1 - len(values))), steps)

@@ -1,37 +1,69 @@
-"""The default controller's work on a plant's own table, with no `Horizon` built."""
+"""Runs of steps on a plant's own tables, with no Python in the step."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from microgrids._jit import jit
-from microgrids.operation.plant import NO_DEVICES, STORED, Plant, carry_out
-from microgrids.planning.horizon import LOAD, P_MAX, P_MIN, PV
+from microgrids._jit import inlined, jit
+from microgrids.assets.converter import dc_kw
+from microgrids.operation.fleet import Devices, offer_cars, run_step
+from microgrids.operation.plant import GRID, STORED, Plant, carry_out
+from microgrids.planning.compact import SET_BATTERY, SET_CURTAILED, Billing
+from microgrids.planning.horizon import LOAD, PV
+from microgrids.planning.priorities import Others
 from microgrids.solvers import chain
+from microgrids.solvers.peak import cap_import
 
 
 @jit
-def recede(plant: Plant, start: int, stop: int, horizon_steps: int, work: chain.Workspace) -> int:
-    """Plan and carry out each step. Stops early at a step that the chain cannot solve, and returns where it stopped."""
-    battery_kw, curtailed_kw, devices = np.empty(1), np.empty(1), np.empty((0, NO_DEVICES.shape[1]))
+def recede(
+    plant: Plant,
+    start: int,
+    stop: int,
+    others: Others,
+    expected: np.ndarray,
+    billing: Billing | None,
+    work: chain.Workspace,
+    view: np.ndarray,
+    set_points: np.ndarray,
+) -> int:
+    """Plan each step by the chain, and carry it out. Stops at one that needs another solver, and returns where.
+
+    `expected` is a batch of forecasts from `start`, and `billing` has the periods from there. `view` is room
+    for a horizon's table, and `set_points` for one row.
+    """
+    peak_kw = 0.0 if billing is None else billing.peak_kw
     for t in range(start, stop):
-        ahead, held_kwh = plant.truth[t : t + horizon_steps], plant.record[t, STORED]
-        if chain.solve_chain(ahead, plant.store, held_kwh, plant.hours, work, battery_kw, curtailed_kw) != chain.SOLVED:
+        ahead, held_kwh = plant.truth[t : t + len(view)], plant.record[t, STORED]
+        if expected.size or billing is not None:
+            _copy_as_expected(ahead, expected, t - start, view)
+            ahead = view[: len(ahead)]
+        if billing is not None:
+            if billing.period[0] != billing.period[t - start + len(ahead) - 1]:
+                return t
+            if not cap_import(ahead, plant.store, held_kwh, plant.hours, billing.demand_per_kw, peak_kw):
+                return t
+        if chain.solve_chain(ahead, plant.store, held_kwh, plant.hours, others, work, set_points) != chain.SOLVED:
             return t
-        carry_out(plant, t, battery_kw[0], curtailed_kw[0], devices)
+        carry_out(plant, t, set_points[0, SET_BATTERY], set_points[0, SET_CURTAILED], None)
+        peak_kw = max(peak_kw, plant.record[t + 1, GRID])
     return stop
 
 
+@inlined
+def _copy_as_expected(truth: np.ndarray, expected: np.ndarray, issue: int, view: np.ndarray) -> None:
+    for k in range(len(truth)):
+        for column in range(truth.shape[1]):
+            view[k, column] = truth[k, column]
+        if expected.size:
+            view[k, LOAD], view[k, PV] = expected[issue, 0, k], expected[issue, 1, k]
+
+
 @jit
-def request(plant: Plant, t: int, limits_kw: np.ndarray, work: chain.Workspace, grid_kw: np.ndarray) -> bool:
-    """Write the cheapest exchange from step t inside `limits_kw` (2, steps). Returns whether the chain solved it."""
-    steps = limits_kw.shape[1]
-    ahead, battery_kw, curtailed_kw = plant.truth[t : t + steps].copy(), np.empty(steps), np.empty(steps)
-    for k in range(steps):
-        ahead[k, P_MIN], ahead[k, P_MAX] = limits_kw[0, k], limits_kw[1, k]
-    held_kwh = plant.record[t, STORED]
-    if chain.solve_chain(ahead, plant.store, held_kwh, plant.hours, work, battery_kw, curtailed_kw) != chain.SOLVED:
-        return False
-    for k in range(steps):
-        grid_kw[k] = ahead[k, LOAD] - ahead[k, PV] + (battery_kw[k] + curtailed_kw[k])
-    return True
+def self_consume(plant: Plant, start: int, stop: int, devices: Devices, first: int, set_points: np.ndarray) -> None:
+    """Run as `SelfConsumption` does. The plant's step 0 is the study's `first`; `set_points` leave the cars eager."""
+    for t in range(start, stop):
+        begin = float(first + t)
+        demand_kw = plant.truth[t, LOAD] + offer_cars(devices, begin, begin + 1, plant.hours, set_points)
+        set_points[SET_BATTERY] = plant.truth[t, PV] - dc_kw(plant.converter, demand_kw)
+        run_step(plant, t, devices, begin, begin + 1, set_points)

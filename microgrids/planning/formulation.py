@@ -10,8 +10,10 @@ import numpy as np
 from microgrids.assets.battery import power_kw, stored_kwh
 from microgrids.planning.charging import add_vehicles
 from microgrids.planning.horizon import BUY, P_MAX, P_MIN, PV, QUADRATIC, SELL, Horizon, Plan
-from microgrids.planning.priorities import energy_bounds_kwh, power_bounds_kw, site_weights
+from microgrids.planning.priorities import Others, energy_bounds_kwh, power_bounds_kw, weights
 from microgrids.planning.program import Program, Term, negated
+
+_ROUNDING = 1e-12  # of a battery's capacity
 
 
 class Part(Protocol):
@@ -39,7 +41,9 @@ class Formulation:
         """`free_curtailment` is for a caller with reasons to curtail other than the site's limits and prices."""
         self.horizon, self.table, self.hours = horizon, horizon.table, horizon.step_hours
         self.store = horizon.battery.store._replace(loss_per_kw=0.0)
-        self.rank, self.rule_per_kwh = site_weights(horizon, has_rules=bool(parts))
+        others = Others.of(horizon.generator, horizon.vehicles, horizon.tariff, self.hours)
+        self.rank = weights(self.table, self.store, others._replace(has_aims=others.has_aims or bool(parts)))
+        self.rule_per_kwh = self.rank.rule_per_kwh
         self.program = Program(self.rank.power_kw, self.rank.price_per_kwh * self.hours)
         self._drawn: list[Term] = []
         # The least and the most that the site can draw, as far as its assets are added.
@@ -68,7 +72,7 @@ class Formulation:
         self._draws([(-1, self._generated)], -generator.power_kw, 0.0)
 
     def _add_vehicles(self) -> None:
-        self._cars = add_vehicles(self.program, self.horizon, self.rule_per_kwh, self.rank.waste_per_kwh)
+        self._cars = add_vehicles(self.program, self.horizon, self.rank)
         for car in self._cars:
             self._draws([(1, car.charge), (-1, car.discharge)], -car.most_out_kw, car.most_in_kw)
 
@@ -80,7 +84,7 @@ class Formulation:
         lowest_kw, highest_kw = np.array([power_bounds_kw(eased, t, store) for t in range(steps)]).T
         in_kwh, out_kwh = hours * store.charge_efficiency, hours / store.discharge_efficiency
 
-        one_way = in_kwh != out_kwh or self.rank.wear_per_kwh > 0 or store.power_min_kw > 0
+        one_way = in_kwh != out_kwh or self.rank.wear_per_kwh > 0 or store.power_min_kw > 0 or self._strays
         self.charge = program.variable(steps, 0.0 if one_way else lowest_kw, highest_kw, store.power_min_kw)
         self.discharge = program.variable(steps, 0.0, -lowest_kw * one_way, store.power_min_kw)
         program.exclusive(self.charge, self.discharge)
@@ -92,21 +96,40 @@ class Formulation:
             self._add_ramp()
         self._draws(self.battery(slice(None)), lowest_kw, highest_kw)
 
+    @property
+    def _strays(self) -> bool:
+        """Whether the battery is outside its bounds, and a least power or a ramp may keep it from returning at once."""
+        store = self.store
+        hindered = store.power_min_kw > 0 or np.isfinite(store.ramp_kw_per_h)
+        rounding_kwh = _ROUNDING * store.max_kwh
+        return (
+            bool(hindered)
+            and not store.min_kwh - rounding_kwh <= self.horizon.stored_kwh <= store.max_kwh + rounding_kwh
+        )
+
     def _add_energy(self, moves: list[Term]) -> None:
         """Energy is counted from the start, so that a large battery keeps its digits."""
         program, store, steps, start_kwh = self.program, self.store, len(self.table), self.horizon.stored_kwh
         self.bounds_kwh = np.tile([min(store.min_kwh, start_kwh), max(store.max_kwh, start_kwh)], (steps, 1))
-        outside = not store.min_kwh <= start_kwh <= store.max_kwh
-        hindered = store.power_min_kw > 0 or np.isfinite(store.ramp_kw_per_h)  # it may not get back at once
-        if not hindered:
+        if not self._strays:
             energy_bounds_kwh(self.table, store, start_kwh, self.hours, self.bounds_kwh)
         gained = program.variable(steps + 1, *np.vstack([[0.0, 0.0], self.bounds_kwh - start_kwh]).T)
         self.gained = gained[1:]
         program.equal([(1, self.gained), (-1, gained[:-1]), *moves], 0)
-        if hindered and outside:
-            self.pull_energy(np.arange(steps), store.min_kwh, store.max_kwh, self.rank.final_per_kwh)
+        if self._strays:
+            self._pull_into_bounds()
         if not np.isnan(store.final_kwh):
             self.pull_energy(np.array([steps - 1]), store.final_kwh, store.final_kwh, self.rank.final_per_kwh)
+
+    def _pull_into_bounds(self) -> None:
+        """A battery outside its bounds should return, and until it has, may not move away from them."""
+        store, start_kwh = self.store, self.horizon.stored_kwh
+        if start_kwh < store.min_kwh:
+            sign, outside_kwh, away = -1, store.min_kwh - start_kwh, self.discharge
+        else:
+            sign, outside_kwh, away = 1, start_kwh - store.max_kwh, self.charge
+        left = self.program.overshoot([(sign, self.gained)], -outside_kwh, self.rank.final_per_kwh, outside_kwh)
+        self.program.exclusive(away, left)
 
     def pull_energy(self, steps: np.ndarray, low_kwh: float, high_kwh: float, weight: float) -> None:
         """Charge `weight` for each kWh by which the battery ends these steps outside a range."""

@@ -10,16 +10,21 @@ In order, a plan should
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from microgrids._jit import inlined, jit
 from microgrids.assets.battery import Store, stored_kwh
-from microgrids.planning.horizon import BUY, LOAD, P_MAX, P_MIN, PV, QUADRATIC, SELL, Horizon
+from microgrids.assets.generator import Generator
+from microgrids.assets.tariff import Tariff
+from microgrids.assets.vehicle import Vehicle
+from microgrids.planning.horizon import BUY, LOAD, P_MAX, P_MIN, PV, QUADRATIC, SELL
 
 # Relative to the dearest marginal price in the horizon.
 _EXCESS, _FINAL, _RULE, _TIE_BREAK = 1e3, 30.0, 100.0, 1e-6
+_BELOW_RULES = 0.3  # a site's own rules, such as its peak, come before its cars
 
 
 class Weights(NamedTuple):
@@ -27,37 +32,37 @@ class Weights(NamedTuple):
     price_per_kwh: float
     excess_per_kwh: float  # on energy beyond a limit
     final_per_kwh: float  # on energy away from the final state of charge
+    rule_per_kwh: float  # on energy by which a rule is missed
     flat_per_kw2h: float  # the least quadratic term
     waste_per_kwh: float  # on curtailment and conversion loss
     wear_per_kwh: float  # on throughput
 
 
-def site_weights(horizon: Horizon, has_rules: bool) -> tuple[Weights, float]:
-    """The weights for a site with any assets, and the weight on each kWh by which it misses a rule."""
-    generator, store = horizon.generator, horizon.battery.store
-    other_kw = generator.power_kw + sum(vehicle.power_kw for vehicle in horizon.vehicles)
-    other_price = generator.cost_per_kwh + 2 * generator.quadratic_per_kw2h * generator.power_kw
-    rank = weights(
-        horizon.table, store, float(other_kw), abs(other_price) + horizon.tariff.demand_per_kw / horizon.step_hours
-    )
-    rule = rank.price_per_kwh * max(_RULE, 4 * len(horizon))  # flattening, a quarter of this, outweighs all steps' cost
-    if has_rules or horizon.vehicles:
-        raised = 3 * rule / (_FINAL * rank.price_per_kwh)
-        rank = rank._replace(final_per_kwh=raised * rank.final_per_kwh, excess_per_kwh=raised * rank.excess_per_kwh / 5)
-    return rank, rule
+class Others(NamedTuple):
+    """What a site has beside its battery and its energy prices, as far as that bears on the weights."""
+
+    power_kw: float
+    price_per_kwh: float
+    has_aims: bool  # rules or cars
+
+    @classmethod
+    def of(cls, generator: Generator, vehicles: Sequence[Vehicle], tariff: Tariff, hours: float) -> Others:
+        power_kw = generator.power_kw + sum(vehicle.power_kw for vehicle in vehicles)
+        fuel_per_kwh = generator.cost_per_kwh + 2 * generator.quadratic_per_kw2h * generator.power_kw
+        return cls(float(power_kw), float(abs(fuel_per_kwh) + tariff.demand_per_kw / hours), bool(vehicles))
 
 
 @jit
-def weights(table: np.ndarray, store: Store, other_kw: float = 0.0, other_price: float = 0.0) -> Weights:
+def weights(table: np.ndarray, store: Store, others: Others) -> Weights:
     """Scale the aims to this horizon, so that a 1 kW and a 10 MW site are treated alike."""
     size_kw = surplus_kw = quadratic = 0.0
-    price = other_price
+    price = others.price_per_kwh
     for t in range(len(table)):
         size_kw = max(size_kw, abs(table[t, LOAD]), table[t, PV])
         surplus_kw = max(surplus_kw, table[t, PV] - table[t, LOAD])
         price = max(price, abs(table[t, BUY]), abs(table[t, SELL]))
         quadratic = max(quadratic, table[t, QUADRATIC])
-    size_kw = size_kw + max(store.power_kw, store.charge_power_kw) + other_kw or 1.0
+    size_kw = size_kw + max(store.power_kw, store.charge_power_kw) + others.power_kw or 1.0
     price += store.wear_per_kwh + 2 * (quadratic + store.quadratic_per_kw2h) * size_kw
     flat = (_TIE_BREAK * price if price > 0 else 1.0) / size_kw  # with no prices, flatness is the aim
     price = price or 1.0
@@ -66,7 +71,17 @@ def weights(table: np.ndarray, store: Store, other_kw: float = 0.0, other_price:
     round_trip = store.charge_efficiency * store.discharge_efficiency
     wear = store.wear_per_kwh + 0.01 * waste * (1 - round_trip)  # rather spill PV than burn it by cycling
     excess, final = _EXCESS * price / round_trip**2, _FINAL * price / round_trip
-    return Weights(size_kw, price, excess, final, flat, waste, wear)
+    rule = price * max(_RULE, 4.0 * len(table))  # flattening, a quarter of this, outweighs all steps' cost
+    if others.has_aims:  # the limits and the final state of charge stay above them
+        raised = 3 * rule / (_FINAL * price)
+        excess, final = raised * excess / 5, raised * final
+    return Weights(size_kw, price, excess, final, rule, flat, waste, wear)
+
+
+@inlined
+def shortfall_per_kwh(rank: Weights, urgency: float) -> float:
+    """The weight on what a car lacks as it leaves. The lowest still outweighs any price."""
+    return _BELOW_RULES * rank.rule_per_kwh * (0.2 + 0.8 * urgency)
 
 
 @inlined

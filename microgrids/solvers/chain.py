@@ -12,19 +12,19 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
 from microgrids._jit import inlined, jit
 from microgrids.assets.battery import Store
-from microgrids.planning.horizon import BUY, LOAD, P_MAX, P_MIN, PV, QUADRATIC, SELL, Horizon
-from microgrids.planning.priorities import Weights, energy_bounds_kwh, power_bounds_kw, weights
+from microgrids.planning.compact import SET_BATTERY, SET_CURTAILED
+from microgrids.planning.horizon import BUY, LOAD, P_MAX, P_MIN, PV, QUADRATIC, SELL
+from microgrids.planning.priorities import Others, Weights, energy_bounds_kwh, power_bounds_kw, weights
 
 SOLVED, NOT_CONVEX, OUT_OF_SPACE = range(3)
 
-_VALUE, _HELD, _MOVE = range(3)  # a point: λ, the energy held before the step, and the energy it stores
-_STEP_POINTS = 16  # at most, on one step's curve
-_unsigned: Any = np.uint64  # the indices of points, so that Numba need not check them for wrapping round
-_ONE = _unsigned(1)
+VALUE, HELD, MOVE = range(3)  # a point: λ, the energy held before the step, and the energy it stores
+STEP_POINTS = 16  # at most, on one step's curve
+unsigned: Any = np.uint64  # the indices of points, so that Numba need not check them for wrapping round
+_ONE = unsigned(1)
 
 
 class Workspace(NamedTuple):
@@ -35,23 +35,15 @@ class Workspace(NamedTuple):
     ideal_kw: np.ndarray  # each step's cheapest exchange
 
 
-@register_jitable
 def workspace(steps: int, points_per_step: int = 128) -> Workspace:
     """Memory for horizons of up to `steps`. A battery that takes many steps to fill needs more points."""
     return Workspace(
         np.empty(((steps + 1) * points_per_step, 3)),
         np.empty((steps, 2), dtype=np.uint64),
-        np.empty((_STEP_POINTS, 2)),
+        np.empty((STEP_POINTS, 2)),
         np.empty((steps, 2)),
         np.empty(steps),
     )
-
-
-def can_solve(horizon: Horizon) -> bool:
-    """Whether stored energy is all that ties one step to the next. Convexity shows only in solving."""
-    battery = horizon.battery
-    others = horizon.vehicles or horizon.generator.power_kw or horizon.tariff.demand_per_kw
-    return not (others or battery.power_min_kw or battery.ramp_kw_per_h is not None)
 
 
 @jit
@@ -60,41 +52,53 @@ def solve_chain(
     store: Store,
     start_kwh: float,
     hours: float,
+    others: Others,
     work: Workspace,
-    battery_kw: np.ndarray,
-    curtailed_kw: np.ndarray,
+    set_points: np.ndarray,
 ) -> int:
-    """Plan the whole table, and write the first ``len(battery_kw)`` moves. Returns a status."""
+    """Plan the whole table, and write the first ``len(set_points)`` moves. Returns a status."""
     steps, points, response = len(table), work.points, work.response
-    rank = weights(table, store)
+    rank = weights(table, store, others)
     energy_bounds_kwh(table, store, start_kwh, hours, work.bounds)
 
-    count = _final_curve(points, store, rank, work.bounds[steps - 1, 0], work.bounds[steps - 1, 1])
-    first, stop = _unsigned(0), _unsigned(count)
+    count = final_curve(points, store, rank, work.bounds[steps - 1, 0], work.bounds[steps - 1, 1])
+    first, stop = unsigned(0), unsigned(count)
     for t in range(steps - 1, -1, -1):
-        work.ideal_kw[t] = _ideal_exchange_kw(table, t, store, rank)
-        count = _respond(table, t, store, rank, hours, work.ideal_kw[t], response)
+        work.ideal_kw[t] = ideal_exchange_kw(table, t, store, rank)
+        count = respond(table, t, store, rank, hours, work.ideal_kw[t], response)
         if count == 0:
             return NOT_CONVEX
         if stop + (stop - first) > len(points) - count:
             return OUT_OF_SPACE
-        first, stop = stop, _add_step(points, first, stop, response, count)
+        first, stop = stop, add_step(points, first, stop, response, count)
         if t > 0:
             first, stop = _clip(points, first, stop, work.bounds[t - 1, 0], work.bounds[t - 1, 1])
         work.span[t, 0], work.span[t, 1] = first, stop
 
     held_kwh = start_kwh
-    for t in range(len(battery_kw)):
+    for t in range(len(set_points)):
         move_kwh = _move_at(points, work.span[t, 0], work.span[t, 1], held_kwh)
         held_kwh += move_kwh
-        battery_kw[t] = move_kwh / hours * (1 / store.charge_efficiency if move_kwh > 0 else store.discharge_efficiency)
-        uncurtailed_kw = table[t, LOAD] - table[t, PV] + battery_kw[t]
-        curtailed_kw[t] = min(max(work.ideal_kw[t] - uncurtailed_kw, 0.0), table[t, PV])
+        set_points[t, SET_BATTERY] = battery_kw = terminal_kw(store, move_kwh, hours)
+        set_points[t, SET_CURTAILED] = curtailment_kw(table, t, battery_kw, work.ideal_kw[t])
     return SOLVED
 
 
 @inlined
-def _final_curve(points: np.ndarray, store: Store, rank: Weights, low_kwh: float, high_kwh: float) -> int:
+def terminal_kw(store: Store, move_kwh: float, hours: float) -> float:
+    """The battery's power for a change of stored energy. Plans leave out the cells' quadratic loss."""
+    return move_kwh / hours * (1 / store.charge_efficiency if move_kwh > 0 else store.discharge_efficiency)
+
+
+@inlined
+def curtailment_kw(table: np.ndarray, t: int, drawn_kw: float, ideal_kw: float) -> float:
+    """What brings the exchange up to the ideal one, when the site's assets draw `drawn_kw`."""
+    uncurtailed_kw = table[t, LOAD] - table[t, PV] + drawn_kw
+    return min(max(ideal_kw - uncurtailed_kw, 0.0), table[t, PV])
+
+
+@inlined
+def final_curve(points: np.ndarray, store: Store, rank: Weights, low_kwh: float, high_kwh: float) -> int:
     """What to hold at the horizon's end. Energy left is worth only the waste that it avoids."""
     free = np.isnan(store.final_kwh)
     pull = 0.0 if free else rank.final_per_kwh
@@ -105,7 +109,7 @@ def _final_curve(points: np.ndarray, store: Store, rank: Weights, low_kwh: float
 
 
 @inlined
-def _ideal_exchange_kw(table: np.ndarray, t: int, store: Store, rank: Weights) -> float:
+def ideal_exchange_kw(table: np.ndarray, t: int, store: Store, rank: Weights) -> float:
     """The cheapest exchange within the limits: PV is curtailed up to it. NaN if there are two."""
     buy, sell = table[t, BUY] + rank.waste_per_kwh, table[t, SELL] + rank.waste_per_kwh
     curvature = 2 * max(table[t, QUADRATIC], rank.flat_per_kw2h)
@@ -120,7 +124,7 @@ def _ideal_exchange_kw(table: np.ndarray, t: int, store: Store, rank: Weights) -
 
 
 @inlined
-def _respond(
+def respond(
     table: np.ndarray,
     t: int,
     store: Store,
@@ -183,7 +187,7 @@ def _respond(
 
 
 @inlined
-def _add_step(points: np.ndarray, first: int, stop: int, response: np.ndarray, count: int) -> int:
+def add_step(points: np.ndarray, first: int, stop: int, response: np.ndarray, count: int) -> int:
     """Append the curve before the step, from the curve ``points[first:stop]`` after it. Returns its end.
 
     On a tie the step's own point goes first, so that the battery fills as early as it can.
@@ -192,54 +196,54 @@ def _add_step(points: np.ndarray, first: int, stop: int, response: np.ndarray, c
     last_value, last_move = response[0, 0], response[0, 1]
     for j in range(count):
         value, move = response[j, 0], response[j, 1]
-        if i < stop and points[i, _VALUE] < value:
+        if i < stop and points[i, VALUE] < value:
             slope = 0.0 if move == last_move else (move - last_move) / (value - last_value)
-            while i < stop and points[i, _VALUE] < value:
-                between = last_move + slope * (points[i, _VALUE] - last_value)
-                _put(points, out, points[i, _VALUE], points[i, _HELD], between)
+            while i < stop and points[i, VALUE] < value:
+                between = last_move + slope * (points[i, VALUE] - last_value)
+                _put(points, out, points[i, VALUE], points[i, HELD], between)
                 i, out = i + _ONE, out + _ONE
-        after_kwh = _between(points, max(i, first + _ONE) - _ONE, min(i, stop - _ONE), _VALUE, value, _HELD)
+        after_kwh = _between(points, max(i, first + _ONE) - _ONE, min(i, stop - _ONE), VALUE, value, HELD)
         _put(points, out, value, after_kwh, move)
         last_value, last_move, out = value, move, out + _ONE
     while i < stop:
-        _put(points, out, points[i, _VALUE], points[i, _HELD], last_move)
+        _put(points, out, points[i, VALUE], points[i, HELD], last_move)
         i, out = i + _ONE, out + _ONE
     return out
 
 
 @inlined
 def _put(points: np.ndarray, at: int, value: float, after_kwh: float, move_kwh: float) -> None:
-    points[at, _VALUE], points[at, _HELD], points[at, _MOVE] = value, after_kwh - move_kwh, move_kwh
+    points[at, VALUE], points[at, HELD], points[at, MOVE] = value, after_kwh - move_kwh, move_kwh
 
 
 @inlined
 def _clip(points: np.ndarray, first: int, stop: int, low_kwh: float, high_kwh: float) -> tuple[int, int]:
     """Cut off, in place, the ends of a curve that lie outside the energy bounds."""
-    while first + _ONE < stop and points[first + _ONE, _HELD] >= high_kwh:
+    while first + _ONE < stop and points[first + _ONE, HELD] >= high_kwh:
         first += _ONE
-    while first + _ONE < stop and points[stop - _ONE - _ONE, _HELD] <= low_kwh:
+    while first + _ONE < stop and points[stop - _ONE - _ONE, HELD] <= low_kwh:
         stop -= _ONE
-    if first + _ONE < stop and points[first, _HELD] > high_kwh:
+    if first + _ONE < stop and points[first, HELD] > high_kwh:
         _slide(points, first, first + _ONE, high_kwh)
-    if first + _ONE < stop and points[stop - _ONE, _HELD] < low_kwh:
+    if first + _ONE < stop and points[stop - _ONE, HELD] < low_kwh:
         _slide(points, stop - _ONE, stop - _ONE - _ONE, low_kwh)
     return first, stop
 
 
 @inlined
 def _slide(points: np.ndarray, end: int, towards: int, held_kwh: float) -> None:
-    share = (held_kwh - points[towards, _HELD]) / (points[end, _HELD] - points[towards, _HELD])
-    points[end, _VALUE] = points[towards, _VALUE] + share * (points[end, _VALUE] - points[towards, _VALUE])
-    points[end, _MOVE] = points[towards, _MOVE] + share * (points[end, _MOVE] - points[towards, _MOVE])
-    points[end, _HELD] = held_kwh
+    share = (held_kwh - points[towards, HELD]) / (points[end, HELD] - points[towards, HELD])
+    points[end, VALUE] = points[towards, VALUE] + share * (points[end, VALUE] - points[towards, VALUE])
+    points[end, MOVE] = points[towards, MOVE] + share * (points[end, MOVE] - points[towards, MOVE])
+    points[end, HELD] = held_kwh
 
 
 @inlined
 def _move_at(points: np.ndarray, first: int, stop: int, held_kwh: float) -> float:
     i = first
-    while i < stop and points[i, _HELD] > held_kwh:
+    while i < stop and points[i, HELD] > held_kwh:
         i += _ONE
-    return _between(points, max(i, first + _ONE) - _ONE, min(i, stop - _ONE), _HELD, held_kwh, _MOVE)
+    return _between(points, max(i, first + _ONE) - _ONE, min(i, stop - _ONE), HELD, held_kwh, MOVE)
 
 
 @inlined

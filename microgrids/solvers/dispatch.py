@@ -8,12 +8,11 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from microgrids._jit import jit
-from microgrids.assets.battery import Store
+from microgrids.planning.compact import Compact, plan_from
 from microgrids.planning.formulation import Formulation, Part
 from microgrids.planning.horizon import Horizon, Plan
 from microgrids.planning.program import Matrices, SolverError
-from microgrids.solvers import chain
+from microgrids.solvers.compiled import CompiledSolvers, can_take
 from microgrids.solvers.dynamic_programming import near_optimum
 from microgrids.solvers.evolution import evolve
 from microgrids.solvers.mixed_integer import solve_mixed
@@ -22,7 +21,6 @@ from microgrids.solvers.qp_solvers import QP_SOLVERS, Form, solve_qp
 Solver = Literal["auto", "piqp", "quadprog", "evolution"]
 
 _SOLVERS = get_args(Solver)
-_MOST_POINTS = 10_000_000
 
 
 def dispatch(
@@ -36,7 +34,7 @@ def dispatch(
     Parameters
     ----------
     solver
-        "auto" takes the chain solver where it is exact, and else PIQP. "piqp" and "quadprog" force
+        "auto" takes a compiled solver where one is exact, and else PIQP. "piqp" and "quadprog" force
         those. Where the problem is not convex, HiGHS first picks what runs at each step. If one QP
         solver fails the other takes over, and the plan's `note` says so. "evolution" searches from
         `seed`, and reports in the column `solver_gap` how much dearer its plan is than the optimum.
@@ -48,9 +46,12 @@ def dispatch(
     """
     if solver not in _SOLVERS:
         raise ValueError(f"solver {solver!r} is unknown; use one of {', '.join(_SOLVERS)}")
-    is_chain = not parts and chain.can_solve(horizon)
-    if is_chain and solver == "auto" and form is None and (plan := _by_chain(horizon)):
-        return plan
+    is_plain = not parts and can_take(horizon.battery, horizon.generator)
+    if is_plain and solver == "auto" and form is None:
+        set_points = CompiledSolvers(len(horizon)).solve(Compact.of(horizon), len(horizon))
+        if set_points is not None:
+            return plan_from(set_points)
+    is_chain = is_plain and not (horizon.vehicles or horizon.generator.power_kw or horizon.tariff.demand_per_kw)
     formulation = Formulation(horizon, parts)
     problem = formulation.program.matrices()
 
@@ -89,23 +90,3 @@ def _solve(
     if not proven:
         notes.add("the problem is not convex, and the plan found is not proven to be the very cheapest")
     return x, "; ".join(sorted(notes))
-
-
-def _by_chain(horizon: Horizon) -> Plan | None:
-    battery_kw, curtailed_kw = np.empty(len(horizon)), np.empty(len(horizon))
-    store, hours = horizon.battery.store, float(horizon.step_hours)
-    status = _solve_with_room(horizon.table, store, horizon.stored_kwh, hours, battery_kw, curtailed_kw)
-    return Plan(battery_kw, curtailed_kw) if status == chain.SOLVED else None
-
-
-@jit
-def _solve_with_room(
-    table: np.ndarray, store: Store, start_kwh: float, hours: float, battery_kw: np.ndarray, curtailed_kw: np.ndarray
-) -> int:
-    """`solve_chain`, in a workspace that grows until it is enough."""
-    status, points_per_step = chain.OUT_OF_SPACE, 128
-    while status == chain.OUT_OF_SPACE and len(table) * points_per_step < _MOST_POINTS:
-        work = chain.workspace(len(table), points_per_step)
-        status = chain.solve_chain(table, store, start_kwh, hours, work, battery_kw, curtailed_kw)
-        points_per_step *= 4
-    return status

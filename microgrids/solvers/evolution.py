@@ -46,7 +46,8 @@ def evolve(formulation: Formulation, problem: Matrices, seed: int) -> np.ndarray
         x = points(genes)
         value = (rows @ x.T).T
         gaps = problem.lower - x, x - problem.upper, problem.row_lower - value, value - problem.row_upper
-        broken = np.maximum(np.hstack(gaps), 0.0).sum(axis=1)
+        overlaps = x[:, problem.exclusive].min(axis=2)
+        broken = np.maximum(np.hstack([*gaps, overlaps]), 0.0).sum(axis=1)
         return x @ problem.linear + x**2 @ problem.quadratic + _INFEASIBLE * np.abs(problem.linear).max() * broken
 
     rng = np.random.default_rng([seed, formulation.horizon.step])

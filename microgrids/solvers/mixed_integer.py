@@ -40,7 +40,10 @@ def solve_mixed(
         if not len(both):
             return x, True
         narrowed = narrowed.switched(both[np.arange(len(both)), x[both].argmin(axis=1)], both[:0, 0])
-        x = solve_convex(narrowed)
+        try:
+            x = solve_convex(narrowed)
+        except SolverError:  # the side dropped was needed, so search
+            break
         if problem.objective(x) > bound + _GAP / 10:
             break
 

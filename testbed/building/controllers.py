@@ -5,16 +5,14 @@ from __future__ import annotations
 from functools import singledispatch
 from typing import Any
 
-import numpy as np
-
 from microgrids import Controller, QPController
 from microgrids.controllers.baselines import Idle, SelfConsumption
 from microgrids.controllers.lagrange import Lagrange
 from microgrids.controllers.shadow_price import ShadowPrice
 from microgrids.planning.aims import ErrorBand, Flattening, SocTracking, TerminalSoc
 from microgrids.planning.formulation import Part
-from microgrids.planning.rules import BatteryRule, DemandResponse, GridRule, Rule
 from microgrids.solvers.dynamic_programming import DynamicProgramming
+from testbed.building.rules import build_rules
 from testbed.building.site_context import SiteContext
 from testbed.building.user_code import instantiate
 from testbed.errors import InputError
@@ -30,10 +28,7 @@ def build_controller(table: Any, site: SiteContext) -> Controller:
 @build_controller.register
 def _optimising(table: controls.OptimisingControl, site: SiteContext) -> Controller:
     peak = [] if table.peak_kw is None else [rules.PeakRule(kind="peak", name="peak_kw", power_kw=table.peak_kw)]
-    parts: list[Part] = []
-    for number, rule in enumerate([*table.rules, *peak], 1):
-        if rule.enabled:
-            parts.append(_rule(rule, rule.name or f"{number} {rule.kind}", site.covered(rule), table.error_band))
+    parts: list[Part] = [*build_rules([*table.rules, *peak], table.error_band, site)]
     if table.flatten:
         parts.append(Flattening(table.error_band))
     if table.error_band > 0:
@@ -82,19 +77,6 @@ def _aims(table: controls.OptimisingControl, site: SiteContext) -> list[Part]:
         soc = battery.soc_initial if table.soc_midnight is None else table.soc_midnight
         return [TerminalSoc(days[1:] != days[:-1], soc, table.soc_weight)]
     return []
-
-
-def _rule(table: rules.RuleTable, name: str, window: np.ndarray, error: float) -> Rule:
-    match table:
-        case rules.PeakRule():
-            return GridRule(name, window, highest_kw=table.power_kw * table.safety_factor, error=error)
-        case rules.NetZeroRule():
-            return GridRule(name, window, 0.0, 0.0)  # no plan holds zero over a band; the centre is the nearest
-        case rules.ForcedRule():
-            return BatteryRule(name, window, table.power_kw if table.kind == "charge" else -table.power_kw)
-        case rules.DemandResponseRule():
-            return DemandResponse(name, window, table.energy_kwh * table.safety_factor, error)
-    raise TypeError(f"no rule is built from a {type(table).__name__}")
 
 
 def _require_losses(site: SiteContext, kind: str) -> None:

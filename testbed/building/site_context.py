@@ -10,10 +10,8 @@ import pandas as pd
 from microgrids.series import Scaled
 from testbed.building.inputs import Inputs, Quantity, SeriesValue
 from testbed.errors import InputError
-from testbed.fields import Window
 from testbed.profiles import SeriesReader
 from testbed.profiles.clock import Clock
-from testbed.profiles.windows import coverage
 from testbed.scenario.assets import BatteryTable
 from testbed.scenario.schema import MicrogridTable
 
@@ -47,9 +45,6 @@ class SiteContext:
         if self.table.battery is None:
             raise InputError(f'kind "{kind}" needs a battery; add one')
         return self.table.battery
-
-    def covered(self, window: Window) -> np.ndarray:
-        return coverage(window, self.clock)
 
     def history(self, key: str, days: int) -> np.ndarray:
         """The site's series `key` over the days before the study. Raises `InputError` if it does not reach back."""

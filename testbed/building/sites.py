@@ -17,7 +17,7 @@ from testbed.building.inputs import Inputs
 from testbed.building.site_context import SiteContext
 from testbed.errors import InputError
 from testbed.profiles.clock import Clock
-from testbed.profiles.windows import on_days, steps_until
+from testbed.profiles.windows import cover, on_days, steps_until
 from testbed.scenario.assets import VehicleTable
 from testbed.scenario.schema import MicrogridTable
 
@@ -27,7 +27,7 @@ _STANDBY = 0.05  # of a series' peak
 def build_site(table: MicrogridTable, inputs: Inputs) -> Microgrid:
     """Faults are noted in `inputs`; the site is then only a stand-in."""
     site = SiteContext(table, inputs)
-    controller, forecasts, vehicles, islanded = table.control, {}, [], []
+    controller, forecasts, vehicles, islanded = table.control, {}, [], None
     with inputs.faults.at(site.field("control")):
         controller = build_controller(table.control, site)
     with inputs.faults.at(f'microgrid "{table.name}"'):
@@ -36,7 +36,7 @@ def build_site(table: MicrogridTable, inputs: Inputs) -> Microgrid:
         with inputs.faults.at(site.field(f"ev (item {number})")):
             vehicles.append(_vehicle(vehicle, f"EV{number}", site.clock))
     with inputs.faults.at(site.field("islanded")):
-        islanded = [site.covered(window) > 0 for window in table.islanded]
+        islanded = cover(table.islanded, site.clock) if table.islanded else None
 
     load_kw = site.shared("load_kw", table.load_kw, "kw")
     (pv_kw, pv_standby_kw), (wind_kw, wind_standby_kw) = _generation(site, "pv_kw"), _generation(site, "wind_kw")
@@ -54,7 +54,8 @@ def build_site(table: MicrogridTable, inputs: Inputs) -> Microgrid:
         tariff=_tariff(site),
         controller=controller,
         on_shortfall=table.on_shortfall,
-        islanded=np.any(islanded, axis=0) if islanded else False,
+        islanded=islanded.whole if islanded else False,
+        islanded_parts=islanded.parts if islanded else {},
         forecasts=forecasts,
     )
 

@@ -31,7 +31,7 @@ from testbed.building.sites import build_site
 from testbed.building.user_code import instantiate
 from testbed.errors import Faults, InputError
 from testbed.profiles.clock import Clock
-from testbed.profiles.windows import coverage
+from testbed.profiles.windows import cover
 from testbed.scenario import Scenario
 from testbed.scenario.schema import DmsTable, MicrogridTable
 
@@ -48,11 +48,14 @@ class LinkBehaviour:
         The steps at which the link is down, if any. Neither side knows of them in advance.
     fallback_kw
         The import and export limits that the site then keeps to.
+    lost_parts
+        Those of the `lost` steps in which it is down for only part of the time, and when.
     """
 
     ignores_limits: bool = False
     lost: np.ndarray | None = None
     fallback_kw: tuple[float, float] = (0.0, 0.0)
+    lost_parts: dict[int, list[tuple[float, float]]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -132,9 +135,7 @@ def prepare(scenario: Scenario) -> Study:
 
     sites = tuple(build_site(table, inputs) for table in tables)
     q_kvar = [inputs.read(f'microgrid "{t.name}": load_kvar', t.load_kvar, "kvar") for t in tables]
-    q_kvar = [
-        kvar * ~site.islanded if np.any(site.islanded) else kvar for kvar, site in zip(q_kvar, sites, strict=True)
-    ]
+    q_kvar = [kvar * site.connected_share if kvar.any() else kvar for kvar, site in zip(q_kvar, sites, strict=True)]
     behaviours = tuple(_behaviour(table, inputs) for table in scenario.microgrid)
     forecast = scenario.dms.load_forecast
     forecast_scale = None if forecast is None else inputs.read("dms.load_forecast", forecast)
@@ -188,20 +189,22 @@ def _with_sites(own: Demand, places: list[Place], sites: tuple[Microgrid, ...], 
     services = [place.service for place in places] if any(place.service != Service() for place in places) else None
     demand = Demand.of(own.load_scale, [place.bus for place in places], 0.0, reactive, own.group_scale, services)
     connected = None
-    if any(place.service.inverter and np.any(site.islanded) for place, site in zip(places, sites, strict=True)):
-        connected = 1.0 - np.column_stack([np.broadcast_to(site.islanded, len(own)) for site in sites])
+    if any(place.service.inverter and site.connected_share.min() < 1 for place, site in zip(places, sites, strict=True)):
+        connected = np.column_stack([site.connected_share for site in sites])
     return replace(demand, source_scale=own.source_scale, inverter_share=connected)
 
 
 def _behaviour(table: MicrogridTable, inputs: Inputs) -> LinkBehaviour:
     lost = None
+    parts: dict[int, list[tuple[float, float]]] = {}
     with inputs.faults.at(f'microgrid "{table.name}": link_lost'):
-        lost = (
-            np.any([coverage(window, inputs.clock) for window in table.link_lost], axis=0) if table.link_lost else None
-        )
+        if table.link_lost:
+            lost, parts = cover(table.link_lost, inputs.clock)
+            lost[list(parts)] = True
     if table.external and lost is None:
         lost = np.zeros(inputs.clock.reach, bool)  # it may fall silent at any step
-    return LinkBehaviour(table.ignores_limits, lost, _fallback_kw(table))
+    # An external site answers once a step, so it misses the whole of one.
+    return LinkBehaviour(table.ignores_limits, lost, _fallback_kw(table), {} if table.external else parts)
 
 
 def _fallback_kw(table: MicrogridTable) -> tuple[float, float]:

@@ -74,7 +74,7 @@ class Problem:
         self._first = np.cumsum([0, *(len(block.linear) for block in blocks)])
         self.sites = _side_by_side(blocks, self._first)
         columns = np.column_stack([f.grid for f in self._formulations]) + self._first[:-1]
-        connected = np.column_stack([~np.broadcast_to(s.islanded, study.clock.reach)[span] for s in study.sites])
+        connected = np.column_stack([s.connected_share[span] > 0 for s in study.sites])
         scale = connected * [f.program.size / network.base_kw for f in self._formulations]
         entries = scale.ravel(), (np.arange(columns.size), columns.ravel())
         self.exchange = sp.csr_array(entries, shape=(columns.size, self._first[-1]))

@@ -31,12 +31,16 @@ class Link:
         self._start, self._issued_kw = 0, np.empty((2, 0))
         self._metered_kw = 0.0
         self.lost = None if behaviour.lost is None else behaviour.lost.copy()  # an external site adds to it
+        self._down = self.lost  # for the whole of a step; the plant sees to the parts
+        if self.lost is not None and behaviour.lost_parts:
+            self._down = self.lost & ~np.isin(np.arange(len(self.lost)), list(behaviour.lost_parts))
+            operation.fall_back(behaviour.lost_parts, *self._fallback_kw)
         self._unlimited_kw = tuple(self._flat(self._ratings_kw, len(operation.islanded)))
         if behaviour.ignores_limits:
             operation.set_limits(0, *self._unlimited_kw)
 
     def is_down(self, step: int) -> bool:
-        return self.lost is not None and bool(self.lost[step])
+        return self._down is not None and bool(self._down[step])
 
     def metered_kw(self) -> float:
         """The last exchange that reached the DMS."""
@@ -62,7 +66,7 @@ class Link:
 
     def advance(self, stop: int) -> None:
         """Run the site. While the link is down, its fallback holds as far ahead as it looks."""
-        operation, lost = self.operation, self.lost
+        operation, lost = self.operation, self._down
         while lost is not None and (now := operation.step) < stop:
             same = int(np.argmax(np.append(lost[now:stop], ~lost[now]) != lost[now]))
             self._catch_up(same + operation.horizon_steps)

@@ -29,7 +29,13 @@ _SITE_COLUMNS = (
     *("load_kw", "pv_kw", "curtailed_kw", "battery_kw", "soc", "grid_kw", "p_min_kw", "p_max_kw", "cost"),
     *("shed_kw", "limit_exceeded_kw"),
 )
-_BALANCE_COLUMNS = ("wind_kw", "ev_kw", "generator_kw", "converter_loss_kw")  # zero at a site without the asset
+_BALANCE_COLUMNS = (
+    "wind_kw",
+    "ev_kw",
+    "generator_kw",
+    "converter_loss_kw",
+    "unserved_kw",
+)  # zero at a site without the asset
 
 
 class Recording:

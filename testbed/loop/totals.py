@@ -18,7 +18,7 @@ ISLANDED = "islanded"  # binds the limits of a site with no connection
 
 _SUMMED = (
     *("cost", "load_kw", "pv_kw", "wind_kw", "generator_kw", "curtailed_kw"),
-    *("limit_exceeded_kw", "shed_kw", "solver_gap"),
+    *("limit_exceeded_kw", "shed_kw", "unserved_kw", "solver_gap"),
 )
 _AT_LIMIT = 1e-4  # of a site's largest exchange
 
@@ -37,7 +37,7 @@ class SiteTotals:
 
     def __init__(self, study: Study) -> None:
         count = len(study.sites)
-        self.sums = {name: np.zeros(count) for name in (*_SUMMED, "import_kw", "export_kw", "unserved_kw")}
+        self.sums = {name: np.zeros(count) for name in (*_SUMMED, "import_kw", "export_kw")}
         self.peak_import_kw, self.soc_end = np.zeros(count), np.full(count, np.nan)
         self.firm_short_steps, self.has_solver_gap = np.zeros(count, int), np.zeros(count, bool)
         self.fallback_steps = np.zeros(count, int)
@@ -55,7 +55,6 @@ class SiteTotals:
         grid_kw, p_min_kw, p_max_kw = columns["grid_kw"], columns["p_min_kw"], columns["p_max_kw"]
         parts = {name: columns[name] for name in _SUMMED if name in columns}
         parts.update(import_kw=np.maximum(grid_kw, 0), export_kw=np.maximum(-grid_kw, 0))
-        parts.update(unserved_kw=columns["shed_kw"] * islanded)
         if "solver_gap" in parts:
             self.has_solver_gap |= ~np.isnan(parts["solver_gap"]).all(axis=0)
             parts["solver_gap"] = np.nan_to_num(parts["solver_gap"])

@@ -132,6 +132,8 @@ def test_a_solvers_failure_is_reported_and_never_swallowed(monkeypatch):
 def test_directions_from_dynamic_programming_cost_almost_what_the_search_does(seed, monkeypatch):
     horizon = random_horizon(seed, steps=14, convex=False)
     monkeypatch.setattr("microgrids.solvers.mixed_integer._MOST_OVERLAPS", 99)
-    searched = horizon.cost(dispatch(horizon))
+    searched = horizon.cost(dispatch(horizon, "piqp"))
     monkeypatch.setattr("microgrids.solvers.mixed_integer._MOST_OVERLAPS", 0)
-    assert horizon.cost(dispatch(horizon)).sum() == pytest.approx(searched.sum(), abs=2e-3 * np.abs(searched).sum())
+    assert horizon.cost(dispatch(horizon, "piqp")).sum() == pytest.approx(
+        searched.sum(), abs=2e-3 * np.abs(searched).sum()
+    )

@@ -1,0 +1,104 @@
+"""The built-in controllers' work on a plant's own tables, with no `Horizon` and no `Plan` built."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from microgrids.controllers.baselines import Idle, SelfConsumption
+from microgrids.controllers.control import QPController
+from microgrids.microgrid import Microgrid
+from microgrids.operation import receding
+from microgrids.operation.expectation import Expectation
+from microgrids.operation.fleet import Fleet, run_step
+from microgrids.operation.ledger import LIMITS, Ledger
+from microgrids.operation.plant import STORED, carry_out
+from microgrids.operation.split_steps import SplitSteps
+from microgrids.planning.compact import SET_BATTERY, SET_CARS, SET_CURTAILED, Compact, drawn_kw
+from microgrids.planning.horizon import LOAD, PV, TABLE_COLUMNS
+from microgrids.planning.priorities import Others
+from microgrids.solvers.compiled import CompiledSolvers, can_take
+
+
+class Autopilot:
+    """Gives the same results as asking the controller, and leaves to it each step that it cannot take.
+
+    Attributes
+    ----------
+    reacts, plans
+        Whether the controller is a baseline, or the default one on a site that the compiled solvers take.
+    """
+
+    def __init__(
+        self, site: Microgrid, steps: int, ledger: Ledger, fleet: Fleet, expectation: Expectation, splits: SplitSteps
+    ) -> None:
+        """`steps` are those of a horizon."""
+        self._site, self._steps = site, steps
+        self._ledger, self._fleet, self._expectation, self._splits = ledger, fleet, expectation, splits
+        is_default = site.controller == QPController(horizon_hours=site._traits.horizon_hours)
+        self.plans = is_default and expectation.is_batched and can_take(site.battery, site.generator)
+        self.reacts = type(site.controller) in (Idle, SelfConsumption)
+        self._others = Others.of(site.generator, site.vehicles, site.tariff, site.step_hours)
+        self._solvers = CompiledSolvers(steps)
+        self._view, self._first_move = np.empty((steps, len(TABLE_COLUMNS))), np.zeros((1, SET_CARS))
+        self._has_devices = bool(site.vehicles or site.generator.power_kw)
+
+    def run(self, step: int, stop: int) -> int:
+        """Run as many as it can of the steps from `step` to `stop`, and return where it stopped."""
+        ledger, devices, stop = self._ledger, self._fleet.devices, self._splits.first(step, stop)
+        ledger.hold(stop + self._steps)
+        plant, first = ledger.plant, ledger.first
+        if self.reacts:  # an idle site's plant has a battery of no power
+            eager = np.append(np.zeros(SET_CARS), np.full(len(devices.cars), np.nan))
+            receding.self_consume(plant, step - first, stop - first, devices, first, eager)
+            return stop
+        while step < stop:
+            if not self._has_devices and (step := self._recede(step, stop)) == stop:
+                break
+            set_points = self._solvers.solve(self._compact(step, stop, self._steps), 1)
+            if set_points is None:
+                break
+            if self._has_devices:
+                run_step(plant, step - first, devices, float(step), step + 1.0, set_points[0])
+            else:
+                carry_out(plant, step - first, set_points[0, SET_BATTERY], set_points[0, SET_CURTAILED], None)
+            step += 1
+        return step
+
+    def request_kw(self, step: int, limits_kw: np.ndarray) -> np.ndarray | None:
+        """The cheapest exchange from `step` inside `limits_kw` (2, steps), if a compiled solver finds it."""
+        site = self._compact(step, step + 1, limits_kw.shape[1], limits_kw)
+        set_points = self._solvers.solve(site, len(site.table))
+        return None if set_points is None else site.table[:, LOAD] - site.table[:, PV] + drawn_kw(set_points)
+
+    def _recede(self, step: int, stop: int) -> int:
+        """Run the steps that the chain solver can take by itself, and return where it stopped."""
+        ledger, steps = self._ledger, self._steps
+        if (island := self._splits.first_islanded(step, stop + steps)) < stop + steps:
+            stop = island + 1 - steps  # from there on a horizon needs narrowing
+        issued, expected = self._expectation.batch(step, stop)
+        if expected.size:
+            expected = expected[step - issued :]
+            stop = min(stop, step + len(expected))
+        if stop <= step:
+            return step
+        billing = ledger.billing(step, stop + steps) if self._site.tariff.demand_per_kw else None
+        room = self._solvers.workspace, self._view, self._first_move
+        first = ledger.first
+        return first + receding.recede(ledger.plant, step - first, stop - first, self._others, expected, billing, *room)
+
+    def _compact(self, step: int, stop: int, steps: int, limits_kw: np.ndarray | None = None) -> Compact:
+        """The horizon of `steps` from `step`. Forecasts are made as far ahead as `stop`."""
+        ledger, devices = self._ledger, self._fleet.devices
+        table = ledger.truth(step, step + steps).copy()
+        issued, expected = self._expectation.batch(step, stop)
+        if expected.size:
+            table[:, LOAD], table[:, PV] = expected[step - issued, :, : len(table)]
+        if limits_kw is not None:
+            table[:, LIMITS] = limits_kw.T
+        plant = ledger.plant
+        self._splits.narrow(table, step, plant, devices)
+        held_kwh, visits = ledger.state_before(step)[STORED], self._fleet.visits_ahead(step, len(table))
+        billing = ledger.billing(step, step + steps)
+        return Compact(
+            table, plant.store, held_kwh, plant.hours, self._others, devices.genset, devices.cars, visits, billing
+        )
