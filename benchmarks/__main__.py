@@ -35,11 +35,12 @@ def _time(seconds: float) -> str:
 
 def main() -> None:
     try:
-        from benchmarks import dispatch, power_flow, scale, year
+        from benchmarks import dispatch, power_flow, scale, site_kinds, year
     except ImportError as error:
         raise SystemExit(f'{error}; install the peers with: pip install -e ".[bench]"') from None
     parts = {
         "year": _ratios(year.measure),
+        "site-kinds": _ratios(lambda quick: site_kinds.measure(quick, arguments.days)),
         "power-flow": _ratios(power_flow.measure),
         "dispatch": _ratios(dispatch.measure),
         "start-up": scale.start_up,
@@ -49,6 +50,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that the benchmarks run")
+    parser.add_argument("--days", type=float, help="run site-kinds on only this part of the year")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"{', '.join(sorted(unknown))}: choose from {', '.join(parts)}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,7 @@ _STEPS, _HOURS, _EFFICIENCY = 48, 0.5, 0.95
 def measure(quick: bool = False) -> list[Row]:
     scenario = on_ieee33(14 if quick else 366)
     result = testbed.run(scenario)  # also compiles and imports
-    peer_s, note = _piqp_seconds(result)
+    peer_s, note = piqp_seconds(result, time.perf_counter)
 
     def wall_s(repeats: int, **dms: str) -> float:
         times_s = []
@@ -42,7 +43,7 @@ def measure(quick: bool = False) -> list[Row]:
     ]
 
 
-def _piqp_seconds(result: testbed.Result) -> tuple[float, str]:
+def piqp_seconds(result: testbed.Result, clock: Callable[[], float]) -> tuple[float, str]:
     """Set up once a site, then updated. The columns are charge, discharge, curtailment, import, export and energy."""
     one, none = sp.eye(_STEPS), sp.csc_matrix((_STEPS, _STEPS))
     stores = [-_HOURS * _EFFICIENCY * one, _HOURS / _EFFICIENCY * one, none, none, none, one - sp.eye(_STEPS, k=-1)]
@@ -63,13 +64,13 @@ def _piqp_seconds(result: testbed.Result) -> tuple[float, str]:
             upper = np.concatenate(
                 [zeros + 400, zeros + 400, pv[ahead] + 1e-3, p_max[ahead], -p_min[ahead], zeros + 1000]
             )
-            start = time.perf_counter()
+            start = clock()
             if t:
                 solver.update(c=cost, b=known, x_l=lower, x_u=upper)
             else:
                 solver.setup(hessian, cost, balances, known, x_l=lower, x_u=upper)
             status = solver.solve()
-            total_s += time.perf_counter() - start
+            total_s += clock() - start
             if status == piqp.PIQP_SOLVED:
                 gaps_kw.append(abs(solver.result.x[3 * _STEPS] - solver.result.x[4 * _STEPS] - grid[t]))
     if np.quantile(gaps_kw, 0.999) > 1:
