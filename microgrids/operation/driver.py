@@ -143,7 +143,8 @@ class Operation:
         unserved_kw = record[:, SHED] * self._ledger.islanded[done]
         for step, outcome in self._splits.outcomes.items():
             if (row := step - start) >= 0:
-                p_min_kw[row], p_max_kw[row], exceeded_kw[row], unserved_kw[row] = outcome
+                p_min_kw[row], p_max_kw[row], unserved_kw[row] = outcome.p_min_kw, outcome.p_max_kw, outcome.unserved_kw
+                exceeded_kw[row] = max(outcome.limit_exceeded_kw, grid_kw[row] - outcome.p_max_kw)  # if amended since
         running = site.battery.cost(battery_kw, hours) + site.generator.cost(generator_kw, hours)
         optional = {
             "wind_kw": (self._has_wind, stretch(site.wind_kw, done)),

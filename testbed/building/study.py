@@ -189,7 +189,7 @@ def _with_sites(own: Demand, places: list[Place], sites: tuple[Microgrid, ...], 
     services = [place.service for place in places] if any(place.service != Service() for place in places) else None
     demand = Demand.of(own.load_scale, [place.bus for place in places], 0.0, reactive, own.group_scale, services)
     connected = None
-    if any(place.service.inverter and site.connected_share.min() < 1 for place, site in zip(places, sites, strict=True)):
+    if any(at.service.inverter and site.connected_share.min() < 1 for at, site in zip(places, sites, strict=True)):
         connected = np.column_stack([site.connected_share for site in sites])
     return replace(demand, source_scale=own.source_scale, inverter_share=connected)
 
