@@ -19,7 +19,7 @@ from feeders.engines.settling import POSITION
 from feeders.errors import FeederError
 from feeders.flow import PowerFlow
 from feeders.inverter import Inverter
-from feeders.model import balanced
+from feeders.model import balanced, three_phase
 from feeders.model.branches import branch_table
 from feeders.model.circuit import Circuit
 from feeders.model.devices import Device
@@ -241,10 +241,15 @@ class Feeder:
             if self.model == "balanced":
                 raise FeederError("these tables list an OpenDSS circuit; for its balanced equivalent, take its .net")
             return opendss.build_circuit(self.net, self.branches, self._scaling), []
-        if self.model == "unbalanced":
-            raise FeederError("only an OpenDSS circuit can be solved unbalanced")
-        circuit, controllers = balanced.build_circuit(self.net, self.branches, self._scaling)
-        return circuit, list(dict.fromkeys([*controllers, *needs_pandapower(self.net)]))
+        builder = balanced if self.model == "balanced" else three_phase
+        circuit, controllers = builder.build_circuit(self.net, self.branches, self._scaling)
+        unmodelled = list(dict.fromkeys([*controllers, *needs_pandapower(self.net)]))
+        if unmodelled and not circuit.balanced:
+            raise FeederError(
+                f"{self.name} has what only runpp solves, and so only balanced: {'; '.join(unmodelled)}. "
+                'Remove that, or use model = "balanced"'
+            )
+        return circuit, unmodelled
 
     def _take(self, circuit: Circuit, unmodelled: list[str]) -> None:
         self.circuit, self.needs_pandapower = circuit, unmodelled

@@ -1,4 +1,4 @@
-"""A pandapower network as a balanced circuit. The only module that touches the internals of `runpp`.
+"""A pandapower network as a balanced circuit. Only this and `sequences` touch the internals of `runpp`.
 
 pandapower fuses buses that closed switches join, adds nodes for open switches and star points, and drops what is
 unsupplied. What is left are the nodes. A branch has two ends, and every node one more for its shunts.
@@ -43,7 +43,7 @@ def build_circuit(net: pandapowerNet, branches: pd.DataFrame, scaling: ElementSc
     from pandapower.pypower import idx_bus, idx_gen
 
     converted = copy.deepcopy(net)
-    ppc, ppci = _convert(converted)
+    ppc, ppci = convert(converted)
     bus, gen = ppci["bus"], ppci["gen"]
     nodes, kind = len(bus), bus[:, idx_bus.BUS_TYPE]
     magnitude = bus[:, idx_bus.VM].copy()
@@ -53,7 +53,7 @@ def build_circuit(net: pandapowerNet, branches: pd.DataFrame, scaling: ElementSc
 
     lookup = converted._pd2ppc_lookups["bus"]
     wiring = {int(b): Wiring({1: int(lookup[b])}) for b in sorted(net.bus.index) if 0 <= lookup[b] < nodes}
-    ends = _ends(converted, ppc, ppci, branches, held)
+    ends = branch_ends(converted, ppc, ppci, branches, held)
     shunt_end = len(ends.node) - nodes + np.arange(nodes)
     controlled = controlled_ends(net, branches, wiring, ends, shunt_end, _end_currents)
 
@@ -99,13 +99,13 @@ def load_laws(loads: pd.DataFrame) -> list[Law]:
     ]
 
 
-def _ends(
+def branch_ends(
     net: pandapowerNet, ppc: dict[str, Any], ppci: dict[str, Any], branches: pd.DataFrame, held: np.ndarray
 ) -> Ends:
     from pandapower.pypower import idx_bus
 
     bus, count = ppci["bus"], len(ppci["branch"])
-    node = _end_nodes(len(bus), ppci["branch"])[:, 0]
+    node = end_nodes(len(bus), ppci["branch"])[:, 0]
     owner = _branch_owners(net, branches, len(ppc["branch"]))[ppci["internal"]["branch_is"]]
     from_ka, to_ka = (np.append(branches[column], np.inf)[owner] for column in ("from_ka", "to_ka"))
     rating_ka = np.concatenate([from_ka, to_ka, np.full(len(bus), np.inf)])
@@ -121,11 +121,11 @@ def _ends(
 
 
 def _end_currents(net: pandapowerNet) -> sp.csr_array:
-    ppci = _convert(net)[1]
+    ppci = convert(net)[1]
     return _currents(net.sn_mva, ppci["bus"], ppci["branch"])
 
 
-def _end_nodes(nodes: int, branch: np.ndarray) -> np.ndarray:
+def end_nodes(nodes: int, branch: np.ndarray) -> np.ndarray:
     from pandapower.pypower import idx_brch
 
     pairs = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.int64)
@@ -133,9 +133,9 @@ def _end_nodes(nodes: int, branch: np.ndarray) -> np.ndarray:
 
 
 def _currents(sn_mva: float, bus: np.ndarray, branch: np.ndarray) -> sp.csr_array:
-    nodes = _end_nodes(len(bus), branch)
+    nodes = end_nodes(len(bus), branch)
     places = np.arange(len(nodes)).repeat(2), nodes.ravel()
-    currents = sp.csr_array((_end_admittance(sn_mva, bus, branch).ravel(), places), shape=(len(nodes), len(bus)))
+    currents = sp.csr_array((end_admittance(sn_mva, bus, branch).ravel(), places), shape=(len(nodes), len(bus)))
     currents.eliminate_zeros()
     return currents
 
@@ -172,7 +172,7 @@ def _add_elements(
     return sp.vstack([*powers, rest], format="csr")
 
 
-def _convert(net: pandapowerNet) -> tuple[dict[str, Any], dict[str, Any]]:
+def convert(net: pandapowerNet) -> tuple[dict[str, Any], dict[str, Any]]:
     from pandapower.auxiliary import _add_auxiliary_elements, _init_runpp_options
     from pandapower.pd2ppc import _pd2ppc
 
@@ -199,7 +199,7 @@ def _convert(net: pandapowerNet) -> tuple[dict[str, Any], dict[str, Any]]:
         raise FeederError(f"pandapower cannot build this network: {error}") from error
 
 
-def _end_admittance(sn_mva: float, bus: np.ndarray, branch: np.ndarray) -> np.ndarray:
+def end_admittance(sn_mva: float, bus: np.ndarray, branch: np.ndarray) -> np.ndarray:
     from pandapower.pypower import idx_bus
     from pandapower.pypower.makeYbus import branch_vectors
 

@@ -28,11 +28,15 @@ ROOT_3 = float(np.sqrt(3))
 
 @dataclass(frozen=True)
 class Wiring:
-    """The conductors of one supplied bus: its live nodes by their number, and what wye loads return to."""
+    """The conductors of one supplied bus: its live nodes by their number, and what wye loads return to.
+
+    A bus that may share its nodes with others has a `name`, by which they are reported for it.
+    """
 
     live: dict[int, int]
     neutral: int = GROUND
     three_wire: bool = False
+    name: str = ""
 
     def pairs(self, service: Service) -> list[tuple[int, int]]:
         """The terminals of a service."""
@@ -184,6 +188,12 @@ class Circuit:
         return {bus: next(iter(wiring.live.values())) for bus, wiring in self.wiring.items()}
 
     @cached_property
+    def named_nodes(self) -> dict[str, int]:
+        """The nodes whose voltages are reported, by "bus.number". Buses that a switch joins each name theirs."""
+        by_bus = {f"{w.name}.{k}": node for w in self.wiring.values() if w.name for k, node in w.live.items()}
+        return by_bus or {name: node for node, name in enumerate(self.node_names or ()) if name}
+
+    @cached_property
     def gauges(self) -> Gauges:
         """The voltages that a customer at each bus would see."""
         found = [(bus, pair) for bus, wiring in self.wiring.items() for pair in wiring.pairs(Service())]
@@ -191,10 +201,11 @@ class Circuit:
         between_phases = np.array([pair[1] != self.wiring[bus].neutral for bus, pair in found])
         if (names := self.node_names) is None:
             return Gauges(bus, nodes, np.ones(len(bus)), [str(number) for number in bus.tolist()])
-        labels = [
-            f"{names[first]}.{names[second].rpartition('.')[2]}" if delta else names[first]
-            for (first, second), delta in zip(nodes.tolist(), between_phases, strict=True)
-        ]
+        labels = []
+        for (number, (first, second)), delta in zip(found, between_phases, strict=True):
+            own_bus, _, conductor = names[first].rpartition(".")
+            other = f".{names[second].rpartition('.')[2]}" if delta else ""
+            labels.append(f"{self.wiring[number].name or own_bus}.{conductor}{other}")
         return Gauges(bus, nodes, np.where(between_phases, 1 / ROOT_3, 1.0), labels)
 
     @cached_property

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from feeders.model.circuit import Ends, Wiring
+from feeders.model.circuit import ROOT_3, Ends, Wiring
 from feeders.model.devices import CONTINUOUS, STEPPED, Band, Controlled, Device, Sensor, quadratic_through
 from feeders.model.rows import across
 from feeders.service import Service
@@ -60,6 +60,11 @@ def controlled_ends(
     return found
 
 
+def _voltage_at(bus: Wiring, nodes: int) -> Sensor:
+    """The mean of its phases, in per unit."""
+    return Sensor(across(bus.pairs(Service()), nodes, 1 / ROOT_3 if bus.three_wire else 1.0))
+
+
 def _taps(net: pandapowerNet, controller: Any, level: float, wiring: dict[int, Wiring], nodes: int) -> Iterator[_Tap]:
     table, continuous = controller.element, type(controller).__name__ == "ContinuousTapControl"
     elements = np.atleast_1d(controller.element_index)
@@ -82,7 +87,7 @@ def _taps(net: pandapowerNet, controller: Any, level: float, wiring: dict[int, W
         lowest, highest = float(trafo.tap_min), float(trafo.tap_max)
         if continuous and not controller.check_tap_bounds:
             lowest, highest = trafo.tap_neutral + np.array([-1, 1]) * _UNBOUNDED_PCT / abs(trafo.tap_step_percent)
-        band = Band(Sensor(across(wiring[bus].pairs(Service()), nodes)), *map(float, edges))
+        band = Band(_voltage_at(wiring[bus], nodes), *map(float, edges))
         device = Device(
             names=(f"{table} {element}",),
             action=CONTINUOUS if continuous else STEPPED,
@@ -147,7 +152,7 @@ def _add_shunt(
     per_step = complex(shunt.p_mw, -shunt.q_mvar) * voltage_ratio**2 / net.sn_mva
     at = list(wiring[shunt.bus].live.values())
     linear = sp.csr_array((np.full(len(at), per_step), (shunt_end[at], at)), shape=found.fixed.shape)
-    sensor = Sensor(across(wiring[controller.controlled_bus].pairs(Service()), found.fixed.shape[1]))
+    sensor = _voltage_at(wiring[controller.controlled_bus], found.fixed.shape[1])
     band = Band(sensor, controller.vm_set_pu - controller.tol, controller.vm_set_pu + controller.tol)
     bounds = (
         (controller.step_min, controller.step_max)

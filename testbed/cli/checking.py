@@ -51,8 +51,8 @@ def _feeder(study: Study) -> list[str]:
         )
     else:
         lines.append("  at nominal load the power flow has no solution: check the units of loads and impedances")
-    if names := feeder.circuit.node_names:
-        lines.insert(1, f"  solved phase by phase, at {sum(map(bool, names)):,} nodes")
+    if names := feeder.circuit.named_nodes:
+        lines.insert(1, f"  solved phase by phase, at {len(names):,} nodes")
     if devices := feeder.positions(flow).iloc[0].to_dict():
         lines.append(f"  controls, at rest: {listed([f'{name} at {at:g}' for name, at in devices.items()], 12)}")
     if warning := slow_engine_warning(study):

@@ -45,9 +45,9 @@ class Recording:
         self._study, self._operations, self.step = study, operations, 0
         self._lost = [link.lost for link in links] or [behaviour.lost for behaviour in study.link_behaviours]
         self.readings = Readings(study, operations)
-        names = study.feeder.circuit.node_names or []
-        self._named_nodes = np.flatnonzero(names)
-        self._node_names = pd.Index([name for name in names if name], name="node")
+        named = study.feeder.circuit.named_nodes
+        self._named_nodes = np.fromiter(named.values(), np.int64)
+        self._node_names = pd.Index(list(named), name="node")
         values_a_step = len(study.feeder.buses) + len(self._node_names) + _VALUES_A_SITE * len(operations)
         self.stretch = max(_STRETCH_VALUES // values_a_step, 1)
         spooled = study.clock.steps * values_a_step > MOST_HELD_VALUES
