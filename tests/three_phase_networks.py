@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 import pandapower as pp
+from pandapower.control import DiscreteShuntController, DiscreteTapControl
 
 GRID = {"s_sc_max_mva": 60.0, "rx_max": 0.3, "x0x_max": 1.0, "r0x0_max": 0.3}
 CABLE = {"r_ohm_per_km": 0.3, "x_ohm_per_km": 0.08, "c_nf_per_km": 250.0, "max_i_ka": 0.2}
@@ -39,9 +40,8 @@ def network(seed=0, group="Dyn", shift_degree=150.0, sn_mva=1.0):
     net.line.loc[1:, "length_km"] = rng.uniform(0.03, 0.15, len(LV_BUSES))
     net.line.loc[2, "parallel"] = 2
     wye = "wye" if group.endswith("n") else "delta"
-    for create, kind in [(pp.create_asymmetric_load, wye), (pp.create_asymmetric_load, "delta")] + [
-        (pp.create_asymmetric_sgen, wye)
-    ]:
+    load, sgen = pp.create_asymmetric_load, pp.create_asymmetric_sgen
+    for create, kind in ((load, wye), (load, "delta"), (sgen, wye)):
         create(net, rng.choice(LV_BUSES), *rng.uniform(0, 0.015, 3), *rng.uniform(-0.003, 0.003, 3), type=kind)
     pp.create_asymmetric_load(net, 5, 0.2, 0.05, 0.0)
     pp.create_load(net, rng.choice(LV_BUSES), 0.02, 0.005, scaling=0.8, type="delta")
@@ -68,3 +68,27 @@ def phase_voltages(net, buses):
 def own_voltages(feeder, flow, step=0):
     named = feeder.circuit.named_nodes
     return flow.node_voltage[step, [[named[f"{bus}.{phase}"] for phase in (1, 2, 3)] for bus in feeder.buses]]
+
+
+def with_everything(net):
+    """Also the elements that `runpp_3ph` drops or scales wrongly, a second source, and switches of each kind."""
+    pp.create_buses(net, 4, 0.4, index=[20, 21, 22, 23])  # 23 is not supplied
+    pp.create_switch(net, 12, 20, "b")
+    pp.create_switch(net, 13, 21, "b", z_ohm=0.05, in_ka=0.1)
+    pp.create_impedance(net, 11, 22, 0.02, 0.01, 0.1, rft0_pu=0.05, xft0_pu=0.03, bf_pu=0.02, gf0_pu=0.0, bf0_pu=0.01)
+    pp.create_switch(net, 15, pp.create_line_from_parameters(net, 10, 15, 0.3, **CABLE, **CABLE_ZERO), "l", False)
+    pp.create_ext_grid(net, far := pp.create_bus(net, 20.0, index=7), 1.021, 10.0, **GRID)
+    pp.create_line_from_parameters(net, far, 5, 9.0, **CABLE, **CABLE_ZERO, g_us_per_km=2.0, g0_us_per_km=1.0)
+    pp.create_loads(net, [3, 20, 23], [0.3, 0.004, 0.005])
+    pp.create_sgen(net, 22, 0.012, 0.001, type="PV")
+    pp.create_storage(net, 21, 0.007, 0.1, q_mvar=0.001, scaling=0.5)
+    pp.create_motor(net, 21, 0.008, 0.85, efficiency_percent=90, loading_percent=70)
+    pp.create_ward(net, 22, 0.002, 0.001, 0.003, -0.001)
+    pp.create_shunt(net, 14, -0.004, 0.0001, vn_kv=0.42, step=1, max_step=6)
+    return net
+
+
+def with_controllers(net):
+    DiscreteTapControl(net, 0, 1.02, 1.04)
+    DiscreteShuntController(net, 0, vm_set_pu=1.06, tol=0.005, level=1)
+    return net

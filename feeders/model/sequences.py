@@ -91,10 +91,11 @@ def sequences_of(net: pandapowerNet, branches: pd.DataFrame) -> Sequences:
     bus, gen, branch = ppci["bus"], ppci["gen"], ppci["branch"]
     points, lookup = len(bus), net._pd2ppc_lookups["bus"]
     point_of_bus = {int(b): int(lookup[b]) for b in sorted(net.bus.index) if 0 <= lookup[b] < points}
+    _refuse_unmodelled(net, point_of_bus)
     ends = balanced.branch_ends(net, ppc, ppci, branches, np.zeros(points, bool))
-    owners = branches.reset_index().reindex(ends.branch[: len(branch)]).reset_index(drop=True)
+    owners = branches.iloc[ends.branch[: len(branch)]].reset_index(drop=True)
     grids = net.ext_grid[net.ext_grid.in_service.astype(bool) & net.ext_grid.bus.isin(point_of_bus)]
-    _check(net, owners, grids, point_of_bus)
+    _check_data(net, owners, grids)
 
     mirrored = branch.copy()
     mirrored[:, idx_brch.SHIFT] *= -1
@@ -124,28 +125,32 @@ def sequences_of(net: pandapowerNet, branches: pd.DataFrame) -> Sequences:
     return Sequences(point_of_bus, bus[:, idx_bus.BASE_KV], ends, owners, series, tap, shunts, source, held_pu, earthed)
 
 
-def _check(net: pandapowerNet, owners: pd.DataFrame, grids: pd.DataFrame, supplied: dict[int, int]) -> None:
-    def used(table: str, bus: str = "bus") -> pd.Series:
-        return net[table].in_service.astype(bool) & net[table][bus].isin(supplied)
+def _refuse_unmodelled(net: pandapowerNet, supplied: dict[int, int]) -> None:
+    for table, elements, remedy in (
+        ("trafo3w", net.trafo3w, "two-winding transformers"),
+        ("xward", net.xward, "a ward"),
+        ("slack gen", net.gen[net.gen.slack.astype(bool)], "an ext_grid"),
+    ):
+        is_supplied = elements.filter(regex="bus$").isin(list(supplied)).any(axis=1)
+        if (used := elements.in_service.astype(bool) & is_supplied).any():
+            raise FeederError(
+                f'{table} {used.idxmax()} has no model by phases; replace it with {remedy}, or use model = "balanced"'
+            )
 
-    refused = [
-        ("trafo3w", owners.element[owners.table == "trafo3w"], "replace it with two-winding transformers"),
-        ("xward", net.xward.index[used("xward")], "replace it with a ward"),
-        ("gen", net.gen.index[used("gen") & net.gen.slack.astype(bool)], "replace a slack generator with an ext_grid"),
-    ]
-    faults = [f"{table} {int(min(index))}: not modelled; {remedy}" for table, index, remedy in refused if len(index)]
-    faults += zero_sequence.faults("ext_grid", grids)
+
+def _check_data(net: pandapowerNet, owners: pd.DataFrame, grids: pd.DataFrame) -> None:
+    faults = list(zero_sequence.faults("ext_grid", grids))
     for table in ("line", "trafo", "impedance"):
         faults += zero_sequence.faults(table, _owned(net, owners, table)[1])
     if faults:
-        heading = 'the network lacks what model = "unbalanced" needs. Mend its tables, or use model = "balanced":'
+        heading = 'model = "unbalanced" needs zero-sequence data. Add them to the network, or use model = "balanced":'
         raise FeederError("\n  ".join([heading, *faults]))
 
 
 def _owned(net: pandapowerNet, owners: pd.DataFrame, table: str) -> tuple[np.ndarray, pd.DataFrame]:
     """The branches that are elements of `table`, and those elements."""
     rows = np.flatnonzero(owners.table == table)
-    return rows, net[table].loc[owners.element[rows].astype(int)]
+    return rows, net[table].loc[owners.element[rows]]
 
 
 def _admittances(sn_mva: float, bus: np.ndarray, branch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -82,7 +82,7 @@ def read_network(source: str | os.PathLike[str], *, voltage_bases_kv: Sequence[f
             network.tables.name = name
             if isinstance(network, opendss.OpenDssNetwork):  # it has been checked against OpenDSS
                 return network
-            network.notes.extend(check_network(network.net))
+            check_network(network.net)
             return audited(network)
     except FeederError as error:
         raise FeederError(f"{os.fspath(source)}: {error}") from error
@@ -94,7 +94,8 @@ def given_network(net: pandapowerNet) -> Network:
     """A copy of a network that was built in code, checked as one from a file is."""
     net = copy.deepcopy(net)
     with _quiet():
-        return audited(Network(net, check_network(net)))
+        check_network(net)
+        return audited(Network(net))
 
 
 def _read(source: str | os.PathLike[str], voltage_bases_kv: Sequence[float] | None) -> tuple[Network, str]:

@@ -40,8 +40,8 @@ _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 _MAX_LISTED = 8
 
 
-def check_network(net: pandapowerNet) -> list[str]:
-    """Raise one `FeederError` for all of the faults in `net`, or return notes on how it will be solved."""
+def check_network(net: pandapowerNet) -> None:
+    """Raise one `FeederError` for all of the faults in `net`."""
     with reading_as("a network, since a table or column is missing or damaged; export it again"):
         faults = [fault for table in {**_POSITIVE, **_FINITE, "switch": ()} for fault in _faults(net, table)]
         faults += [f"{key} must be a number above 0" for key in ("sn_mva", "f_hz") if not 0 < net[key] < np.inf]
@@ -50,11 +50,6 @@ def check_network(net: pandapowerNet) -> list[str]:
         if faults:
             more = [f"and {len(faults) - _MAX_LISTED} more"] if len(faults) > _MAX_LISTED else []
             raise FeederError("\n  ".join(faults[:_MAX_LISTED] + more))
-        return [
-            f"{count} {table} elements are solved balanced, each as the sum of its three phases."
-            for table in ("asymmetric_load", "asymmetric_sgen")
-            if (count := int(net[table].in_service.sum()))
-        ]
 
 
 def _faults(net: pandapowerNet, table: str) -> list[str]:

@@ -76,7 +76,7 @@ def test_harmless_columns_change_no_power_flow(plain):
 
 
 def test_a_plain_network_gets_no_note(plain):
-    assert [note for note in given_network(plain).notes if "asymmetric" not in note] == []
+    assert given_network(plain).notes == []
 
 
 @pytest.mark.parametrize(

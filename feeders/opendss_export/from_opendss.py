@@ -1,9 +1,8 @@
-"""One solved step of an unbalanced feeder, as an OpenDSS script that needs no other file."""
+"""An OpenDSS circuit's own script, and the edits that bring it to one solved step."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -12,25 +11,13 @@ from feeders.feeder import Feeder
 from feeders.flow import PowerFlow
 from feeders.inverter import Inverter
 from feeders.model.balanced import INVERTER
-from feeders.model.rows import GROUND
 from feeders.readers.opendss.circuit import ORIGIN, POWER_TABLES
 from feeders.readers.opendss.edits import array
 from feeders.readers.opendss.inventory import LABEL, VOLTAGE_CONTROLLED
 from feeders.readers.opendss.survey import Element, Survey, controlled_by
-from feeders.service import Service
-
-CONSTANT_POWER = "model=1 vminpu=0.01 vmaxpu=10 vlowpu=0.001 status=fixed"
-_SOLVE = ("set mode=snapshot loadmult=1 genmult=1", "set controlmode=off maxiterations=500 tolerance=1e-8", "solve")
 
 
-def script_of(feeder: Feeder, flow: PowerFlow, site_names: Sequence[str]) -> str:
-    """The first step of `flow`. Taps, capacitors and inverters are fixed where it has them, and each site is a load."""
-    assert flow.demand is not None
-    commands = [*_circuit(feeder, flow, flow.demand), *_sites(feeder, flow, flow.demand, site_names), *_SOLVE]
-    return "\n".join(["clear", *commands, ""])
-
-
-def _circuit(feeder: Feeder, flow: PowerFlow, demand: Demand) -> Iterator[str]:
+def commands(feeder: Feeder, flow: PowerFlow, demand: Demand) -> Iterator[str]:
     net, origin = feeder.net, feeder.net[ORIGIN]
     found = origin.surveyed(net)[0]
     yield from origin.script.commands
@@ -81,17 +68,3 @@ def _power(element: Element, drawn_kva: complex) -> Iterator[str]:
         keys = " ".join(f"{key}={element[key]}" for key in ("phases", "conn", "kv", "model", "vminpu", "vmaxpu"))
         yield f'edit "{element.label}" enabled=no'
         yield f'new "generator.{element.kind}_{element.name}" bus1="{element["bus1"]}" {keys} {power}'
-
-
-def _sites(feeder: Feeder, flow: PowerFlow, demand: Demand, names: Sequence[str]) -> Iterator[str]:
-    services, nodes = demand.services or [Service()] * len(names), feeder.circuit.node_names or []
-    inverter_kva = iter(flow.inverter_kva[0, len(feeder.circuit.inverters) :])
-    for number, (name, bus, service) in enumerate(zip(names, demand.buses, services, strict=True)):
-        kva = complex(demand.p_kw[0, number], demand.q_kvar[0, number]) + (
-            next(inverter_kva) if service.inverter else 0
-        )
-        pairs, label = feeder.pairs_of(bus, service), f"site{number + 1}_{re.sub(r'[^A-Za-z0-9]+', '_', name)}"
-        power = f"kv={feeder.net.bus.vn_kv[bus]:.6g} kw={kva.real / len(pairs):.12g} kvar={kva.imag / len(pairs):.12g}"
-        for part, (first, second) in enumerate(pairs, 1):
-            other = "0" if second == GROUND else nodes[second].rpartition(".")[2]
-            yield f'new load.{label}_{part} bus1="{nodes[first]}.{other}" phases=1 {power} {CONSTANT_POWER}'
