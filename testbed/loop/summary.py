@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from feeders.readers.opendss.inventory import LABEL
 from testbed.building.feeder.network import loss_price
 from testbed.errors import listed
 from testbed.loop.cut_off import cut_off_kw
@@ -48,6 +49,8 @@ def summarise(
         format_version=FORMAT_VERSION,
         name=study.scenario.name,
         feeder=study.feeder.name,
+        model=study.feeder.model,
+        from_opendss=LABEL in study.feeder.net.ext_grid,
         start=feeder.index[0].isoformat(),
         steps=len(feeder),
         step_hours=hours,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
+from testbed.report.names import Names
 from testbed.results.data import ResultData
 
 
@@ -15,21 +16,38 @@ def bus_bands(result: ResultData) -> pd.DataFrame:
     return pd.DataFrame({"band_min_pu": table["v_min_pu"], "band_max_pu": table["v_max_pu"]}, result.buses.index)
 
 
+def distinct_bands(result: ResultData) -> list[tuple[float, float]]:
+    """The commonest first."""
+    return list(bus_bands(result)[result.buses.supplied].value_counts().index)
+
+
+def sources(result: ResultData) -> pd.Series:
+    """Whether each bus is a source's."""
+    return result.buses.get("source", result.buses.supplied & result.buses.parent.isna())
+
+
 def tightest(result: ResultData, side: str) -> pd.DataFrame:
-    """By step: the voltage `pu` that is furthest `beyond` its "min" or "max" bound, or nearest, and its `bus`."""
+    """By step: the voltage `pu` that is furthest `beyond` its "min" or "max" `bound`, or nearest, and its `bus`."""
     name = {"min": "tightest_low", "max": "tightest_high"}[side]
     name = name if f"{name}_pu" in result.feeder else f"v_{side}"
     pu, bus = result.feeder[f"{name}_pu"], result.feeder[f"{name}_bus"]
     bound_pu = bus_bands(result)[f"band_{side}_pu"].reindex(bus.fillna(-1).astype(int)).to_numpy()
-    return pd.DataFrame({"pu": pu, "bus": bus, "beyond": bound_pu - pu if side == "min" else pu - bound_pu})
+    beyond = bound_pu - pu if side == "min" else pu - bound_pu
+    return pd.DataFrame({"pu": pu, "bus": bus, "bound": bound_pu, "beyond": beyond})
+
+
+def margins(result: ResultData) -> pd.DataFrame:
+    """By supplied bus: how far its `low` and `high` extremes stay inside its band. Negative is outside."""
+    buses, bands = result.buses, bus_bands(result)
+    return pd.DataFrame(
+        {"low": buses.v_min_pu - bands.band_min_pu, "high": bands.band_max_pu - buses.v_max_pu}
+    ).dropna()
 
 
 def bands_in_words(result: ResultData) -> str:
-    bands = bus_bands(result).dropna().drop_duplicates()
-    spans = [f"{low:g} to {high:g}" for low, high in bands.itertuples(index=False)]
+    spans = [f"{low:g} to {high:g}" for low, high in distinct_bands(result)]
     return f"band{'s' * (len(spans) > 1)} {' and '.join(spans) if len(spans) < 3 else 'by bus, such as ' + spans[0]} pu"
 
 
 def bus_in_words(result: ResultData, bus: int) -> str:
-    """An OpenDSS bus goes by its name, which is often another number."""
-    return f'bus "{result.buses.name[bus]}"' if "name" in result.branches else f"bus {bus}"
+    return Names(result).bus(bus)

@@ -50,7 +50,7 @@ def _decimals(heading: str, column: pd.Series) -> int:
     values = np.abs(values[np.isfinite(values)])
     if heading.endswith(("_pu", "(pu)")):
         return 4
-    if heading in _MONEY:
+    if heading.startswith(_MONEY):
         return 2
     if (values == values.round()).all() or values.max() < 1e-9:
         return 0

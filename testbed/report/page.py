@@ -13,6 +13,7 @@ from testbed.report.assumptions import assumptions, central_optimum
 from testbed.report.cells import cells
 from testbed.report.events import events
 from testbed.report.figures.embedding import svg
+from testbed.report.headings import heading
 from testbed.report.site_section import OPEN_PANELS, bills, panels, shortfalls
 from testbed.report.standards import caveats, standards
 from testbed.report.timeline import is_long, span
@@ -67,5 +68,5 @@ def render_template(name: str, /, **context: Any) -> str:
 def _templates() -> Environment:
     loader = PackageLoader("testbed.report")
     templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    templates.filters.update(amount=amount, when=when, svg=svg, cells=cells)
+    templates.filters.update(amount=amount, when=when, svg=svg, cells=cells, heading=heading)
     return templates

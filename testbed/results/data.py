@@ -40,6 +40,26 @@ class VehicleSummary(TypedDict):
     short_kwh: float
 
 
+class OpenBranch(TypedDict):
+    branch: str
+    name: str | None
+    from_bus: int
+    to_bus: int
+
+
+class BindingLimit(TypedDict):
+    bound: str
+    direction: str
+    hours: float
+    sites: int
+    curtailed_kwh: float
+
+
+class DeviceSummary(TypedDict):
+    operations: int
+    bare_operations: int
+
+
 class MicrogridSummary(TypedDict):
     bus: int
     cost: float
@@ -52,6 +72,7 @@ class MicrogridSummary(TypedDict):
     wind_kwh: float
     generator_kwh: float
     curtailed_kwh: float
+    feeder_curtailed_kwh: NotRequired[float]
     limit_exceeded_kwh: float
     shed_kwh: float
     unserved_kwh: float
@@ -73,6 +94,10 @@ class Summary(TypedDict):
     format_version: int
     name: str
     feeder: str
+    model: NotRequired[str]
+    from_opendss: NotRequired[bool]
+    has_lengths: NotRequired[bool]
+    open_branches: NotRequired[list[OpenBranch]]
     start: str
     steps: int
     step_hours: float
@@ -80,15 +105,19 @@ class Summary(TypedDict):
     bare_loss_kwh: float | None
     loss_cost: NotRequired[float | None]
     import_kwh: float
+    delivered_kwh: NotRequired[float]
     v_min_pu: float | None
     v_max_pu: float | None
     loading_max_pct: float | None
     unbalance_max_pct: NotRequired[float | None]
     device_operations: NotRequired[int]
     bare_device_operations: NotRequired[int]
+    devices: NotRequired[dict[str, DeviceSummary]]
     hunting_steps: NotRequired[int]
     exempt_bounds: NotRequired[list[str]]
     bounds_without_room: NotRequired[dict[str, int]]
+    binding_limits: NotRequired[list[BindingLimit]]
+    curtailed_kwh_by_cause: NotRequired[dict[str, float]]
     violation_steps: int
     violation_causes: dict[str, int]
     failed_steps: int

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from testbed.report.headings import Readable, readable
 from testbed.results.csv_tables import write_csv
 from testbed.results.exports import Exportable
 from testbed.results.output import whole_folder
@@ -17,7 +18,8 @@ from testbed.results.output import whole_folder
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SHOWN_ROWS = 200
+_LEAD_LINES = 4  # of the answer, above the first figure
+_OPEN_ROWS, _SHOWN_ROWS = 30, 200
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -27,11 +29,15 @@ class Findings(Exportable):
     Attributes
     ----------
     answer
-        A few sentences.
+        A few sentences, the answer itself first.
     tables
         By name; `table` is the first. `captions` says what each holds.
     draw
-        Makes the figures, by title.
+        Makes the figures, by title. The first stands under the answer.
+    currency
+        The unit of the columns that hold money.
+    headings
+        Words for the tables and columns whose names do not say enough. The others' are made from their names.
     """
 
     title: str
@@ -39,6 +45,8 @@ class Findings(Exportable):
     tables: Mapping[str, pd.DataFrame]
     captions: Mapping[str, str] = field(default_factory=dict)
     draw: Callable[[], Mapping[str, Figure]] = dict
+    currency: str = ""
+    headings: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -55,12 +63,20 @@ class Findings(Exportable):
     def _page(self) -> str:
         from testbed.report.page import render_template
 
-        return render_template("findings.html", findings=self, figures=self.draw(), shown=_SHOWN_ROWS)
+        sizes = {"lead_lines": _LEAD_LINES, "open_rows": _OPEN_ROWS, "shown": _SHOWN_ROWS}
+        figures = list(self.draw().items())
+        return render_template("findings.html", findings=self, figures=figures, tables=self._readable(), **sizes)
+
+    def _readable(self) -> dict[str, Readable]:
+        """The tables that say something. A column named after a row of the first, such as a variant, keeps its name."""
+        rows = set(self.table.index) if self.tables else set()
+        tables = {name: readable(table, self.currency, self.headings, rows) for name, table in self.tables.items()}
+        return {name: found for name, found in tables.items() if not found.table.empty}
 
     def _repr_html_(self) -> str:
         from testbed.report.page import render_template
 
-        return render_template("findings_brief.html", findings=self, shown=30)
+        return render_template("findings_brief.html", findings=self, tables=self._readable(), shown=_OPEN_ROWS)
 
     def __repr__(self) -> str:
         return "\n".join([self.title, *self.answer])

@@ -1,151 +1,204 @@
-"""The feeder's one-line diagram."""
+"""The feeder as a map or a one-line diagram, with its buses coloured."""
 
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
-import networkx as nx
 import numpy as np
-from matplotlib.axes import Axes
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize, to_rgba
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator
 
-from testbed.report.figures.drawing import GREY, RED, WIDTH_INCHES, fixed_figure, shortened
+from testbed.report.bands import margins, sources
+from testbed.report.figures.drawing import GREEN, GREY, INK, PURPLE, RED, WIDTH_INCHES, literal
+from testbed.report.figures.labels import label_points
+from testbed.report.figures.pointing import PointedFigure, bus_figures, targets
+from testbed.report.figures.sketch import Link, Sketch, sketch
 from testbed.report.figures.voltage_colours import colour_key, colours
-from testbed.report.verdict import cuts_off_load
+from testbed.report.names import Names
+from testbed.report.verdict import amount
 from testbed.results.data import ResultData
 
 _MOST_NAMED_SITES = 16
-_LONE_BUSES_A_ROW = 20
 _MOST_VECTOR_BUSES = 1500
-_KEY = {
-    "ncols": 4,
-    "handlelength": 1.2,
+_ROOM_FOR_NUMBERS_PT = 22
+_LONGEST_NUMBER = 4  # letters
+_LOGARITHMIC_FROM = 30  # the highest value over the lowest
+_NO_VALUE = "#E6E6E6"
+_TOP_INCHES, _BOTTOM_INCHES = 0.5, 0.25  # for the two keys
+_KEY: dict[str, Any] = {
+    "handlelength": 1.6,
     "frameon": False,
     "fontsize": 8.5,
-    "borderaxespad": 0,
-    "columnspacing": 1,
-    "handletextpad": 0.3,
+    "columnspacing": 1.2,
+    "handletextpad": 0.4,
 }
 
 
 def one_line(result: ResultData) -> Figure:
-    """The supplied buses, coloured by their worst voltage, with the sources, the sites and what is cut off marked."""
-    buses = result.buses[result.buses.supplied]
-    parents = buses.parent.dropna().to_dict()
-    places = layout(list(buses.index), parents)
-    cut_off = result.summary["unsupplied_buses"] if cuts_off_load(result.summary) else []
-    if cut_off:
-        first_row = 1 + max(row for _, row in places.values())
-        dead_places, dead_parents = _cut_off_layout(result, cut_off)
-        places |= {bus: (column, first_row + row) for bus, (column, row) in dead_places.items()}
-        parents |= dead_parents
-    x, y = np.array([places[bus] for bus in buses.index]).T
-    last_column, last_row = np.max(list(places.values()), axis=0)
-    height = float(np.clip(1.0 + 0.6 * last_row, 1.8, 5.5))
-    figure, (ax,) = fixed_figure(height + 0.4, left_inches=0.1, bottom_inches=0.2)
-    ax.set(
-        xlim=(-0.04 * last_column - 0.2, 1.04 * last_column + 0.2),
-        ylim=(1.02 * last_row + 0.6, -0.02 * last_row - 0.9),
-        xticks=[],
-        yticks=[],
+    """The feeder, on its own coordinates where it has them, with each bus coloured by its worst voltage."""
+    worst_last = (
+        margins(result).min(axis=1).reindex(result.buses.index[result.buses.supplied]).sort_values(ascending=False)
     )
-    ax.set_axis_off()
-    room_pt = 72 * min(WIDTH_INCHES / (last_column + 1), height / (last_row + 1.5))
-    dot_pt, dense = float(np.clip(0.5 * room_pt, 2.5, 10)), len(places) > _MOST_VECTOR_BUSES
-
-    gap = (np.nan, np.nan)
-    tree = [p for bus, up in parents.items() for p in (places[up], (places[up][0], places[bus][1]), places[bus], gap)]
-    ties = [
-        point
-        for one, other in zip(result.branches.from_bus, result.branches.to_bus, strict=True)
-        if one in places and other in places and parents.get(one) != other and parents.get(other) != one
-        for point in (places[one], places[other], gap)
-    ]
-    for points, style, label in ((tree, "-", ""), (ties, ":", "tie" if ties else "")):
-        ax.plot(
-            *np.reshape(points, (-1, 2)).T, style, color=GREY, label=label, lw=dot_pt / 9, zorder=1, rasterized=dense
-        )
-    fill = colours(result, buses.v_min_pu.to_numpy(), buses.v_max_pu.to_numpy())
-    ax.scatter(x, y, dot_pt**2, fill, edgecolors=GREY, linewidths=dot_pt / 20, zorder=3, rasterized=dense)
-    if cut_off:
-        crosses = np.transpose([places[bus] for bus in cut_off])
-        ax.plot(*crosses, "X", color=RED, ms=1.2 * dot_pt, mew=0, label="cut off", zorder=3, rasterized=dense)
-
-    names = defaultdict(list)
-    for name, site in result.summary["microgrids"].items():
-        names[site["bus"]].append(name)
-    for label, marker, marked in (("source", "s", buses.parent.isna()), ("site", "o", buses.index.isin(list(names)))):
-        if marked.any():
-            ring: dict[str, Any] = {"mfc": "none", "mec": "black", "mew": dot_pt / 10 + 0.2, "ms": 1.5 * dot_pt + 1}
-            ax.plot(x[marked], y[marked], marker, label=label, zorder=4, **ring)
-    ax.legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 0),
-        bbox_transform=figure.transFigure,
-        markerscale=8 / (1.5 * dot_pt + 1),
-        **_KEY,
-    )
-    if room_pt > 22:
-        for bus, place in places.items():
-            ax.annotate(str(bus), place, (3, -16), textcoords="offset points", fontsize=7.5, color=GREY)
-    if len(names) <= _MOST_NAMED_SITES:
-        _name_sites(ax, {places[bus]: ", ".join(found) for bus, found in names.items()}, dot_pt)
+    buses = result.buses.loc[worst_last.index]
+    fill = colours(result, buses.v_min_pu.to_numpy(), buses.v_max_pu.to_numpy(), buses.index)
+    figure = _feeder(result, buses.index, fill, _notable(result), bus_figures(result))
     colour_key(figure, result)
     return figure
 
 
-def layout(buses: list[int], parents: dict[int, int]) -> dict[int, tuple[int, int]]:
-    """Each bus's column and row. The longest way runs straight on; a lateral drops to the first row that is free."""
-    children = defaultdict(list)
-    for bus, parent in parents.items():
-        children[parent].append(bus)
-    sources = [bus for bus in buses if bus not in parents]
-    order = list(sources)
-    for bus in order:
-        order.extend(children[bus])
-    reach: dict[int, int] = {}
-    for bus in reversed(order):
-        children[bus].sort(key=lambda child: -reach[child])
-        reach[bus] = 1 + (reach[children[bus][0]] if children[bus] else 0)
+def bus_values(result: ResultData, values: pd.Series, label: str, named: Iterable[int] = ()) -> Figure:
+    """The feeder, with each bus coloured by a value. The lowest are darkest, and lie on top.
 
-    places: dict[int, tuple[int, int]] = {}
-    free_row = np.zeros(max(reach.values()), int)
-    waiting = [(source, 0) for source in reversed(sources)]
-    while waiting:  # the laterals furthest out go first, so that no two cross
-        bus, first = waiting.pop()
-        taken = slice(max(first - 1, 0), first + reach[bus])
-        row = int(free_row[taken].max())
-        free_row[taken] = row + 1
-        for column in range(first, taken.stop):
-            places[bus] = (column, row)
-            waiting += [(lateral, column + 1) for lateral in children[bus][1:]]
-            bus = children[bus][0] if children[bus] else bus
-    return places
+    Parameters
+    ----------
+    values
+        By bus number. A bus with none is grey, and an infinite one takes the colour at the end of the scale.
+    label
+        What the values are, with their unit, such as "Firm capacity (kW)".
+    named
+        The buses whose names are written beside them.
+    """
+    supplied = result.buses.index[result.buses.supplied]
+    values = (
+        values.astype(float).groupby(level=0).min().reindex(supplied).sort_values(ascending=False, na_position="first")
+    )
+    finite = values[np.isfinite(values)]
+    low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
+    logarithmic = low > 0 and high > _LOGARITHMIC_FROM * low
+    norm = LogNorm(low, high) if logarithmic else Normalize(low, high if high > low else low + (abs(low) or 1))
+    scale = ScalarMappable(norm, colormaps["viridis"])
+    fill = scale.to_rgba(values.clip(norm.vmin, norm.vmax).fillna(low).to_numpy())
+    fill[values.isna()] = to_rgba(_NO_VALUE)
 
-
-def _cut_off_layout(result: ResultData, buses: list[int]) -> tuple[dict[int, tuple[int, int]], dict[int, int]]:
-    """Places and parents. Each island hangs from its lowest bus, and lone buses stand in rows below the islands."""
-    graph = nx.Graph(zip(result.branches.from_bus, result.branches.to_bus, strict=True)).subgraph(buses)
-    islands = [island for island in nx.connected_components(graph) if len(island) > 1]
-    parents = {bus: parent for island in islands for bus, parent in nx.bfs_predecessors(graph, min(island))}
-    joined = set().union(*islands)
-    places = layout(sorted(joined), parents) if joined else {}
-    first_row = 1 + max((row for _, row in places.values()), default=-1)
-    for number, bus in enumerate(bus for bus in buses if bus not in joined):
-        places[bus] = (number % _LONE_BUSES_A_ROW, first_row + number // _LONE_BUSES_A_ROW)
-    return places, parents
+    told = {
+        bus: f"{label}: {'no limit' if np.isinf(value) else amount(value)}" for bus, value in values.dropna().items()
+    }
+    figure = _feeder(result, values.index, fill, dict.fromkeys(named, ""), told)
+    height = figure.get_figheight()
+    bar = figure.add_axes((0.58, 1 - 0.2 / height, 0.39, 0.11 / height))
+    figure.colorbar(scale, bar, orientation="horizontal", format="{x:z,g}")
+    if logarithmic:
+        bar.xaxis.set(major_locator=LogLocator(subs=(1, 3) if high < 1000 * low else (1,)), minor_locator=NullLocator())
+    bar.tick_params(labelsize=8.5, length=2)
+    bar.text(-0.03, 0.5, literal(label), transform=bar.transAxes, ha="right", va="center", fontsize=9, color=INK)
+    return figure
 
 
-def _name_sites(ax: Axes, names: dict[tuple[int, int], str], dot_pt: float) -> None:
-    """A name that would run into its neighbour's goes a line higher."""
-    left, right = ax.get_xlim()
-    letter = (right - left) / 115  # a letter's width, in columns
-    ends: dict[tuple[int, int], float] = {}
-    for (column, row), name in sorted(names.items()):
-        half = letter * min(len(name), 20) / 2
-        middle = min(max(column, left + half), right - half)
-        line = int(ends.get((row, 0), -np.inf) > middle - half)
-        ends[row, line] = middle + half
-        offset = (0, dot_pt + 2 + 10 * line)
-        ax.annotate(shortened(name, 20), (middle, row), offset, textcoords="offset points", ha="center", fontsize=8.5)
+def _feeder(
+    result: ResultData, buses: pd.Index, fill: np.ndarray, notable: Mapping[int, str], told: Mapping[int, str]
+) -> Figure:
+    """`buses` are drawn in their order. The `notable` are labelled, and pointing at a bus shows what is `told`."""
+    drawn, names = sketch(result), Names(result)
+    figure, room_pt = _canvas(drawn)
+    ax, dense = figure.axes[0], len(drawn.places) > _MOST_VECTOR_BUSES
+    dot_pt = float(np.clip(0.5 * room_pt, 2.5, 10))
+
+    def lines(links: list[Link], label: str, **style: Any) -> None:
+        if links:
+            points = np.vstack([part for link in links for part in (link.path, [(np.nan, np.nan)])])
+            ax.plot(*points.T, label=label, zorder=1, rasterized=dense, **style)
+
+    def marks(points: Any, marker: str, label: str, size_pt: float, zorder: float = 4, **style: Any) -> None:
+        if len(points):
+            style = {"mfc": "none", "mec": "black", "mew": size_pt / 15 + 0.1} | style
+            many = len(points) > _MOST_VECTOR_BUSES / 3
+            ax.plot(*np.transpose(points), marker, label=label, ms=size_pt, zorder=zorder, rasterized=many, **style)
+
+    dead, closed = set(drawn.dead), [link for link in drawn.links if not link.is_open]
+    ties = [link for link in drawn.links if link.is_open]
+    lines([link for link in closed if link.ends[0] not in dead], "", color=GREY, lw=max(dot_pt / 9, 0.6))
+    lines([link for link in closed if link.ends[0] in dead], "", color=RED, lw=max(dot_pt / 9, 0.6), alpha=0.5)
+    lines(ties, "open", color=GREEN, lw=1.1, linestyle=(0, (2, 1.5)))
+    if drawn.to_scale:  # where an open switch has no length
+        marks([link.middle for link in ties], "|", "", 7, mec=GREEN, mew=1.6)
+    ax.scatter(*drawn.at(buses).T, dot_pt**2, fill, edgecolors=GREY, linewidths=dot_pt / 20, zorder=3, rasterized=dense)
+    marks(drawn.at(drawn.dead), "X", "cut off", 1.2 * dot_pt + 1, mfc=RED, mew=0)
+
+    transformers = [link.middle for link in closed if link.kind == "transformer"]
+    few = len(transformers) < _MOST_NAMED_SITES
+    marks(
+        transformers,
+        "D",
+        "transformer",
+        7 if few else dot_pt + 1,
+        3.5 if few else 2,
+        mec=PURPLE,
+        mew=1.4 if few else 0.5,
+    )
+    marks(
+        [link.middle for link in closed if link.kind == "regulator"],
+        "^",
+        "regulator or tap changer",
+        11,
+        mec=PURPLE,
+        mew=1.6,
+    )
+    marks(drawn.at(buses[result.buses.parent[buses].isna()]), "s", "source", max(1.5 * dot_pt + 1, 10))
+    sites = defaultdict(list)
+    for name, site in result.summary["microgrids"].items():
+        sites[site["bus"]].append(name)
+    marks(drawn.at(list(sites)), "o", "site", 1.5 * dot_pt + 2)
+    key = ax.legend(
+        loc="lower right", bbox_to_anchor=(1, 0), bbox_transform=figure.transFigure, borderaxespad=0, ncols=7, **_KEY
+    )
+    for handle in key.get_lines():
+        handle.set_markersize(7)
+
+    numbered = not drawn.to_scale and room_pt > _ROOM_FOR_NUMBERS_PT
+    if numbered and max(len(names.label(bus)) for bus in drawn.places) <= _LONGEST_NUMBER:
+        for bus, place in drawn.places.items():
+            ax.annotate(
+                literal(names.label(bus)), place, (3, -16), textcoords="offset points", fontsize=7.5, color=GREY
+            )
+    labels = [(bus, ": ".join(filter(None, [why, names.bus(bus)])), True) for bus, why in notable.items()]
+    if len(sites) <= _MOST_NAMED_SITES:
+        labels = [(bus, ", ".join(found), False) for bus, found in sites.items()] + labels
+    label_points(
+        ax, [(drawn.places[bus], *rest) for bus, *rest in labels if bus in drawn.places], drawn.at(buses), dot_pt
+    )
+    figure.targets = partial(targets, result, drawn, [*drawn.dead, *buses], told)
+    return figure
+
+
+def _canvas(drawn: Sketch) -> tuple[PointedFigure, float]:
+    """A figure whose one axes frames the sketch, and about how many points lie between neighbouring buses."""
+    points = drawn.at(list(drawn.places))
+    low, high = points.min(axis=0), points.max(axis=0)
+    (across, up), middle = high - low, (low + high) / 2
+    if drawn.to_scale:
+        height = float(np.clip(WIDTH_INCHES * up / max(across, 1e-3 * up), 2.5, 6.2))
+        per_inch = max(across / (WIDTH_INCHES - 1), up / (height - 0.5))
+        half = per_inch * np.array([WIDTH_INCHES, height]) / 2
+        lengths = [length for link in drawn.links if (length := np.hypot(*(link.path[-1] - link.path[0]))) > 0]
+        room_pt = max(72 * float(np.median(lengths or [np.inf])) / per_inch, 300 / np.sqrt(len(points)))
+    else:
+        height = float(np.clip(1.3 + 0.6 * up, 1.8, 5.5))
+        half = np.array([0.54 * across + 0.2, 0.52 * up + 0.9])
+        room_pt = 72 * min(WIDTH_INCHES / (across + 1), height / (up + 1.5))
+    whole = height + _TOP_INCHES + _BOTTOM_INCHES
+    figure = PointedFigure((WIDTH_INCHES, whole))
+    ax = figure.add_axes((0, _BOTTOM_INCHES / whole, 1, height / whole), xticks=[], yticks=[])
+    ax.set(xlim=(middle[0] - half[0], middle[0] + half[0]), ylim=(middle[1] - half[1], middle[1] + half[1]))
+    ax.set_axis_off()
+    return figure, room_pt
+
+
+def _notable(result: ResultData) -> dict[int, str]:
+    """The buses that the report's text names, and why."""
+    room = margins(result)
+    room = room[~sources(result)[room.index] | (room.min(axis=1) < 0)]
+    found = [(room.low.idxmin(), "lowest"), (room.high.idxmin(), "highest")] if len(room) else []
+    if result.summary.get("unbalance_max_pct") is not None:
+        found.append((result.buses.unbalance_max_pct.idxmax(), "most unbalanced"))
+    names = Names(result)
+    for bound in [row["bound"] for row in result.summary.get("binding_limits", [])[:1]]:
+        if (bus := names.bus_of(bound)) is not None:
+            found.append((bus, "sets the limits"))
+    return {bus: ", ".join(why for other, why in found if other == bus) for bus, _ in found}

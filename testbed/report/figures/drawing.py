@@ -26,7 +26,7 @@ BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY = (
 WIDTH_INCHES = 9.0
 
 
-_INK, _FAINT = "#1C2430", "#E6E6E6"
+INK, _FAINT = "#1C2430", "#E6E6E6"
 
 
 def new_figure(height_inches: float, rows: int = 1, columns: int = 1, sharex: bool = True) -> tuple[Figure, list[Axes]]:
@@ -66,9 +66,9 @@ def _styled(ax: Axes) -> Axes:
     ax.spines[["left", "bottom"]].set_color("#9AA3AD")
     ax.grid(color=_FAINT, linewidth=0.6)
     ax.set_axisbelow(True)
-    ax.tick_params(labelsize=9, labelcolor=_INK, bottom=False, left=False, length=0, pad=5)
+    ax.tick_params(labelsize=9, labelcolor=INK, bottom=False, left=False, length=0, pad=5)
     for axis in (ax.xaxis, ax.yaxis):
-        axis.label.set(fontsize=9, color=_INK)
+        axis.label.set(fontsize=9, color=INK)
     if hasattr(formatter := ax.yaxis.get_major_formatter(), "set_useOffset"):
         formatter.set_useOffset(False)
     return ax

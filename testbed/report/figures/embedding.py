@@ -7,10 +7,16 @@ import re
 import warnings
 
 import matplotlib
+from jinja2.utils import htmlsafe_json_dumps
 from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
+from testbed.report.figures.pointing import PointedFigure
+
 _DPI = 150  # of the parts that are too dense to be lines
+_POINTED = Markup(
+    '<div class="pointed">{}<script type="application/json">{}</script><div class="tip" hidden></div></div>'
+)
 
 
 def svg(figure: Figure, description: str) -> Markup:
@@ -23,4 +29,7 @@ def svg(figure: Figure, description: str) -> Markup:
     # Matplotlib's own style sheet would apply to the whole page, and its groups' ids repeat in every figure.
     text = re.sub(r'<style type="text/css">.*?</style>|(?<=<g) id="\w+[._]\w+"', "", text)
     text = re.sub(r"'DejaVu Sans'(, '[^'<>]+')*(, sans-serif)?(?=[;\"])", "system-ui, sans-serif", text)
-    return Markup(f'<svg role="img" aria-label="{escape(description)}" stroke-linejoin="round"{text}')
+    picture = Markup(f'<svg role="img" aria-label="{escape(description)}" stroke-linejoin="round"{text}')
+    if not isinstance(figure, PointedFigure):
+        return picture
+    return _POINTED.format(picture, htmlsafe_json_dumps(figure.targets_on_grid(), separators=(",", ":")))

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from testbed.report.events import band_pu
-from testbed.report.figures.diagram import layout
 from testbed.report.figures.drawing import BLUE, GREY, ORANGE, PURPLE, fixed_figure, legend, shade, stairs, time_axis
+from testbed.report.figures.sketch import layout
 from testbed.report.figures.voltage_colours import colour_key, colours
 from testbed.report.timeline import hardest_days, is_long, period_starts
 from testbed.results.data import ResultData
@@ -72,7 +72,7 @@ def voltage_map(result: ResultData) -> Figure:
     for ax, (label, extremes) in zip(axes, maps.items(), strict=True):
         edges = time_axis(ax, result.feeder.index, result.summary["step_hours"])
         extent = (edges[0], edges[-1], len(buses) - 0.5, -0.5)
-        ax.imshow(colours(result, *extremes), aspect="auto", interpolation="none", extent=extent)
+        ax.imshow(colours(result, *extremes, pd.Index(buses)[rows]), aspect="auto", interpolation="none", extent=extent)
         marked = np.unique(np.linspace(0, len(buses) - 1, 5 if long else 9).round().astype(int))
         ax.set_yticks(marked, [str(buses[row]) for row in marked])
         ax.set_ylabel(label)

@@ -18,9 +18,9 @@ import testbed
 from testbed import report
 from testbed.report.cells import cells
 from testbed.report.events import events
-from testbed.report.figures.diagram import layout
 from testbed.report.figures.site_panel import _stairs
 from testbed.report.figures.site_view import site_view
+from testbed.report.figures.sketch import layout
 from testbed.report.page import render, render_brief
 from testbed.report.site_section import shortfalls
 from testbed.report.standards import standards
