@@ -148,7 +148,7 @@ def _add_lines(
 ) -> None:
     import pandapower as pp
 
-    wires, switches = [], []
+    wires, switches, codes = [], [], []
     for line in (*lines, *reactors, *disabled):
         ohm, (start, end), km = _series_ohm(line), (number[bus] for bus in line.buses), line.keys.get("length_km", 1.0)
         if line.keys.get("switch") or km <= 0:
@@ -158,13 +158,12 @@ def _add_lines(
         nanofarad = positive_sequence(line["capacitance_nf"][:3, :3]).real if line.kind == "line" else 0.0
         per_km = {"r_ohm_per_km": ohm.real / km, "x_ohm_per_km": ohm.imag / km, "c_nf_per_km": nanofarad / km}
         ends = {"from_buses": start, "to_buses": end, "length_km": km, "in_service": line.closed}
-        wires.append(
-            _named(line) | ends | per_km | {"max_i_ka": _rating_ka(line), "code": line.keys.get("linecode") or None}
-        )
+        wires.append(_named(line) | ends | per_km | {"max_i_ka": _rating_ka(line)})
+        codes.append(line.keys.get("linecode") or None)
     _create(pp.create_lines_from_parameters, net, wires)
     _create(pp.create_switches, net, switches)
     if wires:
-        net.line["std_type"] = net.line.pop("code")
+        net.line["std_type"] = codes
     net.switch["in_ka"] = net.switch.in_ka.where(net.switch.in_ka < UNRATED_KA)
 
 
