@@ -28,7 +28,7 @@ _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([^\d{mark}
 _PLAIN_DIGITS = str.maketrans("０１２３４５６７８９．－−", "0123456789.--")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 # A label such as 1.2 says nothing of how numbers are written.
-_LABELS = re.compile(r"(?i)#.*|(.*[._ ])?(name|bus|node|from|to|line|branch|id|column|sheet)")
+_LABELS = re.compile(r"(?i)#.*|(.*[._ ])?(name|bus|node|from|to|line|branch|id|column|sheet|phases|at[_ ]load)")
 
 
 @dataclass(frozen=True)

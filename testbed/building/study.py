@@ -24,6 +24,7 @@ from microgrids import Microgrid
 from testbed.building.feeder.bounds import build_bounds, exempting
 from testbed.building.feeder.network import build_feeder, without_loads
 from testbed.building.feeder.placing import Place, Placer
+from testbed.building.feeder.uptake import with_placed_sites
 from testbed.building.inputs import Inputs
 from testbed.building.installed import installed_kw
 from testbed.building.plausibility import implausible
@@ -64,6 +65,8 @@ class Study:
 
     Attributes
     ----------
+    scenario
+        With the sites of `[[sites.place]]` among its microgrids.
     feeder
         Without the loads that sites replace. `bare_feeder` is the network as given.
     demand
@@ -127,6 +130,9 @@ def prepare(scenario: Scenario) -> Study:
         bare, own = build_feeder(scenario.feeder, inputs, prefers_balanced=scenario.dms.policy == "central")
         _check_size(clock, len(bare.judged), "buses", MOST_BUS_STEPS)
         bounds, placer = build_bounds(bare, scenario.feeder, inputs), Placer(bare, own)
+        scenario = with_placed_sites(scenario, placer, inputs)
+        _check_size(clock, len(scenario.microgrid), "sites", MOST_SITE_STEPS)
+        tables = list(scenario.microgrid)
         for number, table in enumerate(scenario.microgrid):
             with faults.at(f'microgrid "{table.name}"'):
                 places[number] = placer.place(table)

@@ -17,7 +17,8 @@ from testbed.scenario.overrides import parse_setting
 if TYPE_CHECKING:
     from feeders.readers.sheet import Header, Sheet
 
-_TEXT_KEYS = ("column", "time_column", "file", "sheet", "profile", "meter_id", "at_load")
+_TEXT_KEYS = ("column", "time_column", "file", "sheet", "profile", "meter_id")
+_NUMBER_OR_NAME = ("bus", "at_load")
 _REMARKS = r"(?i)(remark|note|comment|description)s?"  # any other unknown heading may be a misspelt key
 _NAMED_ITEMS = ("microgrid", "ev")  # what follows these in a key is the user's own name
 _USERS_KEYS = ("options", "where")
@@ -78,9 +79,13 @@ def _value(sheet: Sheet, row: int, place: int, path: list[str]) -> Any:
     is_text = path[-1] in _TEXT_KEYS or path[-2:-1] == ["where"]
     if path[-1] == "name" or (is_text and cell[0] not in "\"'[{"):
         return cell
-    if path[-1] == "bus":  # a number or a name; spreadsheets write 18.0
-        cell = re.sub(r"^(\d+)[.,]0{1,2}$", r"\1", cell)
-    elif math.isfinite(number := sheet.number(row, place)):
+    if path[-1] in (*_NUMBER_OR_NAME, "phases") and cell[0] not in "\"'[":
+        if whole := re.fullmatch(r"(0|[1-9][0-9]*)([.,]0{1,2})?", cell):  # spreadsheets write 18.0
+            return int(whole[1])
+        if path[-1] == "phases" and re.fullmatch(r"[1-9]([ ,.;+]+[1-9])+", cell):
+            return [int(phase) for phase in re.findall("[1-9]", cell)]
+        return cell  # a name such as 1_2 or 1e3 is no number
+    if math.isfinite(number := sheet.number(row, place)):
         return int(cell) if cell.isdecimal() else int(number) if number.is_integer() else number
     return parse_setting(f"value={cell.lower() if cell.lower() in ('true', 'false') else cell}")[1]
 

@@ -7,6 +7,7 @@ import os
 import tomllib
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,25 @@ from testbed.errors import InputError, nearest
 from testbed.scenario.messages import faults_of
 from testbed.scenario.overrides import override
 from testbed.scenario.schema import Scenario
-from testbed.scenario.site_table import expanded
+from testbed.scenario.site_table import expanded, keys_of_placed_sites
 from testbed.text import WESTERN, decode, read_bytes
 
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+@dataclass(frozen=True, eq=False)
+class _Origin:
+    """What a scenario's `tables` were made from. It has no bearing on whether two scenarios are equal."""
+
+    data: dict[str, Any]
+    folder: Path
+    changes: list[tuple[str, Any]]
+    tables: dict[str, Any]
+
+    def __eq__(self, other: object) -> bool:
+        return other is None or isinstance(other, _Origin)
 
 
 def example_names() -> dict[str, str]:
@@ -40,22 +54,22 @@ def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = 
     overrides
         Dotted keys and their new values, such as ``{"dms.policy": "none"}``.
     """
+    changes = list((overrides or {}).items())
     if isinstance(scenario, Scenario):
-        if not overrides:
+        if not changes:
             return scenario
         data, source, folder = as_data(scenario), scenario.source, Path()
+        # Its sites have their defaults already, and no longer show which of their keys those are.
+        if any(key.startswith("sites.defaults") for key, _ in changes) and _is_as_loaded(scenario):
+            data, folder, changes = scenario._origin.data, scenario._origin.folder, scenario._origin.changes + changes
     elif isinstance(scenario, Mapping):
         data, source, folder = as_data(dict(scenario)), "the scenario", Path()
     else:
         path = find_scenario(scenario)
         data, source, folder = _read(path), str(scenario), path.parent
+    given = data
     try:
-        changes = dict(overrides or {})
-        for key in [key for key in changes if key.partition(".")[0] == "sites"]:
-            data = override(data, key, changes.pop(key))
-        data = expanded(data, folder)
-        for key, value in changes.items():
-            data = override(data, key, value)
+        data = _changed(data, changes, folder)
     except InputError as error:
         raise InputError(*error.faults, source=error.source or source) from None
 
@@ -66,8 +80,29 @@ def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = 
         checked = Scenario.model_validate(data, context=context)
     except ValidationError as error:
         raise InputError(*faults_of(error, data), source=source) from None
-    checked._source = source
+    checked._source, checked._origin = source, _Origin(given, folder, changes, dict(checked))
+    if isinstance(scenario, Scenario) and _is_as_loaded(scenario) and given is not scenario._origin.data:
+        checked._origin = replace(scenario._origin, changes=scenario._origin.changes + changes, tables=dict(checked))
     return checked
+
+
+def _changed(data: dict[str, Any], changes: list[tuple[str, Any]], folder: Path) -> dict[str, Any]:
+    """`[sites]` is changed before it becomes microgrids, and all else after."""
+    data = {key: value for key, value in data.items() if key != "sites" or value is not None}
+    for key, value in changes:
+        if key.partition(".")[0] == "sites":
+            data = override(data, key, value)
+    data = expanded(data, folder)
+    for key, value in changes:
+        if key.partition(".")[0] != "sites":
+            for each in (key, *keys_of_placed_sites(data, key)):
+                data = override(data, each, value)
+    return data
+
+
+def _is_as_loaded(scenario: Scenario) -> bool:
+    origin = scenario._origin
+    return origin is not None and all(origin.tables[key] is table for key, table in scenario)
 
 
 def as_data(value: Any) -> Any:

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from testbed.errors import nearest
 from testbed.scenario.kinds import TABLES_BY_KIND
-from testbed.scenario.schema import Scenario
+from testbed.scenario.schema import LocationTable, Scenario
 
 _PLAIN = {
     "missing": "is missing; add it",
@@ -46,6 +46,8 @@ def _field(place: tuple[str | int, ...], data: Mapping[str, Any]) -> str:
 
 def _message(problem: Any) -> str:
     kind, value = problem["type"], problem["input"]
+    if kind == "extra_forbidden" and _locates_a_placed_site(problem["loc"]):
+        return "cannot go with sites.place, whose sites each take a load's place; give it only to single sites"
     if kind == "extra_forbidden":
         return f"is not a known key; {nearest(str(problem['loc'][-1]), _keys_at(problem['loc'][:-1]))}"
     if kind == "value_error":
@@ -59,6 +61,11 @@ def _message(problem: Any) -> str:
     return message if isinstance(value, dict | list) else f"{message}, not {value!r}"
 
 
+def _locates_a_placed_site(place: tuple[str | int, ...]) -> bool:
+    *table, key = (part for part in place if isinstance(part, str))
+    return table in (["sites", "place"], ["sites", "defaults"]) and key in LocationTable.model_fields
+
+
 def _keys_at(place: tuple[str | int, ...]) -> list[str]:
     tables: list[type[BaseModel]] = [Scenario]
     for part in place:
@@ -66,7 +73,7 @@ def _keys_at(place: tuple[str | int, ...]) -> list[str]:
             tables = [TABLES_BY_KIND[str(part).strip("<>")]]
         elif fields := [table.model_fields[part] for table in tables if part in table.model_fields]:
             tables = [table for field in fields for table in _tables_in(field.annotation)]
-    return ["sites"] * (not place) + [
+    return ["table"] * (place == ("sites",)) + [
         field.alias or name for table in tables for name, field in table.model_fields.items()
     ]
 

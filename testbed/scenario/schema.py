@@ -20,6 +20,7 @@ from testbed.errors import listed, nearest
 from testbed.fields import (
     Amount,
     Flag,
+    Number,
     Positive,
     Series,
     Table,
@@ -37,6 +38,7 @@ from testbed.scenario.kinds import describe
 from testbed.scenario.user_code import class_path
 
 MOST_SITES = 20_000
+LONGEST_NAME = 200
 _METER_ID_BYTES = 32  # what a description holds in IEEE 2030.5
 POLICIES = ("joint", "independent", "static", "none", "central")
 
@@ -88,39 +90,20 @@ def _phase_list(value: Any) -> Any:
     return plain_value(value) if isinstance(plain_value(value), list | tuple) else [value]
 
 
-class MicrogridTable(Table):
-    name: Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
+SiteName = Annotated[str, Field(min_length=1, max_length=LONGEST_NAME, pattern=r"^[^\x00-\x1f]*$")]
+Phases = Annotated[list[Annotated[Whole, Field(ge=1)]], BeforeValidator(_phase_list), Field(min_length=1)]
+
+
+class LocationTable(Table):
+    """The keys of a site that say which it is, and where."""
+
+    name: SiteName
     bus: Any = None
-    phases: Annotated[list[Annotated[Whole, Field(ge=1)]], BeforeValidator(_phase_list), Field(min_length=1)] | None = (
-        None
-    )
+    phases: Phases | None = None
     connection: Literal["wye", "delta"] | None = None
     at_load: Whole | str | None = None
     meter_id: str | None = None
-    load_kw: Series = 0.0
-    load_kvar: Series = 0.0
     replaces_load: Flag = False
-    pv_kw: Series = 0.0
-    wind_kw: Series = 0.0
-    import_max_kw: Amount | None = None
-    export_max_kw: Amount | None = None
-    firm_import_kw: Amount = 0.0
-    firm_export_kw: Amount = 0.0
-    fallback_import_kw: Amount | None = None
-    fallback_export_kw: Amount | None = None
-    link_lost: list[Window] = []
-    external: ExternalTable | None = None
-    ignores_limits: Flag = False
-    on_shortfall: Literal["exceed", "shed"] = "exceed"
-    battery: BatteryTable | None = None
-    generator: GeneratorTable | None = None
-    converter: ConverterTable | None = None
-    inverter: InverterTable | None = None
-    ev: list[VehicleTable] = []
-    islanded: list[Window] = []
-    forecast: ForecastTable = ForecastTable.model_construct()
-    tariff: TariffTable = TariffTable.model_construct()
-    control: Control = QPControl.model_construct()
 
     @model_validator(mode="after")
     def _placed(self) -> Self:
@@ -131,15 +114,6 @@ class MicrogridTable(Table):
             raise ValueError("bus is missing; add it, or at_load")
         if self.phases and len(set(self.phases)) < len(self.phases):
             raise ValueError(f"phases names one twice: {self.phases}")
-        if self.inverter and self.inverter.kva is None:
-            raise ValueError("inverter.kva is missing; add it")
-        return self
-
-    @model_validator(mode="after")
-    def _within_ratings(self) -> Self:
-        for promise in ("firm", "fallback"):
-            for way in ("import", "export"):
-                in_order(self, f"{promise}_{way}_kw", f"{way}_max_kw")
         return self
 
     @field_validator("meter_id")
@@ -166,6 +140,72 @@ class MicrogridTable(Table):
         return int(value)
 
 
+class EquipmentTable(Table):
+    """The keys of a site that many sites may share."""
+
+    load_kw: Series = 0.0
+    load_kvar: Series = 0.0
+    pv_kw: Series = 0.0
+    wind_kw: Series = 0.0
+    import_max_kw: Amount | None = None
+    export_max_kw: Amount | None = None
+    firm_import_kw: Amount = 0.0
+    firm_export_kw: Amount = 0.0
+    fallback_import_kw: Amount | None = None
+    fallback_export_kw: Amount | None = None
+    link_lost: list[Window] = []
+    external: ExternalTable | None = None
+    ignores_limits: Flag = False
+    on_shortfall: Literal["exceed", "shed"] = "exceed"
+    battery: BatteryTable | None = None
+    generator: GeneratorTable | None = None
+    converter: ConverterTable | None = None
+    inverter: InverterTable | None = None
+    ev: list[VehicleTable] = []
+    islanded: list[Window] = []
+    forecast: ForecastTable = ForecastTable.model_construct()
+    tariff: TariffTable = TariffTable.model_construct()
+    control: Control = QPControl.model_construct()
+
+    @model_validator(mode="after")
+    def _within_ratings(self) -> Self:
+        if self.inverter and self.inverter.kva is None:
+            raise ValueError("inverter.kva is missing; add it")
+        for promise in ("firm", "fallback"):
+            for way in ("import", "export"):
+                in_order(self, f"{promise}_{way}_kw", f"{way}_max_kw")
+        return self
+
+
+class MicrogridTable(EquipmentTable, LocationTable):
+    """A `[[microgrid]]`."""
+
+
+class PlaceTable(EquipmentTable):
+    """Equipment for a share of the feeder's loads. `name` is the table's own, for `--set`."""
+
+    name: SiteName | None = None
+    share: Number
+    seed: Annotated[Whole, Field(ge=0)] = 0
+
+    @field_validator("share")
+    @classmethod
+    def _a_fraction(cls, value: float) -> float:
+        if not 0 <= value <= 1:
+            raise ValueError(f"should be from 0 to 1, such as 0.6 for 60% of the customers, not {value:g}")
+        return value
+
+
+class SitesTable(Table):
+    """What is left of `[sites]` once it is read: the sites that only the network can place.
+
+    Each key of a `place` is merged with its default already. `defaults` are for the keys that a customer's tables lack.
+    """
+
+    place: list[PlaceTable] = []
+    defaults: EquipmentTable = EquipmentTable.model_construct()
+
+
 class Scenario(Table):
     """A study's inputs, with the same keys as the scenario file. Tables may be given as dicts.
 
@@ -181,7 +221,9 @@ class Scenario(Table):
     dms: DmsTable = DmsTable.model_construct()
     central: CentralTable = CentralTable.model_construct()
     microgrid: Annotated[list[MicrogridTable], Field(max_length=MOST_SITES)] = []
+    sites: SitesTable | None = None
     _source: str = PrivateAttr("the scenario")
+    _origin: Any = PrivateAttr(None)  # load_scenario's own record
 
     @property
     def source(self) -> str:

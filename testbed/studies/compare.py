@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 Finished = Result | str | os.PathLike[str]
 
 DEFAULT_VARIANTS: dict[str, dict[str, Any]] = {
-    "no microgrids": {"microgrid": [], "dms.policy": "none"},
+    "no microgrids": {"microgrid": [], "sites.place": [], "dms.policy": "none"},
     "no limits": {"dms.policy": "none"},
     "static": {"dms.policy": "static"},
     "independent": {"dms.policy": "independent"},
