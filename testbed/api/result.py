@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import os
-from dataclasses import fields
+from dataclasses import dataclass, fields, replace
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from testbed.results.csv_tables import read_csv
 from testbed.results.data import ResultData
 from testbed.results.folder import read_result, save_result
 
@@ -18,8 +20,11 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 
+@dataclass(frozen=True, repr=False, eq=False)
 class Result(ResultData):
     """A finished study: `summary`, `scenario`, and the tables that docs/results.md describes."""
+
+    _export_cap_cost: pd.Series | None = None  # of a saved one
 
     @cached_property
     def limits_cost(self) -> pd.Series:
@@ -29,6 +34,27 @@ class Result(ResultData):
         from testbed.loop.limits_cost import limits_cost
 
         return limits_cost(self._study, self.summary, self._held_back, self._driven)
+
+    @cached_property
+    def export_cap_cost(self) -> pd.Series:
+        """By site: what `export_max_kw` costs it, apart from the DMS's limits. The first use runs the sites again."""
+        if self._study is not None:
+            from testbed.api.export_cap_cost import export_cap_cost
+
+            return export_cap_cost(self._study, self.summary, self.limits_cost, self._driven).rename("export_cap_cost")
+        if self._export_cap_cost is not None:
+            return self._export_cap_cost
+        not_known = [math.nan if capped else 0.0 for capped in self._capped]
+        return pd.Series(not_known, self.limits_cost.index, float, "export_cap_cost")
+
+    @property
+    def sites(self) -> pd.DataFrame:
+        """The summary's figures for each site, `limits_cost`, and `export_cap_cost` if any site has a cap."""
+        return super().sites.assign(export_cap_cost=self.export_cap_cost) if any(self._capped) else super().sites
+
+    @property
+    def _capped(self) -> list[bool]:
+        return ["export_max_kw" in site for site in self.scenario["microgrid"]]
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the tables and the report, whole or not at all. Returns the folder.
@@ -68,4 +94,6 @@ def as_result(data: ResultData) -> Result:
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
     """Read a result folder. Raises `InputError` if it is not one, or is damaged."""
-    return as_result(read_result(folder))
+    result = as_result(read_result(folder))
+    saved = read_csv(Path(folder) / "sites.csv", ["microgrid"]).set_index("microgrid")
+    return replace(result, _export_cap_cost=saved.get("export_cap_cost"))
