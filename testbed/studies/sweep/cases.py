@@ -22,11 +22,11 @@ from testbed.fields import plain_value
 from testbed.scenario import Scenario
 from testbed.scenario.key_table import read_key_table
 from testbed.scenario.overrides import parse_setting
+from testbed.scenario.site_table import EVERY_SITE
 
 CaseTable: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Sequence[Mapping[str, Any]]
 
 MOST_CASES = 100_000
-_EVERY_SITE = "microgrid.*."
 _DRAWS = "choice(A, B, ...), integers(FIRST, LAST), uniform(LOW, HIGH), normal(MEAN, SD), normal(MEAN, SD, LEAST), seed"
 
 
@@ -57,13 +57,13 @@ def list_cases(
         raise InputError(f"{count:,} cases are more than {MOST_CASES:,}; vary fewer keys or values")
     samplers = {}
     for key, draw in draws.items():
-        if not key.startswith(_EVERY_SITE):
+        if not key.startswith(EVERY_SITE):
             samplers[key] = _sampler(key, draw)
         elif sites:
-            own = {f"microgrid.{site}.{key.removeprefix(_EVERY_SITE)}": _sampler(key, draw) for site in sites}
+            own = {f"microgrid.{site}.{key.removeprefix(EVERY_SITE)}": _sampler(key, draw) for site in sites}
             samplers = samplers | {name: sampler for name, sampler in own.items() if name not in draws}
         else:
-            raise InputError(f"draw {key}: the scenario has no microgrid; add one")
+            raise InputError(f"draw {key}: the scenario has no microgrid; add one, or draw a key of sites.place")
     chosen = [*dict.fromkeys(key for row in rows for key in row), *axes]
     keys = [*chosen, *samplers]
     if twice := sorted(key for key in {*keys} if keys.count(key) > 1):

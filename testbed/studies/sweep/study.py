@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import json
 import os
+import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from functools import partial
 from numbers import Integral
@@ -24,6 +25,7 @@ from testbed.studies.sweep.cases import Cases, CaseTable, list_cases
 from testbed.studies.sweep.inputs import Packer, Work
 from testbed.studies.sweep.journal import Journal
 from testbed.studies.sweep.running import run_here, run_on_cluster, run_on_cores
+from testbed.studies.sweep.uptake import Uptake, is_seed
 from testbed.studies.sweep.worker import Outcome, failure
 
 if TYPE_CHECKING:
@@ -32,10 +34,12 @@ if TYPE_CHECKING:
 _OF_FEEDER = ("total_cost", "loss_kwh", "import_kwh", "v_min_pu", "v_max_pu", "loading_max_pct")
 _COUNTS = ("violation_steps", "failed_steps")
 _SUMMED = ("curtailed_kwh", "limit_exceeded_kwh", "shed_kwh")
-_LAST = ("unsupplied_kwh", "loss_cost")
+_LAST = ("unsupplied_kwh", "loss_cost", "ev_short_kwh")
 _OF_SITE = ("cost", "import_kwh", "export_kwh", "peak_import_kw", *_SUMMED, "curtailed_share", "soc_end")
+_PLACES = re.compile(r"sites\.place(\..+\.share)?")
 _CAPTIONS = {
     "cases": "One row for each case. Costs, curtailment, excess over limits and shed load are summed over the sites.",
+    "uptake": "For each share of the customers: how many placements are within limits, and the spread over them.",
     "sites": "One row for each site of each finished case.",
 }
 
@@ -116,8 +120,15 @@ def sweep(
 
     outcomes = [by_key[work.key] if isinstance(work, Work) else failure(work) for work in planned]
     tables = _tables(listed, outcomes)
-    answer = _answer(tables["cases"], listed, [each["summary"] for each in outcomes if each["summary"]], resumed)
-    draw = partial(_draw, tables["cases"], listed)
+    table, summaries = tables["cases"], [each["summary"] for each in outcomes if each["summary"]]
+    within = pd.Series([bool(each["summary"] and within_limits(each["summary"])) for each in outcomes], table.index)
+    if uptake := Uptake.of(table, listed.chosen):
+        tables = {"cases": table, "uptake": uptake.table(table, within), "sites": tables["sites"]}
+    answer = []
+    if summaries:
+        answer = uptake.answer(table, within) if uptake else _answer(table, listed, within)
+    answer += [*_caveats(summaries), *_completeness(table, resumed)]
+    draw = partial(_draw, table, listed, uptake, base.currency or "")
     findings = Findings(f"Sweep: {base.name}", answer, tables, _CAPTIONS, draw)
     if out is not None:
         progress("report", 0, 1)
@@ -125,10 +136,10 @@ def sweep(
     return findings
 
 
-def _draw(table: pd.DataFrame, cases: Cases) -> dict[str, Figure]:
+def _draw(table: pd.DataFrame, cases: Cases, uptake: Uptake | None, currency: str) -> dict[str, Figure]:
     from testbed.studies.sweep.plots import draw_sweep
 
-    return draw_sweep(table, cases.chosen, cases.drawn)
+    return draw_sweep(table, cases.chosen, cases.drawn, uptake, currency)
 
 
 def _tables(cases: Cases, outcomes: Sequence[Outcome]) -> dict[str, pd.DataFrame]:
@@ -140,7 +151,7 @@ def _tables(cases: Cases, outcomes: Sequence[Outcome]) -> dict[str, pd.DataFrame
             site_rows += [{**row, "site": name, **site} for name, site in sites.items()]
             row |= {key: summary[key] for key in (*_OF_FEEDER, *_COUNTS)}
             row |= {"unsupplied_kwh": unsupplied_kwh(summary), "loss_cost": summary.get("loss_cost")}
-            row |= {key: sum(site[key] for site in sites.values()) for key in _SUMMED}
+            row |= {key: sum(site[key] for site in sites.values()) for key in (*_SUMMED, "ev_short_kwh")}
         rows.append(row | {"status": "ok" if summary else "failed", "reason": outcome["reason"]})
     columns = ["case", *cases.chosen, *cases.drawn, "status", *_OF_FEEDER, *_COUNTS, *_SUMMED, "reason", *_LAST]
     types = dict.fromkeys((*_OF_FEEDER, *_SUMMED, *_LAST), "float") | dict.fromkeys(_COUNTS, "Int64")
@@ -159,42 +170,45 @@ def _cell(value: Any) -> Any:
     return str(value) if isinstance(value, Path) or hasattr(value, "isoformat") else describe(value)
 
 
-def _answer(table: pd.DataFrame, cases: Cases, summaries: Sequence[Mapping[str, Any]], resumed: int) -> list[str]:
-    """`summaries` are those of the finished cases."""
-    done, reasons = table[table.status == "ok"], Counter(table.reason[table.status != "ok"])
-    answer = [f"{len(done):,} of {len(table):,} cases finished."]
-    if resumed:
-        answer[0] += f" Taken from the journal, as their inputs are unchanged: {resumed:,}."
-    if reasons:
-        reason, count = reasons.most_common(1)[0]
-        answer.append(f"{reasons.total():,} failed, {count:,} of them with this reason: {reason}")
-    if done.empty:
-        return answer
-    if cut_off_kw := [summary["unsupplied_load_kw"] for summary in summaries if cuts_off_load(summary)]:
-        answer.append(
-            f"Load is cut off in {len(cut_off_kw):,} of the finished cases, up to {amount(max(cut_off_kw))} kW "
-            "nominally. They do not count as within limits, and their losses leave that load out."
-        )
-    within = done[[within_limits(summary) for summary in summaries]]
-    answer.append(f"The feeder is within limits at every step in {len(within):,} of the finished cases.")
-    if unsolved := int((done.failed_steps > 0).sum()):
-        answer.append(f"Cases with steps that have no power flow, which their losses leave out: {unsolved:,}.")
-    spans = [
-        f"{name} {done[column].min():,.0f} to {done[column].max():,.0f}{unit}"
-        for column, name, unit in (
-            ("total_cost", "the sites' cost runs from", ""),
-            ("curtailed_kwh", "curtailment from", " kWh"),
-            ("loss_kwh", "and losses from", " kWh"),
-        )
-    ]
-    if len(done) > 1:
-        answer.append(f"Over these {len(done):,} cases, {', '.join(spans)}.")
-    has_loss_cost = len(within) and within.loss_cost.notna().all()
-    costs = within.total_cost + (within.loss_cost if has_loss_cost else 0.0)
-    if not cases.drawn and costs.nunique() > 1:
+def _answer(table: pd.DataFrame, cases: Cases, within: pd.Series) -> list[str]:
+    done, safe = table[table.status == "ok"], table[within]
+    answer = [f"The feeder is within limits at every step in {len(safe):,} of the {len(done):,} finished cases."]
+    has_loss_cost = len(safe) and safe.loss_cost.notna().all()
+    costs = safe.total_cost + (safe.loss_cost if has_loss_cost else 0.0)
+    # Neither luck nor the bills of other customers make a case the better one.
+    is_choice = not cases.drawn and not any(is_seed(key) or _PLACES.fullmatch(key) for key in cases.chosen)
+    if is_choice and costs.nunique() > 1:
         best, counted = int(costs.idxmin()), "losses included and " if has_loss_cost else ""
         keys = ", ".join(f"{key} = {_cell(value)}" for key, value in cases.settings[best - 1].items())
         answer.append(
             f"Within limits, case {best} costs least to run, {counted}investment aside: {keys or 'no change'}."
         )
-    return answer
+    spans = [
+        f"{name} from {amount(done[column].min())} to {amount(done[column].max())}{unit}"
+        for column, name, unit in (
+            ("total_cost", "the sites' cost", ""),
+            ("curtailed_kwh", "curtailment", " kWh"),
+            ("loss_kwh", "losses", " kWh"),
+        )
+        if amount(done[column].min()) != amount(done[column].max())
+    ]
+    return answer + [f"The cases range in {', in '.join(spans)}."] * bool(spans)
+
+
+def _caveats(summaries: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+    if cut_off_kw := [summary["unsupplied_load_kw"] for summary in summaries if cuts_off_load(summary)]:
+        yield (
+            f"Load is cut off in {len(cut_off_kw):,} of the finished cases, up to {amount(max(cut_off_kw))} kW "
+            "nominally. They do not count as within limits, and their losses leave that load out."
+        )
+    if unsolved := sum(summary["failed_steps"] > 0 for summary in summaries):
+        yield f"Cases with steps that have no power flow, which their losses leave out: {unsolved:,}."
+
+
+def _completeness(table: pd.DataFrame, resumed: int) -> Iterator[str]:
+    reasons = Counter(table.reason[table.status != "ok"])
+    from_journal = f" Taken from the journal, as their inputs are unchanged: {resumed:,}." * bool(resumed)
+    yield f"{len(table) - reasons.total():,} of {len(table):,} cases finished.{from_journal}"
+    if reasons:
+        reason, count = reasons.most_common(1)[0]
+        yield f"{reasons.total():,} failed, {count:,} of them with this reason: {reason}"
