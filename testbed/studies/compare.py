@@ -32,6 +32,7 @@ DEFAULT_VARIANTS: dict[str, dict[str, Any]] = {
     "joint": {"dms.policy": "joint"},
 }
 
+_LEAST_CHANGE_PCT = 1e-4
 _CAPTIONS = {
     "variants": "Losses are compared with the same feeder without microgrids. Net cost is the sites' cost less the "
     "value of the energy that their batteries gained. Overall cost adds the cost of losses, and the study's share of "
@@ -42,6 +43,7 @@ _CAPTIONS = {
     "cost_by_day": "The sites' cost on each day, before stored energy is valued.",
     "voltage_improvement": "Each bus's mean voltage, in percent above that without microgrids.",
 }
+_HEADINGS = {"voltage_improvement": "Change of mean voltage"}  # a rise is no improvement where the voltage is high
 
 
 def compare(
@@ -78,7 +80,9 @@ def compare(
     tables = _tables(results)
     title = f"{next(iter(results.values())).summary['name']}: {len(results)} variants compared"
     answer = _answer(results, tables["variants"], tables["changes"])
-    return Findings(title, answer, tables, _CAPTIONS, partial(_figures, tables))
+    currencies = {result.scenario.get("currency", "") for result in results.values()}
+    currency = currencies.pop() if len(currencies) == 1 else ""
+    return Findings(title, answer, tables, _CAPTIONS, partial(_figures, tables, currency), currency, _HEADINGS)
 
 
 def _staged(progress: Progress, variant: str, stage: str, done: int, total: int) -> None:
@@ -195,10 +199,10 @@ def _network(result: Result) -> dict[str, Any]:
     return {key: value for key, value in result.scenario["feeder"].items() if value != []}
 
 
-def _figures(tables: Mapping[str, pd.DataFrame]) -> dict[str, Figure]:
+def _figures(tables: Mapping[str, pd.DataFrame], currency: str) -> dict[str, Figure]:
     from testbed.studies.compare_figures import headline_bars, voltage_improvement
 
-    figures = {"Side by side": headline_bars(tables["variants"])}
-    if not tables["voltage_improvement"].empty:
-        figures["Voltage improvement by bus"] = voltage_improvement(tables["voltage_improvement"])
+    figures = {"Side by side": headline_bars(tables["variants"], currency)}
+    if (tables["voltage_improvement"].abs() > _LEAST_CHANGE_PCT).any(axis=None):
+        figures["Change of mean voltage by bus, against no sites"] = voltage_improvement(tables["voltage_improvement"])
     return figures

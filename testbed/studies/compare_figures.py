@@ -25,14 +25,18 @@ from testbed.report.verdict import amount
 from testbed.studies.ranking import is_priced
 
 _TROUBLES = ("unsupplied_kwh", "violation_steps")
+_DECIMALS = 4
 
 
-def headline_bars(variants: pd.DataFrame) -> Figure:
-    panels = {"unsupplied_kwh": "Not supplied (kWh)"} if (variants.unsupplied_kwh != 0).any() else {}
+def headline_bars(variants: pd.DataFrame, currency: str = "") -> Figure:
+    """A panel of zeros is left out, but for the steps out of limits: none at all is an answer."""
+    unit = f" ({literal(currency)})" * bool(currency)
+    panels = {"unsupplied_kwh": "Not supplied (kWh)"}
     panels |= {"violation_steps": "Steps out of limits", "loss_kwh": "Losses (kWh)", "curtailed_kwh": "Curtailed (kWh)"}
-    panels |= {"overall_cost": "Overall cost"} if is_priced(variants) else {"net_cost": "Sites' net cost"}
+    panels |= {"overall_cost": f"Overall cost{unit}"} if is_priced(variants) else {"net_cost": f"Sites' net cost{unit}"}
+    panels = {key: title for key, title in panels.items() if (variants[key] != 0).any() or key == "violation_steps"}
     figure = Figure((WIDTH_INCHES, 0.7 + 0.32 * len(variants)), layout="constrained")
-    axes = figure.subplots(1, len(panels), sharey=True)
+    axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     for ax, (column, title) in zip(axes, panels.items(), strict=True):
         values = variants[column]
         bars = ax.barh(range(len(values)), values.fillna(0), 0.65, color=RED if column in _TROUBLES else BLUE)
@@ -53,10 +57,14 @@ def headline_bars(variants: pd.DataFrame) -> Figure:
 def voltage_improvement(table: pd.DataFrame) -> Figure:
     figure, (ax,) = new_figure(3.0)
     styles = zip(cycle([BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY]), cycle("osD^v"))
-    for name, (colour, marker) in zip(table, styles, strict=False):
-        ax.plot(table.index, table[name], marker, markersize=4, color=colour, label=" " + literal(str(name)))
+    alike: dict[bytes, list[str]] = {}  # variants that would hide each other share their marks
+    for name in table:
+        alike.setdefault((table[name].round(_DECIMALS) + 0.0).to_numpy().tobytes(), []).append(name)
+    for names, (colour, marker) in zip(alike.values(), styles, strict=False):
+        label = " " + literal(" = ".join(map(str, names)))
+        ax.plot(table.index, table[names[0]], marker, markersize=4, color=colour, label=label)
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel="Bus", ylabel="Change of mean voltage (%)")
+    ax.set(xlabel="Bus number", ylabel="Change of mean voltage (%)")
     legend(ax)
     return figure

@@ -25,7 +25,7 @@ from testbed.studies.sweep.cases import Cases, CaseTable, list_cases
 from testbed.studies.sweep.inputs import Packer, Work
 from testbed.studies.sweep.journal import Journal
 from testbed.studies.sweep.running import run_here, run_on_cluster, run_on_cores
-from testbed.studies.sweep.uptake import Uptake, is_seed
+from testbed.studies.sweep.uptake import UPTAKE_HEADINGS, Uptake, is_seed
 from testbed.studies.sweep.worker import Outcome, failure
 
 if TYPE_CHECKING:
@@ -37,6 +37,7 @@ _SUMMED = ("curtailed_kwh", "limit_exceeded_kwh", "shed_kwh")
 _LAST = ("unsupplied_kwh", "loss_cost", "ev_short_kwh")
 _OF_SITE = ("cost", "import_kwh", "export_kwh", "peak_import_kw", *_SUMMED, "curtailed_share", "soc_end")
 _PLACES = re.compile(r"sites\.place(\..+\.share)?")
+_HEADINGS = {"ev_short_kwh": "Cars left short (kWh)", **UPTAKE_HEADINGS}
 _CAPTIONS = {
     "cases": "One row for each case. Costs, curtailment, excess over limits and shed load are summed over the sites.",
     "uptake": "For each share of the customers: how many placements are within limits, and the spread over them.",
@@ -128,8 +129,9 @@ def sweep(
     if summaries:
         answer = uptake.answer(table, within) if uptake else _answer(table, listed, within)
     answer += [*_caveats(summaries), *_completeness(table, resumed)]
-    draw = partial(_draw, table, listed, uptake, base.currency or "")
-    findings = Findings(f"Sweep: {base.name}", answer, tables, _CAPTIONS, draw)
+    currency = base.currency or ""
+    draw = partial(_draw, table, listed, uptake, currency)
+    findings = Findings(f"Sweep: {base.name}", answer, tables, _CAPTIONS, draw, currency, _HEADINGS)
     if out is not None:
         progress("report", 0, 1)
         findings.save(out)

@@ -10,7 +10,9 @@ import pandas as pd
 
 from testbed.report.verdict import amount
 
-_SPREAD = ("violation_steps", "curtailed_kwh", "loss_kwh")
+_SPREAD = {"violation_steps": "Steps out of limits", "curtailed_kwh": "Curtailed (kWh)", "loss_kwh": "Losses (kWh)"}
+_STATISTICS = {"least": "min", "median": "median", "most": "max"}
+UPTAKE_HEADINGS = {f"{word}_{column}": f"{words}, {word}" for column, words in _SPREAD.items() for word in _STATISTICS}
 _MOST_TOLD = 7
 
 
@@ -47,8 +49,7 @@ class Uptake:
                 row |= {"placements": len(placed), "within_limits": int(within[placed.index].sum())}
                 for column in _SPREAD:
                     values = placed[column].astype(float).dropna()
-                    spread = {"least": values.min(), "median": values.median(), "most": values.max()}
-                    row |= {f"{word}_{column}": value for word, value in spread.items()}
+                    row |= {f"{word}_{column}": values.agg(how) for word, how in _STATISTICS.items()}
                 rows.append(row)
         return pd.DataFrame(rows).set_index("uptake_pct")
 
