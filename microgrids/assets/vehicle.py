@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
+from itertools import pairwise
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -13,10 +15,10 @@ from microgrids._jit import inlined
 
 # Cars and visits as the compiled kernels take them: records with the fields of `Vehicle` and of `Visit`.
 _CAR_FIELDS = ("energy_kwh", "power_kw", "taper_soc", "v2g_kw", "soc_min", "efficiency", "tracking_weight")
+_VISIT_FIELDS = ("arrival", "departure", "stored_kwh", "wanted_kwh")
 CAR = np.dtype([(field, float) for field in (*_CAR_FIELDS, "urgency")])
-VISIT = np.dtype(
-    [("car", np.int64), *((field, float) for field in ("arrival", "departure", "stored_kwh", "wanted_kwh"))]
-)
+VISIT = np.dtype([("car", np.int64), *((field, float) for field in _VISIT_FIELDS)])
+_car_fields, _visit_fields = attrgetter(*_CAR_FIELDS), attrgetter(*_VISIT_FIELDS)
 Record = Any  # one of those, or the object that it stands for
 
 
@@ -84,6 +86,12 @@ class Vehicle:
         return change_kwh(self, ev_kw, hours)
 
 
+def visits_are_apart(vehicle: Vehicle, count: int) -> bool:
+    """Whether no two of a car's visits touch the same one of `count` steps."""
+    spans = sorted((steps.start, steps.stop) for visit in vehicle.visits if (steps := visit.steps(count)))
+    return all(left <= back for (_, left), (back, _) in pairwise(spans))
+
+
 def urgencies(vehicles: Sequence[Vehicle]) -> list[float]:
     """Only the order of the priorities counts: it is spread evenly, from above 0 up to 1."""
     priorities = sorted({vehicle.priority for vehicle in vehicles})
@@ -92,12 +100,13 @@ def urgencies(vehicles: Sequence[Vehicle]) -> list[float]:
 
 def car_records(vehicles: Sequence[Vehicle]) -> np.ndarray:
     ranked = zip(vehicles, urgencies(vehicles), strict=True)
-    return np.array([(*(getattr(car, field) for field in _CAR_FIELDS), urgency) for car, urgency in ranked], CAR)
+    return np.array([(*_car_fields(car), urgency) for car, urgency in ranked], CAR)
 
 
 def visit_records(vehicles: Sequence[Vehicle]) -> np.ndarray:
     """By car, and then by time."""
-    return np.array(sorted((car, *astuple(visit)) for car, one in enumerate(vehicles) for visit in one.visits), VISIT)
+    rows = [(car, *_visit_fields(visit)) for car, vehicle in enumerate(vehicles) for visit in vehicle.visits]
+    return np.array(sorted(rows), VISIT)
 
 
 @inlined

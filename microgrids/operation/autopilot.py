@@ -8,7 +8,7 @@ from microgrids.controllers.baselines import Idle, SelfConsumption
 from microgrids.controllers.control import QPController
 from microgrids.microgrid import Microgrid
 from microgrids.operation import receding
-from microgrids.operation.expectation import Expectation
+from microgrids.operation.expectation import PERFECT, Expectation
 from microgrids.operation.fleet import Fleet, run_step
 from microgrids.operation.ledger import LIMITS, Ledger
 from microgrids.operation.plant import STORED, carry_out
@@ -44,7 +44,9 @@ class Autopilot:
 
     def run(self, step: int, stop: int) -> int:
         """Run as many as it can of the steps from `step` to `stop`, and return where it stopped."""
-        ledger, devices, stop = self._ledger, self._fleet.devices, self._splits.first(step, stop)
+        ledger, devices = self._ledger, self._fleet.devices
+        if self._splits.steps:
+            stop = self._splits.first(step, stop)
         ledger.hold(stop + self._steps)
         plant, first = ledger.plant, ledger.first
         if self.reacts:  # an idle site's plant has a battery of no power
@@ -52,8 +54,9 @@ class Autopilot:
             receding.self_consume(plant, step - first, stop - first, devices, first, eager)
             return stop
         while step < stop:
-            if not self._has_devices and (step := self._recede(step, stop)) == stop:
-                break
+            if not self._has_devices and (reached := self._recede(step, stop)) > step:
+                step = reached
+                continue
             set_points = self._solvers.solve(self._compact(step, stop, self._steps), 1)
             if set_points is None:
                 break
@@ -64,41 +67,52 @@ class Autopilot:
             step += 1
         return step
 
-    def request_kw(self, step: int, limits_kw: np.ndarray) -> np.ndarray | None:
-        """The cheapest exchange from `step` inside `limits_kw` (2, steps), if a compiled solver finds it."""
-        site = self._compact(step, step + 1, limits_kw.shape[1], limits_kw)
-        set_points = self._solvers.solve(site, len(site.table))
-        return None if set_points is None else site.table[:, LOAD] - site.table[:, PV] + drawn_kw(set_points)
+    def request(self, step: int, limits_kw: np.ndarray, grid_kw: np.ndarray) -> bool:
+        """Write the cheapest exchange from `step` inside `limits_kw` (2, steps), if a compiled solver finds it."""
+        site, ledger, steps = self._site, self._ledger, limits_kw.shape[1]
+        ledger.hold(step + steps)
+        if not (self._has_devices or site.tariff.demand_per_kw or site.islanded_parts):
+            expected, work = self._expectation.batch(step, step + 1), self._solvers.workspace
+            row = step - ledger.first
+            if receding.request(ledger.plant, row, self._others, expected, limits_kw, work, self._view, grid_kw):
+                return True
+        horizon = self._compact(step, step + 1, steps, limits_kw)
+        if (set_points := self._solvers.solve(horizon, steps)) is not None:
+            grid_kw[:steps] = horizon.table[:, LOAD] - horizon.table[:, PV] + drawn_kw(set_points)
+        return set_points is not None
 
     def _recede(self, step: int, stop: int) -> int:
-        """Run the steps that the chain solver can take by itself, and return where it stopped."""
-        ledger, steps = self._ledger, self._steps
-        if (island := self._splits.first_islanded(step, stop + steps)) < stop + steps:
-            stop = island + 1 - steps  # from there on a horizon needs narrowing
-        issued, expected = self._expectation.batch(step, stop)
-        if expected.size:
-            expected = expected[step - issued :]
+        """Run steps that the chain solver can take by itself, and return where it stopped."""
+        site, ledger, steps, expected = self._site, self._ledger, self._steps, PERFECT
+        if site.forecasts:
+            expected = self._expectation.batch(step, stop)
             stop = min(stop, step + len(expected))
-        if stop <= step:
-            return step
-        billing = ledger.billing(step, stop + steps) if self._site.tariff.demand_per_kw else None
-        room = self._solvers.workspace, self._view, self._first_move
-        first = ledger.first
+        if site.islanded_parts:  # a horizon that holds one of these needs narrowing
+            stop = min(stop, self._splits.first_islanded(step, stop + steps) + 1 - steps)
+            if stop <= step:
+                return step
+        billing = ledger.billing(step, stop + steps) if site.tariff.demand_per_kw else None
+        first, room = ledger.first, (self._solvers.workspace, self._view, self._first_move)
         return first + receding.recede(ledger.plant, step - first, stop - first, self._others, expected, billing, *room)
 
     def _compact(self, step: int, stop: int, steps: int, limits_kw: np.ndarray | None = None) -> Compact:
         """The horizon of `steps` from `step`. Forecasts are made as far ahead as `stop`."""
         ledger, devices = self._ledger, self._fleet.devices
         table = ledger.truth(step, step + steps).copy()
-        issued, expected = self._expectation.batch(step, stop)
-        if expected.size:
-            table[:, LOAD], table[:, PV] = expected[step - issued, :, : len(table)]
+        if self._site.forecasts:
+            table[:, LOAD], table[:, PV] = self._expectation.batch(step, stop)[0, :, : len(table)]
         if limits_kw is not None:
             table[:, LIMITS] = limits_kw.T
         plant = ledger.plant
         self._splits.narrow(table, step, plant, devices)
-        held_kwh, visits = ledger.state_before(step)[STORED], self._fleet.visits_ahead(step, len(table))
-        billing = ledger.billing(step, step + steps)
         return Compact(
-            table, plant.store, held_kwh, plant.hours, self._others, devices.genset, devices.cars, visits, billing
+            table=table,
+            store=plant.store,
+            start_kwh=ledger.state_before(step)[STORED],
+            hours=plant.hours,
+            others=self._others,
+            genset=devices.genset,
+            cars=devices.cars,
+            visits=self._fleet.visits_ahead(step, len(table)),
+            billing=ledger.billing(step, step + steps),
         )

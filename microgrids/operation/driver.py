@@ -90,11 +90,9 @@ class Operation:
         limits_kw[0], limits_kw[1] = p_min_kw[:steps], p_max_kw[:steps]
         if self.site.islanded is not False:
             limits_kw[:, self._ledger.islanded[self.step : self.step + steps]] = 0.0
-        grid_kw = self._autopilot.request_kw(self.step, limits_kw) if self._autopilot.plans else None
-        if grid_kw is None:
+        if not (self._autopilot.plans and self._autopilot.request(self.step, limits_kw, wanted_kw)):
             request = getattr(self.site.controller, "request", lambda horizon: horizon.net_kw)
-            grid_kw = request(self._horizon(steps, limits_kw))
-        wanted_kw[:steps] = grid_kw
+            wanted_kw[:steps] = request(self._horizon(steps, limits_kw))
         return wanted_kw
 
     def run_ahead(self, stop: int) -> None:

@@ -16,7 +16,7 @@ from microgrids.series import stretch
 QUANTITIES = ("load", "pv", "wind")
 PERFECT = np.empty((0, 2, 0))  # in place of a batch of forecasts
 
-_BATCH_VALUES = 50_000
+_BATCH_VALUES = 10_000
 
 
 class Expectation:
@@ -41,17 +41,20 @@ class Expectation:
             expected[0] = truth[steps.start]
         return expected if name == "load" else np.maximum(expected, 0.0)
 
-    def batch(self, start: int, stop: int) -> tuple[int, np.ndarray]:
-        """The load and the generation expected at some steps, `start` among them, and the first of those steps.
+    def batch(self, start: int, stop: int) -> np.ndarray:
+        """The load and the generation expected at some steps from `start`, made with a view to running until `stop`.
 
         The array is (steps, 2, horizon). Values past the study's end mean nothing.
         """
-        if self._site.forecasts and not 0 <= start - self._first < len(self._batch):
-            ahead = max(stop - start, self._horizon_steps)
-            issued = range(start, min(start + min(ahead, _BATCH_VALUES // self._horizon_steps + 1), self._steps))
+        if not self._site.forecasts:
+            return PERFECT
+        if not 0 <= start - self._first < len(self._batch):
+            count = min(max(stop - start, self._horizon_steps), _BATCH_VALUES // self._horizon_steps + 1)
+            issued = range(start, min(start + count, self._steps))
             load_kw, pv_kw, wind_kw = (self._issued_kw(name, issued) for name in QUANTITIES)
-            self._first, self._batch = start, np.ascontiguousarray(np.stack([load_kw, pv_kw + wind_kw], axis=1), float)
-        return self._first, self._batch
+            self._first, self._batch = start, np.empty((len(issued), 2, self._horizon_steps))
+            self._batch[:, 0], self._batch[:, 1] = load_kw, pv_kw + wind_kw
+        return self._batch[start - self._first :]
 
     def _issued_kw(self, name: str, issued: range) -> np.ndarray:
         forecast, truth, steps = self._site.forecasts.get(name), self._truth(name), self._horizon_steps

@@ -19,6 +19,7 @@ from microgrids.assets.vehicle import (
     presence_in,
     range_kw,
     visit_records,
+    visits_are_apart,
 )
 from microgrids.microgrid import Microgrid
 from microgrids.operation.plant import (
@@ -55,8 +56,7 @@ class Fleet:
     def __init__(self, site: Microgrid) -> None:
         self.vehicles = tuple(site.vehicles)
         for vehicle in self.vehicles:
-            steps = [step for visit in vehicle.visits for step in visit.steps(len(site.load_kw))]
-            if len(set(steps)) < len(steps):
+            if not visits_are_apart(vehicle, len(site.load_kw)):
                 raise ValueError(f'two visits of "{vehicle.name}" touch the same step; leave a step between them')
         cars, visits = car_records(self.vehicles), visit_records(self.vehicles)
         visits = visits[np.ceil(visits["departure"]) > np.maximum(np.floor(visits["arrival"]), 0)]

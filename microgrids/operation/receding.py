@@ -8,8 +8,8 @@ from microgrids._jit import inlined, jit
 from microgrids.assets.converter import dc_kw
 from microgrids.operation.fleet import Devices, offer_cars, run_step
 from microgrids.operation.plant import GRID, STORED, Plant, carry_out
-from microgrids.planning.compact import SET_BATTERY, SET_CURTAILED, Billing
-from microgrids.planning.horizon import LOAD, PV
+from microgrids.planning.compact import SET_BATTERY, SET_CARS, SET_CURTAILED, Billing
+from microgrids.planning.horizon import LOAD, P_MAX, P_MIN, PV
 from microgrids.planning.priorities import Others
 from microgrids.solvers import chain
 from microgrids.solvers.peak import cap_import
@@ -48,6 +48,30 @@ def recede(
         carry_out(plant, t, set_points[0, SET_BATTERY], set_points[0, SET_CURTAILED], None)
         peak_kw = max(peak_kw, plant.record[t + 1, GRID])
     return stop
+
+
+@jit
+def request(
+    plant: Plant,
+    t: int,
+    others: Others,
+    expected: np.ndarray,
+    limits_kw: np.ndarray,
+    work: chain.Workspace,
+    view: np.ndarray,
+    grid_kw: np.ndarray,
+) -> bool:
+    """Write the cheapest exchange from step t inside `limits_kw` (2, steps). Returns whether the chain solved it."""
+    steps = limits_kw.shape[1]
+    _copy_as_expected(plant.truth[t : t + steps], expected, 0, view)
+    for k in range(steps):
+        view[k, P_MIN], view[k, P_MAX] = limits_kw[0, k], limits_kw[1, k]
+    held_kwh, set_points = plant.record[t, STORED], np.empty((steps, SET_CARS))
+    if chain.solve_chain(view[:steps], plant.store, held_kwh, plant.hours, others, work, set_points) != chain.SOLVED:
+        return False
+    for k in range(steps):
+        grid_kw[k] = view[k, LOAD] - view[k, PV] + (set_points[k, SET_BATTERY] + set_points[k, SET_CURTAILED])
+    return True
 
 
 @inlined

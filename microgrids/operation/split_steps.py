@@ -48,20 +48,22 @@ class _Run(NamedTuple):
 
 
 class SplitSteps:
+    """`steps` are those that are split, and `outcomes` are of those that have been run."""
+
     def __init__(self, site: Microgrid) -> None:
         self._site = site
-        self._islanded_steps = self._steps = sorted(site.islanded_parts)
+        self._islanded_steps = self.steps = sorted(site.islanded_parts)
         self._link_lost: PartsOfSteps = {}
         self._fallback_kw = (0.0, 0.0)
         self.outcomes: dict[int, Outcome] = {}
 
     def fall_back(self, parts: PartsOfSteps, p_min_kw: float, p_max_kw: float) -> None:
         self._link_lost, self._fallback_kw = parts, (p_min_kw, p_max_kw)
-        self._steps = sorted({*self._islanded_steps, *parts})
+        self.steps = sorted({*self._islanded_steps, *parts})
 
     def first(self, start: int, stop: int) -> int:
         """The first split step from `start`, or `stop` if that is sooner."""
-        return _first(self._steps, start, stop)
+        return _first(self.steps, start, stop)
 
     def first_islanded(self, start: int, stop: int) -> int:
         """The same, of those that the site knows of in advance."""

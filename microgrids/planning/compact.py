@@ -25,6 +25,7 @@ class Billing(NamedTuple):
 
 
 NO_BILLING = Billing(0.0, np.empty(0, np.int64), 0.0)
+_NO_CARS = car_records(()), visit_records(())
 
 
 class Compact(NamedTuple):
@@ -42,21 +43,15 @@ class Compact(NamedTuple):
 
     @classmethod
     def of(cls, horizon: Horizon) -> Compact:
-        tariff, billing = horizon.tariff, NO_BILLING
+        tariff, vehicles, generator, hours = horizon.tariff, horizon.vehicles, horizon.generator, horizon.step_hours
+        billing = NO_BILLING
         if tariff.demand_per_kw:
             period = np.full(len(horizon), tariff.period, np.int64)
             billing = Billing(float(tariff.demand_per_kw), period, float(tariff.peak_so_far_kw))
-        return cls(
-            horizon.table,
-            horizon.battery.store,
-            horizon.stored_kwh,
-            float(horizon.step_hours),
-            Others.of(horizon.generator, horizon.vehicles, tariff, horizon.step_hours),
-            horizon.generator._genset,
-            car_records(horizon.vehicles),
-            visit_records(horizon.vehicles),
-            billing,
-        )
+        cars, visits = (car_records(vehicles), visit_records(vehicles)) if vehicles else _NO_CARS
+        others = Others.of(generator, vehicles, tariff, hours)
+        battery = horizon.battery.store, horizon.stored_kwh
+        return cls(horizon.table, *battery, float(hours), others, generator._genset, cars, visits, billing)
 
 
 def plan_from(set_points: np.ndarray) -> Plan:

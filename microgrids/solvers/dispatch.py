@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import lru_cache
+from threading import get_ident
 from typing import Literal, get_args
 
 import numpy as np
 
+from microgrids.assets.vehicle import visits_are_apart
 from microgrids.planning.compact import Compact, plan_from
 from microgrids.planning.formulation import Formulation, Part
 from microgrids.planning.horizon import Horizon, Plan
@@ -21,6 +24,7 @@ from microgrids.solvers.qp_solvers import QP_SOLVERS, Form, solve_qp
 Solver = Literal["auto", "piqp", "quadprog", "evolution"]
 
 _SOLVERS = get_args(Solver)
+_MOST_KEPT_STEPS = 1000
 
 
 def dispatch(
@@ -47,8 +51,9 @@ def dispatch(
     if solver not in _SOLVERS:
         raise ValueError(f"solver {solver!r} is unknown; use one of {', '.join(_SOLVERS)}")
     is_plain = not parts and can_take(horizon.battery, horizon.generator)
+    is_plain = is_plain and all(visits_are_apart(vehicle, len(horizon)) for vehicle in horizon.vehicles)
     if is_plain and solver == "auto" and form is None:
-        set_points = CompiledSolvers(len(horizon)).solve(Compact.of(horizon), len(horizon))
+        set_points = _solvers_for(horizon).solve(Compact.of(horizon), len(horizon))
         if set_points is not None:
             return plan_from(set_points)
     is_chain = is_plain and not (horizon.vehicles or horizon.generator.power_kw or horizon.tariff.demand_per_kw)
@@ -69,6 +74,17 @@ def dispatch(
     for part in parts:
         plan = part.review(horizon, plan) if hasattr(part, "review") else plan
     return plan
+
+
+def _solvers_for(horizon: Horizon) -> CompiledSolvers:
+    """Finding memory takes as long as a short solve, so each thread keeps its own for the next one."""
+    steps = len(horizon)
+    return CompiledSolvers(steps) if steps > _MOST_KEPT_STEPS else _kept(steps, len(horizon.vehicles), get_ident())
+
+
+@lru_cache(maxsize=8)
+def _kept(steps: int, cars: int, thread: int) -> CompiledSolvers:
+    return CompiledSolvers(steps)
 
 
 def _solve(
