@@ -46,7 +46,7 @@ class PandapowerEngine:
         frozen = [device.lowest == device.highest for device in circuit.devices if device.names]
         self._controlled = not acting_controllers(net).empty and not (frozen and all(frozen))
         self._options = runpp_options(net)
-        laws = load_laws(net.load)
+        laws = load_laws(net)
         self._dependent = np.flatnonzero([law != CONSTANT_POWER for law in laws])
         self._shares = np.reshape([(laws[k].active[0], laws[k].reactive[0]) for k in self._dependent], (-1, 2, 3))
 

@@ -89,10 +89,12 @@ def solved_currents(net: pandapowerNet, nodes: int) -> sp.csr_array:
     return _currents(net.sn_mva, net._ppc["bus"][:nodes], net._ppc["branch"][net._ppc["internal"]["branch_is"]])
 
 
-def load_laws(loads: pd.DataFrame) -> list[Law]:
+def load_laws(net: pandapowerNet) -> list[Law]:
     """Each load's own law."""
+    if not net.user_pf_options.get("voltage_depend_loads", True):
+        return [CONSTANT_POWER] * len(net.load)
     columns = [f"const_{kind}_{side}_percent" for side in "pq" for kind in "iz"]
-    shares = loads.reindex(columns=columns).astype(float).fillna(0.0).to_numpy() / 100
+    shares = net.load.reindex(columns=columns).astype(float).fillna(0.0).to_numpy() / 100
     return [
         Law.zip((1 - ip - zp, ip, zp), (1 - iq - zq, iq, zq)) if ip or zp or iq or zq else CONSTANT_POWER
         for ip, zp, iq, zq in shares.tolist()
@@ -152,7 +154,7 @@ def _add_elements(
     """Give a terminal to each element with a law of its own, and one to each node for the rest. Returns their power."""
     inverters = net.sgen.get(INVERTER, [None] * len(net.sgen))
     special: dict[str, list[tuple[Law, Inverter | None] | None]] = {
-        "load": [None if law == CONSTANT_POWER else (law, None) for law in load_laws(net.load)],
+        "load": [None if law == CONSTANT_POWER else (law, None) for law in load_laws(net)],
         "sgen": [(CONSTANT_POWER, one) if isinstance(one, Inverter) else None for one in inverters],
         "gen": [None if slack else (CONSTANT_POWER, None) for slack in net.gen.slack],
     }

@@ -82,6 +82,11 @@ def build_circuit(net: pandapowerNet, branches: pd.DataFrame, scaling: ElementSc
     return circuit, controlled.unmodelled
 
 
+def is_delta(kind: object) -> bool:
+    """Whether an element's `type` says so. Any other, such as "PV" or none, is wye."""
+    return str(kind).strip().lower() == "delta"
+
+
 def rated_pu(pairs: list[tuple[int, int]]) -> float:
     """The nominal voltage across an element's terminals."""
     return 1.0 if pairs[0][1] == GROUND else ROOT_3
@@ -92,19 +97,18 @@ def draws_of(net: pandapowerNet, scaling: ElementScaling, wiring: dict[int, Wiri
     powers, draws, first = [sp.csr_array((0, scaling.size), dtype=complex)], [], 0
     for table, phase, power in _powers_mva(net, scaling):
         elements = net[table].reindex(columns=["bus", "in_service", "type", INVERTER])
-        laws = load_laws(net.load) if table == "load" else [CONSTANT_POWER] * len(elements)
+        laws = load_laws(net) if table == "load" else [CONSTANT_POWER] * len(elements)
         drawing = abs(power).sum(axis=1) > 0
         for row, (index, bus, live, kind, inverter) in enumerate(elements.itertuples()):
             inverter = inverter if table == "sgen" and isinstance(inverter, Inverter) else None
             if not (live and bus in wiring and (drawing[row] or inverter)):
                 continue
-            is_delta = str(kind).strip().lower() == "delta"
-            if phase is not None and wiring[bus].three_wire and not is_delta:
+            if phase is not None and wiring[bus].three_wire and not is_delta(kind):
                 raise FeederError(
                     f"{table} {index} is wye, but no earthed star point feeds bus {bus}; "
                     'set its type to "delta", or correct the vector_group of the transformer'
                 )
-            pairs = wiring[bus].pairs(Service(connection="delta" if is_delta else None))
+            pairs = wiring[bus].pairs(Service(connection="delta" if is_delta(kind) else None))
             own = pairs if phase is None else [pairs[phase]]
             name = f"{table}{index}" if phase is None else f"{table}{index}{'abc'[phase]}"
             draws.append(Draw(name, bus, first + row, own, laws[row], inverter))

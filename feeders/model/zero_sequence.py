@@ -44,6 +44,8 @@ def faults(table: str, elements: pd.DataFrame) -> Iterator[str]:
         more = f" and {len(index) - _MOST_NAMED:,} more" if len(index) > _MOST_NAMED else ""
         return [f"{table} {', '.join(map(str, index[:_MOST_NAMED]))}{more}: {remark}"] if len(index) else []
 
+    if elements.empty:
+        return
     if table == "trafo":
         group, text = vector_groups(elements), _group_text(elements)
         choice = f"give one of {', '.join(EARTHED_GROUPS + UNEARTHED_GROUPS)}"
@@ -136,7 +138,10 @@ def _group_text(trafos: pd.DataFrame) -> pd.Series:
 
 
 def _numbers(elements: pd.DataFrame, *columns: str) -> pd.DataFrame:
-    return elements.reindex(columns=list(columns)).apply(pd.to_numeric, errors="coerce").astype(float)
+    """NaN where there is none."""
+    missing = np.full(len(elements), np.nan)
+    found = [pd.to_numeric(elements[name], errors="coerce") if name in elements else missing for name in columns]
+    return pd.DataFrame(np.array(found, dtype=float).T, elements.index, list(columns))
 
 
 def _base_ohm(net: pandapowerNet, buses: pd.Series) -> np.ndarray:

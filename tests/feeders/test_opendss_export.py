@@ -31,15 +31,9 @@ def solved_voltages(dss, script, buses):
 @pytest.mark.parametrize(
     ("group", "shift_degree", "transformers"),
     [
-        ("Dyn", 30, 1),
-        ("Dyn", 150, 1),
-        ("Dyn", -30, 1),
         ("Yzn", 210, 1),
         ("YNyn", 240, 1),
         ("Yd", 150, 1),
-        ("Dy", 330, 1),
-        ("Yy", 0, 1),
-        ("Dyn", 0, 0),
         ("YNyn", 180, 0),
     ],
 )

@@ -28,6 +28,7 @@ _EVERYWHERE = "in_service name type std_type zone geo subnet voltLvl substation 
 _DISPATCH = "controllable min_p_mw max_p_mw min_q_mvar max_q_mvar"
 _Q_CURVE = "reactive_capability_curve id_q_capability_characteristic curve_style"
 _PHASES = "bus p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar scaling"
+_CONNECTION = "type"  # "delta"; anything else is wye
 _PHASE_SIZES = "sn_mva sn_a_mva sn_b_mva sn_c_mva"
 _TAP = "tap_side tap_neutral tap_min tap_max tap_step_percent tap_step_degree tap_pos tap_changer_type"
 _TAP_TABLE = "tap_dependency_table id_characteristic_table tap_phase_shifter"
@@ -60,9 +61,10 @@ ELEMENTS = {
         "hv_bus mv_bus lv_bus sn_hv_mva sn_mv_mva sn_lv_mva vn_hv_kv vn_mv_kv vn_lv_kv vk_hv_percent vk_mv_percent "
         "vk_lv_percent vkr_hv_percent vkr_mv_percent vkr_lv_percent pfe_kw i0_percent shift_mv_degree shift_lv_degree "
         f"loss_side tap_at_star_point {_TAP} {_TAP_TABLE}",
-        unbalanced="vector_group vk0_hv_percent vk0_mv_percent vk0_lv_percent vkr0_hv_percent vkr0_mv_percent "
-        "vkr0_lv_percent vk0_x vkr0_x",
         noted=f"max_loading_percent {_AUTOMATIC_TAP}",
+        # A network that has one is not solved by phases.
+        harmless="vector_group vk0_hv_percent vk0_mv_percent vk0_lv_percent vkr0_hv_percent vkr0_mv_percent "
+        "vkr0_lv_percent vk0_x vkr0_x",
     ),
     "impedance": Columns(
         "from_bus to_bus rft_pu xft_pu rtf_pu xtf_pu gf_pu bf_pu gt_pu bt_pu sn_mva rating_mva",
@@ -83,22 +85,25 @@ ELEMENTS = {
     ),
     "sgen": Columns(
         "bus p_mw q_mvar scaling",
+        unbalanced=_CONNECTION,
         harmless=f"{_DISPATCH} {_Q_CURVE} sn_mva slack_weight current_source generator_type k rx kappa lrc_pu "
         "max_ik_ka",
     ),
     "load": Columns(
         "bus p_mw q_mvar scaling const_z_p_percent const_i_p_percent const_z_q_percent const_i_q_percent",
+        unbalanced=_CONNECTION,
         noted="const_z_percent const_i_percent",
         harmless=f"{_DISPATCH} sn_mva",
     ),
-    "asymmetric_load": Columns(_PHASES, harmless=_PHASE_SIZES),
-    "asymmetric_sgen": Columns(_PHASES, harmless=f"{_PHASE_SIZES} current_source"),
+    "asymmetric_load": Columns(_PHASES, _CONNECTION, harmless=_PHASE_SIZES),
+    "asymmetric_sgen": Columns(_PHASES, _CONNECTION, harmless=f"{_PHASE_SIZES} current_source"),
     "motor": Columns(
         "bus pn_mech_mw loading_percent cos_phi efficiency_percent scaling",
         harmless="cos_phi_n efficiency_n_percent lrc_pu vn_kv rx",
     ),
     "storage": Columns(
         "bus p_mw q_mvar scaling",
+        unbalanced=_CONNECTION,
         noted="soc_percent min_e_mwh max_e_mwh efficiency_percent self-discharge_percent_per_day",
         harmless=f"{_DISPATCH} sn_mva",
     ),

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from feeders import Demand, Feeder, Service
 from feeders.demand import POWER_COLUMNS, ElementScaling
+from feeders.model.three_phase import is_delta
 from feeders.readers.opendss import circuit as opendss
 from testbed.building.feeder.inverters import build_inverter
 from testbed.building.feeder.network import supplied_bus
@@ -45,6 +46,7 @@ class Placer:
         self._feeder, self._demand = feeder, demand
         self._taken: dict[Load, str] = {}
         self._misleading: dict[str, int] = {}
+        self._evened: list[str] = []
         self._australian: set[float] = set()
 
     def place(self, table: MicrogridTable) -> Place:
@@ -72,6 +74,11 @@ class Placer:
             notes.append(
                 f"A whole number is a bus's number, and not its name in the circuit, so {listed(sites, 8)}. "
                 f"For the bus of that name, {_in_quotes('bus', next(iter(self._misleading.values())))}."
+            )
+        if self._evened:
+            notes.append(
+                f"{listed(self._evened, 5)}: its power is zero, or differs between its phases, but the site in its "
+                "place draws equally from them. For one phase, give bus and phases."
             )
         return notes + [
             f"The Australian curves are taken in per unit, with 230 V as 1 pu, but at some sites 1 pu is "
@@ -171,8 +178,13 @@ class Placer:
         if opendss.ORIGIN in feeder.net:
             return opendss.service_of(feeder.net, index, feeder.circuit)
         phases = tuple(number for number, power in enumerate(by_phase, 1) if power.any() and len(by_phase) > 1)
-        if feeder.net[table].type[index] != "delta":
-            return Service(phases or None, "wye")
+        delta = is_delta(feeder.net[table].type[index])
+        drawing = [power for power in by_phase if power.any()]
+        is_uneven = not all(np.allclose(power, drawing[0]) for power in drawing) or (delta and len(drawing) == 2)
+        if len(by_phase) > 1 and (is_uneven or not drawing):
+            self._evened.append(f"{table} {index}")
+        if not delta:
+            return Service(phases or None)
         return Service((phases[0], phases[0] % 3 + 1) if len(phases) == 1 else None, "delta")
 
 

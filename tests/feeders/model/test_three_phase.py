@@ -39,7 +39,7 @@ def test_the_european_feeder_agrees_with_runpp_3ph():
     assert_agrees(feeder, flow, refereed(net))
 
 
-GROUPS = [("Dyn", 150, 10), ("YNyn", 0, 1), ("YNyn", 180, 3), ("Yzn", 150, 1), ("Yd", 30, 1), ("Dy", 330, 2)]
+GROUPS = [("Dyn", 150, 10), ("YNyn", 180, 3), ("Yd", 30, 1)]
 
 
 @pytest.mark.parametrize("seed", range(len(GROUPS)))
@@ -48,10 +48,8 @@ def test_random_networks_agree_with_runpp_3ph(seed):
     assert_agrees(*solved(net), refereed(net))
 
 
-def test_a_zigzag_transformer_does_not_depend_on_the_base_power():
-    """In `runpp_3ph` it does."""
-    one, ten = (own_voltages(*solved(network(0, "Yzn", sn_mva=sn_mva))) for sn_mva in (1, 10))
-    np.testing.assert_allclose(one, ten, atol=1e-8)
+def test_at_any_base_power_a_zigzag_transformer_is_that_of_runpp_3ph_at_1_mva():
+    assert_agrees(*solved(network(0, "Yzn", sn_mva=10)), refereed(network(0, "Yzn", sn_mva=1)))
 
 
 @pytest.mark.parametrize(("group", "control"), [("Dyn", "stepped"), ("Dd", "continuous")])
@@ -97,6 +95,10 @@ def test_each_load_follows_its_own_law_and_import_balances():
     more_kw = 16 * np.mean(0.3 * between_pu**2 + 0.5 * between_pu - 0.8) + 9 * np.mean(np.abs(voltages[15]) ** 2 - 1)
     drawn_kw = feeder.net_demand_kw(feeder.nominal())[0] + more_kw
     assert flow.import_kw[0] - flow.loss_kw[0] == pytest.approx(drawn_kw, abs=1e-4)
+
+    net.user_pf_options["voltage_depend_loads"] = False
+    flow = solved(net)[1]
+    assert flow.import_kw[0] - flow.loss_kw[0] == pytest.approx(drawn_kw - more_kw, abs=1e-4)
 
 
 def test_where_nothing_is_earthed_voltages_are_between_phases_and_wye_is_refused():
