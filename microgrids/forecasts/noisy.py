@@ -38,26 +38,33 @@ class NoisyForecast:
             raise ValueError("step_hours should be above 0, seed at least 0, and accuracy between 0 and 1")
 
     def predict(self, truth: np.ndarray, step: int, steps: int) -> np.ndarray:
-        coming = truth[step : step + steps]
-        if not coming.any():
-            return np.zeros(len(coming))
-        lead_hours = np.arange(1, len(coming) + 1) * self.step_hours
-        unexplained = (1 - np.interp(lead_hours, LEAD_HOURS, R_SQUARED)) * (1 - self.accuracy) / (1 - R_SQUARED[-1])
-        spread = np.sqrt(unexplained * truth.var() / np.mean(np.square(truth)))
-        return coming * (1 + spread * self._noise(step * self.step_hours, lead_hours))
+        steps = len(truth[step : step + steps])
+        return noisy(self, truth, np.array([step]), steps)[0] if steps else np.zeros(0)
 
-    def _noise(self, issue_hours: float, lead_hours: np.ndarray) -> np.ndarray:
-        """Standard normal, and smooth in both the time of issue and the time forecast."""
-        issue_knot, issue_part = divmod(issue_hours / ISSUE_KNOT_HOURS, 1)
-        draws = []
-        for knot in (int(issue_knot), int(issue_knot) + 1):
-            # Counted from the first issue that uses this knot, so that all of them agree on each target.
-            since_hours = issue_hours + lead_hours - (knot - 1) * ISSUE_KNOT_HOURS
-            whole, part = np.divmod(since_hours / TARGET_KNOT_HOURS, 1)
-            target = whole.astype(int)
-            normal = np.random.default_rng([self.seed, knot]).standard_normal(target[-1] + 2)
-            draws.append(_blend(normal[target], normal[target + 1], part))
-        return _blend(draws[0], draws[1], issue_part)
+
+def noisy(forecast: NoisyForecast, truth: np.ndarray, issued: np.ndarray, steps: int) -> np.ndarray:
+    """A forecast of `steps` as issued at each of some steps: (forecasts, steps). The truth's last value holds on."""
+    coming = truth.take(issued[:, None] + np.arange(steps), mode="clip")
+    if not coming.any():
+        return np.zeros(coming.shape)
+    lead_hours = np.arange(1, steps + 1) * forecast.step_hours
+    unexplained = (1 - np.interp(lead_hours, LEAD_HOURS, R_SQUARED)) * (1 - forecast.accuracy) / (1 - R_SQUARED[-1])
+    spread = np.sqrt(unexplained * truth.var() / np.mean(np.square(truth)))
+    return coming * (1 + spread * _noise(forecast.seed, issued[:, None] * forecast.step_hours, lead_hours))
+
+
+def _noise(seed: int, issue_hours: np.ndarray, lead_hours: np.ndarray) -> np.ndarray:
+    """Standard normal, and smooth in both the time of issue (a rising column) and the time forecast."""
+    issue_knot, issue_part = np.divmod(issue_hours / ISSUE_KNOT_HOURS, 1)
+    knot = issue_knot.astype(int) + np.arange(2)[:, None, None]  # the one before each issue, and the one after
+    # Counted from the first issue that uses a knot, so that all of them agree on each target.
+    since_knots = (issue_hours + lead_hours - (knot - 1) * ISSUE_KNOT_HOURS) / TARGET_KNOT_HOURS
+    target = since_knots.astype(int)
+    knots, count = range(knot.min(), knot.max() + 1), target.max() + 2
+    normal = np.array([np.random.default_rng([seed, one]).standard_normal(count) for one in knots])
+    row = knot - knots.start
+    before, after = _blend(normal[row, target], normal[row, target + 1], since_knots - target)
+    return _blend(before, after, issue_part)
 
 
 def _blend(first: np.ndarray, second: np.ndarray, part: float | np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from microgrids.forecasts import NoisyForecast, Persistence, SeriesForecast
+from microgrids.forecasts.noisy import noisy
 from microgrids.forecasts.persistence import persisted
 from microgrids.microgrid import Microgrid
 from microgrids.series import stretch
@@ -28,7 +29,7 @@ class Expectation:
 
     @property
     def is_batched(self) -> bool:
-        """Whether all the forecasts are of kinds that are known to be quick, and safe in threads."""
+        """Whether all the forecasts are of the kinds that `batch` can make."""
         return all(type(one) in (Persistence, SeriesForecast, NoisyForecast) for one in self._site.forecasts.values())
 
     def expected_kw(self, name: str, steps: slice) -> np.ndarray:
@@ -61,17 +62,17 @@ class Expectation:
         reach = slice(issued.start, min(issued.stop + steps - 1, self._steps))
         if forecast is None:
             return _windows(stretch(truth, reach), len(issued), steps)
-        if isinstance(forecast, SeriesForecast):
-            values = forecast.predict(np.empty(0), reach.start, reach.stop - reach.start)
-            expected = _windows(values, len(issued), steps)
-        elif isinstance(forecast, Persistence):
+        if isinstance(forecast, Persistence):
             first = max(issued.start - round(forecast.steps_per_day), 0)
-            past = np.append(forecast.history[: 0 if first else None], stretch(truth, slice(first, issued.stop - 1)))
+            measured = stretch(truth, slice(first, issued.stop - 1))
+            past = measured if first else np.append(forecast.history, measured)
             expected = persisted(past, len(past) - np.arange(len(issued))[::-1], steps, forecast.steps_per_day)
-        else:
-            expected = np.zeros((len(issued), steps))
-            for row, step in zip(expected, issued, strict=True):
-                row[: self._steps - step] = self.expected_kw(name, slice(step, min(step + steps, self._steps)))
+        elif isinstance(forecast, NoisyForecast):
+            expected = noisy(forecast, np.broadcast_to(truth, self._steps), np.array(issued), steps)
+        else:  # the user's own series, which is the same whenever it is asked for
+            expected = _windows(
+                forecast.predict(np.empty(0), reach.start, reach.stop - reach.start), len(issued), steps
+            )
         return expected if name == "load" else np.maximum(expected, 0.0)
 
     def _truth(self, name: str) -> ArrayLike:

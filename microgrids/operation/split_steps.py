@@ -84,8 +84,7 @@ class SplitSteps:
                 supply_kw += devices.cars["v2g_kw"][visit.car] * plugged_in / connected
                 intake_kw += devices.cars["power_kw"][visit.car] * plugged_in / connected
             # What an island needs must be stored before it begins, so charging later in the step may not count.
-            if parts[0][0] > 0 or net_kw <= 0 or not plant.store.power_kw:
-                intake_kw += plant.store.charge_power_kw * (1.0 if net_kw <= 0 else parts[0][0] / connected)
+            intake_kw += plant.store.charge_power_kw * (1.0 if net_kw <= 0 else parts[0][0] / connected)
             row[P_MIN] = connected * max(row[P_MIN], min(net_kw - supply_kw, 0.0))
             row[P_MAX] = connected * min(row[P_MAX], max(net_kw + intake_kw, 0.0))
             row[LOAD] -= islanded * max(net_kw - supply_kw, 0.0)  # shed whatever the plan

@@ -17,7 +17,7 @@ from microgrids._jit import inlined, jit, part
 _MOST_ITERATIONS = 60
 # These are in the problem's own units, in which its numbers are near one.
 _FIRST_GAP = 0.1  # of each bound, at the start
-_GAP, _RESIDUAL = 1e-10, 1e-10  # at the end
+_GAP, _RESIDUAL = 1e-12, 1e-10  # at the end
 _PINNED = 1e-10  # bounds closer than this leave no interior
 _RIDGE = 1e-9  # on the curvature in Newton's equations; it moves the steps, but not where they lead
 _DUAL_RIDGE = 1e-12  # keeps the duals finite where the rows hold a variable on its bound
