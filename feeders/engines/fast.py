@@ -99,7 +99,7 @@ class FastEngine:
     def first_settings(self) -> np.ndarray:
         settings = np.zeros((len(self._devices), len(SETTING_COLUMNS)))
         settings[:, POSITION] = [d.lowest if d.lowest == d.highest else d.position for d in self._devices]
-        return settings
+        return settings.round(settling.DECIMALS)
 
     def inputs(self, demand: Demand) -> Steps:
         source_scale = _table(1.0 if demand.source_scale is None else demand.source_scale[:, None], len(demand), 1)

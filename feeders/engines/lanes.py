@@ -15,7 +15,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.core.typing.templates import ConcreteTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from feeders._jit import inlined
 
@@ -50,16 +51,18 @@ def _vector(builder: Any, value: Any) -> Any:
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return getattr(builder, instruction)(*(_vector(builder, value) for value in values))
+    """Typed and lowered directly: an overload would be compiled as a function of its own for each use."""
+    pairs = [(_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)]
 
-        return _LANES(a, b), emit
+    @infer_global(operation)
+    class Typing(ConcreteTemplate):
+        cases = tuple(_LANES(*pair) for pair in pairs)
 
-    @overload(operation, jit_options={"forceinline": True})
-    def choose(a, b):  # type: ignore[no-untyped-def]
-        return (lambda a, b: apply(a, b)) if _LANES in (a, b) else None
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return getattr(builder, instruction)(*(_vector(builder, value) for value in values))
+
+    for pair in pairs:
+        lower_builtin(operation, *pair)(emit)
 
 
 _define(operator.add, "fadd")

@@ -19,6 +19,7 @@ from feeders.engines.terminals import Loads, Steps, read_power, start_state
 from feeders.model.devices import BIDIRECTIONAL, CONTINUOUS, PROPORTIONAL, TO_NEUTRAL
 
 MOST_ROUNDS = 100  # of moves in one step; devices that still want to move are hunting
+DECIMALS = 12  # of a position, so that it does not depend on the way there
 NO_SENSOR = -1
 POSITION, REVERSED = SETTING_COLUMNS = range(2)
 _BAND, _GUARD, _REVERSE, _FLOW = SENSOR_ROLES = range(4)
@@ -164,7 +165,7 @@ def _move(rules: Rules, readings: np.ndarray, settings: np.ndarray, wishes: np.n
     for device in range(len(settings)):
         wanted, move_s, turn_s = wishes[device, 0], wishes[device, 1], wishes[device, 2]
         if move_s == soonest:
-            settings[device, POSITION] = wanted
+            settings[device, POSITION] = np.rint(wanted * 10.0**DECIMALS) / 10.0**DECIMALS
         if turn_s == soonest:
             settings[device, REVERSED] = 1 - settings[device, REVERSED]
     return True

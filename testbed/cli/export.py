@@ -74,7 +74,7 @@ def _export_limits(arguments: Namespace) -> None:
 
 
 def _zone(name: str) -> tzinfo:
-    from testbed.profiles.dates import zone_named
+    from testbed.profiles.times.zones import zone_named
 
     try:
         return zone_named(name)

@@ -53,9 +53,7 @@ class Conductors:
 
         self.ends: dict[str, np.ndarray] = {}
         end_node: list[int] = []
-        wired = found.of_kind(*PASSIVE, "vsource", "isource") + [
-            one for one in found.of_kind("load") if _is_earthed(one)
-        ]
+        wired = found.of_kind(*PASSIVE, "vsource", "isource")
         for element in wired:
             nodes = self.number[element.nodes]
             used = nodes != GROUND
@@ -89,11 +87,12 @@ class Conductors:
         energised, three_wire = self._reached(electrically=False), self._three_wire_buses(low)
         live: dict[str, dict[int, int]] = defaultdict(dict)
         neutrals: dict[str, int] = {}
+        wired = set(self.end_node.tolist())  # not the star point of a load
         for name, node, fed in zip(self._found.node_names, self.number.tolist(), energised, strict=False):
             bus, _, conductor = name.rpartition(".")
             if node != GROUND and not low[node] and fed:
                 live[bus][int(conductor)] = node
-            elif node != GROUND and low[node] and (fed or int(conductor) > 3):
+            elif node != GROUND and low[node] and (fed or (int(conductor) > 3 and node in wired)):
                 neutrals.setdefault(bus, node)
         wiring = {}
         for bus, nodes in live.items():
@@ -158,10 +157,6 @@ def _is_high_leg(phasors: np.ndarray) -> bool:
     return len(phasors) == 3 and to_ground.max() > _UNEVEN * to_ground.min() and between.max() < _EVEN * between.min()
 
 
-def _is_earthed(load: Element) -> bool:
-    return load["rneut"] >= 0 and str(load["conn"]).lower() == "wye" and load.nodes[0, -1] != GROUND
-
-
 def _source_phasors(source: Element) -> np.ndarray:
     """A source's own volts or amps."""
     count = source.phases
@@ -174,10 +169,6 @@ def _source_phasors(source: Element) -> np.ndarray:
 
 def _admittance(element: Element, first_held: int | None) -> tuple[np.ndarray, np.ndarray]:
     """An element's admittance, and the held nodes that its further columns are for."""
-    if element.kind == "load":
-        neutral_s = np.zeros((element.nodes.size, element.nodes.size), complex)
-        neutral_s[-1, -1] = 1 / (complex(element["rneut"], element["xneut"]) or 1e-6)
-        return neutral_s, np.arange(0)
     if first_held is None:
         return element.admittance_s, np.arange(0)
     held = first_held + np.arange(element.phases)

@@ -97,9 +97,9 @@ def _regulator(
 
     def band(middle: str, width: str, r: str, x: str, z: str) -> Band:
         sensor, per_amp = local, 1 / (control["ctprim"] * _PT_VOLTS)
-        if control["bus"]:
+        if control["bus"]:  # OpenDSS reads only the first phase that the bus is given with
             pairs = _winding_pairs(transformer, winding, _bus_nodes(conductors, control["bus"], transformer.phases))
-            sensor = Sensor(meter.volts(pairs[phases], 1 / (control["remoteptratio"] * _PT_VOLTS)), None, combine)
+            sensor = Sensor(meter.volts(pairs[:1], 1 / (control["remoteptratio"] * _PT_VOLTS)))
         elif control["ldc_z"]:  # by magnitudes alone
             volts, amps = local.of_voltages[[0]], meter.amps(phases[:1], control[z] * per_amp)
             sensor = Sensor(

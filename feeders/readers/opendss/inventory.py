@@ -6,6 +6,8 @@ transformers, loads and switches are numbered as pandapower's own converter numb
 
 from __future__ import annotations
 
+import copy
+import functools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -32,7 +34,8 @@ _IMPEDANCE_MODEL, _CURRENT_MODEL = 2, 5
 def inventory(found: Survey, coordinates: dict[str, tuple[float, float]]) -> pandapowerNet:
     import pandapower as pp
 
-    net = pp.create_empty_network(f_hz=found.frequency_hz)
+    net = copy.deepcopy(_empty_network())
+    net.f_hz = found.frequency_hz
     names = _bus_order(found)
     base_kv, number = _bases_kv(found), {name: k for k, name in enumerate(names)}
     pp.create_buses(net, len(names), [base_kv[name] for name in names], name=names)
@@ -78,6 +81,14 @@ def tapped_winding(transformer: Element, found: Survey) -> int:
 
 def tap_step(transformer: Element, winding: int) -> float:
     return (transformer["maxtap"][winding] - transformer["mintap"][winding]) / max(transformer["numtaps"][winding], 1)
+
+
+@functools.cache
+def _empty_network() -> pandapowerNet:
+    """Copying one is far quicker than making one."""
+    import pandapower as pp
+
+    return pp.create_empty_network()
 
 
 def _bus_order(found: Survey) -> list[str]:

@@ -83,9 +83,18 @@ def _without_permissions(basic: Any) -> Iterator[None]:
             switch(True)
 
 
+def trust(script: Script) -> None:
+    """Take the script as one that OpenDSS survives."""
+    _rehearsed.add(hashlib.sha256(_trial(script)).digest())
+
+
+def _trial(script: Script) -> bytes:
+    return "\n".join((*script.commands, *_TRIAL_SOLVE)).encode()
+
+
 def _rehearse(script: Script, folder: str) -> None:
-    text = "\n".join((*script.commands, *_TRIAL_SOLVE)).encode()
-    if (digest := hashlib.sha256(text).digest()) in _rehearsed:
+    text = _trial(script)
+    if hashlib.sha256(text).digest() in _rehearsed:
         return
     cpu_s = round(_TRIAL_CPU_S + _TRIAL_CPU_S_PER_MB * len(text) / 1e6)
     memory_bytes = round(_TRIAL_MEMORY_BYTES + _TRIAL_MEMORY_PER_BYTE * len(text))
@@ -108,7 +117,7 @@ def _rehearse(script: Script, folder: str) -> None:
     if not survived:
         doing = "on this line; correct its values" if origin else "as it solves; look for an incomplete element"
         raise FeederError(f"{origin}OpenDSS crashes, or runs out of time or memory, {doing}")
-    _rehearsed.add(digest)
+    trust(script)
 
 
 def _in_one_line(message: str) -> str:

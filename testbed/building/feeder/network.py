@@ -41,6 +41,8 @@ def build_feeder(table: FeederTable, inputs: Inputs, prefers_balanced: bool = Fa
     loss_price(table, inputs)  # read now, so that a fault in it is found before the run
     network = _read(table)
     net, model = _modelled(network, table, prefers_balanced)
+    if model == "unbalanced" and table.engine == "pandapower":
+        raise InputError('pandapower solves balanced feeders, and this one is not; set feeder.engine = "fast"')
     inputs.notes += network.notes
     groups, scales = list(network.groups), [np.empty((inputs.clock.reach, 0))]
     if network.profiles is not None:

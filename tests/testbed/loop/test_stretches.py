@@ -4,6 +4,7 @@ import pytest
 
 import testbed
 from microgrids import Battery, Microgrid, Operation, Plan, QPController, Tariff
+from testbed.api.result import as_result
 from testbed.building.study import prepare
 from testbed.errors import InputError
 from testbed.loop import link, loop, recording
@@ -85,7 +86,7 @@ def test_a_loop_goes_on_after_a_result(monkeypatch):
     for step in range(1, 61):
         stepped.advance(step)
         early = stepped.result(lambda *_: None) if step == 25 else early
-    assert_same(whole, stepped.result(lambda *_: None))
+    assert_same(whole, as_result(stepped.result(lambda *_: None)))
     pd.testing.assert_frame_equal(early.microgrids, whole.microgrids.iloc[:125])
 
 
