@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from feeders._jit import _compile, jit
+from feeders._jit import _compile, inlined, jit
 
 F = TypeVar("F", bound=Callable[..., object])
 
-__all__ = ["jit", "jit_sums"]
+__all__ = ["inlined", "jit", "jit_sums"]
 
 
 def jit_sums(function: F) -> F:

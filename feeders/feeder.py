@@ -22,7 +22,6 @@ from feeders.inverter import Inverter
 from feeders.model import balanced, three_phase
 from feeders.model.branches import branch_table
 from feeders.model.circuit import Circuit
-from feeders.model.devices import Device
 from feeders.model.topology import bus_topology, source_buses
 from feeders.readers import Network
 from feeders.readers.opendss import circuit as opendss
@@ -269,12 +268,17 @@ class Feeder:
         self._hold(self.positions(flow).iloc[0])
 
     def _hold(self, positions: pd.Series) -> None:
-        def held(device: Device) -> Device:
-            at = positions.get(device.names[0], device.position)
-            return replace(device, lowest=at, highest=at)
-
-        devices = tuple(held(device) if device.names else device for device in self.circuit.devices)
-        self._take(replace(self.circuit, devices=devices), self.needs_pandapower)
+        if not self.circuit.devices:
+            return
+        circuit, devices = self.circuit, list(self.circuit.devices)
+        variables = np.zeros(len(devices))
+        for number, device in enumerate(devices):
+            if device.names:
+                at = positions.get(device.names[0], device.position)
+                variables[number] = device.variable(at)
+                devices[number] = replace(device, position=at, lowest=at, highest=at)
+        ends = replace(circuit.ends, current=circuit.ends.current.fixed_at(variables))
+        self._take(replace(circuit, devices=tuple(devices), ends=ends), self.needs_pandapower)
 
     def _sites(self, demand: Demand) -> list[tuple[list[tuple[int, int]], Inverter | None]]:
         services = demand.services or [Service()] * len(demand.buses)

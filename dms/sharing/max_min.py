@@ -14,7 +14,7 @@ import heapq
 
 import numpy as np
 
-from dms._jit import jit, jit_sums
+from dms._jit import inlined, jit, jit_sums
 from dms.cuts import Cuts
 
 _BYSTANDER_SHARE = 0.05  # of a cut's room, unless an even level would give them more
@@ -25,7 +25,8 @@ _SETTLED = 1e-7  # of a cut's room, in its own unit
 
 def max_min(cuts: Cuts, cap_kw: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """The boxes (steps, 2n) in which ``box / weight`` is max-min fair, up to `cap_kw`."""
-    weight = np.ascontiguousarray(np.broadcast_to(weight, cap_kw.shape))
+    weight = np.array(np.broadcast_to(weight, cap_kw.shape), dtype=float, order="C")
+    cap_kw = np.ascontiguousarray(np.where(weight > 0, cap_kw, 0.0))
     return _share_steps(cuts.starts(len(cap_kw)), cuts.use, cuts.room, cuts.touch, cap_kw, weight)
 
 
@@ -36,7 +37,7 @@ def _share_steps(
     box = np.zeros(cap.shape)
     for t in range(len(cap)):
         rows = slice(starts[t], starts[t + 1])
-        _share(use[rows], room[rows], touch[rows], np.where(weight[t] > 0, cap[t], 0.0), weight[t], box[t])
+        _share(use[rows], room[rows], touch[rows], cap[t], weight[t], box[t])
     return box
 
 
@@ -52,9 +53,9 @@ def _share(
     for k in range(cuts):
         by_import, by_export = _largest(use[k, :half]), _largest(use[k, half:])
         threshold, same = touch[k] * max(by_import, by_export), half * (by_export > by_import)
-        pools[k, 0, :] = 0.0, 2.0 * half, threshold, np.inf
-        pools[k, 1, :] = float(same), float(same + half), 0.0, threshold
-        pools[k, 2, :] = float(half - same), float(2 * half - same), 0.0, threshold
+        _define(pools[k, 0], 0, 2 * half, threshold, np.inf)
+        _define(pools[k, 1], same, same + half, 0.0, threshold)
+        _define(pools[k, 2], half - same, 2 * half - same, 0.0, threshold)
         for p in range(3):
             _, rate[p], taken[p] = _measure(use[k], pools[k, p], 0.0, weight, cap)
         if rate[1] > 0:
@@ -66,20 +67,26 @@ def _share(
                 earliest[k, p] = pool_room[k, p] / rate[p] if room[k] > 0 else 0.0
 
     for _ in range(_PASSES):
-        box[:] = cap
+        for j in range(len(box)):  # assigning a whole array would take Numba seconds to compile
+            box[j] = cap[j]
         filled = _fill(use, pools, pool_room, earliest, weight, box)
         settled = True
         for k in range(cuts):
             for p in range(3):
                 taken[p] = _measure(use[k], pools[k, p], 0.0, weight, box)[2]
-            left = room[k] - taken.sum()
-            settled &= left >= -_SETTLED and not (left > _SETTLED and filled[k].any())
+            left = room[k] - taken[0] - taken[1] - taken[2]
+            settled &= left >= -_SETTLED and not (left > _SETTLED and (filled[k, 0] or filled[k, 1] or filled[k, 2]))
             _split(room[k], even_share[k], taken, pool_room[k])
         if settled:
             return
 
 
-@jit
+@inlined
+def _define(pool: np.ndarray, first: int, stop: int, least_use: float, most_use: float) -> None:
+    pool[0], pool[1], pool[2], pool[3] = first, stop, least_use, most_use
+
+
+@inlined
 def _split(room: float, even_share: float, taken: np.ndarray, pool_room: np.ndarray) -> None:
     """A pool may have its reserve, or what the others leave."""
     counter = min(taken[2], _COUNTER_SHARE * room)

@@ -185,7 +185,8 @@ class FastEngine:
     @cached_property
     def _iterates(self) -> bool:
         """Whether the fixed point suits this circuit."""
-        if self.system.controlled or self._prepared.factors is None:
+        moving = any(device.lowest < device.highest or not device.names for device in self._devices)
+        if moving or self.system.inverters or self._prepared.factors is None:
             return False
         if self._circuit.balanced:
             return True

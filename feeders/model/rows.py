@@ -46,6 +46,11 @@ class Rows:
     def __getitem__(self, rows: np.ndarray | list[int]) -> Rows:
         return Rows(*(matrix[rows] for matrix in self.matrices))
 
+    def fixed_at(self, variables: np.ndarray) -> Rows:
+        """These rows with each device held at its variable."""
+        held = sp.kron(variables[:, None], sp.eye_array(self.fixed.shape[1]), format="csr")
+        return Rows.of(self.fixed + self.linear @ held + self.quadratic @ held.power(2), len(variables))
+
     def mixed(self, weights: sp.sparray) -> Rows:
         """New rows that are weighted sums of these."""
         return Rows(*(sp.csr_array(weights @ matrix) for matrix in self.matrices))

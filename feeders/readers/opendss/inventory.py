@@ -141,8 +141,8 @@ def _series_ohm(element: Element) -> complex:
 
 
 def _rating_ka(element: Element) -> float:
-    stated = element.kind == "line" or "normamps" in element.stated
-    return element["normamps"] / 1000 if stated and element["normamps"] > 0 else UNRATED_KA
+    amps = element.keys.get("normamps", 0.0)
+    return amps / 1000 if amps > 0 else UNRATED_KA
 
 
 def _create(creator: Callable[..., Any], net: pandapowerNet, rows: list[dict[str, Any]]) -> None:

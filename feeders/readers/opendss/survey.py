@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,6 +19,9 @@ TRANSFORMERS = ("transformer", "autotrans")
 CONVERTING = ("load", "generator", "pvsystem", "storage")
 _WIRED = (*PASSIVE, *CONVERTING, "vsource", "isource")
 _LINE_DATA = ("linecode", "linegeometry", "wiredata", "cndata", "tsdata")
+# Writing out all their properties is slow for lines, and reads unset memory for capacitors and reactors.
+_READ_SINGLY = ("line", "capacitor", "reactor", *_LINE_DATA)
+_NOT_A_NUMBER = re.compile(r"(?<=[:,\[])\s*[-+]?(nan|inf)\s*(?=[,\]}])", re.IGNORECASE)
 _KM_PER_UNIT = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
 _TOLERANCES = (1e-9, 1e-7, 1e-6)
 _CONTROLS_OFF = -1
@@ -163,13 +167,16 @@ def _admittance(dss: Any) -> np.ndarray:
     return values.reshape(round(len(values) ** 0.5), -1).T  # OpenDSS stores it by columns
 
 
+def _parsed(text: str) -> list[dict[str, Any]]:
+    return json.loads(_NOT_A_NUMBER.sub("NaN", text), strict=False)
+
+
 def _described(dss: Any, kind: str) -> dict[str, Element]:
     dss.Circuit.SetActiveClass(kind)
     if not dss.ActiveClass.Count():
         return {}
-    stated = json.loads(dss.ActiveClass.ToJSON(0), strict=False)
-    # All the properties of thousands of lines would be slow to write out, and `_add_line` reads those that we need.
-    every = stated if kind in ("line", *_LINE_DATA) else json.loads(dss.ActiveClass.ToJSON(1), strict=False)
+    stated = _parsed(dss.ActiveClass.ToJSON(0))
+    every = stated if kind in _READ_SINGLY else _parsed(dss.ActiveClass.ToJSON(1))
     elements = [
         Element(
             kind, keys["Name"].lower(), {k.lower(): v for k, v in keys.items()}, frozenset(k.lower() for k in given)
@@ -198,6 +205,10 @@ def _elements(dss: Any) -> dict[str, Element]:
             _add_line(dss, element, described)
         elif kind in TRANSFORMERS:
             _add_windings(dss, element)
+        elif kind == "capacitor":
+            value = dss.Properties.Value
+            element.keys.update(kv=float(value("kv")), conn=value("conn"))
+            element.keys.update({key: list(map(float, value(key).strip("[]").split())) for key in ("kvar", "states")})
         elif kind == "pvsystem" and element.enabled:
             dss.PVsystems.Name(name)
             element.keys.update(kw=dss.PVsystems.kW(), kvar=dss.PVsystems.kvar())

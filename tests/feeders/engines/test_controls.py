@@ -28,9 +28,9 @@ SCRIPTS = {
     "cogeneration": REGULATED.format("cogen=y revvreg=118 revband=3 revr=1 revx=1 revthreshold=50"),
     "bidirectional": REGULATED.format("reversible=y revvreg=121 revthreshold=50"),
     "highest phase": GANGED.format("ptphase=max"),
-    "remote bus": GANGED.format("bus=c ptphase=3"),
+    "remote bus": GANGED.format("bus=c.3"),
     "capacitor by voltage": REGULATED.format("") + CAPACITOR.format(600, "terminal=2 type=voltage on=118 off=122"),
-    "capacitor by kvar": REGULATED.format("") + CAPACITOR.format("900 numsteps=2", "type=kvar on=250 off=-150"),
+    "capacitor by kvar": REGULATED.format("") + CAPACITOR.format("600 numsteps=2", "type=kvar on=250 off=-150"),
     "capacitor by current": REGULATED.format("") + CAPACITOR.format(600, "type=current ctratio=1 on=120 off=60"),
 }
 SCALES = 0.8 + 0.6 * np.sin(np.arange(40) / 3)

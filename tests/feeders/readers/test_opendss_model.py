@@ -207,7 +207,8 @@ def test_sensitivities_agree_with_finite_differences_of_opendss():
 
     def state(p_kw, q_kvar):
         phasors = referee.solve(1.0, 2 + p_kw, q_kvar).phasors()
-        return np.array([abs(phasors["c.1"] - phasors["c.4"]), referee.amps("line.lv").max() / 1.5])
+        furthest_pu = max((abs(phasors[f"c.{p}"] - phasors["c.4"]) for p in (1, 2, 3)), key=lambda v: abs(v - 1))
+        return np.array([furthest_pu, referee.amps("line.lv").max() / 1.5])
 
     for site, nudge in enumerate(0.05 * np.eye(2)):
         per_kw, per_kvar = (
