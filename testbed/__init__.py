@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from testbed.studies.compare import compare
     from testbed.studies.findings import Findings
     from testbed.studies.hosting import hosting
+    from testbed.studies.reconfiguration.outages import outages
+    from testbed.studies.reconfiguration.switching import switching
     from testbed.studies.sweep.study import sweep
 
 # Loaded on first use, so that the command line starts without the numerical libraries.
@@ -33,6 +35,8 @@ _HOMES = {
     "Findings": "studies.findings",
     "compare": "studies.compare",
     "hosting": "studies.hosting",
+    "outages": "studies.reconfiguration.outages",
+    "switching": "studies.reconfiguration.switching",
     "sweep": "studies.sweep.study",
 }
 
@@ -47,8 +51,10 @@ __all__ = [
     "hosting",
     "load_result",
     "load_scenario",
+    "outages",
     "run",
     "sweep",
+    "switching",
 ]
 
 

@@ -12,7 +12,20 @@ from importlib import import_module
 
 from testbed.errors import InputError
 
-_COMMANDS = ("run", "check", "init", "examples", "compare", "hosting", "sweep", "report", "export", "site")
+_COMMANDS = (
+    "run",
+    "check",
+    "init",
+    "examples",
+    "compare",
+    "hosting",
+    "outages",
+    "switching",
+    "sweep",
+    "report",
+    "export",
+    "site",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

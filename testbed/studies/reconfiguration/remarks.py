@@ -1,0 +1,65 @@
+"""What both studies say about the network that they were given."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+from feeders.demand import POWER_COLUMNS
+from feeders.readers.opendss.circuit import ORIGIN
+from testbed.errors import listed
+from testbed.results.data import OUT_OF_BAND_PU
+from testbed.studies.reconfiguration.today import Today
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def about_ties(today: Today) -> list[str]:
+    """That there are none, or that some lead nowhere."""
+    links, words = today.links, []
+    if not (~links.present & links.may_switch).any():
+        words.append("The network has no tie to close: no open switch, and no line out of service, that may be used.")
+    if dummies := _dummy_ties(today):
+        words.append(
+            f"These look like normally open ties, but each is closed and ends on a bus with nothing else on it: "
+            f"{listed(dummies, 6)}. The file does not say where they lead, so they are not used. To use one, connect "
+            "it to its real bus in the network's file, and open it."
+        )
+    return words
+
+
+def about_limits(today: Today) -> list[str]:
+    """What the limits are, where they are not simply the scenario's."""
+    allowance, study, words, broken = today.allowance, today.study, [], []
+    for past_pu, side in ((allowance.low_pu, "below"), (allowance.high_pu, "above")):
+        broken += [f"{pu:.4f} pu {side} the band at {kv:.4g} kV" for kv, pu in past_pu.items() if pu > OUT_OF_BAND_PU]
+    if overloaded := int((allowance.overload > OUT_OF_BAND_PU).sum()):
+        broken.append(
+            f"{counted(overloaded, 'branch', 'branches')} overloaded, by up to {allowance.overload.max():.1%}"
+        )
+    if broken:
+        words.append(
+            f"Today's network already breaks its limits: {'; '.join(broken)}. Switching may go as far past the band "
+            "at the same nominal voltage, and as far past the same branch's rating, but no further."
+        )
+    if not study.feeder.branches.rated.any():
+        words.append("No line or transformer has a rating, so only voltage limits the switching.")
+    if unsolved := study.clock.steps - len(today.steps):
+        words.append(f"Today's network has no power flow in {counted(unsolved, 'step')}, where no limit is checked.")
+    return words
+
+
+def _dummy_ties(today: Today) -> list[str]:
+    """Some files draw an open tie as a closed switch to a bus of its own, such as "300_open"."""
+    net = today.study.feeder.net
+    uses = Counter(bus for link in today.links for bus in (link.from_bus, link.to_bus))
+    uses.update(bus for table in (*POWER_COLUMNS, "shunt", "ext_grid") for bus in net[table].bus)
+    uses.update(today.demand.buses)
+    return [
+        link.label
+        for link in today.links
+        for bus in (link.from_bus, link.to_bus)
+        if link.closed and uses[bus] == 1
+        if "open" in str(net.bus.name[bus]).lower() or (link.table == "switch" and ORIGIN in net)
+    ]

@@ -1,0 +1,197 @@
+"""The radial configuration with the least losses, and the switching that leads to it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from testbed.api.running import Progress, run
+from testbed.building.study import prepare
+from testbed.fields import Table
+from testbed.loop.cut_off import cut_off_kw
+from testbed.report.verdict import amount
+from testbed.scenario import ScenarioLike, load_scenario
+from testbed.studies.findings import Findings
+from testbed.studies.parallel import Pool
+from testbed.studies.reconfiguration.exchange import Search, in_order, openable_on_loops
+from testbed.studies.reconfiguration.links import Change, Links
+from testbed.studies.reconfiguration.remarks import about_limits, about_ties, counted
+from testbed.studies.reconfiguration.settings import overrides, set_arguments
+from testbed.studies.reconfiguration.today import Today
+from testbed.studies.reconfiguration.trials import Trial
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_HARDEST_STEPS, _TYPICAL_STEPS = 6, 24  # on which the search ranks configurations
+_LOSS_DIGITS = 6  # a smaller difference is not worth a switching
+_CAPTIONS = {
+    "configurations": "Today's configuration and the best that the search found, in order of merit. Each is solved in "
+    "full at every step. One that cuts off load, has a loop or goes further out of limits than today comes last.",
+    "steps": "From today's configuration to the best. Each loop is closed before it is opened, so no load is cut off; "
+    "the currents in those loops, and the states on the way, are not checked.",
+}
+_HEADINGS = {
+    "steps": "Switching steps",
+    "open": "Open branches",
+    "saving_kwh": "Saving (kWh)",
+    "operations": "Switching steps",
+    "broken": "Limits broken",
+    "set": "To reproduce",
+}
+
+
+def switching(
+    scenario: ScenarioLike,
+    *,
+    switches_only: bool = False,
+    locked: Sequence[int | str] = (),
+    jobs: int | None = None,
+    scheduler: Any = None,
+    progress: Progress | None = None,
+) -> Findings:
+    """Search for the one radial configuration that loses least over the whole study, within limits.
+
+    The parameters are as for `outages`.
+    """
+    with Pool(jobs, scheduler, progress) as pool:
+        study = prepare(load_scenario(scenario))
+        links = Links(study.feeder, switches_only, locked)
+        today = Today(study, links, pool.progress)
+        search = _search(today)
+        cuts_off_load = bool(cut_off_kw(study.feeder, today.demand).any())
+        picks = search.run(cuts_off_load, lambda count: pool.progress("searching", count, 0))
+        solve = partial(today.bench.trial, steps=today.steps, allowance=today.allowance)
+        trials = pool.map(solve, list(dict.fromkeys([Change(), *picks])), "configurations")
+
+    present, ranked = trials[0], sorted(trials, key=partial(_merit, links))
+    best = ranked[0] if _is_usable(links, ranked[0]) else None
+    tables = {"configurations": _configurations(today, ranked, present, best), "steps": _steps(links, best)}
+    answer = [
+        *_answer(today, present, best),
+        f"This is a search, and no proof that none is better: {counted(len(search.found), 'radial configuration')} "
+        f"estimated, and {len(trials):,} solved in full.",
+        *about_ties(today),
+        *about_limits(today),
+        *_about_sites(today, best, pool.progress),
+    ]
+    draw = partial(_figures, today, best.change if best else Change())
+    return Findings(f"{study.scenario.name}: switching", answer, tables, _CAPTIONS, draw, headings=_HEADINGS)
+
+
+def _search(today: Today) -> Search:
+    """Limits are judged on the hardest steps too. Losses are those of the middles of equal bands of demand."""
+    bands = np.array_split(today.by_demand, min(_TYPICAL_STEPS, len(today.steps)))
+    shares = dict.fromkeys(today.hardest[:_HARDEST_STEPS], 0.0)
+    shares |= {band[len(band) // 2]: len(band) / len(today.steps) for band in bands}
+    estimate = today.estimate(today.demand[np.array(list(shares))])
+    return Search(estimate, np.array(list(shares.values())), today.allowance)
+
+
+def _is_radial(links: Links, trial: Trial) -> bool:
+    return not openable_on_loops(links, links.after(trial.change))
+
+
+def _is_usable(links: Links, trial: Trial) -> bool:
+    return trial.supplies_all and trial.holds() and _is_radial(links, trial)
+
+
+def _merit(links: Links, trial: Trial) -> tuple[Any, ...]:
+    loss_kwh = np.inf if trial.failure else float(f"{trial.loss_kwh:.{_LOSS_DIGITS}g}")
+    return not _is_usable(links, trial), not trial.within_limits, loss_kwh, len(trial.change.close)
+
+
+def _configurations(today: Today, ranked: list[Trial], present: Trial, best: Trial | None) -> pd.DataFrame:
+    links, hours = today.links, today.study.clock.step_hours
+    rows = [
+        {
+            "configuration": "today" if trial is present else "best" if trial is best else f"option {rank}",
+            "open": links.labels(np.flatnonzero(~links.after(trial.change))),
+            "loss_kwh": trial.loss_kwh,
+            "v_min_pu": trial.v_min_pu,
+            "v_max_pu": trial.v_max_pu,
+            "loading_max_pct": trial.loading_max_pct,
+            "saving_kwh": present.loss_kwh - trial.loss_kwh if present.supplies_all and trial.supplies_all else np.nan,
+            "operations": len(trial.change.close) + len(trial.change.open),
+            "unserved_kwh": hours * trial.cut_off_kw.sum(),
+            "radial": _is_radial(links, trial),
+            "within_limits": trial.within_limits and today.is_solved,
+            "worse_than_today": not trial.holds(),
+            "broken": trial.failure or trial.broken,
+            "set": set_arguments(overrides(today.study.scenario, links, trial.change)),
+        }
+        for rank, trial in enumerate(ranked, 1)
+    ]
+    return pd.DataFrame(rows).set_index("configuration")
+
+
+def _steps(links: Links, best: Trial | None) -> pd.DataFrame:
+    rows = [
+        ("close" if closes else "open", links[position].label, links[position].has_switch)
+        for position, closes in (in_order(links, best.change) if best else ())
+    ]
+    return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="step"), ["action", "branch", "has_switch"])
+
+
+def _answer(today: Today, present: Trial, best: Trial | None) -> list[str]:
+    links, clock = today.links, today.study.clock
+    period = f"over the study's {amount(len(today.steps) * clock.step_hours)} h"
+    cut_off = [f"Today up to {amount(present.cut_off_kw.max())} kW is cut off."] * (not present.supplies_all)
+    if best is None:
+        return ["No radial configuration was found that supplies all load and keeps to the limits.", *cut_off]
+    if best is present:
+        answer = [
+            f"Keep today's configuration: no better one was found. It loses {amount(best.loss_kwh)} kWh {period}."
+        ]
+    else:
+        saving_kwh, change = present.loss_kwh - best.loss_kwh, best.change
+        lead = f"The best radial configuration found loses {amount(best.loss_kwh)} kWh {period}"
+        if not present.supplies_all:
+            lead += ", and supplies all load."
+        else:
+            share = abs(saving_kwh) / (present.loss_kwh or np.nan)
+            lead += f": {amount(abs(saving_kwh))} kWh ({share:.1%}) {'less' if saving_kwh >= 0 else 'more'} than today."
+        actions = [
+            f"{verb} {links.labels(own)}." for verb, own in (("Close", change.close), ("Open", change.open)) if own
+        ]
+        answer = [lead, *cut_off, " ".join(actions)]
+        if not _is_radial(links, present):
+            answer.append("Today's configuration has loops, so it is not among the choices.")
+        elif present.broken and best.within_limits:
+            answer.append(f"Today's configuration is out of limits: {present.broken}.")
+    voltages = f"Its voltage runs from {best.v_min_pu:.4f} to {best.v_max_pu:.4f} pu"
+    if best.within_limits:
+        return [*answer, f"{voltages}, and it is within limits at every step that is solved."]
+    return [
+        *answer,
+        f"{voltages}. None found is within limits: this one has {best.broken}.",
+    ]
+
+
+def _about_sites(today: Today, best: Trial | None, progress: Progress) -> list[str]:
+    """The DMS would set other limits on another network, so the best is also run with them."""
+    scenario = today.study.scenario
+    if not scenario.microgrid:
+        return []
+    words = "The sites keep today's exchange in every configuration."
+    holds_state = any(site.external or not isinstance(site.control, Table) for site in scenario.microgrid)
+    holds_state |= not isinstance(scenario.dms.policy, str)
+    if best is None or best.change == Change() or scenario.dms.policy == "none" or holds_state:
+        return [words]
+    again = run(scenario, overrides(scenario, today.links, best.change), progress=progress).summary
+    now_kwh, then_kwh = (sum(s["curtailed_kwh"] for s in own["microgrids"].values()) for own in (today.summary, again))
+    return [
+        f"{words} Run with its own DMS limits, the best loses {amount(again['loss_kwh'])} kWh and is out of limits in "
+        f"{counted(again['violation_steps'], 'step')}; the sites curtail {amount(then_kwh)} kWh, against "
+        f"{amount(now_kwh)} kWh today."
+    ]
+
+
+def _figures(today: Today, change: Change) -> dict[str, Figure]:
+    from testbed.studies.reconfiguration.figures import switching_diagram
+
+    return switching_diagram(today.links, change)

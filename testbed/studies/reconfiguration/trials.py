@@ -1,0 +1,234 @@
+"""The full power flow of a changed network, judged against its limits."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from feeders import Demand, Feeder, FeederError, PowerFlow, Service
+from testbed.building.feeder.bounds import build_bounds
+from testbed.building.inputs import Inputs
+from testbed.building.study import Study
+from testbed.errors import Faults
+from testbed.loop.cut_off import cut_off_kw
+from testbed.results.data import OUT_OF_BAND_PU
+from testbed.studies.reconfiguration.links import Change, Links
+
+_CHUNK_VALUES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """How far past its bounds the network already goes today, which a change may match.
+
+    `low_pu` and `high_pu` are by nominal voltage, the worst of any bus. `overload` is by branch, a share of its rating.
+    """
+
+    low_pu: pd.Series
+    high_pu: pd.Series
+    overload: pd.Series
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What the power flows of one change showed.
+
+    Attributes
+    ----------
+    failure
+        Why the change could not be solved at every step, if so.
+    excess : (3,)
+        The furthest that a voltage goes below its band, and above it, and a branch above its rating, beyond the
+        `Allowance`: in pu, and as a share of the rating. Nothing is beyond it where all are at most 0.
+    broken
+        The bounds that break, allowance or not, in words.
+    cut_off_kw : (steps,)
+        The feeder's own load that no source reaches, at every step of the study.
+    islands
+        The sites that no source reaches.
+    export_cut_steps
+        The steps at which the sites' exports had to be cut.
+    """
+
+    change: Change
+    failure: str = ""
+    excess: np.ndarray = field(default_factory=lambda: np.full(3, np.inf))
+    broken: str = ""
+    loss_kwh: float = np.nan
+    v_min_pu: float = np.nan
+    v_max_pu: float = np.nan
+    loading_max_pct: float = np.nan
+    cut_off_kw: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    islands: tuple[int, ...] = ()
+    export_cut_steps: int = 0
+
+    def holds(self, allowed: np.ndarray | float = 0.0) -> bool:
+        return not self.failure and bool((self.excess <= allowed + OUT_OF_BAND_PU).all())
+
+    @property
+    def supplies_all(self) -> bool:
+        return not (self.cut_off_kw.any() or self.islands)
+
+    @property
+    def within_limits(self) -> bool:
+        return self.supplies_all and not (self.failure or self.broken)
+
+
+class Extremes:
+    """Each judged voltage's lowest and highest, and each branch's peak, with the steps at which they fall."""
+
+    def __init__(self, feeder: Feeder) -> None:
+        self._split = np.cumsum([len(feeder.judged)] * 2)
+        self._peaks = np.full(self._split[-1] + len(feeder.branches), -np.inf)
+        self._steps = np.full(len(self._peaks), -1)
+
+    def add(self, flow: PowerFlow, steps: np.ndarray) -> None:
+        values = np.nan_to_num(np.hstack([-flow.judged_pu, flow.judged_pu, flow.loading_pct]), nan=-np.inf)
+        higher = values.max(axis=0) > self._peaks
+        self._peaks[higher], self._steps[higher] = values.max(axis=0)[higher], steps[values.argmax(axis=0)][higher]
+
+    def values(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The lowest and highest voltages, and the loadings in percent, which are -inf where there is no rating."""
+        low, high, loading = np.split(self._peaks, self._split)
+        return -low, high, loading
+
+    def hardest_steps(self) -> list[int]:
+        """The steps of the three overall extremes, and then the others by how many quantities peak at them."""
+        parts = zip(np.split(self._peaks, self._split), np.split(self._steps, self._split), strict=True)
+        overall = [steps[peaks.argmax()] for peaks, steps in parts if len(peaks)]
+        return [int(step) for step in (*overall, *pd.Series(self._steps).value_counts().index) if step >= 0]
+
+
+class Bench:
+    """Solves changes to a study's feeder, with the sites' exchange as in `demand`. It can travel to a worker."""
+
+    def __init__(self, study: Study, links: Links, demand: Demand) -> None:
+        self.links, self.demand, self.net = links, demand, study.feeder.net
+        self._table, self._clock = study.scenario.feeder, study.clock
+        self._feeder = bare = study.bare_feeder
+        self._recipe = bare.net, bare.groups, bare.model, bare.controls
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_feeder"}  # its factors do not pickle
+
+    @cached_property
+    def _feeder(self) -> Feeder:
+        net, groups, model, controls = self._recipe
+        return Feeder(net, groups, model=model, controls=controls)
+
+    def flows(self, feeder: Feeder, demand: Demand, steps: np.ndarray) -> Iterator[tuple[np.ndarray, PowerFlow]]:
+        """The flows at `steps`, a few at a time. Taps carry their state along."""
+        start, chunk = None, max(_CHUNK_VALUES // len(feeder.judged), 1)
+        for first in range(0, len(steps), chunk):
+            flow = feeder.solve(demand[steps[first : first + chunk]], self._table.engine, start=start)
+            start = flow.settings[-1]
+            yield steps[first : first + chunk], flow
+
+    def bands(self, feeder: Feeder) -> tuple[np.ndarray, np.ndarray]:
+        bounds = build_bounds(feeder, self._table, Inputs(self._clock, Faults("")))
+        return bounds.v_min_pu, bounds.v_max_pu
+
+    def allowance(self, feeder: Feeder, extremes: Extremes) -> Allowance:
+        (floor, ceiling), (low, high, loading) = self.bands(feeder), extremes.values()
+        past = pd.DataFrame({"low": floor - low, "high": high - ceiling}).clip(lower=0)
+        by_level = past.groupby(self.net.bus.vn_kv[feeder.judged].to_numpy()).max()
+        return Allowance(by_level.low, by_level.high, pd.Series(loading / 100 - 1, feeder.branches.index).clip(lower=0))
+
+    def trial(
+        self, change: Change, steps: np.ndarray, allowance: Allowance, firm_export_kw: np.ndarray | None = None
+    ) -> Trial:
+        """Solve a change at `steps`. With `firm_export_kw`, exports are cut to that wherever it mends a step."""
+        try:
+            feeder = self._feeder.with_tables(self.links.changed(self.net, change))
+        except FeederError as error:
+            return Trial(change, failure=str(error))
+        sites = [site for site in range(len(self.demand.buses)) if self._reaches(feeder, site)]
+        islands = tuple(sorted(set(range(len(self.demand.buses))) - set(sites)))
+        demand, judge = _of_sites(self.demand, sites), _Judge(feeder, *self.bands(feeder), allowance)
+
+        extremes, loss_kw, unsolved, cut_steps = Extremes(feeder), 0.0, 0, 0
+        for part, flow in self.flows(feeder, demand, steps):
+            if firm_export_kw is not None:
+                cut_steps += _cut_exports(feeder, demand[part], flow, judge, firm_export_kw[sites])
+            extremes.add(flow, part)
+            loss_kw, unsolved = loss_kw + flow.loss_kw.sum(), unsolved + int((~flow.converged).sum())
+
+        lost = Trial(change, cut_off_kw=cut_off_kw(feeder, self.demand), islands=islands)
+        if unsolved:
+            return replace(lost, failure=f"no power flow in {unsolved:,} of {len(steps):,} steps")
+        low, high, loading = extremes.values()
+        return replace(
+            lost,
+            excess=judge.excess(low, high, loading),
+            broken=self._broken(feeder, judge, extremes),
+            loss_kwh=round(loss_kw * self._clock.step_hours, 9) + 0.0,
+            v_min_pu=low.min(),
+            v_max_pu=high.max(),
+            loading_max_pct=loading.max() if np.isfinite(loading).any() else np.nan,
+            export_cut_steps=cut_steps,
+        )
+
+    def _reaches(self, feeder: Feeder, site: int) -> bool:
+        try:
+            feeder.pairs_of(self.demand.buses[site], self.demand.services[site] if self.demand.services else Service())
+        except FeederError:  # its bus, or its phase, is dead
+            return False
+        return True
+
+    def _broken(self, feeder: Feeder, judge: _Judge, extremes: Extremes) -> str:
+        (low, high, loading), words = extremes.values(), []
+        for values, past_pu in ((low, judge.floor_pu - low), (high, high - judge.ceiling_pu)):
+            if past_pu[worst := past_pu.argmax()] > OUT_OF_BAND_PU:
+                words.append(f"{feeder.bus_name(feeder.judged.iloc[worst])} at {values[worst]:.4f} pu")
+        if loading.max(initial=0) / 100 > 1 + OUT_OF_BAND_PU:
+            branch = feeder.branches.iloc[loading.argmax()]
+            own = (link for link in self.links if link.table == branch.table and branch.element in link.elements)
+            words.append(f"{next((link.label for link in own), branch.name)} at {loading.max():.1f}%")
+        return "; ".join(words)
+
+
+class _Judge:
+    """One feeder's bounds, with and without the allowance."""
+
+    def __init__(self, feeder: Feeder, floor_pu: np.ndarray, ceiling_pu: np.ndarray, allowance: Allowance) -> None:
+        self.floor_pu, self.ceiling_pu = floor_pu, ceiling_pu
+        levels_kv = feeder.net.bus.vn_kv[feeder.judged].to_numpy()
+        self._lowest_pu = floor_pu - allowance.low_pu.reindex(levels_kv, fill_value=0.0).to_numpy()
+        self._highest_pu = ceiling_pu + allowance.high_pu.reindex(levels_kv, fill_value=0.0).to_numpy()
+        self._most = 1 + allowance.overload.reindex(feeder.branches.index, fill_value=0.0).to_numpy()
+
+    def excess(self, low_pu: np.ndarray, high_pu: np.ndarray, loading_pct: np.ndarray) -> np.ndarray:
+        """As `Trial.excess`, along the last axis."""
+        parts = self._lowest_pu - low_pu, high_pu - self._highest_pu, loading_pct / 100 - self._most
+        return np.array([np.fmax.reduce(part, axis=-1, initial=-1.0) for part in parts])
+
+    def holds(self, flow: PowerFlow) -> np.ndarray:
+        excess = self.excess(flow.judged_pu, flow.judged_pu, flow.loading_pct)
+        return flow.converged & (excess <= OUT_OF_BAND_PU).all(axis=0)
+
+
+def _cut_exports(feeder: Feeder, demand: Demand, flow: PowerFlow, judge: _Judge, firm_export_kw: np.ndarray) -> int:
+    """Amend `flow` at the steps that are mended by cutting the exports, and count them."""
+    rows = np.flatnonzero(~judge.holds(flow) & (demand.p_kw < -firm_export_kw).any(axis=1))
+    if not len(rows):
+        return 0
+    cut = feeder.solve(with_exports_cut(demand[rows], firm_export_kw), start=np.nan_to_num(flow.settings[rows]))
+    mended = judge.holds(cut)
+    flow.overwrite(rows[mended], cut[mended])
+    return int(mended.sum())
+
+
+def with_exports_cut(demand: Demand, firm_export_kw: np.ndarray) -> Demand:
+    return demand.with_p_kw(np.maximum(demand.p_kw, -firm_export_kw))
+
+
+def _of_sites(demand: Demand, sites: Sequence[int]) -> Demand:
+    by_site: dict[str, Any] = {name: getattr(demand, name) for name in ("p_kw", "q_kvar", "inverter_share")}
+    kept = {name: values[:, sites] for name, values in by_site.items() if values is not None}
+    services = tuple(demand.services[site] for site in sites) if demand.services and sites else None
+    return replace(demand, buses=tuple(demand.buses[site] for site in sites), services=services, **kept)

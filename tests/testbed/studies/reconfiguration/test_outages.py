@@ -1,0 +1,102 @@
+import pickle
+
+import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
+import pytest
+
+import testbed
+from feeders.builtin import ieee33
+from testbed.studies import parallel
+from testbed.studies.reconfiguration import outages as module
+from tests.brute_force import BruteForce, line_numbers
+from tests.scenarios import scenario
+
+PEAK = scenario(steps=1, v_min_pu=0.9)
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return testbed.outages(PEAK, branches=[1, "2", "7-6", "line 18", 25], jobs=1)
+
+
+@pytest.mark.parametrize(  # by runpp, at nominal load
+    ("line", "cut_off_kw", "tie", "v_min_pu", "loss_kw"),
+    [(6, 1075, 35, 0.92631, 168.203), (18, 360, 33, 0.90266, 249.977), (25, 920, 37, 0.92937, 183.266)],
+)
+def test_one_tie_restores_everything(reference, line, cut_off_kw, tie, v_min_pu, loss_kw):
+    row = reference.table.filter(like=f"line {line} ", axis=0).iloc[0]
+    assert (line_numbers(row.close), row.open, row.unserved_kwh, row.within_limits) == ({tie}, "", 0, True)
+    assert (row.cut_off_kw, row.loss_kwh) == pytest.approx((cut_off_kw, loss_kw), abs=1e-3)
+    assert row.v_min_pu == pytest.approx(v_min_pu, abs=1e-5)
+
+
+def test_the_head_of_the_feeder_is_restored_in_part_or_not_at_all(reference):
+    first, second = reference.table.iloc[0], reference.table.iloc[1]
+    assert (
+        list(reference.table.reset_index())[:7] == "branch from_bus to_bus cut_off_kw close open unserved_kwh".split()
+    )
+    assert (first.from_bus, first.to_bus, first.close, first.within_limits) == (1, 2, "", False)
+    assert (first.cut_off_kw, first.unserved_kwh, second.cut_off_kw) == pytest.approx((3715, 3715, 3255))
+
+    net = ieee33()
+    net.line.loc[sorted(line_numbers(second.close)), "in_service"] = True
+    net.line.loc[[2, *line_numbers(second.open)], "in_service"] = False
+    pp.runpp(net, numba=False)
+    assert second.unserved_kwh == pytest.approx(3715 - 1000 * net.res_load.p_mw.sum())
+    assert second.v_min_pu == pytest.approx(net.res_bus.vm_pu.min())
+    assert 0 < second.unserved_kwh < 3255 and second.v_min_pu >= 0.9 and not second.within_limits
+    assert "all of it in 3, part of it in 1, none of it in 1" in reference.answer[0]
+    assert len(reference.draw()) == 1
+
+
+def test_it_agrees_with_brute_force_where_ratings_bind():
+    net = pn.create_cigre_network_mv()
+    net.trafo["df"] = 1.1
+    table = testbed.outages(scenario(steps=1, source=net, v_min_pu=0.92), branches=[2, 9], jobs=1).table
+    referee = BruteForce(net)
+    for label, row in table.iterrows():
+        (failed,) = line_numbers(label)
+        opened = referee.ties - line_numbers(row.close) | {failed} | line_numbers(row.open)
+        assert row.cut_off_kw == pytest.approx(referee.cut_off_kw(referee.ties | {failed}))
+        assert row.unserved_kwh == pytest.approx(referee.least_unserved_kw(failed, 0.92, openings=2), abs=1e-6)
+        assert (row.loss_kwh, row.v_min_pu, row.loading_max_pct) == pytest.approx(referee.solve(opened), rel=1e-5)
+
+
+def test_a_bound_that_is_broken_already_may_be_matched_but_not_passed():
+    found = testbed.outages(scenario(steps=1), branches=[6, 18], locked=[35], jobs=1)
+    lateral, main = found.table.loc["line 18 (2-19)"], found.table.loc["line 6 (6-7)"]
+    assert (main.close, main.unserved_kwh, main.within_limits) == ("line 33 (21-8)", 0, False)
+    assert lateral.unserved_kwh > 0 and lateral.v_min_pu >= 0.913089  # tie 33 would take it to 0.90266
+    assert any("0.0369 pu below the band" in line for line in found.answer)
+
+
+def test_a_site_that_is_cut_off_runs_as_an_island(rerun):
+    battery = {"energy_kwh": 100, "power_kw": 100, "soc_initial": 1, "soc_min": 0, "discharge_efficiency": 1}
+    site = {"bus": 22, "load_kw": 50, "battery": battery}
+    own = scenario(site, load_scale=[0.2, 0.4, 0.3], line=[{"index": 3, "parallel": 2}], dms={"policy": "none"})
+    row = testbed.outages(own, branches=[18], switches_only=True, jobs=1).table.iloc[0]
+    assert (row.close, row.islands) == ("", "MG1")
+    assert (row.cut_off_kw, row.unserved_kwh) == pytest.approx((0.4 * 360 + 50, 0.9 * 360 + 150 - 100))
+    summary = rerun(own, row["set"])
+    assert (summary["loss_kwh"], summary["unsupplied_kwh"]) == pytest.approx((row.loss_kwh, 0.9 * 360))
+
+
+def test_screening_finds_the_hard_step_and_work_travels_to_workers(monkeypatch):
+    own = scenario(steps=5, load_scale=[0.3, 0.2, 1.0, 0.1, 0.4], v_min_pu=0.91)
+    monkeypatch.setattr(module, "_MOST_VALUES", 0)
+    monkeypatch.setattr(module, "_SCREENED_STEPS", 2)
+    monkeypatch.setattr(module, "_MOST_SOLVED", 1)
+    monkeypatch.setattr(parallel.Workers, "call", lambda _, call, *given: call(*pickle.loads(pickle.dumps(given))))
+    found = testbed.outages(own, branches=[1, 18], jobs=2)
+    head, lateral = found.table.iloc[0], found.table.iloc[1]
+    assert (head.broken, head.unserved_kwh) == ("not solved", pytest.approx(2 * 3715))
+    assert 0 < lateral.still_off_kw < 360 and lateral.unserved_kwh == pytest.approx(2 * lateral.still_off_kw)
+    assert lateral.v_min_pu >= 0.91 and pd.isna(lateral.loss_kwh)
+    assert any("2 hardest of today's 5 steps" in line for line in found.answer)
+
+
+@pytest.mark.parametrize(("branch", "message"), [(99, 'no branch "99"'), (33, "already open")])
+def test_a_wrong_branch_is_refused(branch, message):
+    with pytest.raises(testbed.InputError, match=message):
+        testbed.outages(PEAK, branches=[branch])
