@@ -95,6 +95,11 @@ class FastEngine:
         solved = self.solve_under(inputs, self.orders(demand, settings), retry)
         return self._flow(demand, solved, settings, hunting)
 
+    def solve_held(self, demand: Demand, settings: np.ndarray) -> PowerFlow:
+        """Stepped devices stay at each step's row of `settings`."""
+        solved = self.solve_under(self.inputs(demand), self.orders(demand, settings), retry=True)
+        return self._flow(demand, solved, settings.copy(), np.zeros(len(demand), bool))
+
     @cached_property
     def first_settings(self) -> np.ndarray:
         settings = np.zeros((len(self._devices), len(SETTING_COLUMNS)))
