@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -10,9 +11,15 @@ import numpy as np
 from dms.constraints import Watchlist
 from dms.policy import NO_SOLUTION, Bounds
 from feeders import Demand, Feeder, Service
+from feeders.sources import import_by_source_kw
+from feeders.trip import trip_step_pu
+
+VOLTAGE_STEP, REVERSE_FLOW = "voltage step", "reverse flow"
 
 _PRECISION = 1e-5
 _LEAST_ROOM = 1e-8  # above the power flow's own error
+_NO_ROOM_KW = 1.0  # less than this, where a bound is reached already, is only what `_LEAST_ROOM` lets in
+_KW_A_UNIT = 1e5  # brings the power flow's error in a source's power below `_LEAST_ROOM`
 _CEILING_KW = 1e7
 _CHUNK_VALUES = 2_000_000
 
@@ -39,11 +46,24 @@ class Hosting:
         What a kW of capacity draws at each step; negative for generation.
     service
         How the addition is wired. Its inverter is that of one kW of capacity, and grows with it.
+    step_limit_pu
+        The most that any voltage may jump when the addition trips, with the devices held.
+    reverse_limit_kw
+        The most that may flow back into any one source.
     """
 
     def __init__(
-        self, feeder: Feeder, demand: Demand, drawn_per_kw: np.ndarray, bounds: Bounds, service: Service | None = None
+        self,
+        feeder: Feeder,
+        demand: Demand,
+        drawn_per_kw: np.ndarray,
+        bounds: Bounds,
+        service: Service | None = None,
+        *,
+        step_limit_pu: float | None = None,
+        reverse_limit_kw: float | None = None,
     ) -> None:
+        self._step_limit_pu, self._reverse_limit_kw = step_limit_pu, reverse_limit_kw
         self._feeder, self._bounds, self._services = feeder, bounds, (service,) if service else None
         self._chunk = max(1, _CHUNK_VALUES // len(feeder.judged))
         self._every_step = np.flatnonzero(drawn_per_kw)
@@ -68,15 +88,23 @@ class Hosting:
             unknown = np.flatnonzero(np.isinf(most_kw))
             broken = unknown[self._used(bus, unknown, np.full(len(unknown), trial_kw)) > 1]
             most_kw[broken] = self._largest_kw(bus, broken, trial_kw)
+            if len(small := broken[most_kw[broken] < _NO_ROOM_KW]):
+                stopping = self._stopping(bus, small, most_kw[small])
+                most_kw[small[(stopping >= 0) & (self._room[small, stopping] == _LEAST_ROOM)]] = 0.0
             flexible_kw = _flexible_kw(most_kw, energy, curtailment)
             if flexible_kw <= trial_kw or trial_kw > _CEILING_KW:
                 break
             trial_kw = min(flexible_kw, 1.5 * trial_kw + 1)
 
         tightest = np.array([most_kw.argmin()])
-        shares = self._shares(bus, tightest, most_kw[tightest] * (1 + 10 * _PRECISION) + 0.01)[0]
-        label = NO_SOLUTION if np.isnan(shares).any() else self._labels[shares.argmax()]
+        label = [*self._labels, NO_SOLUTION][self._stopping(bus, tightest, most_kw[tightest])[0]]
         return Capacity(float(most_kw.min()), flexible_kw, label, int(self._steps[tightest[0]]))
+
+    def _stopping(self, bus: int, rows: np.ndarray, most_kw: np.ndarray) -> np.ndarray:
+        """For each row, the constraint that a little more would break most; -1 if it would leave no power flow."""
+        beyond_kw = np.where(most_kw > 0, most_kw * (1 + 10 * _PRECISION) + 0.01, _NO_ROOM_KW)
+        parts = (self._shares(bus, rows[i], beyond_kw[i]) for i in self._chunks(np.arange(len(rows))))
+        return np.concatenate([np.where(np.isnan(shares).any(axis=1), -1, shares.argmax(axis=1)) for shares in parts])
 
     def _largest_kw(self, bus: int, rows: np.ndarray, broken_kw: float) -> np.ndarray:
         """For each row, the safe end of a bracket round the capacity that just fills its room."""
@@ -100,13 +128,14 @@ class Hosting:
     def _watch_for(self, bus: int) -> None:
         """What must be watched can depend on the bus. The room without the addition is found anew only then."""
         self._watchlist = Watchlist(self._feeder, self._with(bus, np.arange(1), np.zeros(1)), self._bounds, 1.0)
-        if self._watchlist.labels != self._labels:
-            self._labels = self._watchlist.labels
+        further = self._further_bounds()
+        if (labels := self._watchlist.labels + [label for label, _ in further]) != self._labels:
+            self._labels, wanted = labels, np.append(self._watchlist.wanted, [bound for _, bound in further])
             parts = [self._values(bus, steps, np.zeros(len(steps))) for steps in self._chunks(self._every_step)]
             solved = np.isfinite(base := np.vstack(parts)).all(axis=1)
             self._steps, self._base = self._every_step[solved], base[solved]
             self._drawn_per_kw = self._drawn[self._steps]
-            self._room = np.maximum(self._watchlist.wanted - self._base, _LEAST_ROOM)
+            self._room = np.maximum(wanted - self._base, _LEAST_ROOM)
 
     def _shares(self, bus: int, rows: np.ndarray, capacity_kw: np.ndarray) -> np.ndarray:
         return (self._values(bus, self._steps[rows], capacity_kw) - self._base[rows]) / self._room[rows]
@@ -114,7 +143,27 @@ class Hosting:
     def _values(self, bus: int, steps: np.ndarray, capacity_kw: np.ndarray) -> np.ndarray:
         watchlist, demand = self._watchlist, self._with(bus, steps, capacity_kw)
         offsets = (-1.0, 1.0) if watchlist.watch.freedoms else (0.0,)
-        return reduce(np.maximum, (watchlist.values(watchlist.watch.solve(demand, offset)) for offset in offsets))
+        values = reduce(np.maximum, (watchlist.values(watchlist.watch.solve(demand, offset)) for offset in offsets))
+        further = list(self._further_values(demand))
+        return np.hstack([values, *further]) if further else values
+
+    def _further_bounds(self) -> list[tuple[str, float]]:
+        """The label and the bound of each column that follows the watchlist's."""
+        bounds = [] if self._step_limit_pu is None else [(VOLTAGE_STEP, self._step_limit_pu)]
+        if self._reverse_limit_kw is not None:
+            bounds += [(REVERSE_FLOW, self._reverse_limit_kw / _KW_A_UNIT)] * len(self._feeder.sources)
+        return bounds
+
+    def _further_values(self, demand: Demand) -> Iterator[np.ndarray]:
+        """Devices settle from the network's own positions at every step, so that steps stay independent."""
+        if self._step_limit_pu is None and self._reverse_limit_kw is None:
+            return
+        first = self._feeder.engine_for(demand).first_settings
+        flow = self._feeder.solve(demand, retry=False, start=np.broadcast_to(first, (len(demand), *first.shape)))
+        if self._step_limit_pu is not None:
+            yield np.abs(trip_step_pu(self._feeder, flow, len(demand.buses) - 1)).max(axis=1, keepdims=True)
+        if self._reverse_limit_kw is not None:
+            yield -import_by_source_kw(self._feeder, flow) / _KW_A_UNIT
 
     def _with(self, bus: int, steps: np.ndarray, capacity_kw: np.ndarray) -> Demand:
         capacity_kw, demand = capacity_kw[:, None], self._whole[steps]

@@ -2,7 +2,14 @@
 
 from __future__ import annotations
 
+import json
+import re
+import shlex
 import tomllib
+from collections.abc import Mapping
+from datetime import date, time
+from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 from testbed.errors import InputError, nearest
@@ -10,15 +17,51 @@ from testbed.errors import InputError, nearest
 _REPLACES = {"time.days": "steps", "time.steps": "days"}
 
 
-def parse_setting(text: str) -> tuple[str, Any]:
+def parse_setting(text: str, flag: str = "--set", example: str = "dms.policy=none") -> tuple[str, Any]:
     """KEY=VALUE, with the value read as TOML, or else as text."""
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
-        raise InputError(f"--set {text}: write KEY=VALUE, such as dms.policy=none")
+        raise InputError(f"{flag} {text}: write KEY=VALUE, such as {example}")
     try:
         return key.strip(), tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
         return key.strip(), value.strip()
+
+
+def as_arguments(changes: Mapping[str, Any]) -> str:
+    """What to type after `--set` for these changes."""
+    settings = []
+    for key, value in changes.items():
+        is_a_word = isinstance(value, str) and value.isalpha() and parse_setting(f"key={value}")[1] == value
+        settings.append(shell_word(f"{key}={value if is_a_word else _toml(value, key)}"))
+    return " ".join(settings)
+
+
+def shell_word(text: str) -> str:
+    """In double quotes where they will do, since those of Windows take no others."""
+    if re.search(r'["$`!%\\]', text) or shlex.quote(text) == text:
+        return shlex.quote(text)
+    return f'"{text}"'
+
+
+def _toml(value: Any, key: str) -> str:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    match value:
+        case bool():
+            return str(value).lower()
+        case Integral() | Real():
+            return repr(value).removesuffix(".0")
+        case date() | time():
+            return value.isoformat()
+        case str() | Path():
+            text = str(value)
+            return f"'{text}'" if text.isprintable() and "'" not in text else json.dumps(text, ensure_ascii=False)
+        case list() | tuple():
+            return f"[{', '.join(_toml(item, key) for item in value)}]"
+        case _ if type(value) is dict:
+            pairs = (f"{name}={_toml(item, key)}" for name, item in value.items() if item is not None)
+            return f"{{{', '.join(pairs)}}}"
+    raise InputError(f"{key}: a {type(value).__name__} cannot be written after --set; put it in the scenario itself")
 
 
 def override(data: dict[str, Any], key: str, value: Any) -> dict[str, Any]:

@@ -11,24 +11,30 @@ import numpy as np
 import pandas as pd
 from pydantic import TypeAdapter, ValidationError
 
-from dms.hosting import Hosting
+from dms.hosting import REVERSE_FLOW, VOLTAGE_STEP, Hosting
 from feeders import FeederError, Inverter, Service
+from feeders.trip import check_holdable
 from testbed.api.running import Progress, simulate
 from testbed.building.feeder.inverters import build_inverter
 from testbed.building.feeder.network import supplied_bus
 from testbed.building.study import Study, prepare
 from testbed.errors import Faults, InputError, listed
 from testbed.fields import Series
+from testbed.report.names import Names, capital
 from testbed.report.verdict import amount, cut_off_in_words, cuts_off_load, when
+from testbed.results.data import ResultData
 from testbed.scenario import ScenarioLike, load_scenario
 from testbed.scenario.feeder_table import InverterTable
 from testbed.studies.findings import Findings
+from testbed.studies.naming import NamesAndNumbers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LARGE_KVA = 1000.0  # for a standard whose curve depends on the size
 _DEFAULT_PROFILES = {"pv": "pv_a", "load": 1.0}
+_CRITERIA = {VOLTAGE_STEP: "the voltage step at a trip", REVERSE_FLOW: "reverse flow at the source"}
+_HEADINGS = {"hosting": "By bus", "firm_kw": "Firm capacity (kW)", "flexible_kw": "Flexible capacity (kW)"}
 
 
 def hosting(
@@ -40,6 +46,8 @@ def hosting(
     curtailment: float = 0.05,
     inverter: Mapping[str, Any] | None = None,
     phases: Sequence[int] | None = None,
+    step_limit_pct: float | None = None,
+    reverse_limit_kw: float | None = None,
     progress: Progress | None = None,
 ) -> Findings:
     """Each bus's hosting capacity, taken alone, with the scenario's sites as they run.
@@ -57,11 +65,19 @@ def hosting(
         The keys of a site's `inverter`, with `kva` for each kW of capacity, by default 1.
     phases
         On an unbalanced feeder, the phases that the addition is on; by default all that its bus has.
+    step_limit_pct
+        The most that any voltage may jump when the addition trips, with the taps held, in percent of nominal.
+    reverse_limit_kw
+        The most that may flow back into any one source; 0 forbids reverse flow.
     """
     if kind not in _DEFAULT_PROFILES:
         raise InputError(f'kind "{kind}" is not known; use "pv" or "load"')
     if not 0 <= curtailment < 1:
         raise InputError(f"curtailment is a share from 0 to below 1, such as 0.05, not {curtailment:g}")
+    if step_limit_pct is not None and not 0.1 <= step_limit_pct < np.inf:
+        raise InputError(f"step_limit_pct is in percent, such as 3, and at least 0.1; not {step_limit_pct:g}")
+    if reverse_limit_kw is not None and not 0 <= reverse_limit_kw < np.inf:
+        raise InputError(f"reverse_limit_kw is 0, for no reverse flow, or more; not {reverse_limit_kw:g}")
     study = prepare(load_scenario(scenario))
     feeder, clock, progress = study.feeder, study.clock, progress or (lambda stage, done, total: None)
     faults = Faults(study.scenario.source, FeederError)
@@ -72,19 +88,35 @@ def hosting(
     with faults.at("profile"):
         per_kw, told = _profile(study, _DEFAULT_PROFILES[kind] if profile is None else profile)
     with faults.at("inverter"):
+        if inverter is not None and feeder.is_dc:
+            raise InputError(f"{feeder.name} is a DC feeder, with no reactive power; leave the inverter out")
+        if inverter is not None and feeder.needs_pandapower:
+            raise InputError(f"cannot be solved together with {feeder.needs_pandapower[0]}; remove either")
         service = Service(tuple(phases) if phases else None, inverter=None if inverter is None else _inverter(inverter))
     if phases and not (buses or feeder.circuit.balanced):
         chosen = [bus for bus in chosen if set(phases) <= set(feeder.circuit.wiring[bus].live)] or chosen[:1]
     with faults.at("phases"):
         for bus in chosen:
             feeder.pairs_of(bus, Service(tuple(phases) if phases else None))
+    if step_limit_pct is not None:
+        with faults.at("step_limit_pct"):
+            check_holdable(feeder)
     faults.raise_any()
 
     result = simulate(study, progress)
     demand = study.demand[: clock.steps].with_p_kw(
         result.read_microgrids(columns=["grid_kw"]).to_numpy().reshape(clock.steps, -1)
     )
-    search, rows = Hosting(feeder, demand, -per_kw if kind == "pv" else per_kw, study.dms_bounds, service), []
+    search = Hosting(
+        feeder,
+        demand,
+        -per_kw if kind == "pv" else per_kw,
+        study.dms_bounds,
+        service,
+        step_limit_pu=None if step_limit_pct is None else step_limit_pct / 100,
+        reverse_limit_kw=reverse_limit_kw,
+    )
+    rows = []
     for done, bus in enumerate(chosen):
         progress("hosting", done, len(chosen))
         found = search.at(bus, curtailment)
@@ -98,9 +130,12 @@ def hosting(
         )
     table = pd.DataFrame(rows, pd.Index(chosen, name="bus"), ["firm_kw", "flexible_kw", "constraint", "time"])
     table.insert(2, "distance_km", feeder.topology.distance_km)
+    names = NamesAndNumbers(result)
+    table["name"] = result.buses["name"].where(result.buses["name"] != result.buses.index.astype(str))
 
     what = "PV" if kind == "pv" else "load"
-    answer = [*_answer(table, what, curtailment), f"Each bus is taken alone. The added {what} follows {told}."]
+    answer = [*_answer(table, what, curtailment, names), f"Each bus is taken alone. The added {what} follows {told}."]
+    answer += _assumed(step_limit_pct, reverse_limit_kw)
     if cuts_off_load(result.summary):
         answer.insert(0, f"{cut_off_in_words(result.summary)}. These capacities hold only while it stays cut off.")
     if not feeder.branches.rated.any():
@@ -113,7 +148,8 @@ def hosting(
         )
     caption = "The constraint is the one that stops the firm capacity, at the time shown."
     title = f"{study.scenario.name}: hosting capacity for {what}"
-    return Findings(title, answer, {"hosting": table}, {"hosting": caption}, partial(_figures, table, curtailment))
+    draw = partial(_figures, result, table, curtailment)
+    return Findings(title, answer, {"hosting": table}, {"hosting": caption}, draw, headings=_HEADINGS)
 
 
 def _inverter(keys: Mapping[str, Any]) -> Inverter:
@@ -146,49 +182,57 @@ def _profile(study: Study, profile: Any) -> tuple[np.ndarray, str]:
     )
 
 
-def _answer(table: pd.DataFrame, what: str, curtailment: float) -> list[str]:
+def _answer(table: pd.DataFrame, what: str, curtailment: float, names: Names) -> list[str]:
     if table.firm_kw.isna().all():
         return [f"No capacity could be found: the feeder has no power flow at any step at which the {what} runs."]
     bounded, unlimited = table[np.isfinite(table.firm_kw)], table.index[np.isinf(table.firm_kw)]
-    answer = []
-    if len(bounded):
+    full, answer = bounded[bounded.firm_kw == 0], []
+
+    def stopped(row: pd.Series) -> str:
+        return f"{_CRITERIA.get(row.constraint) or names.bound(row.constraint)} on {when(row.time)}"
+
+    def size(kw: float) -> str:
+        return "any amount" if np.isinf(kw) else f"{amount(kw)} kW" if kw else "none"
+
+    if len(full) > 1:
+        commonest = full[full.constraint == full.constraint.mode()[0]].iloc[0]
+        count = "No bus takes any" if len(full) == len(table) else f"{len(full):,} of the {len(table):,} buses take no"
+        flexible_kw = full.flexible_kw.median()
+        answer.append(
+            f"{count} more {what} firmly, as the feeder is at a limit without it: most often {stopped(commonest)}. "
+            f"With {curtailment:.1%} of the energy curtailed, their median is {size(flexible_kw)}."
+        )
+    elif len(bounded):
         least = bounded.iloc[bounded.firm_kw.argmin()]
         answer.append(
-            f"Bus {least.name} takes {f'the least {what}' if len(table) > 1 else what}: {amount(least.firm_kw)} kW "
-            f"firmly, stopped by {least.constraint} on {when(least.time)}, or {amount(least.flexible_kw)} kW with "
-            f"{curtailment:.1%} of its energy curtailed."
+            f"{capital(names.bus(least.name))} takes {f'the least {what}' if len(table) > 1 else what}: "
+            f"{size(least.firm_kw)} firmly, stopped by {stopped(least)}, {'or' if least.flexible_kw else 'and'} "
+            f"{size(least.flexible_kw)} with {curtailment:.1%} of its energy curtailed."
         )
-    if len(bounded) > 1:
+    if len(bounded) > max(len(full), 1):
+        most = names.bus(bounded.firm_kw.idxmax())
         answer.append(
-            f"{'Of those with a limit, bus' if len(unlimited) else 'Bus'} {bounded.firm_kw.idxmax()} takes the most: "
-            f"{amount(bounded.firm_kw.max())} kW firmly. {'Their' if len(unlimited) else 'The'} median is "
-            f"{amount(bounded.firm_kw.median())} kW firmly, and {amount(bounded.flexible_kw.median())} kW flexibly."
+            f"{f'Of those with a limit, {most}' if len(unlimited) else capital(most)} takes the most: "
+            f"{size(bounded.firm_kw.max())} firmly. {'Their' if len(unlimited) else 'The'} median is "
+            f"{size(bounded.firm_kw.median())} firmly, and {size(bounded.flexible_kw.median())} flexibly."
         )
     if len(unlimited):
-        named = listed(unlimited, 20)
+        named = listed([names.label(bus) for bus in unlimited], 20)
         answer.append(f'The search met no limit, shown as "inf", at bus{"es" * (len(unlimited) > 1)} {named}.')
     return answer
 
 
-def _figures(table: pd.DataFrame, curtailment: float) -> dict[str, Figure]:
-    from matplotlib.ticker import MaxNLocator
+def _assumed(step_limit_pct: float | None, reverse_limit_kw: float | None) -> list[str]:
+    sentences = []
+    if step_limit_pct is not None:
+        sentences.append(f"A trip, with the taps held, may move no voltage by more than {step_limit_pct:g}%.")
+    if reverse_limit_kw is not None:
+        most = f"At most {amount(reverse_limit_kw)} kW" if reverse_limit_kw else "No power"
+        sentences.append(f"{most} may flow back into a source.")
+    return sentences
 
-    from testbed.report.figures.drawing import BLUE, ORANGE, legend, new_figure
 
-    figure, (ax,) = new_figure(3.4)
-    table, size = table[np.isfinite(table.flexible_kw)], 5 if len(table) < 100 else 2.5
-    ax.plot(
-        table.index,
-        table.flexible_kw,
-        "^",
-        color=ORANGE,
-        markersize=size,
-        label=f"flexible, {curtailment:.1%} curtailed",
-    )
-    ax.plot(table.index, table.firm_kw, "o", color=BLUE, markersize=size, label="firm")
-    wide = table.firm_kw.min() > 0 and table.flexible_kw.max() > 30 * table.firm_kw.min()
-    ax.set(xlabel="Bus", ylabel="Capacity (kW)", **({"yscale": "log"} if wide else {"ylim": (0, None)}))
-    ax.yaxis.set_major_formatter("{x:,g}")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    legend(ax)
-    return {"Capacity by bus": figure}
+def _figures(result: ResultData, table: pd.DataFrame, curtailment: float) -> dict[str, Figure]:
+    from testbed.studies.hosting_figures import figures
+
+    return figures(result, table, curtailment)

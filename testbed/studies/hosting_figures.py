@@ -1,0 +1,42 @@
+"""Hosting capacity, on the feeder and against distance."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from testbed.report.figures.diagram import bus_values
+from testbed.report.figures.drawing import BLUE, ORANGE, legend, new_figure
+from testbed.report.figures.sketch import reach
+from testbed.results.data import ResultData
+
+_LOGARITHMIC_FROM = 30  # the ratio of the largest capacity to the least
+
+
+def figures(result: ResultData, table: pd.DataFrame, curtailment: float) -> dict[str, Figure]:
+    table = table[~table.index.duplicated()]
+    if (bounded := table[np.isfinite(table.firm_kw)]).empty:
+        return {}
+    kind = "firm" if bounded.firm_kw.median() else "flexible"  # a map of zeros would say nothing
+    capacity_kw = table[f"{kind}_kw"]
+    named = [capacity_kw.idxmin(), capacity_kw[bounded.index].idxmax()]
+    drawn = {f"{kind.capitalize()} capacity on the feeder": bus_values(result, capacity_kw, "Capacity (kW)", named)}
+    if len(bounded) > 1:
+        drawn["Capacity against distance"] = _against_distance(result, bounded, curtailment)
+    return drawn
+
+
+def _against_distance(result: ResultData, table: pd.DataFrame, curtailment: float) -> Figure:
+    figure, (ax,) = new_figure(3.4)
+    (along, label), size = reach(result), 5 if len(table) < 100 else 3
+    flexible_kw = table.flexible_kw.replace(np.inf, np.nan)
+    style = {"markersize": size, "rasterized": len(table) > 1500}
+    ax.plot(along[table.index], flexible_kw, "^", color=ORANGE, label=f"flexible, {curtailment:.1%} curtailed", **style)
+    ax.plot(along[table.index], table.firm_kw, "o", color=BLUE, label="firm", clip_on=False, **style)
+    wide = table.firm_kw.min() > 0 and flexible_kw.max() > _LOGARITHMIC_FROM * table.firm_kw.min()
+    ax.set(xlabel=label, ylabel="Capacity (kW)", **({"yscale": "log"} if wide else {"ylim": (0, None)}))
+    ax.set_xlim(left=0)
+    ax.yaxis.set_major_formatter("{x:,.8g}")
+    legend(ax)
+    return figure
