@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from testbed.errors import InputError
     from testbed.scenario import Scenario, load_scenario
     from testbed.studies.compare import compare
+    from testbed.studies.connect.study import connect
     from testbed.studies.findings import Findings
     from testbed.studies.hosting import hosting
     from testbed.studies.reconfiguration.outages import outages
@@ -34,6 +35,7 @@ _HOMES = {
     "Simulation": "api.simulation",
     "Findings": "studies.findings",
     "compare": "studies.compare",
+    "connect": "studies.connect.study",
     "hosting": "studies.hosting",
     "outages": "studies.reconfiguration.outages",
     "switching": "studies.reconfiguration.switching",
@@ -48,6 +50,7 @@ __all__ = [
     "Scenario",
     "Simulation",
     "compare",
+    "connect",
     "hosting",
     "load_result",
     "load_scenario",

@@ -19,6 +19,7 @@ _COMMANDS = (
     "examples",
     "compare",
     "hosting",
+    "connect",
     "outages",
     "switching",
     "sweep",

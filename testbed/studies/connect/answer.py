@@ -1,0 +1,197 @@
+"""The answer to a connection request, in words."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from dms.policy import CONNECTION, INSTALLED
+from testbed.report.names import capital
+from testbed.report.verdict import amount, cut_off_in_words, cuts_off_load, money, when
+from testbed.studies.connect.assessment import FIRM, FLEXIBLE, Assessment
+from testbed.studies.connect.outcome import Outcome
+from testbed.studies.ranking import share_of_year
+
+_OWN_BOUNDS = {CONNECTION: "its own connection rating", INSTALLED: "its installed capacity"}
+_NO_CAPACITY_KW = 0.05  # what the limits' own tolerance leaves where there is no room
+_NOTICEABLE_KWH, _NOTICEABLE_MONEY = 0.05, 0.005
+_NEARLY_A_YEAR = 0.98
+
+
+def answer(found: Assessment, tables: Mapping[str, pd.DataFrame]) -> list[str]:
+    options = tables["options"]
+    sentences = [
+        _verdict(found, options),
+        _firm(found, options.loc[FIRM]),
+        _flexible(found, options.loc[FLEXIBLE], tables),
+        _best_remedies(found, options),
+        _trip(found),
+        _effect(found, tables["other_sites"]),
+        *(_remedy(found, row) for _, row in options.iloc[2:].iterrows()),
+        f"Tried, and of little or no help: {', '.join(found.useless)}." if found.useless else "",
+        *(f"Not offered: {option}, since {why.rstrip('.')}." for option, why in found.refused.items()),
+        *_caveats(found),
+    ]
+    return [sentence for sentence in sentences if sentence]
+
+
+def _verdict(found: Assessment, options: pd.DataFrame) -> str:
+    request, flexible = found.request, options.loc[FLEXIBLE]
+    site, bus = f'"{request.name}"', request.names.bus(request.bus)
+    if request.flexible.summary["failed_steps"] == request.flexible.summary["steps"]:
+        return f"Whether {site} can connect is not known: the feeder has no power flow in any step."
+    if options.acceptable[FIRM] and not request.withheld_kwh(found.firm):
+        return f"{site} can connect at {bus} on a firm connection: the feeder takes no energy from it."
+    if not flexible.acceptable:
+        return f"{site} cannot connect at {bus} as requested: {_objections(found, flexible)}."
+    if not request.withheld_kwh(request.flexible):
+        return f"{site} can connect at {bus} in full on a flexible connection, but not on a firm one."
+    return f"{site} can connect at {bus} on a flexible connection, {_forgone(flexible)}."
+
+
+def _objections(found: Assessment, row: pd.Series) -> str:
+    objections, limit_pct = [], found.terms.step_limit_pct
+    if row.exceeded_kwh:
+        objections.append(f"it goes beyond its limits by {amount(row.exceeded_kwh)} kWh")
+    if count := row.new_violation_steps:
+        objections.append(f"the feeder goes out of limits in {count:,} more step{'s' * bool(count > 1)}")
+    if np.isinf(row.voltage_step_pct):
+        objections.append("the feeder has no power flow after a trip")
+    elif row.voltage_step_pct > limit_pct:
+        objections.append(f"a trip moves the voltage by {row.voltage_step_pct:.2f}%, against a limit of {limit_pct:g}%")
+    return ", and ".join(objections)
+
+
+def _forgone(row: pd.Series) -> str:
+    parts = []
+    if row.curtailed_kwh >= _NOTICEABLE_KWH:
+        parts.append(f"{amount(row.curtailed_kwh)} kWh curtailed ({row.curtailed_pct:.1f}% of its generation)")
+    if row.short_kwh >= _NOTICEABLE_KWH:
+        parts.append(f"{amount(row.short_kwh)} kWh needed beyond its limits")
+    return f"with {' and '.join(parts) or 'nothing curtailed'}"
+
+
+def _income(found: Assessment, row: pd.Series) -> str:
+    if abs(row.lost_income) < _NOTICEABLE_MONEY:
+        return ""
+    return f" and {money(found.request.result, abs(row.lost_income))} {'lost' if row.lost_income > 0 else 'gained'}"
+
+
+def _constraint(found: Assessment, constraint: str) -> str:
+    return _OWN_BOUNDS.get(constraint) or found.request.names.bound(constraint)
+
+
+def _firm(found: Assessment, row: pd.Series) -> str:
+    site, capacities = found.request.unlimited.site, []
+    for direction in [way for way in ("export", "import") if site[f"{way}_kwh"] >= _NOTICEABLE_KWH] or ["export"]:
+        firm_kw, constraint = found.firm_capacity(direction)
+        if np.isinf(firm_kw):
+            capacities.append(f"no limit on {direction}")
+        else:
+            size = f"{amount(firm_kw)} kW of" if firm_kw >= _NO_CAPACITY_KW else "no"
+            capacities.append(f"{size} {direction}, set by {_constraint(found, constraint)}")
+    return f"Firm: {'; '.join(capacities)}. It would run {_forgone(row)}{_income(found, row)}."
+
+
+def _flexible(found: Assessment, row: pd.Series, tables: Mapping[str, pd.DataFrame]) -> str:
+    request, binding = found.request, tables["binding"]
+    words = f"Flexible: it runs {_forgone(row)}{_income(found, row)}."
+    if len(binding):
+        first = binding.iloc[0]
+        words += f" It is held back for {amount(row.binding_hours)} h"
+        words += ", by " if len(binding) == 1 else f", {amount(first.hours)} h of them by "
+        words += f"{_constraint(found, first.name)}."
+    by_month, by_hour = (tables[name].eval("curtailed_kwh + short_kwh") for name in ("by_month", "by_hour"))
+    if request.withheld_kwh(request.flexible) and len(by_month) > 1:
+        words += f" Most is lost in {pd.Timestamp(by_month.idxmax()):%B}, and in the hour from {by_hour.idxmax()}:00."
+    if (own_kwh := request.unlimited.site["curtailed_kwh"]) >= _NOTICEABLE_KWH:
+        words += f" It would curtail {amount(own_kwh)} kWh even with no limits from the feeder."
+    return words
+
+
+def _best_remedies(found: Assessment, options: pd.DataFrame) -> str:
+    remedies, aim = options.iloc[2:], f"{100 * found.terms.cut:g}%"
+    sound = remedies[remedies.acceptable]
+    if not options.acceptable[FLEXIBLE]:
+        return f"It can connect with: {', '.join(sound.index)}." if len(sound) else "No remedy tried lets it connect."
+    if not found.request.withheld_kwh(found.request.flexible):
+        return ""
+    if len(enough := sound[sound.cut_pct >= 100 * found.terms.cut - 1e-6]):
+        return f"Remedies that win back {aim} of that energy or more, each by itself: {', '.join(enough.index)}."
+    best = f" The best is {sound.cut_pct.idxmax()}, with {sound.cut_pct.max():.0f}%." if len(sound) else ""
+    return f"No remedy tried wins back {aim} of that energy within the feeder's limits.{best}"
+
+
+def _remedy(found: Assessment, row: pd.Series) -> str:
+    name = str(row.name)
+    words = f"{capital(name)}: {row.change}. It runs {_forgone(row)}{_income(found, row)}"
+    if row.cut_pct > 0:
+        words += f", which wins back {np.floor(row.cut_pct + 1e-6):.0f}%"
+    return f"{words}." if row.acceptable else f"{words}. But {_objections(found, row)}."
+
+
+def _trip(found: Assessment) -> str:
+    request, limit_pct = found.request, found.terms.step_limit_pct
+    if (trips := request.flexible.trips) is None:
+        return (
+            "The voltage step at a trip is not known, and was not checked: pandapower solves this feeder, and cannot "
+            'hold its controllers. Set feeder.controls = "frozen".'
+        )
+    if not np.isfinite(request.flexible.step_pct):
+        return ""
+    worst = trips.iloc[trips.step_pct.argmax()]
+    hours = (trips.step_pct > limit_pct).sum() * request.flexible.summary["step_hours"]
+    against = (
+        f"over the limit of {limit_pct:g}% for {amount(hours)} h" if hours else f"within the limit of {limit_pct:g}%"
+    )
+    where = request.names.bus(int(request.feeder.judged[worst.voltage]))
+    return (
+        f"A trip, with the taps held, moves the voltage by up to {worst.step_pct:.2f}%, at {where} on "
+        f"{when(worst.name)}: {against}."
+    )
+
+
+def _effect(found: Assessment, others: pd.DataFrame) -> str:
+    before, after = found.without["loss_kwh"], found.request.flexible.summary["loss_kwh"]
+    losses = f"The feeder's losses go from {amount(before)} to {amount(after)} kWh."
+    if others.empty:
+        return losses
+    forgone_kwh, cost = others.curtailed_change_kwh + others.short_change_kwh, others.cost_change.sum()
+    if forgone_kwh.abs().max() < _NOTICEABLE_KWH and others.cost_change.abs().max() < _NOTICEABLE_MONEY:
+        return f"The other sites lose nothing by it. {losses}"
+    change = f"{amount(abs(forgone_kwh.sum()))} kWh {'more' if forgone_kwh.sum() > 0 else 'less'}"
+    words = f"The other sites forgo {change if abs(forgone_kwh.sum()) >= _NOTICEABLE_KWH else 'no more energy'}"
+    if abs(cost) >= _NOTICEABLE_MONEY:
+        words += f", and are {money(found.request.result, abs(cost))} {'worse' if cost > 0 else 'better'} off"
+    if len(others) > 1 and forgone_kwh.max() >= _NOTICEABLE_KWH:
+        words += f'; "{forgone_kwh.idxmax()}" loses most, {amount(forgone_kwh.max())} kWh'
+    return f"{words}. {losses}"
+
+
+def _caveats(found: Assessment) -> list[str]:
+    request, caveats = found.request, []
+    summary = request.flexible.summary
+    if cuts_off_load(summary):
+        caveats.append(f"{cut_off_in_words(summary)}. This answer holds only while it stays cut off.")
+    if count := int(found.out_of_limits_without.sum()):
+        caveats.append(f"Without the site, the feeder is out of limits or unsolved in {count:,} of the steps already.")
+    if len(request.study.sites) > 1:
+        share = request.study.scenario.dms.share
+        caveats.append(
+            f'The sites share the headroom by dms.share = "{share}". The firm option makes all of them firm.'
+        )
+    if not request.feeder.branches.rated.any():
+        caveats.append("No line or transformer has a rating, so only voltage limits the site.")
+    if request.withheld_kwh(found.firm) and _is_free(request.unlimited):
+        caveats.append("The site's tariff prices nothing, so no lost income is given.")
+    if share_of_year(request.result) < _NEARLY_A_YEAR:
+        hours = summary["steps"] * summary["step_hours"]
+        period = f"{amount(hours / 24)} days" if hours >= 48 else f"{amount(hours)} h"
+        caveats.append(f"The study covers {period}. Make an offer on a whole year.")
+    return caveats
+
+
+def _is_free(outcome: Outcome) -> bool:
+    return not outcome.steps.cost.any()

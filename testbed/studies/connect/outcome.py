@@ -1,0 +1,131 @@
+"""One way of connecting the site, run in full, and what held the site back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from feeders import Demand, FeederError
+from feeders.trip import trip_step_pu
+from testbed.api.running import Progress, simulate
+from testbed.building.study import Study, prepare
+from testbed.loop.totals import ISLANDED
+from testbed.results.data import ResultData, Summary
+from testbed.scenario import Scenario
+
+NEGLIGIBLE_KW = 1e-3
+_CHUNK_VALUES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What is kept of a run.
+
+    Attributes
+    ----------
+    steps
+        The site's rows of the microgrid table.
+    out_of_limits : (steps,) bool
+        Where the feeder breaks a limit, or has no power flow.
+    trips
+        By step, the largest voltage step if the site trips: `step_pct` of nominal, and the `voltage` that takes it.
+        The step is inf where the feeder then has no power flow. None if it was not, or cannot be, found.
+    """
+
+    name: str
+    summary: Summary
+    steps: pd.DataFrame
+    out_of_limits: np.ndarray
+    trips: pd.DataFrame | None = None
+
+    @classmethod
+    def of(cls, study: Study, result: ResultData, name: str, trips: bool = True) -> Outcome:
+        found = _trips(study, result, name) if trips else None
+        return cls(name, result.summary, result.read_microgrids(name), out_of_limits(result), found)
+
+    @property
+    def site(self) -> Mapping[str, Any]:
+        return self.summary["microgrids"][self.name]
+
+    @property
+    def short_kwh(self) -> float:
+        """What the site needed beyond its limits: shed, taken all the same, or missing from its cars."""
+        return self.site["shed_kwh"] + self.site["limit_exceeded_kwh"] + self.site["ev_short_kwh"]
+
+    @property
+    def forgone_kwh(self) -> float:
+        return self.site["curtailed_kwh"] + self.short_kwh
+
+    @property
+    def forgone_kw(self) -> pd.Series:
+        return self.steps.curtailed_kw + self.steps.shed_kw + self.steps.limit_exceeded_kw
+
+    @property
+    def net_cost(self) -> pd.Series:
+        """By step. The worth of the energy that the battery has gained falls on the last."""
+        cost = self.steps.cost.copy()
+        cost.iloc[-1] -= self.site["stored_value"]
+        return cost
+
+    @property
+    def step_pct(self) -> float:
+        return np.nan if self.trips is None else float(self.trips.step_pct.max())
+
+    def held(self, unlimited: Outcome) -> pd.DataFrame:
+        """The steps, by number, in which the site stood at a limit and wanted more.
+
+        The columns are the `constraint` that set the limit, the `direction` ("export" or "import"), the exchange that
+        was `wanted_kw`, and the power `forgone_kw`.
+        """
+        steps, free_kw = self.steps.reset_index(drop=True), unlimited.steps.grid_kw.to_numpy()
+        forgone_kw, parts = self.forgone_kw.to_numpy(), []
+        for direction, sign, limit, lost in (
+            ("export", -1, "p_min", "curtailed_kw"),
+            ("import", 1, "p_max", "shed_kw"),
+        ):
+            limit_kw, flow_kw = sign * steps[f"{limit}_kw"], sign * steps.grid_kw
+            wanted_kw = np.maximum(flow_kw + steps[lost], sign * free_kw)
+            held = (flow_kw > limit_kw - NEGLIGIBLE_KW) & (wanted_kw > limit_kw + NEGLIGIBLE_KW)
+            constraint = steps[f"{limit}_binding"].astype(object).fillna("")
+            columns = {"direction": direction, "wanted_kw": sign * wanted_kw, "forgone_kw": forgone_kw}
+            parts.append(pd.DataFrame({"constraint": constraint, **columns})[held & (constraint != ISLANDED)])
+        return pd.concat(parts).sort_index()
+
+    def binding(self, unlimited: Outcome) -> pd.DataFrame:
+        """By constraint and direction, the `hours` and the energy `forgone_kwh`, the most first."""
+        groups = self.held(unlimited).groupby(["constraint", "direction"]).forgone_kw
+        table = self.summary["step_hours"] * pd.DataFrame({"hours": groups.size(), "forgone_kwh": groups.sum()})
+        return table.sort_values(["forgone_kwh", "hours"], ascending=False).reset_index("direction")
+
+
+def run_option(scenario: Scenario, name: str, progress: Progress | None = None, trips: bool = True) -> Outcome:
+    study = prepare(scenario)
+    return Outcome.of(study, simulate(study, progress or (lambda stage, done, total: None)), name, trips)
+
+
+def out_of_limits(result: ResultData) -> np.ndarray:
+    return (result.feeder.violation | ~result.feeder.converged).to_numpy()
+
+
+def demand_as_run(study: Study, result: ResultData) -> Demand:
+    steps = study.clock.steps
+    return study.demand[:steps].with_p_kw(result.read_microgrids(columns=["grid_kw"]).to_numpy().reshape(steps, -1))
+
+
+def _trips(study: Study, result: ResultData, name: str) -> pd.DataFrame | None:
+    feeder, demand, site = study.feeder, demand_as_run(study, result), list(result.summary["microgrids"]).index(name)
+    chunk, start, parts = max(1, _CHUNK_VALUES // len(feeder.judged)), None, []
+    for first in range(0, len(demand), chunk):
+        flow = feeder.solve(demand[first : first + chunk], start=start)
+        start = flow.settings[-1]
+        try:
+            step_pct = np.nan_to_num(100 * np.abs(trip_step_pu(feeder, flow, site)), nan=np.inf)
+        except FeederError:  # the answer says that the step is not known
+            return None
+        largest_pct = np.where(flow.converged, step_pct.max(axis=1), np.nan)
+        parts.append(pd.DataFrame({"step_pct": largest_pct, "voltage": feeder.judged.index[step_pct.argmax(axis=1)]}))
+    return pd.concat(parts).set_axis(study.clock.times)

@@ -1,0 +1,128 @@
+"""The study of a connection request: firm, flexible, and then each remedy."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from testbed.api.running import Progress, run, simulate
+from testbed.building.study import Study, prepare
+from testbed.errors import Faults, InputError, nearest
+from testbed.scenario import Scenario, ScenarioLike, load_scenario
+from testbed.scenario.loading import as_data
+from testbed.scenario.overrides import as_arguments, shell_word
+from testbed.studies.connect import tables
+from testbed.studies.connect.answer import answer
+from testbed.studies.connect.assessment import FIRM, FLEXIBLE, Assessment, Option
+from testbed.studies.connect.outcome import Outcome, out_of_limits, run_option
+from testbed.studies.connect.reinforcement import line_types
+from testbed.studies.connect.remedies import Search, Terms
+from testbed.studies.connect.request import Remedy, Request
+from testbed.studies.findings import Findings
+from testbed.studies.parallel import Pool
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_FIRM = Remedy(FIRM, "one limit for all hours", {"dms.policy": "static"})
+_FLEXIBLE = Remedy(FLEXIBLE, "limits that follow the headroom", {"dms.policy": "joint"})
+_UNLIMITED = Remedy("no limits", "", {"dms.policy": "none"})
+
+
+def connect(
+    scenario: ScenarioLike,
+    site: str,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    step_limit_pct: float = 3.0,
+    cut: float = 0.8,
+    conductor: str | None = None,
+    jobs: int | None = None,
+    scheduler: Any = None,
+    progress: Progress | None = None,
+) -> Findings:
+    """May a site connect, and on what terms? Runs it firm and flexible, and then with each remedy that helps.
+
+    Parameters
+    ----------
+    site
+        The name of one of the scenario's sites, as it is requested.
+    overrides
+        As for `run`. Each option's command repeats them.
+    step_limit_pct
+        The most that any voltage may jump when the site trips, in percent of nominal.
+    cut
+        The share of the flexible connection's curtailment that a remedy is sized to remove.
+    conductor
+        The standard type to reconductor with; by default the heaviest that the feeder has in use.
+    jobs, scheduler
+        Where the options run, as for `sweep`. By default they spread over the cores if they are slow.
+    """
+    given, terms = dict(overrides or {}), Terms(step_limit_pct, cut, conductor)
+    as_arguments(given)  # a value that cannot be typed is refused before any work
+    base = load_scenario(scenario, given)
+    study = prepare(_FLEXIBLE.applied(base))
+    _check(base, study, site, terms)
+
+    with Pool(jobs, scheduler, progress) as pool:
+        found = _assess(study, site, terms, pool)
+    file = shell_word(os.fspath(scenario)) if isinstance(scenario, str | os.PathLike) else "SCENARIO"
+    commands = [f"testbed run {file} --set {_settings(base, given, option.remedy)}" for option in found.options]
+    made = tables.tables(found, commands)
+    title, draw = f'{base.name}: connecting "{site}"', partial(_figures, made)
+    return Findings(
+        title, answer(found, made), made, tables.CAPTIONS, draw, base.currency or "", tables.headings(found)
+    )
+
+
+def _assess(study: Study, site: str, terms: Terms, pool: Pool) -> Assessment:
+    scenario = study.scenario
+
+    def stage(name: str) -> Progress:
+        return lambda part, done, total: pool.progress(f"{name}: {part}", done, total)
+
+    result = simulate(study, stage(FLEXIBLE))
+    unlimited = run_option(_UNLIMITED.applied(scenario), site, stage(_UNLIMITED.option), trips=False)
+    others = [table for table in scenario.microgrid if table.name != site]
+    without = run(scenario, {"microgrid": as_data(others)}, progress=stage("without the site"))
+    request = Request(study, result, Outcome.of(study, result, site), unlimited)
+
+    search = Search(request, terms, lambda kind: stage("sizing")(kind, 0, 1))
+    search.run()
+    scenarios = [remedy.applied(scenario) for remedy in (_FIRM, *search.found)]
+    firm, *remedied = pool.map(partial(run_option, name=site), scenarios, "options")
+    options = [Option(_FIRM, firm), Option(_FLEXIBLE, request.flexible), *map(Option, search.found, remedied)]
+    return Assessment(request, terms, options, without.summary, out_of_limits(without), search.useless, search.refused)
+
+
+def _settings(base: Scenario, given: Mapping[str, Any], remedy: Remedy) -> str:
+    """The user's own changes come first, so that the option's act on what they left."""
+    changes = {**_FLEXIBLE.keys, **remedy.changes(base)}
+    return as_arguments({key: value for key, value in given.items() if key not in changes} | changes)
+
+
+def _check(base: Scenario, study: Study, site: str, terms: Terms) -> None:
+    faults, names = Faults(base.source), [table.name for table in base.microgrid]
+    with faults.at("site"):
+        if site not in names:
+            remedy = nearest(str(site), names) if names else "add it to the scenario"
+            raise InputError(f'no [[microgrid]] is named "{site}"; {remedy}')
+    with faults.at("step_limit_pct"):
+        if not terms.step_limit_pct >= 0.1:
+            raise InputError(f"is in percent, such as 3, and at least 0.1; not {terms.step_limit_pct:g}")
+    with faults.at("cut"):
+        if not 0 < terms.cut <= 1:
+            raise InputError(f"is a share above 0 and up to 1, such as 0.8, not {terms.cut:g}")
+    with faults.at("conductor"):
+        if terms.conductor is not None and terms.conductor not in (types := line_types(study.feeder.net)):
+            raise InputError(f'"{terms.conductor}" is not a standard type; {nearest(terms.conductor, types)}')
+    faults.raise_any()
+
+
+def _figures(made: Mapping[str, pd.DataFrame]) -> dict[str, Figure]:
+    from testbed.studies.connect.figures import figures
+
+    return figures(made)

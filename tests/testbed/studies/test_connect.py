@@ -1,0 +1,184 @@
+import shlex
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import testbed
+from testbed.cli import main
+from testbed.scenario.overrides import as_arguments, parse_setting
+from testbed.studies.connect import at_the_site, reinforcement
+from tests.networks import Referee
+from tests.scenarios import scenario
+
+THIN, THICK = "48-AL1/8-ST1A 20.0", "243-AL1/39-ST1A 20.0"
+SITE = "Sun's park"
+SUN = np.array([0, 0.5, 1.0, 0.9, 0.4, 0])
+REQUEST = f"""
+currency = "EUR"
+time = {{ start = 2024-06-30T21:00:00, steps = 6, step_minutes = 60 }}
+
+[feeder]
+source = "rural.json"
+line = [{{ index = 0, rating_a = 500 }}]
+
+[[microgrid]]
+name = "{SITE}"
+bus = 4
+pv_kw = {(4000 * SUN).tolist()}
+tariff = {{ buy_per_kwh = 0.1 }}
+
+[[microgrid]]
+name = "Neighbour"
+bus = 2
+pv_kw = {(1000 * SUN).tolist()}
+export_max_kw = 1000
+"""
+
+
+def rural():
+    """A tapped transformer, a thick line, and then two thin ones."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 5, [110, 20, 20, 20, 20], name=["Grid", "Busbar", "Village", "Farm", "End"])
+    pp.create_ext_grid(net, 0, 1.02)
+    pp.create_transformer(net, 0, 1, "25 MVA 110/20 kV")
+    net.trafo["tap_step_percent"] = 0.4
+    for start, km, std_type in ((1, 2.0, THICK), (2, 5.8, THIN), (3, 1.2, THIN)):
+        pp.create_line(net, start, start + 1, km, std_type)
+    pp.create_load(net, 3, 0.3, 0.05)
+    return net
+
+
+def followed(command, more=()):
+    """The run that a command asks for."""
+    _, verb, file, flag, *settings = shlex.split(command)
+    assert (verb, flag) == ("run", "--set")
+    return testbed.run(file, dict([*map(parse_setting, settings), *more]))
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("a request")
+    pp.to_json(rural(), folder / "rural.json")
+    (folder / "request.toml").write_text(REQUEST)
+    arguments = ["--site", SITE, "--step-limit-pct", "5", "--jobs", "1", "--set", "feeder.load_scale=0.5"]
+    assert main(["connect", str(folder / "request.toml"), *arguments, "--out", str(folder / "out")]) == 0
+    return folder / "out"
+
+
+@pytest.fixture(scope="module")
+def options(saved):
+    return pd.read_csv(saved / "options.csv", index_col="option")
+
+
+def test_each_options_command_reproduces_its_row(options):
+    assert list(options.index) == ["firm", "flexible", "power factor", "volt-var", "tap", "reconductoring", "battery"]
+    assert list(options.columns[:2]) == ["curtailed_kwh", "binding"]
+    for _, row in options.iterrows():
+        result = followed(row.command)
+        assert result.summary["microgrids"][SITE]["curtailed_kwh"] == pytest.approx(row.curtailed_kwh, abs=1e-6)
+        assert result.summary["loss_kwh"] == pytest.approx(row.loss_kwh)
+        assert result.scenario["feeder"]["line"][0]["rating_a"] == 500
+
+
+def test_the_remedies_are_the_least_that_win_back_the_share(options):
+    allowed_kwh = 0.2 * options.curtailed_kwh["flexible"]
+    assert (options.curtailed_kwh[["power factor", "tap", "reconductoring", "battery"]] <= allowed_kwh).all()
+    chosen = {key: value for command in options.command for key, value in map(parse_setting, shlex.split(command)[4:])}
+    (tap,), (own, lines) = chosen["feeder.trafo"], chosen["feeder.line"]
+    assert lines == {"index": [1, 2], "std_type": THICK}
+    for smaller in [
+        ("feeder.trafo", [tap | {"tap_pos": tap["tap_pos"] - 1}]),
+        ("feeder.line", [own, lines | {"index": [2]}]),
+    ]:
+        summary = followed(options.command["flexible"], [smaller]).summary
+        assert summary["microgrids"][SITE]["curtailed_kwh"] > allowed_kwh
+
+
+def test_the_terms_agree_with_runpp_and_arithmetic(saved, options):
+    referee, firm = Referee(rural(), [4, 2]), pd.read_csv(saved / "firm_capacity.csv", index_col=0).loc["export"]
+    assert referee(0.5, [-firm.firm_kw, -1000]).res_bus.vm_pu[4] == pytest.approx(1.05, abs=1e-4)
+    assert firm.constraint == options.binding["firm"] == options.binding["flexible"] == "bus 4 v_max"
+
+    curtailed_kw = np.maximum(4000 * SUN - firm.firm_kw, 0)  # the load is constant, so the limits are too
+    assert options.curtailed_kwh["flexible"] == pytest.approx(curtailed_kw.sum(), rel=1e-3)
+    assert options.lost_income["flexible"] == pytest.approx(0.1 * curtailed_kw.sum(), rel=1e-3)
+    assert options.binding_hours["flexible"] == np.count_nonzero(curtailed_kw)
+    by_month, by_hour = (pd.read_csv(saved / f"by_{name}.csv", index_col=0) for name in ("month", "hour"))
+    assert by_month.lost_income.to_dict() == pytest.approx(
+        {"2024-06": 0.1 * curtailed_kw[:3].sum(), "2024-07": 0.1 * curtailed_kw[3:].sum()}, rel=1e-3
+    )
+    assert by_hour.curtailed_kwh[23] == pytest.approx(curtailed_kw[2], rel=1e-3)
+
+    on, off = (referee(0.5, [-kw, -900]).res_bus.vm_pu[4] for kw in (firm.firm_kw, 0))
+    assert options.voltage_step_pct["flexible"] == pytest.approx(100 * (on - off), rel=1e-3)
+    assert "high voltage at bus &#34;End&#34; (no. 4)" in (saved / "report.html").read_text(encoding="utf-8")
+
+
+def shop_street():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, [20, 0.4, 0.4])
+    pp.create_ext_grid(net, 0)
+    pp.create_transformer(net, 0, 1, "0.25 MVA 20/0.4 kV")
+    pp.create_line(net, 1, 2, 0.02, "NAYY 4x150 SE")
+    return net
+
+
+def test_a_load_that_overloads_a_line_and_a_transformer_needs_both_replaced(monkeypatch):
+    monkeypatch.setattr(at_the_site, "batteries", lambda request: [])  # to save time
+    monkeypatch.setattr(reinforcement, "_MOST_SIZES_UP", 2)
+    depot = {"bus": 2, "load_kw": [20, 300, 20]}
+    findings = testbed.connect(scenario(depot, source=shop_street()), "MG1", jobs=1)
+    options = findings.table
+    assert "cannot connect" in findings.answer[0]
+    assert options.binding["flexible"] == "line 0 (1-2)"
+    assert options.short_kwh["flexible"] == pytest.approx(300 - 3**0.5 * 400 * 0.27, rel=0.03)
+    assert options.index[options.acceptable].tolist() == ["lines and transformer"]
+    assert "from 250 to 400 kVA" in options.change["lines and transformer"]
+
+
+def test_a_site_that_fails_only_the_voltage_step_is_given_a_cap():
+    site = {"pv_kw": [0, 900, 600]}
+    findings = testbed.connect(scenario(site, load_scale=0.5), "MG1", jobs=1)
+    options = findings.table
+    assert "cannot connect" in findings.answer[0]
+    assert options.curtailed_kwh["flexible"] == 0
+    assert 2.9 < options.voltage_step_pct["export cap"] <= 3 < options.voltage_step_pct["power factor"]
+    assert options.index[options.acceptable].tolist() == ["export cap"]
+
+
+def test_a_small_site_is_firm_and_takes_headroom_from_its_neighbour():
+    study = scenario({"pv_kw": 50, "export_max_kw": 50}, {"pv_kw": 3000}, load_scale=0.3)
+    findings = testbed.connect(study, "MG1", jobs=1)
+    assert "on a firm connection" in findings.answer[0]
+    assert findings.table.index.tolist() == ["firm", "flexible"]
+    assert findings.tables["other_sites"].curtailed_change_kwh["MG2"] == pytest.approx(3 * 50, rel=1e-2)
+
+
+def test_every_fault_of_a_request_is_named():
+    with pytest.raises(testbed.InputError) as raised:
+        testbed.connect(scenario({}), "mg1", step_limit_pct=0.03, cut=80, conductor="NAYY 4x150")
+    assert [fault.partition(":")[0] for fault in raised.value.faults] == ["site", "step_limit_pct", "cut", "conductor"]
+    assert 'did you mean "MG1"' in str(raised.value)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        "joint",
+        "true",
+        "inf",
+        "12",
+        "it's $HOME\\",
+        'a "b"',
+        1e-7,
+        1e22,
+        -0.95,
+        True,
+        [{"a": [1, 2], "b": {"c": "d e"}}],
+    ],
+)
+def test_a_setting_survives_the_shell(value):
+    (word,) = shlex.split(as_arguments({"microgrid.A b.key": value}))
+    assert parse_setting(word) == ("microgrid.A b.key", value)
