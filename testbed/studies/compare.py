@@ -160,6 +160,8 @@ def _headline(result: Result) -> dict[str, Any]:
 
 def _answer(results: Mapping[str, Result], variants: pd.DataFrame, changes: pd.DataFrame) -> list[str]:
     answer = ranking.best(results, variants, changes)
+    if len({frozenset(results[name].summary["microgrids"]) for name in ranking.contenders(results)}) > 1:
+        answer.append("These differ in which sites they have, so their costs do not count the same customers' bills.")
     (first_name, first), priced = next(iter(results.items())), ranking.is_priced(variants)
     is_like = not ranking.unlike(results)
     for name, result in results.items():

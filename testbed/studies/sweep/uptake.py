@@ -71,13 +71,14 @@ class Uptake:
 
         first, (held, tried) = short[0], counts.loc[short[0]]
         failed = int((variant.status[variant[self.key] == first] != "ok").sum())
-        there = "is not within limits" + f" in {tried - held - failed:,} of {tried:,} placements" * bool(tried > 1)
+        there = "is out of limits" + f" in {tried - held:,} of {tried:,} placements" * bool(tried > 1)
         if failed:
             there = f"is within limits in {held:,} of {tried:,} placements, and {failed:,} did not finish"
         if first == shares[0]:
             return f"{there} at {_percent(first)} uptake, the lowest tried."
         last_good = shares[shares < first][-1]
-        return f"is within limits{everywhere} up to {_percent(last_good)} uptake. At {_percent(first)} it {there}."
+        held_to = f"{everywhere} up to {_percent(last_good)} uptake" if last_good else " with no uptake"
+        return f"is within limits{held_to}. At {_percent(first)} it {there}."
 
     def _energies(self, variant: pd.DataFrame) -> str:
         done = variant[variant.status == "ok"]
@@ -88,6 +89,7 @@ class Uptake:
         parts = [f"losses are {_kwh(at_high.loss_kwh)}, against {_kwh(at_low.loss_kwh)} at {_percent(low)}"]
         for column, words in (
             ("curtailed_kwh", "{} is curtailed"),
+            ("limit_exceeded_kwh", "sites exceed their limits by {}"),
             ("shed_kwh", "{} of load is shed"),
             ("ev_short_kwh", "cars leave {} short"),
         ):
