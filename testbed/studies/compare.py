@@ -14,6 +14,7 @@ import pandas as pd
 from testbed.api.result import Result, load_result
 from testbed.api.running import Progress, run
 from testbed.errors import InputError
+from testbed.report.headings import heading
 from testbed.report.verdict import amount, cut_off_in_words, cuts_off_load, money, unsupplied_kwh, within_limits
 from testbed.scenario import ScenarioLike, load_scenario
 from testbed.studies import ranking
@@ -43,7 +44,7 @@ _CAPTIONS = {
     "cost_by_day": "The sites' cost on each day, before stored energy is valued.",
     "voltage_improvement": "Each bus's mean voltage, in percent above that without microgrids.",
 }
-_HEADINGS = {"voltage_improvement": "Change of mean voltage"}  # a rise is no improvement where the voltage is high
+_HEADINGS = {"voltage_improvement": "Change of mean voltage", "changes": "Changes against the first variant"}
 
 
 def compare(
@@ -82,7 +83,9 @@ def compare(
     answer = _answer(results, tables["variants"], tables["changes"])
     currencies = {result.scenario.get("currency", "") for result in results.values()}
     currency = currencies.pop() if len(currencies) == 1 else ""
-    return Findings(title, answer, tables, _CAPTIONS, partial(_figures, tables, currency), currency, _HEADINGS)
+    # A column of changes has its unit before its last word.
+    headings = {name: heading(name.removesuffix("_change"), currency) for name in tables["changes"]} | _HEADINGS
+    return Findings(title, answer, tables, _CAPTIONS, partial(_figures, tables, currency), currency, headings)
 
 
 def _staged(progress: Progress, variant: str, stage: str, done: int, total: int) -> None:

@@ -26,6 +26,7 @@ from testbed.studies.ranking import is_priced
 
 _TROUBLES = ("unsupplied_kwh", "violation_steps")
 _DECIMALS = 4
+_MOST_NUMBERED = 40  # a larger feeder's bus numbers seldom follow its lines
 
 
 def headline_bars(variants: pd.DataFrame, currency: str = "") -> Figure:
@@ -56,6 +57,10 @@ def headline_bars(variants: pd.DataFrame, currency: str = "") -> Figure:
 
 def voltage_improvement(table: pd.DataFrame) -> Figure:
     figure, (ax,) = new_figure(3.0)
+    across = "Bus number"
+    if len(table) > _MOST_NUMBERED:
+        table = table.iloc[table.mean(axis=1).to_numpy().argsort()].set_axis(range(1, len(table) + 1))
+        across = "Buses, in order of their change"
     styles = zip(cycle([BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY]), cycle("osD^v"))
     alike: dict[bytes, list[str]] = {}  # variants that would hide each other share their marks
     for name in table:
@@ -65,6 +70,6 @@ def voltage_improvement(table: pd.DataFrame) -> Figure:
         ax.plot(table.index, table[names[0]], marker, markersize=4, color=colour, label=label)
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel="Bus number", ylabel="Change of mean voltage (%)")
+    ax.set(xlabel=across, ylabel="Change of mean voltage (%)")
     legend(ax)
     return figure
