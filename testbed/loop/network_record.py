@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from feeders import Demand, PowerFlow
+from feeders.demand import ElementScaling
 from feeders.model.coordinates import coordinates
-from feeders.readers.opendss.inventory import LABEL
 from testbed.building.study import Study
+from testbed.loop import network_facts as facts
 from testbed.loop.causes import OVERLOADED_PCT, broken_bounds, causes
+from testbed.loop.phase_record import PhaseRecord
 from testbed.loop.totals import added
-from testbed.results.data import UNBALANCE_LIMIT_PCT
-
-_TO_SEQUENCES = np.exp(2j * np.pi / 3 * np.outer([0, 1, 2], [1, 2]))  # positive and negative
+from testbed.results.data import OUT_OF_BAND_PU, DeviceSummary
 
 
 class NetworkRecord:
@@ -36,9 +36,13 @@ class NetworkRecord:
         self._positions: list[tuple[pd.DataFrame, pd.DataFrame]] = []
         self._steps_of = {name: device.step for device in feeder.circuit.devices for name in device.names}
 
-        wiring = {bus: list(own.live.values()) for bus, own in feeder.circuit.wiring.items() if len(own.live) == 3}
-        self._three_phase, self._phase_nodes = np.array(list(wiring), int), np.reshape(list(wiring.values()), (-1, 3))
-        self._unbalance_pct, self._unbalanced_steps = np.full(len(wiring), np.nan), np.zeros(len(wiring), int)
+        self._scaling = ElementScaling(feeder.net, feeder.groups)
+        own_kw = feeder.circuit.base_kva * feeder.circuit.terminals.power.real
+        self._own_kw = own_kw.maximum(0).sum(axis=0), own_kw.minimum(0).sum(axis=0)  # by weight
+
+        self._fed = ~feeder.judged.isin(facts.at_sources(feeder)).to_numpy()
+        self._phases = None if feeder.circuit.balanced else PhaseRecord(feeder, self._fed)
+        self._steps_outside = np.zeros(len(feeder.buses), int)
         bounds = study.bounds
         self._middle_pu = ((bounds.v_min_pu + bounds.v_max_pu) / 2)[feeder.circuit.gauges.by_bus[:, 0]]
         table = study.scenario.feeder
@@ -75,11 +79,17 @@ class NetworkRecord:
             "violation_cause": causes(study, flow, violated, actual, expected, allowed_kw),
             "bare_loss_kw": bare.loss_kw[row],
         }
-        if not self._one_band:
-            table |= self._voltage_at("tightest_low", flow, (flow.judged_pu - study.bounds.v_min_pu).argmin(axis=1))
-            table |= self._voltage_at("tightest_high", flow, (flow.judged_pu - study.bounds.v_max_pu).argmax(axis=1))
-        if len(self._three_phase):
-            table |= self._unbalance(flow)
+        own_generation_kw = self._own_generation_kw(flow, actual)
+        fed_in_kw = flow.import_kw + own_generation_kw + np.maximum(-actual.p_kw, 0).sum(axis=1)
+        table |= {"own_generation_kw": own_generation_kw, "delivered_kw": fed_in_kw - table["loss_kw"]}
+
+        above_pu, below_pu = flow.judged_pu - study.bounds.v_min_pu, study.bounds.v_max_pu - flow.judged_pu
+        outside = np.minimum(above_pu[violated], below_pu[violated]) < -OUT_OF_BAND_PU
+        self._steps_outside += outside[:, feeder.circuit.gauges.by_bus].any(axis=2).sum(axis=0)
+        table |= self._voltage_at("tightest_low", flow, self._tightest(above_pu))
+        table |= self._voltage_at("tightest_high", flow, self._tightest(below_pu))
+        if self._phases:
+            table |= self._phases.add(flow)
         if self._steps_of:
             table["hunting"] = flow.hunting
             self._positions.append((feeder.positions(flow), study.bare_feeder.positions(bare).iloc[row]))
@@ -102,23 +112,27 @@ class NetworkRecord:
         )
         if not self._one_band:
             table = table.assign(band_min_pu=by_bus(bounds.v_min_pu, "min"), band_max_pu=by_bus(bounds.v_max_pu, "max"))
-        if len(self._three_phase):
-            table["unbalance_max_pct"] = pd.Series(self._unbalance_pct, self._three_phase)
-            table["unbalanced_steps"] = pd.Series(self._unbalanced_steps, self._three_phase, dtype=float)
+        table = table.assign(
+            source=table.index.isin(facts.at_sources(feeder)),
+            customers=facts.customers(feeder, [connection.bus for connection in self._study.connections]),
+            out_of_band_steps=pd.Series(self._steps_outside, feeder.buses).reindex(table.index, fill_value=0),
+            **(self._phases.by_bus(self._low_pu, self._high_pu) if self._phases else {}),
+        )
         table = table.join(coordinates(feeder.net))
         return table.assign(name=table["name"].astype(object).where(table["name"].notna(), None))
 
     def branches(self) -> pd.DataFrame:
-        feeder = self._study.feeder
-        table = feeder.branches[["from_bus", "to_bus"]].assign(
-            loss_kwh=self._study.clock.step_hours * self._loss_kw,
+        feeder, hours = self._study.feeder, self._study.clock.step_hours
+        mean_pu = pd.Series(self._sum_pu / (self._steps or np.nan)).groupby(feeder.judged.to_numpy()).mean()
+        no_load_kw = self._steps * facts.no_load_loss_kw(feeder, mean_pu.reindex(feeder.topology.index))
+        return feeder.branches[["from_bus", "to_bus"]].assign(
+            loss_kwh=hours * self._loss_kw,
             loading_max_pct=self._peak_pct,
             overloaded_steps=self._overloads,
+            name=pd.Series(facts.branch_names(feeder), feeder.branches.index, object),
+            kind=pd.Series(facts.branch_kinds(feeder), feeder.branches.index, object),
+            no_load_loss_kwh=hours * np.minimum(no_load_kw, np.maximum(self._loss_kw, 0)),  # a dead one has none
         )
-        if LABEL in feeder.net.ext_grid:
-            names = {kind: feeder.net[kind][LABEL].to_dict() for kind in set(feeder.branches.table)}
-            table["name"] = [names[row.table][row.element] or None for row in feeder.branches.itertuples()]
-        return table
 
     def devices(self, times: pd.DatetimeIndex) -> pd.DataFrame | None:
         """One row for each step and controlled element."""
@@ -128,12 +142,12 @@ class NetworkRecord:
         columns = {"position": own.to_numpy().ravel(), "bare_position": bare.to_numpy().ravel()}
         return pd.DataFrame({"device": np.tile(own.columns, len(own)), **columns}, times.repeat(own.shape[1]))
 
-    def operations(self) -> tuple[int, int]:
-        """The steps that taps and capacitors have moved since the first step: with the sites, and without."""
+    def operations_by_device(self) -> dict[str, DeviceSummary]:
+        """The steps that each tap and capacitor has moved since the first step: with the sites, and without."""
         if not self._steps_of:
-            return 0, 0
-        own, bare = ((table.diff().abs() / pd.Series(self._steps_of)).sum().sum() for table in self._joined_positions())
-        return round(own), round(bare)
+            return {}
+        own, bare = ((table.diff().abs() / pd.Series(self._steps_of)).sum() for table in self._joined_positions())
+        return {name: {"operations": round(own[name]), "bare_operations": round(bare[name])} for name in self._steps_of}
 
     def _joined_positions(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         own, bare = (pd.concat(parts, ignore_index=True) for parts in zip(*self._positions, strict=True))
@@ -165,15 +179,18 @@ class NetworkRecord:
         bus = pd.arrays.IntegerArray(self._study.feeder.judged.to_numpy()[judged], ~flow.converged)
         return {f"{name}_pu": flow.judged_pu[np.arange(len(flow)), judged], f"{name}_bus": bus}
 
-    def _unbalance(self, flow: PowerFlow) -> dict[str, Any]:
-        """The negative sequence over the positive one, whichever way round a bus's phases are numbered."""
-        phasors = flow.node_voltage.take(self._phase_nodes.ravel(), axis=1).reshape(-1, 3)
-        forward, backward = np.abs(phasors @ _TO_SEQUENCES).T.reshape(2, len(flow), -1)
-        unbalance_pct = 100 * np.minimum(forward, backward) / np.maximum(forward, backward)
-        self._unbalance_pct = np.fmax(self._unbalance_pct, np.fmax.reduce(unbalance_pct))
-        self._unbalanced_steps += (unbalance_pct > UNBALANCE_LIMIT_PCT).sum(axis=0)
-        bus = pd.arrays.IntegerArray(self._three_phase[unbalance_pct.argmax(axis=1)], ~flow.converged)
-        return {"unbalance_max_pct": unbalance_pct.max(axis=1), "unbalance_max_bus": bus}
+    def _tightest(self, inside_pu: np.ndarray) -> np.ndarray:
+        """The judged voltage that is least far `inside_pu` its bound. A source's counts only if it is outside."""
+        at_source = inside_pu[:, ~self._fed]
+        inside_pu[:, ~self._fed] = np.where(at_source < -OUT_OF_BAND_PU, at_source, np.inf)
+        return inside_pu.argmin(axis=1)
+
+    def _own_generation_kw(self, flow: PowerFlow, demand: Demand) -> np.ndarray:
+        """What the feeder's own elements feed in, less what their inverters curtail."""
+        total_kw = np.zeros(len(demand))
+        for weight, drawing_kw, feeding_kw in zip(self._scaling.weights(demand).T, *self._own_kw, strict=True):
+            total_kw -= weight * np.where(weight > 0, feeding_kw, drawing_kw)
+        return total_kw - flow.inverter_kva[:, : len(self._study.feeder.circuit.inverters)].real.sum(axis=1)
 
 
 def as_metered(demand: Demand, flow: PowerFlow) -> tuple[Demand, np.ndarray]:

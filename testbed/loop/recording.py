@@ -11,7 +11,9 @@ import pandas as pd
 from feeders import Demand
 from microgrids import Operation
 from microgrids.series import stretch
+from testbed.building.feeder.network import loss_price
 from testbed.building.study import Study
+from testbed.loop.binding import BindingTotals
 from testbed.loop.link import FALLBACK, Link
 from testbed.loop.network_record import NetworkRecord, as_metered
 from testbed.loop.readings import Readings
@@ -54,6 +56,7 @@ class Recording:
         self._microgrids, self._voltages, self._phase_voltages = Store(spooled), Store(spooled), Store(spooled)
         self._feeder: list[pd.DataFrame] = []
         self._sites, self.network = SiteTotals(study), NetworkRecord(study)
+        self._binding = BindingTotals(len(operations), study.clock.step_hours)
         self._has_inverters = any(table.inverter for table in study.scenario.microgrid)
 
     def add(self, bindings: np.ndarray, progress: Callable[[str, int, int], None]) -> None:
@@ -61,6 +64,7 @@ class Recording:
         steps = slice(self.step, self.step + bindings.shape[1])
         columns = self._site_columns(steps, bindings)
         inverter_kva = self._add_feeder(steps, columns, progress)
+        self._binding.add(columns, inverter_kva.real)
         if self._has_inverters:
             for operation, curtailed_kw in zip(self._operations, inverter_kva.real.T, strict=True):
                 operation.curtail(steps.start, curtailed_kw)
@@ -115,7 +119,9 @@ class Recording:
         study = self._study
         self._feeder = [pd.concat(self._feeder)]
         feeder = self._feeder[0].set_axis(study.clock.times[: self.step])
-        summary = summarise(study, feeder, self._sites, self._operations, self.network)
+        if (price := loss_price(study.scenario.feeder, study.inputs)) is not None:
+            feeder["loss_cost"] = study.clock.step_hours * feeder.loss_kw * price[: self.step]
+        summary = summarise(study, feeder, self._sites, self._operations, self.network, self._binding)
         summary["notes"][:0] = self.readings.notes()
         return ResultData(
             summary=summary,

@@ -12,15 +12,16 @@ import numpy as np
 import pandas as pd
 
 from feeders.readers.opendss.inventory import LABEL
-from testbed.building.feeder.network import loss_price
 from testbed.errors import listed
 from testbed.loop.cut_off import cut_off_kw
+from testbed.loop.network_facts import has_lengths, open_branches
 from testbed.results.data import FORMAT_VERSION, MicrogridSummary, Summary
 
 if TYPE_CHECKING:
     from dms import Connection
     from microgrids import Microgrid, Operation
     from testbed.building.study import Study
+    from testbed.loop.binding import BindingTotals
     from testbed.loop.network_record import NetworkRecord
     from testbed.loop.totals import SiteTotals
 
@@ -33,17 +34,16 @@ def summarise(
     totals: SiteTotals,
     operations: Sequence[Operation],
     network: NetworkRecord,
+    binding: BindingTotals,
 ) -> Summary:
     """Steps with no power flow are left out of the feeder's figures. The sites' figures cover every step."""
     hours = study.clock.step_hours
     sites = {
-        connection.name: _site(connection, operations[number], totals, number)
+        connection.name: _site(connection, operations[number], totals, binding, number)
         for number, connection in enumerate(study.connections)
     }
-    by_pandapower, (moves, bare_moves) = network.by_pandapower, network.operations()
+    by_pandapower, devices = network.by_pandapower, network.operations_by_device()
     solved = feeder[feeder.converged]
-    price = loss_price(study.scenario.feeder, study.inputs)
-    loss_cost = None if price is None else hours * float(solved.loss_kw @ price[np.flatnonzero(feeder.converged)])
     nominal_cut_off_kw = float(cut_off_kw(study.feeder, study.feeder.nominal())[0])
     return Summary(
         format_version=FORMAT_VERSION,
@@ -51,22 +51,28 @@ def summarise(
         feeder=study.feeder.name,
         model=study.feeder.model,
         from_opendss=LABEL in study.feeder.net.ext_grid,
+        has_lengths=has_lengths(study.feeder.net),
+        open_branches=open_branches(study.feeder.net),
         start=feeder.index[0].isoformat(),
         steps=len(feeder),
         step_hours=hours,
         loss_kwh=hours * float(solved.loss_kw.sum()),
         bare_loss_kwh=_number(hours * solved.bare_loss_kw.sum(skipna=False)),
-        loss_cost=loss_cost,
+        loss_cost=float(solved.loss_cost.sum()) if "loss_cost" in solved else None,
         import_kwh=hours * float(solved.import_kw.sum()),
+        delivered_kwh=hours * float(solved.delivered_kw.sum()),
         v_min_pu=_number(solved.v_min_pu.min()),
         v_max_pu=_number(solved.v_max_pu.max()),
         loading_max_pct=_number(solved.loading_max_pct.max()),
         unbalance_max_pct=_number(solved.unbalance_max_pct.max()) if "unbalance_max_pct" in solved else None,
-        device_operations=moves,
-        bare_device_operations=bare_moves,
+        device_operations=sum(device["operations"] for device in devices.values()),
+        bare_device_operations=sum(device["bare_operations"] for device in devices.values()),
+        devices=devices,
         hunting_steps=int(feeder.hunting.sum()) if "hunting" in feeder else 0,
         exempt_bounds=list(study.exempt),
         bounds_without_room=_bounds_without_room(study, feeder, totals),
+        binding_limits=binding.ranked(),
+        curtailed_kwh_by_cause=binding.by_cause(),
         violation_steps=int(feeder.violation.sum()),
         violation_causes={str(cause): int(n) for cause, n in feeder.violation_cause.value_counts().items()},
         failed_steps=len(feeder) - len(solved),
@@ -92,7 +98,9 @@ def _bounds_without_room(study: Study, feeder: pd.DataFrame, totals: SiteTotals)
     return {str(label): int(count) for label, count in bound.value_counts().items()}
 
 
-def _site(connection: Connection, operation: Operation, totals: SiteTotals, number: int) -> MicrogridSummary:
+def _site(
+    connection: Connection, operation: Operation, totals: SiteTotals, binding: BindingTotals, number: int
+) -> MicrogridSummary:
     def kwh(name: str) -> float:
         return operation.site.step_hours * float(totals.sums[f"{name}_kw"][number])
 
@@ -111,6 +119,7 @@ def _site(connection: Connection, operation: Operation, totals: SiteTotals, numb
         wind_kwh=kwh("wind"),
         generator_kwh=kwh("generator"),
         curtailed_kwh=kwh("curtailed"),
+        feeder_curtailed_kwh=float(binding.curtailed_kwh("feeder")[number]),
         limit_exceeded_kwh=kwh("limit_exceeded"),
         shed_kwh=kwh("shed"),
         unserved_kwh=kwh("unserved"),
@@ -151,13 +160,15 @@ def _notes(study: Study, operations: Sequence[Operation], by_pandapower: int) ->
         notes.append(f"pandapower solved every step, because the feeder has {', '.join(feeder.needs_pandapower)}.")
     elif by_pandapower and study.scenario.feeder.engine == "fast":
         notes.append(f"Steps that the fast engine could not solve, and gave to pandapower: {by_pandapower}.")
-    if study.exempt:
+    if study.exempt and study.sites:
         notes.append(
-            f"{len(study.exempt):,} bounds break with every site at zero, and are exempt: they bind no limit, and "
-            f"the sites may make them worse. They are {listed(study.exempt, 12)}."
+            f"{len(study.exempt):,} bounds break on the feeder by itself, and are exempt: they bind no limit, and "
+            "the sites may make them worse. The report lists them."
         )
     if buses := feeder.unsupplied_buses:
-        notes.append(f"Unsupplied buses ({listed(buses, 20)}) are left out, with all that is connected there.")
+        names = feeder.net.bus.name[buses]
+        called = [bus if pd.isna(name) or name in ("", str(bus)) else f'"{name}"' for bus, name in names.items()]
+        notes.append(f"Unsupplied buses ({listed(called, 20)}) are left out, with all that is connected there.")
     for operation in operations:
         notes += [f'"{operation.site.name}", in {n} of its plans: {note}.' for note, n in operation.notes.items()]
     return notes

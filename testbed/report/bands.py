@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from testbed.report.names import Names
-from testbed.results.data import ResultData
+from testbed.results.data import OUT_OF_BAND_PU, ResultData
 
 
 def bus_bands(result: ResultData) -> pd.DataFrame:
@@ -21,7 +21,7 @@ def distinct_bands(result: ResultData) -> list[tuple[float, float]]:
     return list(bus_bands(result)[result.buses.supplied].value_counts().index)
 
 
-def sources(result: ResultData) -> pd.Series:
+def _sources(result: ResultData) -> pd.Series:
     """Whether each bus is a source's."""
     return result.buses.get("source", result.buses.supplied & result.buses.parent.isna())
 
@@ -37,11 +37,13 @@ def tightest(result: ResultData, side: str) -> pd.DataFrame:
 
 
 def margins(result: ResultData) -> pd.DataFrame:
-    """By supplied bus: how far its `low` and `high` extremes stay inside its band. Negative is outside."""
+    """By supplied bus: how far its `low` and `high` extremes stay inside its band. Negative is outside.
+
+    A source is left out unless it is outside: its voltage is given, and says nothing of the feeder.
+    """
     buses, bands = result.buses, bus_bands(result)
-    return pd.DataFrame(
-        {"low": buses.v_min_pu - bands.band_min_pu, "high": bands.band_max_pu - buses.v_max_pu}
-    ).dropna()
+    room = pd.DataFrame({"low": buses.v_min_pu - bands.band_min_pu, "high": bands.band_max_pu - buses.v_max_pu})
+    return room[~_sources(result) | (room.min(axis=1) < -OUT_OF_BAND_PU)].dropna()
 
 
 def bands_in_words(result: ResultData) -> str:

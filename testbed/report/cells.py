@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ import pandas as pd
 from testbed.report.verdict import when
 
 _LONG_TEXT = 36  # characters, beyond which a column wraps
-_MONEY = ("Bill", "Of which demand charge", "Cost of the limits")
+_MONEY = re.compile(r"\b(bill|cost|charge)\b(?!.*\b(per|kWh?)\b|.*%)(?<!state of charge)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def _decimals(heading: str, column: pd.Series) -> int:
     values = np.abs(values[np.isfinite(values)])
     if heading.endswith(("_pu", "(pu)")):
         return 4
-    if heading.startswith(_MONEY):
+    if _MONEY.search(heading):
         return 2
     if (values == values.round()).all() or values.max() < 1e-9:
         return 0

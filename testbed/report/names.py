@@ -28,7 +28,7 @@ class Names:
         return self._buses.get(bus, f"no. {bus}" if self._buses else str(bus))
 
     def bus(self, bus: int) -> str:
-        return f'bus "{self._buses[bus]}"' if bus in self._buses else f"bus {bus}"
+        return _quoted("bus", self._buses[bus]) if bus in self._buses else f"bus {bus}"
 
     def branch(self, branch: str) -> str:
         """`branch` is a label of the branch table, such as "line 5 (5-6)"."""
@@ -37,10 +37,15 @@ class Names:
             return name or branch
         kind = _TABLES.get(parts["table"], parts["table"])
         if name:
-            return f'{kind} "{name}"' + ("" if parts["start"] else f" ({parts['ends']})")
+            return _quoted(kind, name) + ("" if parts["start"] else f" ({parts['ends']})")
         if parts["start"] and self._buses:
             return f"{kind} {parts['number']} ({self.label(int(parts['start']))} to {self.label(int(parts['end']))})"
         return branch
+
+    def device(self, device: str) -> str:
+        """`device` is a name of the device table, such as "trafo 3"."""
+        branch = next((label for label in self._branches if label.startswith(f"{device} (")), None)
+        return self.branch(branch) if branch else device
 
     def bound(self, bound: str) -> str:
         """`bound` is what sets a limit, such as "bus 18 v_min" or a branch."""
@@ -79,6 +84,11 @@ class Names:
 
 def capital(text: str) -> str:
     return text[:1].upper() + text[1:]
+
+
+def _quoted(kind: str, name: str) -> str:
+    """A name such as "Bus 147" says its kind itself."""
+    return f'"{name}"' if name.lower().startswith(f"{kind} ") else f'{kind} "{name}"'
 
 
 def _told_apart(names: pd.Series, numbers: Sequence[Any], kinds: Sequence[str] | str = "") -> dict[Any, str]:

@@ -8,30 +8,41 @@ from typing import TYPE_CHECKING, Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from testbed import report
-from testbed.report.assumptions import assumptions, central_optimum
+from testbed.report.bands import distinct_bands
 from testbed.report.cells import cells
-from testbed.report.events import events
+from testbed.report.figures import curtailment, devices, diagram, flows, phases, voltages
 from testbed.report.figures.embedding import svg
 from testbed.report.headings import heading
-from testbed.report.site_section import OPEN_PANELS, bills, panels, shortfalls
-from testbed.report.standards import caveats, standards
+from testbed.report.sections import limits, losses, voltage
+from testbed.report.sections.assumptions import assumptions, central_optimum
+from testbed.report.sections.events import events
+from testbed.report.sections.sites import OPEN_PANELS, bills, panels, shortfalls
+from testbed.report.sections.standards import caveats, standards
 from testbed.report.timeline import is_long, span
-from testbed.report.verdict import amount, limits_figure, verdict, when
+from testbed.report.verdict import amount, customers_affected, limits_figure, verdict, when
 
 if TYPE_CHECKING:
     from testbed.results.data import ResultData
 
-_EVENTS_OF_A_KIND = 8
+_EVENTS_OF_A_KIND, _WORST_BUSES, _WORST_BOUNDS = 8, 10, 8
+_FIGURES = {
+    figure.__name__: figure
+    for figure in (
+        *(diagram.one_line, phases.voltage_by_phase, devices.device_positions, curtailment.curtailment_by_place),
+        *(voltages.voltage_profile, voltages.voltage_band, voltages.worst_days, voltages.voltage_map),
+        *(flows.duration_curves, flows.losses, flows.branch_losses, flows.branch_loading),
+    )
+}
 
 
 def render(result: ResultData) -> str:
     summary, found = result.summary, verdict(result)
     sites = bills(result) if summary["microgrids"] else None
     worst_events, event_count = events(result, _EVENTS_OF_A_KIND)
+    binding = limits.binding(result)
 
     def drawn(name: str, description: str) -> Markup:
-        return svg(getattr(report, name)(result), description)
+        return svg(_FIGURES[name](result), description)
 
     return render_template(
         "report.html",
@@ -45,8 +56,22 @@ def render(result: ResultData) -> str:
         solved=summary["failed_steps"] < summary["steps"],
         events=worst_events,
         event_count=event_count,
+        one_band=len(distinct_bands(result)) == 1,
+        by_phase="phase1_min_pu" in result.feeder,
+        customers=customers_affected(result),
+        worst_buses=voltage.worst_buses(result, _WORST_BUSES),
+        devices=voltage.device_table(result),
+        most_devices=devices.MOST_DEVICES,
         standards=standards(result),
         caveats=caveats(result),
+        losses=losses.losses_in_words(result),
+        losses_by_equipment=losses.by_equipment(result),
+        losses_by_month=losses.by_month(result),
+        binding=limits.worst_binding(binding, _WORST_BOUNDS),
+        binding_count=len(binding),
+        exempt=limits.exempt(result),
+        curtailment=limits.curtailment_in_words(result),
+        who_loses=limits.who_loses(result),
         bills=sites,
         shortfalls=shortfalls(result),
         panels=[] if sites is None else panels(result, list(sites.index)),

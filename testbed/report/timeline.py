@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from testbed.report.bands import tightest
 from testbed.report.verdict import when
 from testbed.results.data import ResultData
 
@@ -31,8 +32,8 @@ def hardest_days(result: ResultData) -> list[tuple[str, slice]]:
     """The days of the lowest voltage, the highest voltage and the highest loading, each with its steps."""
     feeder, edges = result.feeder, np.append(day_starts(result), len(result.feeder))
     strains = {
-        "Lowest voltage": -feeder.v_min_pu,
-        "Highest voltage": feeder.v_max_pu,
+        "Lowest voltage": tightest(result, "min").beyond,
+        "Highest voltage": tightest(result, "max").beyond,
         "Highest loading": feeder.loading_max_pct,
     }
     found = []

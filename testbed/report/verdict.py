@@ -9,7 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from testbed.report.bands import bands_in_words, bus_in_words, tightest
+from testbed.report.bands import bands_in_words, tightest
+from testbed.report.names import Names
 from testbed.results.data import OUT_OF_BAND_PU, UNBALANCE_LIMIT_PCT, ResultData
 
 CAUSES = {
@@ -18,6 +19,7 @@ CAUSES = {
     "forecast": "the feeder's load was not what the DMS expected",
     "limits": "the limits allowed it",
 }
+_LEAST_DELIVERED = 0.01  # of the losses
 _SHORTFALLS = {
     "limit_exceeded_kwh": "went beyond their limits",
     "shed_kwh": "shed load",
@@ -109,24 +111,57 @@ def money(result: ResultData, value: float) -> str:
     return f"{value:z,.2f} {result.scenario.get('currency', '')}".rstrip()
 
 
+def in_currency(result: ResultData, heading: str) -> str:
+    """A heading for money."""
+    return f"{heading} ({result.scenario['currency']})" if result.scenario.get("currency") else heading
+
+
+def loss_share(summary: Mapping[str, Any]) -> float | None:
+    """Of the energy delivered; None if next to none is, or an earlier release did not count it."""
+    delivered_kwh = summary.get("delivered_kwh", 0.0)
+    return summary["loss_kwh"] / delivered_kwh if delivered_kwh > _LEAST_DELIVERED * summary["loss_kwh"] > 0 else None
+
+
+def curtailed_shares(result: ResultData) -> pd.Series:
+    """By site, of those that generate."""
+    return pd.Series(
+        {name: site["curtailed_share"] for name, site in result.summary["microgrids"].items()}, dtype=float
+    ).dropna()
+
+
+def customers_affected(result: ResultData) -> list[str]:
+    """A sentence, if a bus leaves its band. An earlier release did not count customers."""
+    buses = result.buses
+    if "customers" not in buses or not buses.out_of_band_steps.any():
+        return []
+    outside = buses[buses.out_of_band_steps > 0]
+    text = f"Out of band at some time: {len(outside):,} of {buses.supplied.sum():,} buses"
+    if not outside.customers.any():
+        return [f"{text}, with no customer."]
+    hours = outside.out_of_band_steps[outside.customers > 0].max() * result.summary["step_hours"]
+    affected = f"{outside.customers.sum():,} of the {buses.customers.sum():,} customers"
+    return [f"{text}, with {affected}, for up to {amount(hours)} h."]
+
+
 def _details(result: ResultData) -> list[str]:
     summary, feeder = result.summary, result.feeder
-    broken, details = feeder[feeder.violation], []
+    broken, names, details = feeder[feeder.violation], Names(result), []
     for word, side in (("Low", "min"), ("High", "max")):
         voltages = tightest(result, side)
         if count := int((voltages.beyond > OUT_OF_BAND_PU).sum()):
             worst = voltages.iloc[voltages.beyond.argmax()]
-            where = bus_in_words(result, int(worst.bus))
+            where = names.bus(int(worst.bus))
             details.append(
                 f"{word} voltage in {_steps(count)}: worst {worst.pu:.4f} pu at {where}, {when(worst.name)}."
             )
+    details += customers_affected(result)
     if (overloads := broken.loading_max_pct > 100).any():
         worst = broken.iloc[broken.loading_max_pct.argmax()]
         details.append(
             f"Overload in {_steps(overloads.sum())}: worst {worst.loading_max_pct:.1f}% "
-            f"on {worst.loading_max_branch}, {when(worst.name)}."
+            f"on {names.branch(worst.loading_max_branch)}, {when(worst.name)}."
         )
-    for cause, count in summary["violation_causes"].items():
+    for cause, count in summary["violation_causes"].items() if summary["microgrids"] else ():
         unlimited = cause == "limits" and result.scenario["dms"]["policy"] == "none"
         details.append(
             f"In {_steps(count)} {'the sites caused it, with no DMS limits' if unlimited else CAUSES[cause]}."
@@ -135,13 +170,16 @@ def _details(result: ResultData) -> list[str]:
         remedy = "" if summary.get("exempt_bounds") else ' dms.existing_violations = "exempt" sets broken bounds aside.'
         details.append(
             f"In {_steps(sum(without_room.values()))} the feeder's own state sets the limits: with every site at zero "
-            f"it is already at or past a bound, most often {next(iter(without_room))}, so some limits are zero.{remedy}"
+            f"it is already at or past a bound, most often {names.bound(next(iter(without_room)))}, so some limits "
+            f"are zero.{remedy}"
         )
+    if summary["microgrids"] and (exempt := summary.get("exempt_bounds")):
+        details.append(f"Bounds that are exempt, so that the sites may make them worse: {len(exempt):,}.")
     if "unbalance_max_pct" in feeder and (count := int((feeder.unbalance_max_pct > UNBALANCE_LIMIT_PCT).sum())):
         worst = feeder.iloc[feeder.unbalance_max_pct.argmax()]
         details.append(
             f"Voltage unbalance is above EN 50160's {UNBALANCE_LIMIT_PCT:g}% in {_steps(count)}: worst "
-            f"{worst.unbalance_max_pct:.2f}% at {bus_in_words(result, worst.unbalance_max_bus)}, {when(worst.name)}."
+            f"{worst.unbalance_max_pct:.2f}% at {names.bus(worst.unbalance_max_bus)}, {when(worst.name)}."
         )
     if hunting := summary.get("hunting_steps"):
         details.append(
@@ -175,11 +213,12 @@ def _figures(result: ResultData) -> list[tuple[str, str, str]]:
     voltage = (
         "none solved" if summary["v_min_pu"] is None else f"{summary['v_min_pu']:.4f} to {summary['v_max_pu']:.4f} pu"
     )
-    losses = "in lines and transformers"
+    remarks = [] if (share := loss_share(summary)) is None else [f"{share:.2%} of the energy delivered"]
     if summary["failed_steps"]:
-        losses = "in the solved steps only"
+        remarks.append("in the solved steps only")
     elif sites and bare_kwh:
-        losses = f"{summary['loss_kwh'] / bare_kwh - 1:+.1%} against {amount(bare_kwh)} kWh without microgrids"
+        remarks.append(f"{summary['loss_kwh'] / bare_kwh - 1:+.1%} against {amount(bare_kwh)} kWh without the sites")
+    losses = "; ".join(remarks) or "in lines and transformers"
     figures = [
         ("Voltage", voltage, bands_in_words(result)),
         ("Losses", "none solved" if summary["v_min_pu"] is None else f"{amount(summary['loss_kwh'])} kWh", losses),
@@ -191,23 +230,25 @@ def _figures(result: ResultData) -> list[tuple[str, str, str]]:
     if (unbalance_pct := summary.get("unbalance_max_pct")) is not None:
         figures.append(("Unbalance", f"{unbalance_pct:.2f}%", f"at most; EN 50160 allows {UNBALANCE_LIMIT_PCT:g}%"))
     if result.devices is not None:
-        remark = f"{summary['bare_device_operations']:,} without microgrids" if sites else "steps moved in all"
+        remark = f"{summary['bare_device_operations']:,} without the sites" if sites else "steps moved in all"
         figures.append(("Tap and capacitor operations", f"{summary['device_operations']:,}", remark))
     if summary["loading_max_pct"] is not None:
         figures.append(
             (
                 "Highest loading",
                 f"{summary['loading_max_pct']:.1f}%",
-                result.branches.loading_max_pct.idxmax(),
+                Names(result).branch(result.branches.loading_max_pct.idxmax()),
             )
         )
     if pv_kwh := sum(site["pv_kwh"] + site["wind_kwh"] for site in sites):
-        curtailed_kwh = sum(site["curtailed_kwh"] for site in sites)
+        curtailed_kwh, shares = sum(site["curtailed_kwh"] for site in sites), curtailed_shares(result)
+        least, most = f"{shares.min():.1%}", f"{shares.max():.1%}"
+        by_site = f"; {least} to {most} by site" * (least != most)
         figures.append(
             (
                 "Curtailed",
                 f"{amount(curtailed_kwh)} kWh",
-                f"{curtailed_kwh / pv_kwh:.1%} of the sites' generation",
+                f"{curtailed_kwh / pv_kwh:.1%} of the sites' generation{by_site}",
             )
         )
     if sites:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 OUT_OF_BAND_PU = 1e-6  # how far past its band a voltage must be to count as a violation
 UNBALANCE_LIMIT_PCT = 2.0  # EN 50160
+PHASES = (1, 2, 3)
 _BATCH_ROWS = 2_000_000
 
 When = int | str | datetime

@@ -18,11 +18,11 @@ from testbed.results.output import MANIFEST, whole_folder
 from testbed.results.step_tables import HeldTable, ParquetTable, StepTable, write_pieces
 
 _TEXT = (
-    *("time", "microgrid", "branch", "name", "device"),
+    *("time", "microgrid", "branch", "name", "kind", "device"),
     *("p_min_binding", "p_max_binding", "loading_max_branch", "violation_cause"),
 )
 _WHOLE = (
-    *("bus", "parent", "from_bus", "to_bus", "overloaded_steps"),
+    *("bus", "parent", "from_bus", "to_bus", "overloaded_steps", "out_of_band_steps", "customers"),
     *("v_min_bus", "v_max_bus", "tightest_low_bus", "tightest_high_bus", "unbalance_max_bus"),
 )
 
@@ -121,7 +121,7 @@ def _check_rows(found: int, rows: int) -> None:
 
 def _table(path: Path, scenario: dict[str, Any]) -> pd.DataFrame:
     table = read_csv(path, _TEXT, _WHOLE)
-    for column in {"bus", "from_bus", "to_bus", "overloaded_steps"} & set(table):
+    for column in {"bus", "from_bus", "to_bus", "overloaded_steps", "out_of_band_steps", "customers"} & set(table):
         table[column] = table[column].astype(int)
     if "time" in table:
         zone = scenario["time"].get("timezone") or pd.Timestamp(scenario["time"]["start"]).tz

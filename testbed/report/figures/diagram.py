@@ -15,7 +15,7 @@ from matplotlib.colors import LogNorm, Normalize, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
-from testbed.report.bands import margins, sources
+from testbed.report.bands import margins
 from testbed.report.figures.drawing import GREEN, GREY, INK, PURPLE, RED, WIDTH_INCHES, literal
 from testbed.report.figures.labels import label_points
 from testbed.report.figures.pointing import PointedFigure, bus_figures, targets
@@ -44,7 +44,10 @@ _KEY: dict[str, Any] = {
 def one_line(result: ResultData) -> Figure:
     """The feeder, on its own coordinates where it has them, with each bus coloured by its worst voltage."""
     worst_last = (
-        margins(result).min(axis=1).reindex(result.buses.index[result.buses.supplied]).sort_values(ascending=False)
+        margins(result)
+        .min(axis=1)
+        .reindex(result.buses.index[result.buses.supplied])
+        .sort_values(ascending=False, na_position="first")
     )
     buses = result.buses.loc[worst_last.index]
     fill = colours(result, buses.v_min_pu.to_numpy(), buses.v_max_pu.to_numpy(), buses.index)
@@ -193,7 +196,6 @@ def _canvas(drawn: Sketch) -> tuple[PointedFigure, float]:
 def _notable(result: ResultData) -> dict[int, str]:
     """The buses that the report's text names, and why."""
     room = margins(result)
-    room = room[~sources(result)[room.index] | (room.min(axis=1) < 0)]
     found = [(room.low.idxmin(), "lowest"), (room.high.idxmin(), "highest")] if len(room) else []
     if result.summary.get("unbalance_max_pct") is not None:
         found.append((result.buses.unbalance_max_pct.idxmax(), "most unbalanced"))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from testbed.report.events import band_pu
+from testbed.report.bands import distinct_bands, tightest
 from testbed.report.figures.drawing import (
     BLUE,
     GREY,
@@ -20,6 +20,7 @@ from testbed.report.figures.drawing import (
     stairs,
     time_axis,
 )
+from testbed.report.names import Names
 from testbed.report.timeline import is_long, period_starts
 from testbed.report.verdict import amount
 from testbed.results.data import ResultData
@@ -29,14 +30,14 @@ _CURVE_POINTS = 400
 
 
 def losses(result: ResultData) -> Figure:
-    """Losses over time, with and without the microgrids; in a long study, each day's mean."""
+    """Losses over time, with and without the sites; in a long study, each day's mean."""
     feeder, starts = result.feeder, period_starts(result)
     figure, (ax,) = fixed_figure(2.5)
     edges = time_axis(ax, feeder.index, result.summary["step_hours"])[np.append(starts, len(feeder))]
     period = np.searchsorted(starts, np.arange(len(feeder)), side="right")
     means = feeder[["loss_kw", "bare_loss_kw"]].where(feeder.converged, axis=0).groupby(period).mean()
     if result.summary["microgrids"]:
-        stairs(ax, edges, means.bare_loss_kw, GREY, "without microgrids")
+        stairs(ax, edges, means.bare_loss_kw, GREY, "without the sites")
     stairs(ax, edges, means.loss_kw, BLUE, "this study")
     shade(ax, edges, np.logical_or.reduceat(~feeder.converged.to_numpy(), starts), "#D4D4D4", "no solution")
     ax.set_ylabel("Losses, daily mean (kW)" if is_long(result) else "Losses (kW)")
@@ -51,14 +52,15 @@ def duration_curves(result: ResultData) -> Figure:
     figure, (voltage, power) = fixed_figure(2.7, columns=2, bottom_inches=0.5)
     share = np.linspace(0, 1, _CURVE_POINTS)
     curves = (
-        (voltage, feeder.v_max_pu, ORANGE, "highest bus"),
-        (voltage, feeder.v_min_pu, BLUE, "lowest bus"),
+        (voltage, tightest(result, "max").pu, ORANGE, "highest bus"),
+        (voltage, tightest(result, "min").pu, BLUE, "lowest bus"),
         (power, feeder.import_kw, PURPLE, "negative is reverse flow"),
     )
     for ax, values, colour, label in curves:
         if values.notna().any():
             ax.plot(100 * share, np.quantile(values.dropna(), 1 - share, method="inverted_cdf"), colour, label=label)
-    for ax, levels, label in ((voltage, band_pu(result), "Voltage (pu)"), (power, [0], "Power from the source (kW)")):
+    bounds_pu = np.unique(distinct_bands(result))
+    for ax, levels, label in ((voltage, bounds_pu, "Voltage (pu)"), (power, [0], "Power from the source (kW)")):
         for level in levels:
             ax.plot([0, 100], [level] * 2, "--", color=GREY, linewidth=1)
         ax.set(xlim=(-1, 101), xlabel="Time above this level (%)", ylabel=label)
@@ -70,7 +72,11 @@ def branch_losses(result: ResultData) -> Figure:
     """The branches that lose the most energy."""
     loss_kwh = result.branches.loss_kwh
     top, total_kwh = loss_kwh.nlargest(_BARS), loss_kwh.sum() or 1.0
-    return _bars(top, [f"{amount(kwh)}  ({kwh / total_kwh:.0%})" for kwh in top], "Losses (kWh, and share of all)")
+    return _bars(
+        top.rename(Names(result).branch),
+        [f"{amount(kwh)}  ({kwh / total_kwh:.0%})" for kwh in top],
+        "Losses (kWh, and share of all)",
+    )
 
 
 def branch_loading(result: ResultData) -> Figure:
@@ -78,7 +84,12 @@ def branch_loading(result: ResultData) -> Figure:
     top = result.branches.loading_max_pct.dropna().nlargest(_BARS)
     over_hours = result.branches.overloaded_steps[top.index] * result.summary["step_hours"]
     labels = [f"{pct:.1f}%" + f", over for {amount(h)} h" * (h > 0) for pct, h in zip(top, over_hours, strict=True)]
-    figure = _bars(top, labels, "Highest loading (% of rating)", [RED if hours else BLUE for hours in over_hours])
+    figure = _bars(
+        top.rename(Names(result).branch),
+        labels,
+        "Highest loading (% of rating)",
+        [RED if hours else BLUE for hours in over_hours],
+    )
     ax = figure.axes[0]
     ax.axvline(100, color=GREY, linestyle="--", linewidth=1)
     ax.set_xlim(0, max(105, ax.get_xlim()[1]))
@@ -86,9 +97,9 @@ def branch_loading(result: ResultData) -> Figure:
 
 
 def _bars(values: pd.Series, labels: list[str], unit: str, colour: str | list[str] = BLUE) -> Figure:
-    figure, (ax,) = fixed_figure(1.0 + 0.2 * len(values), left_inches=2.0, bottom_inches=0.5)
+    figure, (ax,) = fixed_figure(1.0 + 0.2 * len(values), left_inches=2.5, bottom_inches=0.5)
     ax.barh(range(len(values)), values, 0.65, color=colour or BLUE)
-    ax.set_yticks(range(len(values)), [shortened(str(name), 30) for name in values.index])
+    ax.set_yticks(range(len(values)), [shortened(str(name), 36) for name in values.index])
     backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
     for row, (value, label) in enumerate(zip(values, labels, strict=True)):
         ax.annotate(label, (value, row), (5, 0), textcoords="offset points", va="center", fontsize=8.5, bbox=backing)

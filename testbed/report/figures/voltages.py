@@ -2,44 +2,68 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from testbed.report.events import band_pu
-from testbed.report.figures.drawing import BLUE, GREY, ORANGE, PURPLE, fixed_figure, legend, shade, stairs, time_axis
-from testbed.report.figures.sketch import layout
-from testbed.report.figures.voltage_colours import colour_key, colours
+from testbed.report.bands import bus_bands, tightest
+from testbed.report.figures.drawing import (
+    BLUE,
+    GREY,
+    ORANGE,
+    PURPLE,
+    fixed_figure,
+    legend,
+    shade,
+    shortened,
+    stairs,
+    time_axis,
+)
+from testbed.report.figures.sketch import layout, reach
+from testbed.report.figures.voltage_colours import classes, colour_key, painted
+from testbed.report.names import Names
 from testbed.report.timeline import hardest_days, is_long, period_starts
-from testbed.results.data import ResultData
+from testbed.results.data import PHASES, ResultData
 
 _MAP_ROWS, _MAP_COLUMNS = 300, 700
+_MOST_VECTOR_BUSES = 1500
+_LONGEST_NAME, _LETTER_INCHES = 18, 0.075
+_STUB = 0.02  # of the feeder's length, so that the band of a single bus shows
 _WAYS = np.fmin, np.fmax
 
 
 def voltage_profile(result: ResultData) -> Figure:
-    """Each bus's lowest, mean and highest voltage against its distance from the source."""
-    buses = result.buses[result.buses.supplied]
-    figure, (ax,) = fixed_figure(3.1, bottom_inches=0.5)
+    """Each bus's lowest, mean and highest voltage against its distance from the source; by phase, if there are any."""
+    buses, (along, label) = result.buses[result.buses.supplied], reach(result)
+    panels = {"": [("v_max_pu", ORANGE, "highest"), ("v_mean_pu", GREY, "mean"), ("v_min_pu", BLUE, "lowest")]}
+    if phases := [n for n in PHASES if f"phase{n}_min_pu" in buses and buses[f"phase{n}_min_pu"].notna().any()]:
+        panels = {
+            f"Phase {n}": [(f"phase{n}_max_pu", ORANGE, "highest"), (f"phase{n}_min_pu", BLUE, "lowest")]
+            for n in phases
+        }
+    figure, axes = fixed_figure(3.1, columns=len(panels), bottom_inches=0.5)
     fed = buses[buses.parent.notna()]
     upstream, gaps = buses.loc[fed.parent], np.full(len(fed), np.nan)
-    along, label = buses.distance_km, "Distance from the source (km)"
-    if not along.max() > 0:
-        places = layout(list(buses.index), fed.parent.to_dict())
-        along, label = buses.index.to_series().map(lambda bus: places[bus][0]), "Branches from the source"
     x = np.column_stack([along[upstream.index], along[fed.index], gaps]).ravel()
-    marker = "." if len(buses) < 100 else ""
-    for column, colour, name in (
-        ("v_max_pu", ORANGE, "highest"),
-        ("v_mean_pu", GREY, "mean"),
-        ("v_min_pu", BLUE, "lowest"),
-    ):
-        y = np.column_stack([upstream[column], fed[column], gaps]).ravel()
-        ax.plot(x, y, color=colour, linewidth=1, marker=marker, markersize=4, label=name, rasterized=len(fed) > 1500)
-    _band(ax, result)
-    ax.set_xlabel(label)
-    legend(ax)
+    dense = len(fed) * len(panels) > _MOST_VECTOR_BUSES
+    style = {"linewidth": 0.6 if dense else 1, "marker": "." * (len(buses) < 100), "markersize": 4, "rasterized": dense}
+    spans = along.groupby([band for _, band in bus_bands(result).items()]).agg(["min", "max"])
+    for ax, (title, curves) in zip(axes, panels.items(), strict=True):
+        for column, colour, name in curves:
+            ax.plot(x, np.column_stack([upstream[column], fed[column], gaps]).ravel(), colour, label=name, **style)
+        for number, (band, (near, far)) in enumerate(spans.iterrows()):  # each band, as far as its buses reach
+            stub = _STUB * along.max()
+            ax.hlines(band, near - stub, far + stub, GREY, "--", "limits" * (number == 0), linewidth=1)
+        ax.set(xlabel=label, ylabel="Voltage (pu)")
+        ax.set_title(title, loc="left", fontsize=9, y=1)
+    limits = [ax.get_ylim() for ax in axes]
+    for ax in axes:
+        ax.set_ylim(np.min(limits), np.max(limits))
+    if len(axes) == 1:
+        legend(axes[0])
     return figure
 
 
@@ -48,10 +72,7 @@ def voltage_band(result: ResultData) -> Figure:
     feeder, starts = result.feeder, period_starts(result)
     figure, (ax,) = fixed_figure(2.7)
     edges = time_axis(ax, feeder.index, result.summary["step_hours"])[np.append(starts, len(feeder))]
-    by_day = " each day" if is_long(result) else " bus"
-    stairs(ax, edges, np.fmax.reduceat(feeder.v_max_pu.to_numpy(), starts), ORANGE, "highest" + by_day)
-    stairs(ax, edges, np.fmin.reduceat(feeder.v_min_pu.to_numpy(), starts), BLUE, "lowest" + by_day)
-    _band(ax, result)
+    _extremes(ax, result, edges, np.append(starts, len(feeder)), "each day" if is_long(result) else "bus")
     shade(ax, edges, np.logical_or.reduceat(feeder.violation.to_numpy(), starts), "#FBE3D6", "out of limits")
     shade(ax, edges, np.logical_or.reduceat(~feeder.converged.to_numpy(), starts), "#D4D4D4", "no solution")
     legend(ax)
@@ -65,17 +86,24 @@ def voltage_map(result: ResultData) -> Figure:
     extremes_pu = _period_extremes(result, starts)
     buses = _along_the_feeder(result, list(extremes_pu[0].index))
     rows = np.arange(len(buses))[:: -(-len(buses) // _MAP_ROWS)]
-    # A cell that covers several steps or buses keeps their extremes.
-    low, high = (way.reduceat(pu.loc[buses].to_numpy(), rows) for way, pu in zip(_WAYS, extremes_pu, strict=True))
-    maps = {"Bus, highest each day": (high, high), "Bus, lowest each day": (low, low)} if long else {"Bus": (low, high)}
-    figure, axes = fixed_figure(4.4 if long else 3.2, rows=len(maps))
+    low, high = (pu.loc[buses].to_numpy() for pu in extremes_pu)
+    maps = {"Highest each day": (high, high), "Lowest each day": (low, low)} if long else {"": (low, high)}
+    marked = np.unique(np.linspace(0, len(buses) - 1, 5 if long else 9).round().astype(int))
+    names = Names(result)
+    ticks = [shortened(names.label(buses[row]), _LONGEST_NAME) for row in marked]
+    left_inches = max(0.75, 0.15 + _LETTER_INCHES * max(map(len, ticks)))
+    figure, axes = fixed_figure(4.4 if long else 3.2, rows=len(maps), left_inches=left_inches)
     for ax, (label, extremes) in zip(axes, maps.items(), strict=True):
         edges = time_axis(ax, result.feeder.index, result.summary["step_hours"])
         extent = (edges[0], edges[-1], len(buses) - 0.5, -0.5)
-        ax.imshow(colours(result, *extremes, pd.Index(buses)[rows]), aspect="auto", interpolation="none", extent=extent)
-        marked = np.unique(np.linspace(0, len(buses) - 1, 5 if long else 9).round().astype(int))
-        ax.set_yticks(marked, [str(buses[row]) for row in marked])
-        ax.set_ylabel(label)
+        # A cell that covers several steps or buses keeps the worst of them.
+        found = classes(result, *extremes, pd.Index(buses))
+        lowest, highest = (way.reduceat(found, rows) for way in _WAYS)
+        worst = np.where(highest > -lowest, highest, lowest)
+        ax.imshow(painted(worst), aspect="auto", interpolation="none", extent=extent)
+        ax.set_yticks(marked, ticks)
+        ax.set_ylabel("Bus" * (left_inches == 0.75))
+        ax.set_title(label, loc="left", fontsize=9, y=1)
         ax.grid(False)
     colour_key(figure, result)
     return figure
@@ -93,9 +121,7 @@ def worst_days(result: ResultData) -> Figure:
             ax.axhline(100, color=GREY, linestyle="--", linewidth=1)
             ax.set_ylabel("Loading (% of rating)")
         else:
-            stairs(ax, edges, day.v_max_pu, ORANGE, "highest bus")
-            stairs(ax, edges, day.v_min_pu, BLUE, "lowest bus")
-            _band(ax, result)
+            _extremes(ax, result, edges, np.arange(steps.start, steps.stop + 1), "bus")
         shade(ax, edges, ~day.converged.to_numpy(), "#D4D4D4", "no solution")
         ax.set_title(f"{title}: {day.index[0].day} {day.index[0]:%b %Y}", loc="left", fontsize=9, y=1)
     return figure
@@ -119,7 +145,12 @@ def _along_the_feeder(result: ResultData, buses: list[int]) -> list[int]:
     return buses if all(parent < bus for bus, parent in parents.items()) else list(layout(buses, parents))
 
 
-def _band(ax: Axes, result: ResultData) -> None:
-    for bound_pu, label in zip(band_pu(result), ("limits", None), strict=True):
-        ax.plot([0, 1], [bound_pu] * 2, "--", color=GREY, linewidth=1, label=label, transform=ax.get_yaxis_transform())
+def _extremes(ax: Axes, result: ResultData, edges: np.ndarray, cuts: np.ndarray, which: str) -> None:
+    """In each period between `cuts`: the voltages that are nearest to their bounds or furthest past, and the bounds."""
+    for side, colour, word in (("max", ORANGE, "highest"), ("min", BLUE, "lowest")):
+        voltages = tightest(result, side)
+        beyond = voltages.beyond.fillna(-np.inf).to_numpy()
+        worst = voltages.iloc[[first + beyond[first:stop].argmax() for first, stop in pairwise(cuts)]]
+        stairs(ax, edges, worst.pu, colour, f"{word} {which}")
+        stairs(ax, edges, worst.bound.ffill().bfill(), GREY, "limits" * (side == "min"), "--")
     ax.set_ylabel("Voltage (pu)")

@@ -9,7 +9,7 @@ from testbed.building.study import prepare
 from testbed.errors import InputError
 from testbed.loop import link, loop, recording
 from testbed.report.figures.voltages import _period_extremes
-from testbed.report.standards import standards
+from testbed.report.sections.standards import standards
 from testbed.scenario import load_scenario
 
 WINDOW = [{"start": "2016-06-06T10:00:00", "end": "2016-06-06T15:00:00"}]

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -17,13 +18,13 @@ from matplotlib.figure import Figure
 import testbed
 from testbed import report
 from testbed.report.cells import cells
-from testbed.report.events import events
 from testbed.report.figures.site_panel import _stairs
 from testbed.report.figures.site_view import site_view
 from testbed.report.figures.sketch import layout
 from testbed.report.page import render, render_brief
-from testbed.report.site_section import shortfalls
-from testbed.report.standards import standards
+from testbed.report.sections.events import events
+from testbed.report.sections.sites import shortfalls
+from testbed.report.sections.standards import standards
 from testbed.report.timeline import ticks
 from testbed.results.step_tables import HeldTable
 from testbed.studies.findings import Findings
@@ -227,10 +228,37 @@ def browse(text, folder):
     return [line for line in done.stderr.splitlines() if ":CONSOLE" in line], requests, done.stdout
 
 
-def test_chromium_opens_the_report_with_no_error_and_no_request(page, tmp_path):
-    console, requests, dom = browse(page, tmp_path)
+POINT_EVERYWHERE = """<script>
+const frame = document.querySelector(".pointed"), tip = frame.querySelector(".tip");
+const at = (clientX, clientY) => {
+  frame.dispatchEvent(new PointerEvent("pointermove", { clientX, clientY }));
+  return tip.hidden ? null : tip.children.length ? "markup" : tip.textContent;
+};
+const boxes = [...frame.querySelectorAll("use")].map(mark => mark.getBoundingClientRect());
+const dots = boxes.map(box => [box.x + box.width / 2, box.y + box.height / 2]).sort((a, b) => a[0] - b[0]);
+const [x, y] = dots[0];
+const seen = { source: at(x, y), line: at(x + 24, y), nothing: at(x, y - 60), all: dots.map(dot => at(...dot)) };
+document.title = encodeURIComponent(JSON.stringify(seen));
+</script>"""
+
+
+def test_chromium_shows_what_is_pointed_at_with_no_error_and_no_request(troubled, tmp_path):
+    name = "</script><img src=x onerror=alert(1)>"
+    named = dataclasses.replace(troubled, buses=troubled.buses.replace({"name": {"18": name}}))
+    vars(named)["limits_cost"] = troubled.limits_cost
+    console, requests, dom = browse(render(named) + POINT_EVERYWHERE, tmp_path)
     assert (console, requests) == ([], [])
     assert "The feeder is out of limits" in dom
+    assert "<img" not in re.sub('aria-label="[^"]*"', "", dom)
+
+    seen = json.loads(unquote(re.search("<title>(.*?)</title>", dom)[1]))
+    assert seen["source"].startswith('Bus "1"\n1.0000 to 1.0000 pu')
+    assert seen["line"].startswith("Line 1 (1 to 2)\nLoses ")
+    assert seen["nothing"] is None
+    tips = {tip.partition("\n")[0]: tip for tip in seen["all"] if tip}
+    assert len(tips) == 33
+    assert f"{troubled.voltages[18].min():.4f} to" in tips[f'Bus "{name}"']
+    assert NAMES[0] in tips['Bus "3"']
 
 
 def test_chromium_catches_an_error_and_a_request(tmp_path):

@@ -10,11 +10,16 @@ from markupsafe import Markup
 
 from testbed.report.figures.site_panel import site_panel
 from testbed.report.figures.site_view import Curve, site_view
+from testbed.report.names import Names, capital
 from testbed.report.timeline import span
+from testbed.report.verdict import in_currency, money
 from testbed.results.data import MicrogridSummary, ResultData
 
 OPEN_PANELS = 10  # the rest are folded away, and show fewer days
+_MONEY = ("Bill", "Of which demand charge", "Cost of the limits")
+_FOR_FEEDER = "Of which for the feeder (kWh)"
 _MOST_PANELS, _PANEL_BYTES = 250, 2_200_000
+_BYTES_A_BUS, _LEAST_BYTES = 300, 500_000
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,7 @@ def bills(result: ResultData) -> pd.DataFrame:
     sites = pd.DataFrame(list(result.summary["microgrids"].values()), list(result.summary["microgrids"]))
     table = pd.DataFrame(
         {
-            "Bus": sites.bus,
+            "Bus": sites.bus.map(Names(result).label),
             "Bill": sites.cost,
             "Of which demand charge": sites.demand_cost,
             "Cost of the limits": result.limits_cost,
@@ -38,12 +43,17 @@ def bills(result: ResultData) -> pd.DataFrame:
             "Export (kWh)": sites.export_kwh,
             "Peak import (kW)": sites.peak_import_kw,
             "Curtailed (kWh)": sites.curtailed_kwh,
+            _FOR_FEEDER: sites.get("feeder_curtailed_kwh", 0.0),
             "Curtailed (%)": (100 * sites.curtailed_share.astype(float)).round(1),
         },
         sites.index,
     ).rename_axis("Site")
-    optional = ["Of which demand charge", "Cost of the limits", "Curtailed (%)"]
+    optional = ["Of which demand charge", "Cost of the limits", "Curtailed (kWh)", "Curtailed (%)"]
+    optional.append(_FOR_FEEDER)
+    if not (table["Curtailed (kWh)"] - table[_FOR_FEEDER]).round(2).any():
+        table[_FOR_FEEDER] = 0.0  # it would only repeat its neighbour
     table = table.drop(columns=[name for name in optional if not table[name].round(2).any()])
+    table = table.rename(columns={name: in_currency(result, name) for name in _MONEY})
     if len(table) <= OPEN_PANELS:
         return table
     missed_kwh = [sum(kwh for _, kwh, _ in _missed(site)) for site in result.summary["microgrids"].values()]
@@ -59,16 +69,16 @@ def shortfalls(result: ResultData) -> pd.DataFrame:
 
 
 def panels(result: ResultData, names: list[str]) -> list[Panel]:
-    """As many as the page has room for."""
+    """As many as the page has room for. A large feeder's map takes some of it."""
     sites, hours = result.summary["microgrids"], result.summary["step_hours"]
     found: list[Panel] = []
-    size = 0
+    size, called = 0, Names(result)
     for name, table in _site_tables(result, names[:_MOST_PANELS]):
         view = site_view(table, hours, 7 if len(found) < OPEN_PANELS else 2)
         drawing = site_panel(view, hours)
-        if (size := size + len(drawing)) > _PANEL_BYTES:
+        if (size := size + len(drawing)) > max(_PANEL_BYTES - _BYTES_A_BUS * len(result.buses), _LEAST_BYTES):
             break
-        caption = f"Bus {sites[name]['bus']}, bill {sites[name]['cost']:z,.2f}."
+        caption = f"{capital(called.bus(sites[name]['bus']))}, bill {money(result, sites[name]['cost'])}."
         if len(view.times) < len(result.feeder):
             caption += f" Its hardest days: {span(view.times, hours)}."
         key = {curve.label: curve for strip in view.strips for curve in strip.curves if curve.label}

@@ -6,14 +6,11 @@ import numpy as np
 import pandas as pd
 
 from testbed.report.bands import tightest
+from testbed.report.names import Names
 from testbed.results.data import OUT_OF_BAND_PU, ResultData
 
-_WHY = {"feeder": "Feeder's own load", "breach": "Site beyond its limits", "forecast": "Load forecast error"}
+_WHY = {"breach": "Site beyond its limits", "forecast": "Load forecast error"}
 _COLUMNS = ["Start", "Lasts (h)", "What", "Worst", "Where", "Main cause"]
-
-
-def band_pu(result: ResultData) -> tuple[float, float]:
-    return result.scenario["feeder"]["v_min_pu"], result.scenario["feeder"]["v_max_pu"]
 
 
 def events(result: ResultData, most: int) -> tuple[pd.DataFrame, int]:
@@ -23,12 +20,12 @@ def events(result: ResultData, most: int) -> tuple[pd.DataFrame, int]:
     unlimited = result.scenario["dms"]["policy"] == "none"
     why = {**_WHY, "limits": "Sites, with no limits" if unlimited else "Limits too wide"}
     kinds = (
-        ("Low voltage", low.beyond - OUT_OF_BAND_PU, "{0.v_min_pu:.4f} pu", "bus {0.v_min_bus}"),
-        ("High voltage", high.beyond - OUT_OF_BAND_PU, "{0.v_max_pu:.4f} pu", "bus {0.v_max_bus}"),
-        ("Overload", feeder.loading_max_pct - 100, "{0.loading_max_pct:.1f}%", "{0.loading_max_branch}"),
+        ("Low voltage", low.beyond - OUT_OF_BAND_PU, "{0.v_min_pu:.4f} pu", "v_min_bus"),
+        ("High voltage", high.beyond - OUT_OF_BAND_PU, "{0.v_max_pu:.4f} pu", "v_max_bus"),
+        ("Overload", feeder.loading_max_pct - 100, "{0.loading_max_pct:.1f}%", "loading_max_branch"),
         ("No power-flow solution", 1.0 - feeder.converged, "", ""),
     )
-    rows, count = [], 0
+    rows, count, names = [], 0, Names(result)
     for what, beyond, worst, where in kinds:
         excess = beyond.where(feeder.violation | ~feeder.converged).fillna(0).to_numpy(float)
         runs = np.flatnonzero(np.diff(excess > 0, prepend=False, append=False)).reshape(-1, 2)
@@ -39,5 +36,17 @@ def events(result: ResultData, most: int) -> tuple[pd.DataFrame, int]:
             step = feeder.iloc[first + excess[first:end].argmax()]
             cause = next(iter(feeder.violation_cause.iloc[first:end].mode()), "")
             hours = (end - first) * result.summary["step_hours"]
-            rows.append((feeder.index[first], hours, what, worst.format(step), where.format(step), why.get(cause, "")))
+            place = where and (names.branch if what == "Overload" else names.bus)(step[where])
+            reason = _feeders_own(what, step) if cause == "feeder" else why.get(cause, "")
+            rows.append((feeder.index[first], hours, what, worst.format(step), place, reason))
     return pd.DataFrame(sorted(rows), columns=_COLUMNS), count
+
+
+def _feeders_own(what: str, step: pd.Series) -> str:
+    """What it is of the feeder's own that breaks a bound. An earlier release did not record its generation."""
+    generation_kw = step.get("own_generation_kw", np.nan)
+    if what != "Low voltage" and generation_kw > step.get("delivered_kw", np.nan):
+        return "Feeder's own generation"
+    if generation_kw == 0:
+        return "Source, taps or capacitors" if what == "High voltage" else "Feeder's own load"
+    return "Feeder's own load" if what == "Low voltage" and step.import_kw > 0 else "The feeder itself"

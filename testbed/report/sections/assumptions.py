@@ -7,8 +7,9 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
+from testbed.report.bands import bus_bands
 from testbed.report.timeline import span
-from testbed.report.verdict import amount
+from testbed.report.verdict import amount, money
 from testbed.results.data import ResultData
 
 _POLICIES = {
@@ -18,7 +19,15 @@ _POLICIES = {
     "none": "None, beyond the sites' connection ratings",
     "central": "None: one central optimum schedules every site",
 }
-_MOST_CHANGES = 10
+_POWER_FLOWS = {
+    "balanced": "Balanced, and steady within each step",
+    "unbalanced": "Phase by phase, and steady within each step. Each phase's voltage is judged as a customer sees it",
+}
+_CONTROLS = {
+    "act": "They settle within each step, from where the last left them",
+    "frozen": "Held where the network's own load leaves them",
+}
+_MOST_CHANGES, _MOST_BANDS = 10, 4
 _OBJECTIVES = {"sites": "the sites' total cost", "source": "the cost of supply", "losses": "the losses in kWh"}
 
 
@@ -30,10 +39,14 @@ def assumptions(result: ResultData) -> list[tuple[str, str]]:
     found = [
         ("Period", f"{period}{zone}, in steps of {60 * summary['step_hours']:g} minutes"),
         ("Feeder", f"{summary['feeder']}: {len(result.buses):,} buses and {len(result.branches):,} branches"),
-        ("Feeder's own load", f"Its nominal load times {_series(feeder['load_scale'])}"),
-        ("Voltage limits", f"{feeder['v_min_pu']:g} to {feeder['v_max_pu']:g} pu (1 pu is the nominal voltage)"),
-        ("Power flow", "Balanced and steady within each step"),
+        ("Feeder's own load", _own_load(feeder)),
+        ("Voltage limits", f"{_bands(result)} (1 pu is the nominal voltage)"),
+        ("Power flow", _POWER_FLOWS[summary.get("model", "balanced")]),
     ]
+    if "source_pu" in feeder:
+        found.append(("Source voltage", f"In pu: {_series(feeder['source_pu'])}"))
+    if result.devices is not None:
+        found.append(("Taps and capacitors", _CONTROLS[feeder["controls"]]))
     if changes := _changes(feeder):
         found.insert(2, ("Changes to the feeder", changes))
     if "loss_price_per_kwh" in feeder:
@@ -71,10 +84,34 @@ def assumptions(result: ResultData) -> list[tuple[str, str]]:
 def central_optimum(result: ResultData) -> str:
     if not (central := result.summary.get("central")):
         return ""
-    text = f"A central optimum minimised {_OBJECTIVES[central['objective']]}, and reached {central['cost']:,.2f}."
+
+    def told(value: float) -> str:
+        return f"{value:,.2f}" if central["objective"] == "losses" else money(result, value)
+
+    text = f"A central optimum minimised {_OBJECTIVES[central['objective']]}, and reached {told(central['cost'])}."
     if central["lower_bound"] is not None:
-        text += f" No schedule within the limits can do better than about {central['lower_bound']:,.2f}."
+        text += f" No schedule within the limits can do better than about {told(central['lower_bound'])}."
     return text
+
+
+def _own_load(feeder: dict[str, Any]) -> str:
+    base = "Its nominal load"
+    if feeder.get("shapes", "none") != "none":
+        base = f"The circuit's own {feeder['shapes']} load shapes"
+    elif feeder.get("profile") or str(feeder["source"]).startswith("simbench:"):
+        base = "Each element's own profile, or else its nominal load,"
+    return base.rstrip(",") if feeder["load_scale"] == 1 else f"{base} times {_series(feeder['load_scale'])}"
+
+
+def _bands(result: ResultData) -> str:
+    buses = bus_bands(result).assign(vn_kv=result.buses.vn_kv)[result.buses.supplied]
+    groups = sorted(buses.groupby(["band_min_pu", "band_max_pu"]).vn_kv, key=lambda group: -len(group[1]))
+    parts = []
+    for (low, high), vn_kv in groups[:_MOST_BANDS]:
+        levels = " and ".join(f"{kv:.4g}" for kv in sorted(set(vn_kv)))
+        where = f" at {len(vn_kv):,} bus{'es' * (len(vn_kv) > 1)} of {levels} kV"
+        parts.append(f"{low:g} to {high:g} pu" + where * (len(groups) > 1))
+    return "; ".join(parts) + "; buses.csv has the rest" * (len(groups) > _MOST_BANDS)
 
 
 def _changes(feeder: dict[str, Any]) -> str:

@@ -1,0 +1,1 @@
+"""The parts of the report, as tables and sentences."""

@@ -1,0 +1,88 @@
+"""Where and when the energy is lost."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from testbed.report.verdict import amount, in_currency, loss_share, money
+from testbed.results.data import ResultData
+
+_EQUIPMENT = {"line": "Lines", "transformer": "Transformers", "regulator": "Transformers"}
+_OTHER = "Switches and others"
+_NEGLIGIBLE = 5e-5  # of all losses: it would show as 0.00%
+
+
+def losses_in_words(result: ResultData) -> str:
+    summary, branches = result.summary, result.branches
+    text = f"The feeder loses {amount(summary['loss_kwh'])} kWh"
+    if (share := loss_share(summary)) is not None:
+        text += (
+            f", which is {share:.2%} of the {amount(summary['delivered_kwh'])} kWh that it delivers to its customers"
+        )
+    if (cost := summary.get("loss_cost")) is not None:
+        text += f", and costs {money(result, cost)}"
+    sentences = [text + "."]
+    if (returned_kwh := -summary["step_hours"] * result.feeder.import_kw.clip(upper=0).sum()) > 0:
+        sentences.append(f"It also carries {amount(returned_kwh)} kWh back to the source.")
+    if no_load_kwh := branches.get("no_load_loss_kwh", pd.Series()).sum():
+        share = no_load_kwh / summary["loss_kwh"]
+        sentences.append(f"Of the losses, {share:.0%} is in the transformers' cores, whatever their load.")
+    elif "kind" in branches and (branches.kind == "transformer").any():
+        sentences.append("The network states no no-load loss for its transformers, so none is counted.")
+    if cost is None:
+        sentences.append("For their cost, set feeder.loss_price_per_kwh.")
+    return " ".join(sentences)
+
+
+def by_equipment(result: ResultData) -> pd.DataFrame:
+    """One row for each kind of branch and voltage level, from the highest. Empty if there would be only one."""
+    branches, vn_kv = result.branches, result.buses.vn_kv
+    if "kind" not in branches or not result.summary["loss_kwh"] > 0:
+        return pd.DataFrame()
+    ends_kv = pd.DataFrame({"from_kv": branches.from_bus.map(vn_kv), "to_kv": branches.to_bus.map(vn_kv)})
+    groups = branches.assign(equipment=branches.kind.map(_EQUIPMENT).fillna(_OTHER)).join(ends_kv)
+    groups = groups.groupby(["from_kv", "to_kv", "equipment"])
+    sums = groups[["loss_kwh", "no_load_loss_kwh"]].sum().assign(number=groups.size()).sort_index(ascending=False)
+    sums = sums[sums.loss_kwh.abs() > _NEGLIGIBLE * result.summary["loss_kwh"]]
+    if len(sums) < 2 and not sums.no_load_loss_kwh.any():
+        return pd.DataFrame()
+
+    def row(equipment: str, level: str, part: pd.Series) -> dict[str, object]:
+        return {
+            "Equipment": equipment,
+            "Voltage (kV)": level,
+            "Number": int(part.number),
+            "No-load losses (kWh)": part.no_load_loss_kwh,
+            "Load losses (kWh)": part.loss_kwh - part.no_load_loss_kwh,
+            "Losses (kWh)": part.loss_kwh,
+            "Share (%)": round(100 * part.loss_kwh / result.summary["loss_kwh"], 2),
+        }
+
+    rows = [
+        row(kind, "/".join(dict.fromkeys(f"{kv:.4g}" for kv in ends)), part) for (*ends, kind), part in sums.iterrows()
+    ]
+    for kind, parts in sums.groupby("equipment"):
+        rows += [row(f"All {str(kind).lower()}", "", parts.sum())] * (1 < len(parts) < len(sums))
+    table = pd.DataFrame([*rows, row("All", "", sums.sum())])
+    return table if sums.no_load_loss_kwh.any() else table.drop(columns=["No-load losses (kWh)", "Load losses (kWh)"])
+
+
+def by_month(result: ResultData) -> pd.DataFrame:
+    """Over the steps that have a power flow. Empty for a study within one month."""
+    solved, hours = result.feeder[result.feeder.converged], result.summary["step_hours"]
+    months = solved.groupby(solved.index.tz_localize(None).to_period("M"))
+    if len(months) < 2:
+        return pd.DataFrame()
+    table = pd.DataFrame({"Days": (months.size() * hours / 24).round(1), "Losses (kWh)": hours * months.loss_kw.sum()})
+    if "delivered_kw" in solved:
+        delivered_kwh = hours * months.delivered_kw.sum()
+        table["Delivered (kWh)"] = delivered_kwh
+        table["Losses (% of delivered)"] = (
+            100 * table["Losses (kWh)"] / delivered_kwh.where(delivered_kwh > 1e-3)
+        ).round(2)
+    table["Peak losses (kW)"] = months.loss_kw.max()
+    if result.summary["microgrids"]:
+        table["Losses without the sites (kWh)"] = hours * months.bare_loss_kw.agg(lambda kw: kw.sum(skipna=False))
+    if "loss_cost" in solved:
+        table[in_currency(result, "Cost")] = months.loss_cost.sum()
+    return table.set_axis(table.index.strftime("%b %Y")).rename_axis("Month")
