@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from testbed.report.bands import bands_in_words, tightest
+from testbed.report.bands import bands_in_words, margins, tightest
 from testbed.report.names import Names
 from testbed.results.data import OUT_OF_BAND_PU, UNBALANCE_LIMIT_PCT, ResultData
 
@@ -210,9 +210,6 @@ def _details(result: ResultData) -> list[str]:
 def _figures(result: ResultData) -> list[tuple[str, str, str]]:
     summary = result.summary
     sites, bare_kwh = list(summary["microgrids"].values()), summary["bare_loss_kwh"]
-    voltage = (
-        "none solved" if summary["v_min_pu"] is None else f"{summary['v_min_pu']:.4f} to {summary['v_max_pu']:.4f} pu"
-    )
     remarks = [] if (share := loss_share(summary)) is None else [f"{share:.2%} of the energy delivered"]
     if summary["failed_steps"]:
         remarks.append("in the solved steps only")
@@ -220,7 +217,7 @@ def _figures(result: ResultData) -> list[tuple[str, str, str]]:
         remarks.append(f"{summary['loss_kwh'] / bare_kwh - 1:+.1%} against {amount(bare_kwh)} kWh without the sites")
     losses = "; ".join(remarks) or "in lines and transformers"
     figures = [
-        ("Voltage", voltage, bands_in_words(result)),
+        _voltage_figure(result),
         ("Losses", "none solved" if summary["v_min_pu"] is None else f"{amount(summary['loss_kwh'])} kWh", losses),
     ]
     if cuts_off_load(summary) and "unsupplied_kwh" in summary:
@@ -257,6 +254,19 @@ def _figures(result: ResultData) -> list[tuple[str, str, str]]:
         )
         figures.append(("Sites' cost", money(result, summary["total_cost"]), remark))
     return figures
+
+
+def _voltage_figure(result: ResultData) -> tuple[str, str, str]:
+    """The range away from the source, whose own voltage is named if it lies outside that."""
+    summary, remark = result.summary, bands_in_words(result)
+    if summary["v_min_pu"] is None:
+        return "Voltage", "none solved", remark
+    fed = margins(result).index
+    buses = result.buses.loc[fed] if len(fed) else result.buses
+    ends = [f"{pu:.4f}" for pu in (buses.v_min_pu.min(), buses.v_max_pu.max())]
+    if others := sorted({f"{summary['v_min_pu']:.4f}", f"{summary['v_max_pu']:.4f}"} - set(ends)):
+        remark += f"; the source reaches {' and '.join(others)}"
+    return "Voltage", f"{' to '.join(ends)} pu", remark
 
 
 def _steps(count: int) -> str:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize, to_rgba
 from matplotlib.figure import Figure
@@ -18,21 +18,24 @@ from matplotlib.ticker import LogLocator, NullLocator
 from testbed.report.bands import margins
 from testbed.report.figures.drawing import GREEN, GREY, INK, PURPLE, RED, WIDTH_INCHES, literal
 from testbed.report.figures.labels import label_points
-from testbed.report.figures.pointing import PointedFigure, bus_figures, targets
+from testbed.report.figures.pointing import PointedFigure, bus_figures, sites_by_bus, targets
 from testbed.report.figures.sketch import Link, Sketch, sketch
 from testbed.report.figures.voltage_colours import colour_key, colours
 from testbed.report.names import Names
 from testbed.report.verdict import amount
 from testbed.results.data import ResultData
 
-_MOST_NAMED_SITES = 16
-_MOST_VECTOR_BUSES = 1500
+_FEW = 16  # sites that can be named, or transformers that can be drawn large
+_MARKED_KINDS = ("transformer", "regulator")
+_MOST_VECTOR_BUSES, _MOST_VECTOR_MARKS = 1500, 500
 _ROOM_FOR_NUMBERS_PT = 22
 _LONGEST_NUMBER = 4  # letters
 _LOGARITHMIC_FROM = 30  # the highest value over the lowest
 _NO_VALUE = "#E6E6E6"
 _TOP_INCHES, _BOTTOM_INCHES = 0.5, 0.25  # for the two keys
 _KEY: dict[str, Any] = {
+    "ncols": 7,
+    "borderaxespad": 0,
     "handlelength": 1.6,
     "frameon": False,
     "fontsize": 8.5,
@@ -51,7 +54,8 @@ def one_line(result: ResultData) -> Figure:
     )
     buses = result.buses.loc[worst_last.index]
     fill = colours(result, buses.v_min_pu.to_numpy(), buses.v_max_pu.to_numpy(), buses.index)
-    figure = _feeder(result, buses.index, fill, _notable(result), bus_figures(result))
+    drawn = sketch(result)
+    figure = _feeder(result, drawn, buses.index, fill, _notes(result, drawn), bus_figures(result))
     colour_key(figure, result)
     return figure
 
@@ -83,7 +87,9 @@ def bus_values(result: ResultData, values: pd.Series, label: str, named: Iterabl
     told = {
         bus: f"{label}: {'no limit' if np.isinf(value) else amount(value)}" for bus, value in values.dropna().items()
     }
-    figure = _feeder(result, values.index, fill, dict.fromkeys(named, ""), told)
+    drawn, names = sketch(result), Names(result)
+    notes = [(drawn.places[bus], names.bus(bus)) for bus in dict.fromkeys(named) if bus in drawn.places]
+    figure = _feeder(result, drawn, values.index, fill, notes, told)
     height = figure.get_figheight()
     bar = figure.add_axes((0.58, 1 - 0.2 / height, 0.39, 0.11 / height))
     figure.colorbar(scale, bar, orientation="horizontal", format="{x:z,g}")
@@ -95,79 +101,73 @@ def bus_values(result: ResultData, values: pd.Series, label: str, named: Iterabl
 
 
 def _feeder(
-    result: ResultData, buses: pd.Index, fill: np.ndarray, notable: Mapping[int, str], told: Mapping[int, str]
+    result: ResultData,
+    drawn: Sketch,
+    buses: pd.Index,
+    fill: np.ndarray,
+    notes: Sequence[tuple[Any, str]],
+    told: Mapping[int, str],
 ) -> Figure:
-    """`buses` are drawn in their order. The `notable` are labelled, and pointing at a bus shows what is `told`."""
-    drawn, names = sketch(result), Names(result)
+    """`buses` are drawn in their order. `notes` are points with their text. Pointing at a bus shows what is `told`."""
     figure, room_pt = _canvas(drawn)
     ax, dense = figure.axes[0], len(drawn.places) > _MOST_VECTOR_BUSES
     dot_pt = float(np.clip(0.5 * room_pt, 2.5, 10))
+    sites = sites_by_bus(result)
 
+    _branches(ax, drawn, dot_pt, dense)
+    ax.scatter(*drawn.at(buses).T, dot_pt**2, fill, edgecolors=GREY, linewidths=dot_pt / 20, zorder=3, rasterized=dense)
+    _marks(ax, drawn.at(drawn.dead), "X", "cut off", 1.2 * dot_pt + 1, mfc=RED, mew=0)
+    _marks(ax, drawn.at(buses[result.buses.parent[buses].isna()]), "s", "source", max(1.5 * dot_pt + 1, 11))
+    _marks(ax, drawn.at(list(sites)), "o", "site", 1.5 * dot_pt + 2 if len(sites) <= _FEW else dot_pt + 2.5)
+    key = ax.legend(loc="lower right", bbox_to_anchor=(1, 0), bbox_transform=figure.transFigure, **_KEY)
+    for handle in key.get_lines():
+        handle.set(markersize=7, markeredgewidth=min(2 * handle.get_markeredgewidth(), 1.1))
+
+    if not drawn.to_scale and room_pt > _ROOM_FOR_NUMBERS_PT:
+        _number_buses(ax, drawn, Names(result))
+    named_sites = [(drawn.places[bus], ", ".join(names), False) for bus, names in sites.items() if len(sites) <= _FEW]
+    inked = np.vstack([drawn.at(buses), *(link.middle for link in drawn.links)])
+    label_points(ax, [*named_sites, *((point, text, True) for point, text in notes)], inked, dot_pt)
+    figure.targets = partial(targets, result, drawn, [*drawn.dead, *buses], told)
+    return figure
+
+
+def _branches(ax: Axes, drawn: Sketch, dot_pt: float, dense: bool) -> None:
     def lines(links: list[Link], label: str, **style: Any) -> None:
         if links:
             points = np.vstack([part for link in links for part in (link.path, [(np.nan, np.nan)])])
             ax.plot(*points.T, label=label, zorder=1, rasterized=dense, **style)
 
-    def marks(points: Any, marker: str, label: str, size_pt: float, zorder: float = 4, **style: Any) -> None:
-        if len(points):
-            style = {"mfc": "none", "mec": "black", "mew": size_pt / 15 + 0.1} | style
-            many = len(points) > _MOST_VECTOR_BUSES / 3
-            ax.plot(*np.transpose(points), marker, label=label, ms=size_pt, zorder=zorder, rasterized=many, **style)
-
-    dead, closed = set(drawn.dead), [link for link in drawn.links if not link.is_open]
-    ties = [link for link in drawn.links if link.is_open]
-    lines([link for link in closed if link.ends[0] not in dead], "", color=GREY, lw=max(dot_pt / 9, 0.6))
-    lines([link for link in closed if link.ends[0] in dead], "", color=RED, lw=max(dot_pt / 9, 0.6), alpha=0.5)
-    lines(ties, "open", color=GREEN, lw=1.1, linestyle=(0, (2, 1.5)))
+    dead, width_pt = set(drawn.dead), max(dot_pt / 9, 0.6)
+    closed, ties = ([link for link in drawn.links if link.is_open == is_open] for is_open in (False, True))
+    lines([link for link in closed if link.ends[0] not in dead], "", color=GREY, lw=width_pt)
+    lines([link for link in closed if link.ends[0] in dead], "", color=RED, lw=width_pt, alpha=0.5)
+    lines(ties, "" if drawn.to_scale else "open", color=GREEN, lw=1.1, linestyle=(0, (2, 1.5)))
     if drawn.to_scale:  # where an open switch has no length
-        marks([link.middle for link in ties], "|", "", 7, mec=GREEN, mew=1.6)
-    ax.scatter(*drawn.at(buses).T, dot_pt**2, fill, edgecolors=GREY, linewidths=dot_pt / 20, zorder=3, rasterized=dense)
-    marks(drawn.at(drawn.dead), "X", "cut off", 1.2 * dot_pt + 1, mfc=RED, mew=0)
+        _marks(ax, [link.middle for link in ties], "P", "open", 7, mfc=GREEN, mec="white", zorder=5)
 
-    transformers = [link.middle for link in closed if link.kind == "transformer"]
-    few = len(transformers) < _MOST_NAMED_SITES
-    marks(
-        transformers,
-        "D",
-        "transformer",
-        7 if few else dot_pt + 1,
-        3.5 if few else 2,
-        mec=PURPLE,
-        mew=1.4 if few else 0.5,
-    )
-    marks(
-        [link.middle for link in closed if link.kind == "regulator"],
-        "^",
-        "regulator or tap changer",
-        11,
-        mec=PURPLE,
-        mew=1.6,
-    )
-    marks(drawn.at(buses[result.buses.parent[buses].isna()]), "s", "source", max(1.5 * dot_pt + 1, 10))
-    sites = defaultdict(list)
-    for name, site in result.summary["microgrids"].items():
-        sites[site["bus"]].append(name)
-    marks(drawn.at(list(sites)), "o", "site", 1.5 * dot_pt + 2)
-    key = ax.legend(
-        loc="lower right", bbox_to_anchor=(1, 0), bbox_transform=figure.transFigure, borderaxespad=0, ncols=7, **_KEY
-    )
-    for handle in key.get_lines():
-        handle.set_markersize(7)
+    transformers, regulators = ([link.middle for link in closed if link.kind == kind] for kind in _MARKED_KINDS)
+    if len(transformers) <= _FEW:
+        _marks(ax, transformers, "D", "transformer", 7, mec=PURPLE, mew=1.4)
+    else:  # under the buses, which they would hide
+        _marks(ax, transformers, "D", "transformer", dot_pt + 1, mec=PURPLE, mew=0.5, zorder=2)
+    _marks(ax, regulators, "^", "regulator or tap changer", 11, mec=PURPLE, mew=1.6)
 
-    numbered = not drawn.to_scale and room_pt > _ROOM_FOR_NUMBERS_PT
-    if numbered and max(len(names.label(bus)) for bus in drawn.places) <= _LONGEST_NUMBER:
+
+def _marks(ax: Axes, points: Any, marker: str, label: str, size_pt: float, **style: Any) -> None:
+    if len(points):
+        style = {"mfc": "none", "mec": "black", "mew": size_pt / 15, "zorder": 4} | style
+        ax.plot(
+            *np.transpose(points), marker, label=label, ms=size_pt, rasterized=len(points) > _MOST_VECTOR_MARKS, **style
+        )
+
+
+def _number_buses(ax: Axes, drawn: Sketch, names: Names) -> None:
+    """Unless a name is too long to fit."""
+    labels = {bus: literal(names.label(bus)) for bus in drawn.places}
+    if max(map(len, labels.values())) <= _LONGEST_NUMBER:
         for bus, place in drawn.places.items():
-            ax.annotate(
-                literal(names.label(bus)), place, (3, -16), textcoords="offset points", fontsize=7.5, color=GREY
-            )
-    labels = [(bus, ": ".join(filter(None, [why, names.bus(bus)])), True) for bus, why in notable.items()]
-    if len(sites) <= _MOST_NAMED_SITES:
-        labels = [(bus, ", ".join(found), False) for bus, found in sites.items()] + labels
-    label_points(
-        ax, [(drawn.places[bus], *rest) for bus, *rest in labels if bus in drawn.places], drawn.at(buses), dot_pt
-    )
-    figure.targets = partial(targets, result, drawn, [*drawn.dead, *buses], told)
-    return figure
+            ax.annotate(labels[bus], place, (3, -16), textcoords="offset points", fontsize=7.5, color=GREY)
 
 
 def _canvas(drawn: Sketch) -> tuple[PointedFigure, float]:
@@ -180,7 +180,7 @@ def _canvas(drawn: Sketch) -> tuple[PointedFigure, float]:
         per_inch = max(across / (WIDTH_INCHES - 1), up / (height - 0.5))
         half = per_inch * np.array([WIDTH_INCHES, height]) / 2
         lengths = [length for link in drawn.links if (length := np.hypot(*(link.path[-1] - link.path[0]))) > 0]
-        room_pt = max(72 * float(np.median(lengths or [np.inf])) / per_inch, 300 / np.sqrt(len(points)))
+        room_pt = max(72 * float(np.quantile(lengths or [across + up], 0.25)) / per_inch, 150 / np.sqrt(len(points)))
     else:
         height = float(np.clip(1.3 + 0.6 * up, 1.8, 5.5))
         half = np.array([0.54 * across + 0.2, 0.52 * up + 0.9])
@@ -193,14 +193,21 @@ def _canvas(drawn: Sketch) -> tuple[PointedFigure, float]:
     return figure, room_pt
 
 
-def _notable(result: ResultData) -> dict[int, str]:
-    """The buses that the report's text names, and why."""
-    room = margins(result)
+def _notes(result: ResultData, drawn: Sketch) -> list[tuple[Any, str]]:
+    """The buses and the branch that the report's text names, and why."""
+    summary, room, names = result.summary, margins(result), Names(result)
     found = [(room.low.idxmin(), "lowest"), (room.high.idxmin(), "highest")] if len(room) else []
-    if result.summary.get("unbalance_max_pct") is not None:
+    if summary.get("unbalance_max_pct") is not None:
         found.append((result.buses.unbalance_max_pct.idxmax(), "most unbalanced"))
-    names = Names(result)
-    for bound in [row["bound"] for row in result.summary.get("binding_limits", [])[:1]]:
-        if (bus := names.bus_of(bound)) is not None:
-            found.append((bus, "sets the limits"))
-    return {bus: ", ".join(why for other, why in found if other == bus) for bus, _ in found}
+    found += [(names.bus_of(row["bound"]), "sets the limits") for row in summary.get("binding_limits", [])[:1]]
+    found += [(names.bus_of(bound), "has no room") for bound in list(summary.get("bounds_without_room", {}))[:1]]
+    reasons = {bus: ", ".join(why for other, why in found if other == bus) for bus, _ in found if bus in drawn.places}
+    notes: list[tuple[Any, str]] = [(drawn.places[bus], f"{why}: {names.bus(bus)}") for bus, why in reasons.items()]
+    if summary["loading_max_pct"] is not None:
+        branch = result.branches.loading_max_pct.idxmax()
+        notes += [
+            (tuple(link.middle), f"most loaded: {names.branch(branch)}")
+            for link in drawn.links
+            if link.branch == branch
+        ]
+    return notes

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from testbed.report.bands import distinct_bands, tightest
+from testbed.report.bands import tightest
 from testbed.report.figures.drawing import (
     BLUE,
     GREY,
@@ -59,7 +59,7 @@ def duration_curves(result: ResultData) -> Figure:
     for ax, values, colour, label in curves:
         if values.notna().any():
             ax.plot(100 * share, np.quantile(values.dropna(), 1 - share, method="inverted_cdf"), colour, label=label)
-    bounds_pu = np.unique(distinct_bands(result))
+    bounds_pu = np.unique([tightest(result, side).bound.dropna() for side in ("min", "max")])
     for ax, levels, label in ((voltage, bounds_pu, "Voltage (pu)"), (power, [0], "Power from the source (kW)")):
         for level in levels:
             ax.plot([0, 100], [level] * 2, "--", color=GREY, linewidth=1)

@@ -49,10 +49,15 @@ def targets(result: ResultData, drawn: Sketch, buses: list[int], told: Mapping[i
     return found
 
 
-def bus_figures(result: ResultData) -> dict[int, str]:
-    sites, hours = defaultdict(list), result.summary["step_hours"]
+def sites_by_bus(result: ResultData) -> dict[int, list[str]]:
+    sites = defaultdict(list)
     for name, site in result.summary["microgrids"].items():
         sites[site["bus"]].append(name)
+    return sites
+
+
+def bus_figures(result: ResultData) -> dict[int, str]:
+    sites, hours = sites_by_bus(result), result.summary["step_hours"]
     told = {}
     for bus, row in result.buses[result.buses.v_min_pu.notna()].to_dict("index").items():
         lines = [f"{row['v_min_pu']:.4f} to {row['v_max_pu']:.4f} pu of {row['vn_kv']:.4g} kV"]

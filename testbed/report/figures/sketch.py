@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import networkx as nx
@@ -19,6 +20,7 @@ _ARC = np.linspace(0, 1, 13)[:, None]
 _ARC_ROWS = 0.9  # twice the height of an arc over its chord
 
 Places = dict[int, tuple[float, float]]
+_Branch = tuple[str, tuple[int, int], bool]  # its kind, its ends, and whether it is open
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Sketch:
 def sketch(result: ResultData) -> Sketch:
     supplied = result.buses[result.buses.supplied]
     parents, branches = supplied.parent.dropna().to_dict(), _branches(result)
-    own = _own_places(result.buses, [*parents.items(), *(ends for _, ends, _ in branches.values())])
+    own = _own_places(result.buses, parents, branches.values())
     if own:
         places, dead = own, [bus for bus in result.summary["unsupplied_buses"] if bus in own]
     else:
@@ -120,8 +122,8 @@ def layout(buses: list[int], parents: dict[int, int]) -> dict[int, tuple[int, in
     return places
 
 
-def _branches(result: ResultData) -> dict[str, tuple[str, tuple[int, int], bool]]:
-    """By label: each branch's kind, its ends, and whether it is open."""
+def _branches(result: ResultData) -> dict[str, _Branch]:
+    """By label."""
     table = result.branches
     kinds = table.get("kind", np.where(table.index.astype(str).str.startswith("trafo"), "transformer", "line"))
     rows = zip(table.index, kinds, table.from_bus, table.to_bus, strict=True)
@@ -131,7 +133,7 @@ def _branches(result: ResultData) -> dict[str, tuple[str, tuple[int, int], bool]
     return found
 
 
-def _own_places(buses: pd.DataFrame, neighbours: list[tuple[int, int]]) -> Places:
+def _own_places(buses: pd.DataFrame, parents: dict[int, int], branches: Iterable[_Branch]) -> Places:
     """A bus with no point of its own stands on its nearest neighbour that has one. Empty if too few have."""
     if "x" not in buses or buses.x[buses.supplied].notna().mean() < _LEAST_PLACED:
         return {}
@@ -142,11 +144,12 @@ def _own_places(buses: pd.DataFrame, neighbours: list[tuple[int, int]]) -> Place
     if span < _MOST_DEGREES < points.y.abs().min() and (points.abs().max() <= (180, 90)).all():
         points = points.assign(x=points.x * np.cos(np.radians(points.y.mean())))
     places: Places = dict(zip(points.index, zip(points.x, points.y, strict=True), strict=True))
-    graph = nx.Graph(neighbours)
-    graph.add_edges_from(("placed", bus) for bus in places)
-    for bus, nearer in nx.bfs_predecessors(graph, "placed"):
-        if bus not in places:
-            places[bus] = places[nearer]
+    graph = nx.Graph(parents.items())
+    for more in ([], [ends for _, ends, _ in branches]):  # along the ways of supply first
+        graph.add_edges_from([*more, *(("placed", bus) for bus in places)])
+        for bus, nearer in nx.bfs_predecessors(graph, "placed"):
+            if bus not in places:
+                places[bus] = places[nearer]
     return places if places.keys() >= set(buses.index[buses.supplied]) else {}
 
 

@@ -31,6 +31,7 @@ from testbed.results.data import PHASES, ResultData
 _MAP_ROWS, _MAP_COLUMNS = 300, 700
 _MOST_VECTOR_BUSES = 1500
 _LONGEST_NAME, _LETTER_INCHES = 18, 0.075
+_ROOMY_LETTERS = 5  # longer names leave no room for the axis's label
 _STUB = 0.02  # of the feeder's length, so that the band of a single bus shows
 _WAYS = np.fmin, np.fmax
 
@@ -102,7 +103,7 @@ def voltage_map(result: ResultData) -> Figure:
         worst = np.where(highest > -lowest, highest, lowest)
         ax.imshow(painted(worst), aspect="auto", interpolation="none", extent=extent)
         ax.set_yticks(marked, ticks)
-        ax.set_ylabel("Bus" * (left_inches == 0.75))
+        ax.set_ylabel("Bus" * (max(map(len, ticks)) < _ROOMY_LETTERS))
         ax.set_title(label, loc="left", fontsize=9, y=1)
         ax.grid(False)
     colour_key(figure, result)

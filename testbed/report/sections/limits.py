@@ -80,5 +80,5 @@ def who_loses(result: ResultData) -> str:
         f'is {shares.median():.1%}, and "{shares.idxmax()}" loses the largest share.'
     )
     if (index := result.summary["jain_index"]) is not None:
-        text += f" Jain's index of the shares delivered is {index:.3f}; it stays near 1 even for a wide range."
+        text += f" Jain's index of the shares delivered is {index:.3f}, and would be 1 if all lost alike."
     return text

@@ -23,7 +23,12 @@ def losses_in_words(result: ResultData) -> str:
         text += f", and costs {money(result, cost)}"
     sentences = [text + "."]
     if (returned_kwh := -summary["step_hours"] * result.feeder.import_kw.clip(upper=0).sum()) > 0:
-        sentences.append(f"It also carries {amount(returned_kwh)} kWh back to the source.")
+        text = f"It also carries {amount(returned_kwh)} kWh back to the source"
+        if "delivered_kwh" in summary:
+            text += f"; of both together it loses {summary['loss_kwh'] / (summary['delivered_kwh'] + returned_kwh):.2%}"
+        sentences.append(text + ".")
+    if any(site.get("replaces_load") or "at_load" in site for site in result.scenario.get("microgrid", [])):
+        sentences.append("The feeder without the sites has the loads that they replace, which may draw more or less.")
     if no_load_kwh := branches.get("no_load_loss_kwh", pd.Series()).sum():
         share = no_load_kwh / summary["loss_kwh"]
         sentences.append(f"Of the losses, {share:.0%} is in the transformers' cores, whatever their load.")

@@ -16,7 +16,7 @@ from testbed.report.verdict import in_currency, money
 from testbed.results.data import MicrogridSummary, ResultData
 
 OPEN_PANELS = 10  # the rest are folded away, and show fewer days
-_MONEY = ("Bill", "Of which demand charge", "Cost of the limits")
+_MONEY = ("Bill", "Of which demand charge", "Cost of the limits", "Cost of the export cap")
 _FOR_FEEDER = "Of which for the feeder (kWh)"
 _MOST_PANELS, _PANEL_BYTES = 250, 2_200_000
 _BYTES_A_BUS, _LEAST_BYTES = 300, 500_000
@@ -39,6 +39,7 @@ def bills(result: ResultData) -> pd.DataFrame:
             "Bill": sites.cost,
             "Of which demand charge": sites.demand_cost,
             "Cost of the limits": result.limits_cost,
+            "Cost of the export cap": result.sites.get("export_cap_cost", 0.0),
             "Import (kWh)": sites.import_kwh,
             "Export (kWh)": sites.export_kwh,
             "Peak import (kW)": sites.peak_import_kw,
@@ -48,8 +49,7 @@ def bills(result: ResultData) -> pd.DataFrame:
         },
         sites.index,
     ).rename_axis("Site")
-    optional = ["Of which demand charge", "Cost of the limits", "Curtailed (kWh)", "Curtailed (%)"]
-    optional.append(_FOR_FEEDER)
+    optional = [*_MONEY[1:], "Curtailed (kWh)", _FOR_FEEDER, "Curtailed (%)"]
     if not (table["Curtailed (kWh)"] - table[_FOR_FEEDER]).round(2).any():
         table[_FOR_FEEDER] = 0.0  # it would only repeat its neighbour
     table = table.drop(columns=[name for name in optional if not table[name].round(2).any()])

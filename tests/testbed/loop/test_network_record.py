@@ -33,14 +33,15 @@ def village():
 def test_energy_delivered_and_customers_agree_with_pandapower():
     net = village()
     sites = {"bus": 1, "load_kw": 7}, {"bus": 1, "pv_kw": 30, "tariff": {"sell_per_kwh": 0.1}}
-    result = testbed.run(scenario(*sites, steps=2, source=net, dms={"policy": "none"}, loss_price_per_kwh=[0.1, 0.3]))
+    feeder = {"source": net, "v_min_pu": 0.98, "loss_price_per_kwh": [0.1, 0.3]}
+    result = testbed.run(scenario(*sites, steps=2, dms={"policy": "none"}, **feeder))
     pp.create_sgen(net, 1, 0.023)
     pp.runpp(net)
     assert result.summary["delivered_kwh"] == pytest.approx(2 * (1000 * net.res_load.p_mw.sum() + 7), rel=1e-6)
     assert list(result.feeder.own_generation_kw) == pytest.approx([20, 20])
     assert result.summary["loss_cost"] == pytest.approx(0.2 * result.summary["loss_kwh"])
     assert list(result.buses.customers) == [0, 2, 0, 2, 0]
-    assert list(result.buses.out_of_band_steps) == list(2 * (net.res_bus.vm_pu < 0.95)) == [0, 0, 0, 2, 0]
+    assert list(result.buses.out_of_band_steps) == list(2 * (net.res_bus.vm_pu < 0.98)) == [0, 0, 0, 2, 0]
     assert [row["branch"] for row in result.summary["open_branches"]] == ["line 2 (1-3)", "trafo 1 (0-4)"]
     assert result.summary["has_lengths"]
     assert list(result.feeder.v_max_bus) == [0, 0]
