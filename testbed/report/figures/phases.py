@@ -27,13 +27,13 @@ def voltage_by_phase(result: ResultData) -> Figure:
             stairs(axes[0], edges, np.fmax.reduceat(high_pu, starts), colour, f"phase {phase}")
             stairs(axes[0], edges, np.fmin.reduceat(low_pu, starts), colour, "")
     if len(bands := distinct_bands(result)) == 1:
-        axes[0].hlines(bands[0], edges[0], edges[-1], GREY, "--", "limits", linewidth=1)
+        axes[0].hlines(bands[0], edges[0], edges[-1], GREY, "--", label="limits", linewidth=1)
     axes[0].set_ylabel("Voltage (pu)")
 
     if has_unbalance:
         label = "highest each day" if is_long(result) else "most unbalanced bus"
         stairs(axes[1], edges, np.fmax.reduceat(feeder.unbalance_max_pct.to_numpy(), starts), INK, label)
-        axes[1].hlines(UNBALANCE_LIMIT_PCT, edges[0], edges[-1], GREY, "--", "EN 50160", linewidth=1)
+        axes[1].hlines(UNBALANCE_LIMIT_PCT, edges[0], edges[-1], GREY, "--", label="EN 50160", linewidth=1)
         axes[1].set(ylabel="Unbalance (%)", ylim=(0, 1.05 * axes[1].get_ylim()[1]))
     for ax in axes:
         legend(ax)

@@ -57,7 +57,7 @@ def voltage_profile(result: ResultData) -> Figure:
             ax.plot(x, np.column_stack([upstream[column], fed[column], gaps]).ravel(), colour, label=name, **style)
         for number, (band, (near, far)) in enumerate(spans.iterrows()):  # each band, as far as its buses reach
             stub = _STUB * along.max()
-            ax.hlines(band, near - stub, far + stub, GREY, "--", "limits" * (number == 0), linewidth=1)
+            ax.hlines(band, near - stub, far + stub, GREY, "--", label="limits" * (number == 0), linewidth=1)
         ax.set(xlabel=label, ylabel="Voltage (pu)")
         ax.set_title(title, loc="left", fontsize=9, y=1)
     limits = [ax.get_ylim() for ax in axes]
