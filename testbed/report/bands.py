@@ -46,6 +46,11 @@ def margins(result: ResultData) -> pd.DataFrame:
     return room[~_sources(result) | (room.min(axis=1) < -OUT_OF_BAND_PU)].dropna()
 
 
+def most_unbalanced(result: ResultData) -> int:
+    """Neighbours may tie, so every part of the report asks here."""
+    return int(result.feeder.unbalance_max_bus.iloc[result.feeder.unbalance_max_pct.argmax()])
+
+
 def bands_in_words(result: ResultData) -> str:
     spans = [f"{low:g} to {high:g}" for low, high in distinct_bands(result)]
     return f"band{'s' * (len(spans) > 1)} {' and '.join(spans) if len(spans) < 3 else 'by bus, such as ' + spans[0]} pu"

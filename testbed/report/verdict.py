@@ -226,7 +226,7 @@ def _figures(result: ResultData) -> list[tuple[str, str, str]]:
         figures.append(("Cost of losses", money(result, loss_cost), "at the scenario's price for them"))
     if (unbalance_pct := summary.get("unbalance_max_pct")) is not None:
         figures.append(("Unbalance", f"{unbalance_pct:.2f}%", f"at most; EN 50160 allows {UNBALANCE_LIMIT_PCT:g}%"))
-    if result.devices is not None:
+    if result.devices is not None and result.scenario["feeder"]["controls"] == "act":
         remark = f"{summary['bare_device_operations']:,} without the sites" if sites else "steps moved in all"
         figures.append(("Tap and capacitor operations", f"{summary['device_operations']:,}", remark))
     if summary["loading_max_pct"] is not None:

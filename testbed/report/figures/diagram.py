@@ -15,7 +15,7 @@ from matplotlib.colors import LogNorm, Normalize, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
-from testbed.report.bands import margins
+from testbed.report.bands import margins, most_unbalanced
 from testbed.report.figures.drawing import GREEN, GREY, INK, PURPLE, RED, WIDTH_INCHES, literal
 from testbed.report.figures.labels import label_points
 from testbed.report.figures.pointing import PointedFigure, bus_figures, sites_by_bus, targets
@@ -198,7 +198,7 @@ def _notes(result: ResultData, drawn: Sketch) -> list[tuple[Any, str]]:
     summary, room, names = result.summary, margins(result), Names(result)
     found = [(room.low.idxmin(), "lowest"), (room.high.idxmin(), "highest")] if len(room) else []
     if summary.get("unbalance_max_pct") is not None:
-        found.append((result.buses.unbalance_max_pct.idxmax(), "most unbalanced"))
+        found.append((most_unbalanced(result), "most unbalanced"))
     found += [(names.bus_of(row["bound"]), "sets the limits") for row in summary.get("binding_limits", [])[:1]]
     found += [(names.bus_of(bound), "has no room") for bound in list(summary.get("bounds_without_room", {}))[:1]]
     reasons = {bus: ", ".join(why for other, why in found if other == bus) for bus, _ in found if bus in drawn.places}

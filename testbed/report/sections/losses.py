@@ -9,7 +9,6 @@ from testbed.results.data import ResultData
 
 _EQUIPMENT = {"line": "Lines", "transformer": "Transformers", "regulator": "Transformers"}
 _OTHER = "Switches and others"
-_NEGLIGIBLE = 5e-5  # of all losses: it would show as 0.00%
 
 
 def losses_in_words(result: ResultData) -> str:
@@ -48,7 +47,7 @@ def by_equipment(result: ResultData) -> pd.DataFrame:
     groups = branches.assign(equipment=branches.kind.map(_EQUIPMENT).fillna(_OTHER)).join(ends_kv)
     groups = groups.groupby(["from_kv", "to_kv", "equipment"])
     sums = groups[["loss_kwh", "no_load_loss_kwh"]].sum().assign(number=groups.size()).sort_index(ascending=False)
-    sums = sums[sums.loss_kwh.abs() > _NEGLIGIBLE * result.summary["loss_kwh"]]
+    sums = sums[sums.loss_kwh != 0]
     if len(sums) < 2 and not sums.no_load_loss_kwh.any():
         return pd.DataFrame()
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from testbed.report.bands import most_unbalanced
 from testbed.report.names import Names, capital
 from testbed.results.data import OUT_OF_BAND_PU, UNBALANCE_LIMIT_PCT, ResultData
 
@@ -94,7 +95,7 @@ def _unbalance(result: ResultData) -> tuple[str, str, str, str]:
     feeder = result.feeder
     over, solved = (feeder.unbalance_max_pct > UNBALANCE_LIMIT_PCT).to_numpy(), feeder.converged.to_numpy()
     share = max(over[first:][:length].sum() / max(solved[first:][:length].sum(), 1) for first, length in _weeks(result))
-    bus = Names(result).bus(result.buses.unbalance_max_pct.idxmax())
+    bus = Names(result).bus(most_unbalanced(result))
     worst = f"{capital(bus)}: up to {feeder.unbalance_max_pct.max():.2f}%"
     if share:
         period = "the study" if _under_a_week(result) else "the worst week"

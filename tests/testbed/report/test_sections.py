@@ -111,7 +111,8 @@ def test_who_loses_gives_the_range_and_no_km_without_lengths():
 @pytest.mark.parametrize(("steps", "outcome"), [(8, "Met"), (9, "Not met")])  # 5% of a week is 8.4 hours
 def test_the_standards_judge_unbalance_and_every_phase(village, steps, outcome):
     feeder = pd.DataFrame({"converged": True, "unbalance_max_pct": np.where(np.arange(336) < steps, 2.5, 1.0)})
-    buses = village.buses.assign(unbalance_max_pct=2.5, v_min_pu=[0.97, 1, 1, 1], v_max_pu=1.04)
+    feeder["unbalance_max_bus"] = 3
+    buses = village.buses.assign(v_min_pu=[0.97, 1, 1, 1], v_max_pu=1.04)
     changed = dataclasses.replace(
         village,
         summary=village.summary | {"model": "unbalanced", "steps": 336, "step_hours": 1.0},
