@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import pandas as pd
 
-from testbed.report.names import Names
 from testbed.results.data import OUT_OF_BAND_PU, ResultData
 
 
@@ -54,7 +53,3 @@ def most_unbalanced(result: ResultData) -> int:
 def bands_in_words(result: ResultData) -> str:
     spans = [f"{low:g} to {high:g}" for low, high in distinct_bands(result)]
     return f"band{'s' * (len(spans) > 1)} {' and '.join(spans) if len(spans) < 3 else 'by bus, such as ' + spans[0]} pu"
-
-
-def bus_in_words(result: ResultData, bus: int) -> str:
-    return Names(result).bus(bus)
