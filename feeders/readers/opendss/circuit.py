@@ -74,7 +74,7 @@ def build_circuit(
         devices=tuple(controlled.devices),
         node_names=conductors.names,
     )
-    terminals, generators, inverters = _terminals(net, scaling, circuit, controls)
+    terminals, generators, inverters = _terminals(net, scaling, circuit, found, conductors, controls)
     ends = replace(circuit.ends, current=controlled.rows(len(generators)))
     return replace(
         circuit, ends=ends, terminals=terminals, devices=(*circuit.devices, *generators), inverters=inverters
@@ -83,22 +83,24 @@ def build_circuit(
 
 def service_of(net: pandapowerNet, load: int, circuit: Circuit) -> Service:
     """How one of the inventory's loads is wired."""
-    found, conductors = net[ORIGIN].surveyed(net)
-    pairs = conductors.number[pairs_of(found.elements[net.load.at[load, LABEL]])]
-    phase = {node: number for number, node in circuit.wiring[net.load.at[load, "bus"]].live.items()}
-    phases = tuple(phase[node] for node in dict.fromkeys(pairs.ravel().tolist()) if node in phase)
-    return Service(phases, "delta" if pairs[0, 1] in phase else "wye")
+    pairs = _named_pairs(net[ORIGIN].found, net.load.at[load, LABEL])
+    live = circuit.wiring[net.load.at[load, "bus"]].live
+    phase = {circuit.node_names[node]: number for number, node in live.items()}
+    phases = tuple(dict.fromkeys(phase[name] for pair in pairs for name in pair if name in phase))
+    return Service(phases, "delta" if pairs[0][1] in phase else "wye")
 
 
 def dead_shares(net: pandapowerNet, circuit: Circuit) -> np.ndarray:
     """The share of each load that is on a conductor which no source reaches."""
-    found, conductors = net[ORIGIN].surveyed(net)
-    live = {node for wiring in circuit.wiring.values() for node in wiring.live.values()}
-    elements = [found.elements.get(label) for label in net.load.get(LABEL, [])]
-    pairs: list[list[list[int]]] = [
-        conductors.number[pairs_of(element)].tolist() if element else [] for element in elements
-    ]
+    live = {circuit.node_names[node] for wiring in circuit.wiring.values() for node in wiring.live.values()}
+    pairs = [_named_pairs(net[ORIGIN].found, label) for label in net.load.get(LABEL, [])]
     return np.array([sum(live.isdisjoint(pair) for pair in own) / max(len(own), 1) for own in pairs])
+
+
+def _named_pairs(found: Survey, label: str) -> list[list[str]]:
+    """The nodes that a load lies between, by name: edits renumber them. One added to the tables has none."""
+    pairs = pairs_of(found.elements[label]).tolist() if label in found.elements else []
+    return [["ground" if node == GROUND else found.node_names[node] for node in pair] for pair in pairs]
 
 
 def _ends(
@@ -139,9 +141,8 @@ def _winding_amps(transformer: Element) -> np.ndarray:
 
 
 def _terminals(
-    net: pandapowerNet, scaling: ElementScaling, circuit: Circuit, controls: bool
+    net: pandapowerNet, scaling: ElementScaling, circuit: Circuit, found: Survey, conductors: Conductors, controls: bool
 ) -> tuple[Terminals, list[Device], tuple[Inverter, ...]]:
-    found, conductors = net[ORIGIN].surveyed(net)
     terminals, first = TerminalList(), 0
     generators: list[Device] = []
     for table in POWER_TABLES:
