@@ -20,6 +20,7 @@ from dms.sizing.mixed_corners import linear_rise, lowest_of_rows
 from dms.sizing.worst_case import breaches
 
 _ROUNDS = 12
+_CHOOSY_ROUNDS = 2  # after these, every cut is kept: a share that jumps between sites would break dropped ones again
 _CORRECTIONS = 12
 _NEW_SLOPES = 4
 _NEW_CUTS = 12  # for each step, in each round of the first sharing
@@ -36,12 +37,12 @@ def size_by_search(
     """One box for every `cases` of the constraints' steps, and the constraint that binds each limit, or -1."""
     fit = _Fit(constraints, share, cap_kw, cases)
     unsafe = np.arange(len(fit.box))
-    for _ in range(_ROUNDS):
+    for done in range(_ROUNDS):
         fit.tighten(unsafe)
         found, unsafe = fit.search(unsafe)
         if not len(found.step):
             break
-        fit.add(found, unsafe)
+        fit.add(found, unsafe, only_full=done < _CHOOSY_ROUNDS)
     fit.shrink(unsafe)
     return fit.box[::cases], np.append(fit.cuts.constraint, -1)[fit.binding_cut(fit.cuts, slack=_BINDS)]
 
@@ -81,10 +82,10 @@ class _Fit:
             self._reshare(linear, steps := self._with_siblings(steps[row]))
         return linear
 
-    def add(self, found: Cuts, steps: np.ndarray) -> None:
-        """Share again with new cuts, and keep those of them that are then full."""
+    def add(self, found: Cuts, steps: np.ndarray, only_full: bool) -> None:
+        """Share again with new cuts, and keep them, or only those that are then full."""
         self._reshare(self.cuts.joined(found), steps)
-        self.cuts = self.cuts.joined(found.where(found.room - found.used(self.box) <= _FULL))
+        self.cuts = self.cuts.joined(found.where(found.room - found.used(self.box) <= _FULL) if only_full else found)
 
     def tighten(self, steps: np.ndarray) -> None:
         """Newton's method: relinearise the cuts where the limits are, and share again."""

@@ -71,11 +71,12 @@ class Simulation:
         """
         if not isinstance(exchange, Mapping | None):
             raise InputError('step takes the exchange by the name of the site, such as {"MG1": 40.0}')
-        numbers, given = {table.name: n for n, table in enumerate(self._scenario.microgrid)}, {}
+        tables = self._stepper.loop.study.scenario.microgrid  # with the sites that were placed
+        numbers, given = {table.name: n for n, table in enumerate(tables)}, {}
         for name, value in (exchange or {}).items():
             if name not in numbers:
                 raise InputError(f'no microgrid is named "{name}"; {nearest(str(name), list(numbers))}')
-            if self._scenario.microgrid[numbers[name]].external:
+            if tables[numbers[name]].external:
                 raise InputError(f'"{name}" is driven by its own process; remove its key external to drive it here')
             try:
                 given[numbers[name]] = checked(value)
