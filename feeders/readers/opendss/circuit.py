@@ -99,7 +99,7 @@ def dead_shares(net: pandapowerNet, circuit: Circuit) -> np.ndarray:
 
 def _named_pairs(found: Survey, label: str) -> list[list[str]]:
     """The nodes that a load lies between, by name: edits renumber them. One added to the tables has none."""
-    pairs = pairs_of(found.elements[label]).tolist() if label in found.elements else []
+    pairs = pairs_of(found.elements[label]) if label in found.elements else []
     return [["ground" if node == GROUND else found.node_names[node] for node in pair] for pair in pairs]
 
 

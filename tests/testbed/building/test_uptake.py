@@ -150,3 +150,9 @@ def test_phases_prove_no_decimal_mark(tmp_path):
 def test_faults(data, message):
     with pytest.raises(InputError, match=message):
         sites_of(data)
+
+
+def test_a_placed_site_can_be_driven_by_its_name():
+    data = placing({"share": 0.1, **PV})
+    name = next(iter(sites_of(data)))
+    assert testbed.Simulation(data).step({name: -12.0}).grid_kw[name] == pytest.approx(-12.0)
