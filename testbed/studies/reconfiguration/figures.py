@@ -16,10 +16,10 @@ _MOST_NAMED_BUSES = 60
 
 
 def outage_bars(table: pd.DataFrame) -> dict[str, Figure]:
-    cutting = table[table.cut_off_kw > 0]
+    cutting = table[table.cut_off_kw > 0].dropna(subset="still_off_kw")
     if cutting.empty:
         return {}
-    shown = cutting.sort_values("cut_off_kw", ascending=False, kind="stable").head(_MOST_BARS)
+    shown = cutting.head(_MOST_BARS)
     figure, (ax,) = new_figure(1.0 + 0.22 * len(shown))
     rows, restored_kw = np.arange(len(shown)), shown.cut_off_kw - shown.still_off_kw
     ax.barh(rows, shown.still_off_kw, 0.7, color=RED, label="still off after switching")
@@ -31,7 +31,7 @@ def outage_bars(table: pd.DataFrame) -> dict[str, Figure]:
     ax.xaxis.set_major_formatter("{x:,g}")
     ax.grid(axis="y", visible=False)
     legend(ax)
-    which = "each outage" if len(shown) == len(cutting) else f"the {len(shown)} largest of {len(cutting):,} outages"
+    which = "each outage" if len(shown) == len(cutting) else f"the {len(shown)} worst of {len(cutting):,} outages"
     return {f"Load cut off by {which}, and what switching restores": figure}
 
 

@@ -29,12 +29,13 @@ if TYPE_CHECKING:
 
 _MOST_VALUES = 500_000  # voltages × steps, beyond which only the hardest steps are solved
 _SCREENED_STEPS, _ESTIMATED_STEPS = 48, 6
-_MOST_SOLVED = 60  # outages, beyond which those that leave nothing to switch are only counted
+_MOST_WITHOUT_CHOICE = 40  # outages that are solved though they leave nothing to switch
 _NOT_SOLVED = "not solved"
-_CAPTION = (
-    "One row for each outage, the worst first. It lasts the whole study. Open before you close. "
-    "Voltages, loading and losses are those after the switching."
-)
+_CAPTIONS = {
+    "outages": "One row for each outage, the worst first. It lasts the whole study. Open before you close. "
+    "Voltages, loading and losses are those after the switching.",
+    "settings": "Give these to testbed run, after your own, to study the network after an outage and its switching.",
+}
 _HEADINGS = {
     "branch": "Branch out",
     "cut_off_kw": "Peak load cut off (kW)",
@@ -45,7 +46,9 @@ _HEADINGS = {
     "islands": "Sites left as islands",
     "export_cut_hours": "Exports cut (h)",
     "broken": "Limits broken",
-    "set": "To reproduce",
+    "worse_than_today": "Further out of limits",
+    "settings": "To reproduce a row",
+    "set": "Arguments",
 }
 
 
@@ -79,14 +82,15 @@ def outages(
         chosen = _chosen(links, branches)
         today = Today(study, links, pool.progress)
         restorer = _restorer(today)
-        solved = [link for link in chosen if len(chosen) <= _MOST_SOLVED or _leaves_a_choice(restorer, link)]
+        solved = _worth_solving(restorer, chosen)
         trials = dict(zip(solved, pool.map(restorer, solved, "outages"), strict=True))
 
     table = pd.DataFrame([_row(today, restorer, link, trials.get(link)) for link in chosen]).set_index("branch")
     table = table.sort_values(["unserved_kwh", "cut_off_kw"], ascending=False, kind="stable", na_position="first")
     answer = [*_answer(table, study), *about_ties(today), *about_limits(today), *_assumed(table, today, restorer)]
     title, draw = f"{study.scenario.name}: outages", partial(_figures, table)
-    return Findings(title, answer, {"outages": table}, {"outages": _CAPTION}, draw, headings=_HEADINGS)
+    tables = {"outages": table.drop(columns="set"), "settings": table[["set"]]}
+    return Findings(title, answer, tables, _CAPTIONS, draw, headings=_HEADINGS)
 
 
 def _chosen(links: Links, branches: Sequence[int | str] | None) -> list[int]:
@@ -124,10 +128,15 @@ def _firm_export_kw(study: Study) -> np.ndarray | None:
     return np.array([np.inf if link.ignores_limits else site.firm_export_kw for site, link in pairs])
 
 
-def _leaves_a_choice(restorer: Restorer, failed: int) -> bool:
-    """Whether a tie reaches what is cut off, or the power takes another way."""
-    outage = Change(open=(failed,))
-    return not restorer.cut_off(outage).any() or bool(restorer.ties(outage))
+def _worth_solving(restorer: Restorer, chosen: list[int]) -> list[int]:
+    """All after which a tie reaches what is cut off, or the power takes another way; and the largest of the rest."""
+    beyond_reach_kwh = {}
+    for link in chosen:
+        outage = Change(open=(link,))
+        if (dead := restorer.cut_off(outage)).any() and not restorer.ties(outage):
+            beyond_reach_kwh[link] = restorer.lost.bus_kwh[dead].sum()
+    left_out = set(sorted(beyond_reach_kwh, key=lambda link: -beyond_reach_kwh[link])[_MOST_WITHOUT_CHOICE:])
+    return [link for link in chosen if link not in left_out]
 
 
 def _row(today: Today, restorer: Restorer, failed: int, trial: Trial | None) -> dict[str, Any]:
@@ -204,8 +213,8 @@ def _assumed(table: pd.DataFrame, today: Today, restorer: Restorer) -> list[str]
         )
     if unsolved := int((table.broken == _NOT_SOLVED).sum()):
         words.append(
-            f"No tie reaches what {counted(unsolved, 'outage')} cut off. In so long a list, their load is counted "
-            "without a power flow of the rest; choose them as branches to get one."
+            f"Of the outages that no tie can help, the {_MOST_WITHOUT_CHOICE} largest are solved. The load of "
+            f"{unsolved:,} more is counted without a power flow of the rest; choose them as branches to get one."
         )
     if study.sites:
         words.append(

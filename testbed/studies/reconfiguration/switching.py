@@ -34,6 +34,7 @@ _CAPTIONS = {
     "full at every step. One that cuts off load, has a loop or goes further out of limits than today comes last.",
     "steps": "From today's configuration to the best. Each loop is closed before it is opened, so no load is cut off; "
     "the currents in those loops, and the states on the way, are not checked.",
+    "settings": "Give these to testbed run, after your own, to study a configuration.",
 }
 _HEADINGS = {
     "steps": "Switching steps",
@@ -41,7 +42,9 @@ _HEADINGS = {
     "saving_kwh": "Saving (kWh)",
     "operations": "Switching steps",
     "broken": "Limits broken",
-    "set": "To reproduce",
+    "worse_than_today": "Further out of limits",
+    "settings": "To reproduce a row",
+    "set": "Arguments",
 }
 
 
@@ -70,14 +73,14 @@ def switching(
 
     present, ranked = trials[0], sorted(trials, key=partial(_merit, links))
     best = ranked[0] if _is_usable(links, ranked[0]) else None
-    tables = {"configurations": _configurations(today, ranked, present, best), "steps": _steps(links, best)}
+    table = _configurations(today, ranked, present, best)
+    tables = {"configurations": table.drop(columns="set"), "steps": _steps(links, best), "settings": table[["set"]]}
     answer = [
-        *_answer(today, present, best),
+        *_answer(today, present, best, _about_sites(today, best, pool.progress)),
         f"This is a search, and no proof that none is better: {counted(len(search.found), 'radial configuration')} "
         f"estimated, and {len(trials):,} solved in full.",
         *about_ties(today),
         *about_limits(today),
-        *_about_sites(today, best, pool.progress),
     ]
     draw = partial(_figures, today, best.change if best else Change())
     return Findings(f"{study.scenario.name}: switching", answer, tables, _CAPTIONS, draw, headings=_HEADINGS)
@@ -137,12 +140,16 @@ def _steps(links: Links, best: Trial | None) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="step"), ["action", "branch", "has_switch"])
 
 
-def _answer(today: Today, present: Trial, best: Trial | None) -> list[str]:
+def _answer(today: Today, present: Trial, best: Trial | None, about_sites: list[str]) -> list[str]:
     links, clock = today.links, today.study.clock
     period = f"over the study's {amount(len(today.steps) * clock.step_hours)} h"
     cut_off = [f"Today up to {amount(present.cut_off_kw.max())} kW is cut off."] * (not present.supplies_all)
     if best is None:
-        return ["No radial configuration was found that supplies all load and keeps to the limits.", *cut_off]
+        return [
+            "No radial configuration was found that supplies all load and keeps to the limits.",
+            *cut_off,
+            *about_sites,
+        ]
     if best is present:
         answer = [
             f"Keep today's configuration: no better one was found. It loses {amount(best.loss_kwh)} kWh {period}."
@@ -163,9 +170,10 @@ def _answer(today: Today, present: Trial, best: Trial | None) -> list[str]:
             answer.append("Today's configuration has loops, so it is not among the choices.")
         elif present.broken and best.within_limits:
             answer.append(f"Today's configuration is out of limits: {present.broken}.")
-    voltages = f"Its voltage runs from {best.v_min_pu:.4f} to {best.v_max_pu:.4f} pu"
+    answer += about_sites
+    voltages = f"The voltage runs from {best.v_min_pu:.4f} to {best.v_max_pu:.4f} pu"
     if best.within_limits:
-        return [*answer, f"{voltages}, and it is within limits at every step that is solved."]
+        return [*answer, f"{voltages}, and the network is within limits at every step that is solved."]
     return [
         *answer,
         f"{voltages}. None found is within limits: this one has {best.broken}.",
@@ -183,11 +191,11 @@ def _about_sites(today: Today, best: Trial | None, progress: Progress) -> list[s
     if best is None or best.change == Change() or scenario.dms.policy == "none" or holds_state:
         return [words]
     again = run(scenario, overrides(scenario, today.links, best.change), progress=progress).summary
-    now_kwh, then_kwh = (sum(s["curtailed_kwh"] for s in own["microgrids"].values()) for own in (today.summary, again))
     return [
-        f"{words} Run with its own DMS limits, the best loses {amount(again['loss_kwh'])} kWh and is out of limits in "
-        f"{counted(again['violation_steps'], 'step')}; the sites curtail {amount(then_kwh)} kWh, against "
-        f"{amount(now_kwh)} kWh today."
+        f"{words} With the DMS's limits set anew for the best, it loses "
+        f"{amount(again['loss_kwh'])} kWh against today's {amount(today.summary['loss_kwh'])}, the sites' cost goes "
+        f"from {today.summary['total_cost']:,.2f} to {again['total_cost']:,.2f}, and it is out of limits in "
+        f"{counted(again['violation_steps'] + again['failed_steps'], 'step')}."
     ]
 
 

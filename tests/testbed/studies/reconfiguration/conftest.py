@@ -8,5 +8,10 @@ from testbed.scenario.overrides import parse_setting
 
 @pytest.fixture
 def rerun():
-    """The summary of a scenario's run with a row's `set` arguments."""
-    return lambda scenario, text: testbed.run(scenario, dict(map(parse_setting, shlex.split(text)[1:]))).summary
+    """The summary of a scenario's run with the arguments of a study's first row."""
+
+    def run(scenario, found):
+        _, *settings = shlex.split(found.tables["settings"]["set"].iloc[0])
+        return testbed.run(scenario, dict(map(parse_setting, settings))).summary
+
+    return run

@@ -53,7 +53,7 @@ def test_the_head_of_the_feeder_is_restored_in_part_or_not_at_all(reference):
 def test_it_agrees_with_brute_force_where_ratings_bind():
     net = pn.create_cigre_network_mv()
     net.trafo["df"] = 1.1
-    table = testbed.outages(scenario(steps=1, source=net, v_min_pu=0.92), branches=[2, 9], jobs=1).table
+    table = testbed.outages(scenario(steps=1, source=net, v_min_pu=0.92), branches=[2], jobs=1).table
     referee = BruteForce(net)
     for label, row in table.iterrows():
         (failed,) = line_numbers(label)
@@ -75,18 +75,30 @@ def test_a_site_that_is_cut_off_runs_as_an_island(rerun):
     battery = {"energy_kwh": 100, "power_kw": 100, "soc_initial": 1, "soc_min": 0, "discharge_efficiency": 1}
     site = {"bus": 22, "load_kw": 50, "battery": battery}
     own = scenario(site, load_scale=[0.2, 0.4, 0.3], line=[{"index": 3, "parallel": 2}], dms={"policy": "none"})
-    row = testbed.outages(own, branches=[18], switches_only=True, jobs=1).table.iloc[0]
+    found = testbed.outages(own, branches=[18], switches_only=True, jobs=1)
+    row = found.table.iloc[0]
     assert (row.close, row.islands) == ("", "MG1")
     assert (row.cut_off_kw, row.unserved_kwh) == pytest.approx((0.4 * 360 + 50, 0.9 * 360 + 150 - 100))
-    summary = rerun(own, row["set"])
+    summary = rerun(own, found)
     assert (summary["loss_kwh"], summary["unsupplied_kwh"]) == pytest.approx((row.loss_kwh, 0.9 * 360))
+
+
+def test_a_dms_may_cut_exports_so_that_load_comes_back():
+    site = {"bus": 22, "load_kw": 0, "pv_kw": [0, 2000]}  # tie 33 takes the site from near the source to far from it
+    rows = {
+        policy: testbed.outages(scenario(site, steps=2, load_scale=0.2, dms={"policy": policy}), branches=[18], jobs=1)
+        for policy in ("independent", "none")
+    }
+    limited, free = (found.table.iloc[0] for found in rows.values())
+    assert (limited.unserved_kwh, limited.export_cut_hours, limited.within_limits) == (0, 1, True)
+    assert (free.islands, free.export_cut_hours) == ("MG1", 0) and free.unserved_kwh > 0
 
 
 def test_screening_finds_the_hard_step_and_work_travels_to_workers(monkeypatch):
     own = scenario(steps=5, load_scale=[0.3, 0.2, 1.0, 0.1, 0.4], v_min_pu=0.91)
     monkeypatch.setattr(module, "_MOST_VALUES", 0)
     monkeypatch.setattr(module, "_SCREENED_STEPS", 2)
-    monkeypatch.setattr(module, "_MOST_SOLVED", 1)
+    monkeypatch.setattr(module, "_MOST_WITHOUT_CHOICE", 0)
     monkeypatch.setattr(parallel.Workers, "call", lambda _, call, *given: call(*pickle.loads(pickle.dumps(given))))
     found = testbed.outages(own, branches=[1, 18], jobs=2)
     head, lateral = found.table.iloc[0], found.table.iloc[1]

@@ -51,7 +51,8 @@ def test_a_single_phase_tie_restores_only_what_has_one_phase(own):
 
 
 def test_switching_keeps_every_phase_and_agrees_with_opendss(own, rerun):
-    best = testbed.switching(own, jobs=1).table.loc["best"]
+    found = testbed.switching(own, jobs=1)
+    best = found.table.loc["best"]
     choices = [(three, one) for three in ("a1", "a2", "b1", "wide") for one in ("spur", "narrow")]
     assert best.loss_kwh == pytest.approx(min(loss_kw(*opened) for opened in choices), rel=1e-3)
-    assert rerun(own, best["set"])["loss_kwh"] == pytest.approx(best.loss_kwh)
+    assert rerun(own, found)["loss_kwh"] == pytest.approx(best.loss_kwh)
