@@ -27,7 +27,7 @@ _LEAST_PU = 1e-6  # of impedance, on a base of 1 MVA
 _ITERATIONS, _SETTLED_PU = 25, 1e-6
 _COLLAPSED_PU = 0.5
 # How far the estimate may be out, in the terms of `Trial.excess`: with all that it models, and otherwise.
-_CLOSE_ERROR, _LOOSE_ERROR = np.array([0.003, 0.003, 0.03]), np.array([0.04, 0.04, 0.25])
+CLOSE_ERROR, _LOOSE_ERROR = np.array([0.003, 0.003, 0.03]), np.array([0.04, 0.04, 0.25])
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Estimate:
     def __init__(self, feeder: Feeder, links: Links, demand: Demand, flow: PowerFlow, bands: pd.DataFrame) -> None:
         net = feeder.net
         self.links, self.steps, self._bands = links, len(demand), bands.reindex(links.buses)
-        self.error = _CLOSE_ERROR if feeder.circuit.balanced and not feeder.circuit.devices else _LOOSE_ERROR
+        self.error = CLOSE_ERROR if feeder.circuit.balanced and not feeder.circuit.devices else _LOOSE_ERROR
         self._levels_kv = net.bus.vn_kv[links.buses].to_numpy()
         self._z_pu, self._charging_pu, self._rating_pu = np.reshape([_values(net, link) for link in links], (-1, 3)).T
         self._power_pu = _bus_power_mva(feeder, links, demand)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -10,13 +9,13 @@ import networkx as nx
 import numpy as np
 
 from testbed.results.data import OUT_OF_BAND_PU
-from testbed.studies.reconfiguration.estimate import Estimate, excess
+from testbed.studies.reconfiguration.estimate import CLOSE_ERROR, Estimate, excess
 from testbed.studies.reconfiguration.links import Change
 from testbed.studies.reconfiguration.lost_load import LostLoad
 from testbed.studies.reconfiguration.trials import Allowance, Bench, Trial
 
 MOST_TIES = 3  # closed after one outage
-_MOST_TRIALS = 6  # of one tie, by the full power flow
+_MOST_TRIALS = 9  # of one tie, by the full power flow
 _MOST_VALUES = 600_000  # buses × variants × steps, in one estimate
 _LEAST_VARIANTS = 40
 
@@ -30,10 +29,10 @@ class _Option:
     loss_kw: float
     excess: np.ndarray
 
-    @property
-    def rank(self) -> tuple[float, int, float, float]:
-        low_pu = round(self.excess[0], 4)
-        return -float(f"{self.gain_kwh:.9g}"), len(self.change.open), low_pu, self.loss_kw
+
+def _merit(option: _Option) -> tuple[float, int, float, float]:
+    """The least is the best."""
+    return -float(f"{option.gain_kwh:.9g}"), len(option.change.open), round(option.excess[0], 4), option.loss_kw
 
 
 @dataclass(frozen=True)
@@ -81,32 +80,44 @@ class Restorer:
         return best
 
     def _close_a_tie(self, change: Change, allowed: np.ndarray) -> Trial | None:
-        """Options are solved in order of merit, skipping those that the estimate rules out."""
-        ties, dead = self.ties(change), self.cut_off(change)
-        errors = dict.fromkeys(ties, -self.estimate.error)  # at first in each tie's favour
-        trials = dict.fromkeys(ties, 0)
-        for option in self._options(change, ties, self.lost.bus_kwh[dead].sum()):
-            (tie,) = option.change.close
-            if trials[tie] == _MOST_TRIALS or (option.excess + errors[tie] > allowed + OUT_OF_BAND_PU).any():
-                continue
-            trial = self._trial(change + option.change)
-            if trial.holds(allowed):
-                return trial
-            trials[tie] += 1
-            if trial.failure:
-                errors[tie] = errors[tie].clip(min=0)
-            else:
-                errors[tie] = np.where(trial.excess > allowed, trial.excess - option.excess, errors[tie])
-        return None
-
-    def _options(self, change: Change, ties: list[int], dead_kwh: float) -> Iterator[_Option]:
-        """In order of merit. Those that open a branch are worked out only if no tie can take everything."""
+        """Options that open a branch are worked out only if no tie can take everything."""
+        ties, dead_kwh = self.ties(change), self.lost.bus_kwh[self.cut_off(change)].sum()
         whole = [option for tie in ties for option in self._estimated(change, tie, with_openings=False)]
         complete = [option for option in whole if np.isclose(option.gain_kwh, dead_kwh, rtol=1e-9)]
-        yield from sorted(complete, key=lambda option: option.rank)
-        tried = {option.change for option in complete}
-        rest = [option for tie in ties for option in self._estimated(change, tie, with_openings=True)]
-        yield from sorted((option for option in rest if option.change not in tried), key=lambda option: option.rank)
+        for option in sorted(complete, key=_merit):
+            if found := self._best_of([option], change, allowed):
+                return found[1]
+
+        best, tried = None, {option.change for option in complete}
+        for tie in ties:
+            options = [own for own in self._estimated(change, tie, with_openings=True) if own.change not in tried]
+            better = [option for option in options if best is None or _merit(option) < _merit(best[0])]
+            best = self._best_of(sorted(better, key=_merit), change, allowed) or best
+        return best[1] if best else None
+
+    def _best_of(self, options: list[_Option], change: Change, allowed: np.ndarray) -> tuple[_Option, Trial] | None:
+        """The first of one tie's options that holds in the full power flow.
+
+        A small error of the estimate is learnt, and rules out the options that would fail alike. After a large one,
+        as where a regulator is fed from behind, the estimate is no guide, and the list is bisected.
+        """
+        best, bisecting = None, False
+        error = -self.estimate.error  # at first in the options' favour
+        for _ in range(_MOST_TRIALS):
+            options = [option for option in options if (option.excess + error <= allowed + OUT_OF_BAND_PU).all()]
+            if not options:
+                break
+            place = len(options) // 2 if bisecting else 0
+            option, trial = options[place], self._trial(change + options[place].change)
+            if trial.holds(allowed):
+                best, options = (option, trial), options[:place]
+                continue
+            options, broken = options[place + 1 :], trial.excess > allowed
+            missed_by = trial.excess - option.excess
+            bisecting = bisecting or bool((missed_by > CLOSE_ERROR)[broken].any())
+            if not bisecting:
+                error = np.where(broken, missed_by, error)
+        return best
 
     def _estimated(self, change: Change, tie: int, with_openings: bool) -> list[_Option]:
         links = self.bench.links
