@@ -111,14 +111,14 @@ def _feeder(
     """`buses` are drawn in their order. `notes` are points with their text. Pointing at a bus shows what is `told`."""
     figure, room_pt = _canvas(drawn)
     ax, dense = figure.axes[0], len(drawn.places) > _MOST_VECTOR_BUSES
-    dot_pt = float(np.clip(0.5 * room_pt, 2.5, 10))
+    dot_pt = float(np.clip(0.5 * room_pt, 4 if drawn.to_scale and not dense else 2.5, 10))
     sites = sites_by_bus(result)
 
     _branches(ax, drawn, dot_pt, dense)
     ax.scatter(*drawn.at(buses).T, dot_pt**2, fill, edgecolors=GREY, linewidths=dot_pt / 20, zorder=3, rasterized=dense)
     _marks(ax, drawn.at(drawn.dead), "X", "cut off", 1.2 * dot_pt + 1, mfc=RED, mew=0)
     _marks(ax, drawn.at(buses[result.buses.parent[buses].isna()]), "s", "source", max(1.5 * dot_pt + 1, 11))
-    _marks(ax, drawn.at(list(sites)), "o", "site", 1.5 * dot_pt + 2 if len(sites) <= _FEW else dot_pt + 2.5)
+    _marks(ax, drawn.at(list(sites)), "o", "site", 1.5 * dot_pt + 2 if len(sites) <= _FEW else dot_pt + 3.5)
     key = ax.legend(loc="lower right", bbox_to_anchor=(1, 0), bbox_transform=figure.transFigure, **_KEY)
     for handle in key.get_lines():
         handle.set(markersize=7, markeredgewidth=min(2 * handle.get_markeredgewidth(), 1.1))

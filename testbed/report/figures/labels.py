@@ -35,7 +35,14 @@ def label_points(ax: Axes, labels: Sequence[tuple[Any, ...]], dots: np.ndarray, 
         offsets = [np.multiply(way, half + gap) for gap in gaps_pt for way in _WAYS]
         offset = min(offsets, key=lambda offset: hidden(Bbox([at + offset - half, at + offset + half])))
         taken.append(Bbox([at + offset - half, at + offset + half]))
-        leader = {"arrowstyle": "-", "color": INK, "linewidth": 0.6, "shrinkA": 0, "shrinkB": dot_pt / 2}
+        leader = {
+            "arrowstyle": "-",
+            "color": INK,
+            "linewidth": 0.8,
+            "linestyle": ":",
+            "shrinkA": 0,
+            "shrinkB": dot_pt / 2,
+        }
         style: dict[str, Any] = {"bbox": _BOX, "arrowprops": leader} if called_out else {}
         ax.annotate(
             text,

@@ -36,7 +36,7 @@ def test_energy_delivered_and_customers_agree_with_pandapower():
     feeder = {"source": net, "v_min_pu": 0.98, "loss_price_per_kwh": [0.1, 0.3]}
     result = testbed.run(scenario(*sites, steps=2, dms={"policy": "none"}, **feeder))
     pp.create_sgen(net, 1, 0.023)
-    pp.runpp(net)
+    pp.runpp(net, numba=False)
     assert result.summary["delivered_kwh"] == pytest.approx(2 * (1000 * net.res_load.p_mw.sum() + 7), rel=1e-6)
     assert list(result.feeder.own_generation_kw) == pytest.approx([20, 20])
     assert result.summary["loss_cost"] == pytest.approx(0.2 * result.summary["loss_kwh"])
@@ -53,7 +53,7 @@ def test_an_idle_transformer_has_only_its_no_load_loss():
     net.trafo["tap_pos"], net.sgen["p_mw"] = -2, 0.0
     branches = testbed.run(scenario(steps=1, source=net, load_scale=0)).branches
     net.load["p_mw"] = 0.0
-    pp.runpp(net)
+    pp.runpp(net, numba=False)
     assert list(branches.kind) == ["line"] * 3 + ["transformer"] * 2
     assert list(branches.no_load_loss_kwh) == pytest.approx([0, 0, 0, 1000 * net.res_trafo.pl_mw[0], 0], rel=1e-3)
 
