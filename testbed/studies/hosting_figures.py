@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -31,7 +33,7 @@ def _against_distance(result: ResultData, table: pd.DataFrame, curtailment: floa
     figure, (ax,) = new_figure(3.4)
     (along, label), size = reach(result), 5 if len(table) < 100 else 3
     flexible_kw = table.flexible_kw.replace(np.inf, np.nan)
-    style = {"markersize": size, "rasterized": len(table) > 1500}
+    style: dict[str, Any] = {"markersize": size, "rasterized": len(table) > 1500}
     ax.plot(along[table.index], flexible_kw, "^", color=ORANGE, label=f"flexible, {curtailment:.1%} curtailed", **style)
     ax.plot(along[table.index], table.firm_kw, "o", color=BLUE, label="firm", clip_on=False, **style)
     wide = table.firm_kw.min() > 0 and flexible_kw.max() > _LOGARITHMIC_FROM * table.firm_kw.min()

@@ -76,7 +76,8 @@ def _forgone(row: pd.Series) -> str:
 def _income(found: Assessment, row: pd.Series) -> str:
     if abs(row.lost_income) < _NOTICEABLE_MONEY:
         return ""
-    return f" and {money(found.request.result, abs(row.lost_income))} {'lost' if row.lost_income > 0 else 'gained'}"
+    way = "lost" if row.lost_income > 0 else "gained"
+    return f" and {money(found.request.result, abs(row.lost_income))} of income {way}"
 
 
 def _constraint(found: Assessment, constraint: str) -> str:

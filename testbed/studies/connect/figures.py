@@ -34,8 +34,8 @@ def _options(forgone_kwh: pd.Series, acceptable: pd.Series, label: str) -> Figur
     for name, colour in (("as requested", ORANGE), ("flexible, with a remedy", BLUE), ("breaks a limit", RED)):
         if len(values := forgone_kwh[kind == name]):
             hatch = "//" if colour == RED else None
-            style = {"color": colour, "label": name, "hatch": hatch, "edgecolor": "white", "linewidth": 0}
-            bars = ax.barh(rows[kind == name], values.clip(upper=longest_kwh), 0.65, **style)
+            lengths = values.clip(upper=longest_kwh)
+            bars = ax.barh(rows[kind == name], lengths, 0.65, color=colour, label=name, hatch=hatch, edgecolor="white")
             words = [amount(round(kwh, 2)) + " (off the scale)" * bool(kwh > longest_kwh) for kwh in values]
             ax.bar_label(bars, words, padding=4, fontsize=9, color=GREY)
     ax.set_yticks(rows, list(forgone_kwh.index))

@@ -75,7 +75,7 @@ class Search:
             self._least(at_the_site.volt_var(request))
         banks = list(voltage_control.banks_above(request, bus))
         fixed = next((bank for bank in banks if not bank.device), None)
-        tap = fixed and self._least(voltage_control.taps(request, fixed, way), shifts=True)
+        tap = self._least(voltage_control.taps(request, fixed, way) if fixed else [], shifts=True)
         if banks and banks[-1].device:
             self._least(voltage_control.set_points(request, banks[-1], way), shifts=True)
         elif not self._screen.suffices(tap):
@@ -127,15 +127,14 @@ class Search:
             return None
         self.report(option := sizes[0].option)
         try:
-            if shifts and not (sizes := self._screen.safe(sizes)):
-                self.refused[option] = "the least shift takes the feeder by itself further out of its band"
-                return None
-            remedy = self._screen.least(sizes)
+            remedy = self._screen.least_shift(sizes) if shifts else self._screen.least(sizes)
         except InputError as error:
             self.refused[option] = error.faults[0]
             return None
         if remedy:
             self.found.append(remedy)
+        elif shifts and all(map(self._screen.harms, sizes)):
+            self.refused[option] = "every shift takes the feeder by itself further out of its band"
         else:
             self.useless.append(option)
         return remedy

@@ -106,7 +106,7 @@ class Request:
         labels = branches.index[(branches.table == table) & branches.element.isin(list(elements))]
         if len(labels) > _MOST_NAMED:
             return f"{len(labels)} {'lines' if table == 'line' else 'transformers'}"
-        return " and ".join(map(self.names.branch, labels))
+        return ", ".join(map(self.names.branch, labels))
 
     def withheld_kwh(self, outcome: Outcome) -> float:
         """What the feeder's limits take from the site, beyond what it forgoes without them."""

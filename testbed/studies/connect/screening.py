@@ -59,13 +59,24 @@ class Screen:
         enough_kwh = self._wanted_kwh if self.suffices(sizes[-1]) else _NEARLY_ALL * most_kwh
         return sizes[bisect_left(sizes, True, hi=len(sizes) - 1, key=lambda size: self.won_kwh(size) >= enough_kwh)]
 
-    def safe(self, shifts: Sequence[Remedy]) -> Sequence[Remedy]:
-        """Of some growing shifts of the voltage, those that take the feeder by itself no further out of its band."""
+    def least_shift(self, shifts: Sequence[Remedy]) -> Remedy | None:
+        """As `least`, for shifts of the voltage. They are tried in turn: past some size, the other bound binds."""
+        best, best_kwh = None, -np.inf
+        for shift in shifts:
+            if self.harms(shift):
+                if best:
+                    break
+            elif self.suffices(shift):
+                return shift
+            elif (won_kwh := self.won_kwh(shift)) > best_kwh + _ROUNDING_KWH:
+                best, best_kwh = shift, won_kwh
+            elif won_kwh < best_kwh - _ROUNDING_KWH:
+                break
+        return best if best_kwh >= _USEFUL * self._withheld_kwh else None
 
-        def harms(shift: Remedy) -> bool:
-            return bool((self._of(shift).beyond_pu > self._as_requested.beyond_pu + OUT_OF_BAND_PU).any())
-
-        return shifts[: bisect_left(shifts, True, key=harms)]
+    def harms(self, shift: Remedy) -> bool:
+        """Whether it takes the feeder by itself further out of its band."""
+        return bool((self._of(shift).beyond_pu > self._as_requested.beyond_pu + OUT_OF_BAND_PU).any())
 
     def _of(self, remedy: Remedy) -> Estimate:
         if (key := repr(remedy)) not in self._known:

@@ -22,6 +22,7 @@ from testbed.studies.connect.remedies import Search, Terms
 from testbed.studies.connect.request import Remedy, Request
 from testbed.studies.findings import Findings
 from testbed.studies.parallel import Pool
+from testbed.studies.trimmed import TrimmedFindings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,9 +74,9 @@ def connect(
     commands = [f"testbed run {file} --set {_settings(base, given, option.remedy)}" for option in found.options]
     made = tables.tables(found, commands)
     title, draw = f'{base.name}: connecting "{site}"', partial(_figures, made)
-    return Findings(
-        title, answer(found, made), made, tables.CAPTIONS, draw, base.currency or "", tables.headings(found)
-    )
+    words, currency = answer(found, made), base.currency or ""
+    unshown = ["change", "command"]  # they would crowd the figures, and have a table of their own
+    return TrimmedFindings(title, words, made, tables.CAPTIONS, draw, currency, tables.headings(found), unshown)
 
 
 def _assess(study: Study, site: str, terms: Terms, pool: Pool) -> Assessment:

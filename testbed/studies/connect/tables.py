@@ -14,6 +14,7 @@ from testbed.studies.connect.assessment import FIRM, FLEXIBLE, Assessment, Optio
 CAPTIONS = {
     "options": "Each row is a full run, and each remedy is added to the flexible connection. Lost income is against "
     "the site as requested with no limits, and leaves out what a remedy costs.",
+    "commands": "What each option changes, and the command that reproduces its row.",
     "binding": "On the flexible connection: the hours in which the site stood at a limit and wanted more.",
     "firm_capacity": "The limits that are safe in every step of the study, with every site at its own.",
     "other_sites": "With the site on a flexible connection, against the feeder without it.",
@@ -33,7 +34,8 @@ def tables(found: Assessment, commands: Sequence[str]) -> dict[str, pd.DataFrame
     directions = pd.Index(["export", "import"], name="direction")
     return {
         "options": options.assign(command=commands),
-        "binding": request.binding,
+        "commands": options[["change"]].assign(command=commands),
+        "binding": request.binding.assign(meaning=request.binding.index.map(request.names.bound)),
         "firm_capacity": pd.DataFrame(map(found.firm_capacity, directions), directions, ["firm_kw", "constraint"]),
         "other_sites": _other_sites(found),
         "by_month": by_step.groupby(month).sum(),
