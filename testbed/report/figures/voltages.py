@@ -148,10 +148,13 @@ def _along_the_feeder(result: ResultData, buses: list[int]) -> list[int]:
 
 def _extremes(ax: Axes, result: ResultData, edges: np.ndarray, cuts: np.ndarray, which: str) -> None:
     """In each period between `cuts`: the voltages that are nearest to their bounds or furthest past, and the bounds."""
+    bounds_pu = []
     for side, colour, word in (("max", ORANGE, "highest"), ("min", BLUE, "lowest")):
         voltages = tightest(result, side)
         beyond = voltages.beyond.fillna(-np.inf).to_numpy()
         worst = voltages.iloc[[first + beyond[first:stop].argmax() for first, stop in pairwise(cuts)]]
         stairs(ax, edges, worst.pu, colour, f"{word} {which}")
-        stairs(ax, edges, worst.bound.ffill().bfill(), GREY, "limits" * (side == "min"), "--")
+        bounds_pu.append(worst.bound.ffill().bfill())
+    for bound_pu, label in zip(bounds_pu, ("limits", ""), strict=True):
+        stairs(ax, edges, bound_pu, GREY, label, "--")
     ax.set_ylabel("Voltage (pu)")
