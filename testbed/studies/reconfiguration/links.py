@@ -95,7 +95,7 @@ class Links(Sequence[Link]):
         self.phases = np.array([link.phases for link in self])
 
         # A bus needs as many phases as reach it today.
-        self._needed_phases = sum(self.supplied(self.present & (self.phases >= k)).astype(int) for k in (1, 2, 3))
+        self._needed_phases = self._phases_reaching(self.present)
 
     def __len__(self) -> int:
         return len(self._links)
@@ -140,8 +140,11 @@ class Links(Sequence[Link]):
         """Flags the supplied buses that would be fed through fewer phases than they have today."""
         if (self.phases >= 3).all():
             return np.zeros(len(self.buses), bool)
-        reaching = sum(self.supplied(state & (self.phases >= k)).astype(int) for k in (1, 2, 3))
+        reaching = self._phases_reaching(state)
         return (reaching > 0) & (reaching < self._needed_phases)
+
+    def _phases_reaching(self, state: np.ndarray) -> np.ndarray:
+        return np.sum([self.supplied(state & (self.phases >= count)) for count in (1, 2, 3)], axis=0)
 
     def nodes(self, position: int) -> tuple[int, int]:
         """A link's ends in `graph`."""
@@ -175,7 +178,7 @@ class Links(Sequence[Link]):
     def edits(self, change: Change) -> Iterator[tuple[str, str, list[int], bool]]:
         """The table, the column, the rows and their new value."""
         for positions, value in ((change.close, True), (change.open, False)):
-            rows = defaultdict(list)
+            rows: dict[str, list[int]] = defaultdict(list)
             for position in positions:
                 rows[self[position].table] += self[position].elements
                 rows["switch"] += self[position].switches if value else ()

@@ -51,7 +51,7 @@ class LostLoad:
             places = links.places(loads.bus)
             entries = np.asarray(share, float) * (places >= 0), (places.clip(min=0), np.arange(len(loads)))
             phases = range(len(POWER_COLUMNS[kind]["p"]))
-            kw = 1000 * sum(scaling.power_mva(feeder.net, kind, phase) for phase in phases).real  # type: ignore[attr-defined]
+            kw = 1000 * sum(scaling.power_mva(feeder.net, kind, phase) for phase in phases).real
             self._bus_kw += sp.csr_array(entries, (len(links.buses), len(loads))) @ sp.hstack([kw, -kw]).maximum(0)
         self.bus_kwh = self.step_hours * (self._bus_kw @ self._weights.sum(axis=0))
         np.add.at(self.bus_kwh, self.site_places, self.step_hours * self.island_kw.sum(axis=0))

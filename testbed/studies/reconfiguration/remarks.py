@@ -33,7 +33,7 @@ def about_limits(today: Today) -> list[str]:
     """What the limits are, where they are not simply the scenario's."""
     allowance, study, words, broken = today.allowance, today.study, [], []
     for past_pu, side in ((allowance.low_pu, "below"), (allowance.high_pu, "above")):
-        broken += [f"{pu:.4f} pu {side} the band at {kv:.4g} kV" for kv, pu in past_pu.items() if pu > OUT_OF_BAND_PU]
+        broken += [f"{pu:.3g} pu {side} the band at {kv:.4g} kV" for kv, pu in past_pu.items() if pu > OUT_OF_BAND_PU]
     if overloaded := int((allowance.overload > OUT_OF_BAND_PU).sum()):
         broken.append(
             f"{counted(overloaded, 'branch', 'branches')} overloaded, by up to {allowance.overload.max():.1%}"

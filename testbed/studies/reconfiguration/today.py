@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,8 @@ class Today:
 
     def __init__(self, study: Study, links: Links, progress: Progress) -> None:
         self.study, self.links, feeder = study, links, study.feeder
-        self.demand, self.summary = study.demand[: study.clock.steps], {}
+        self.demand = study.demand[: study.clock.steps]
+        self.summary: dict[str, Any] = {}
         if study.sites:
             result = simulate(study, progress)
             grid_kw = result.read_microgrids(columns=["grid_kw"]).to_numpy().reshape(study.clock.steps, -1)
@@ -61,4 +63,5 @@ class Today:
 def one_after_another(first: Demand, second: Demand) -> Demand:
     """The steps of both."""
     rows = {name: rows for name, rows in vars(first).items() if isinstance(rows, np.ndarray)}
-    return replace(first, **{name: np.concatenate([own, getattr(second, name)]) for name, own in rows.items()})
+    both: dict[str, Any] = {name: np.concatenate([own, getattr(second, name)]) for name, own in rows.items()}
+    return replace(first, **both)
