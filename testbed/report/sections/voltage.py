@@ -10,12 +10,13 @@ from testbed.results.data import PHASES, ResultData
 
 
 def worst_buses(result: ResultData, most: int) -> pd.DataFrame:
-    """Those furthest outside their band, or nearest its edge. The worst low one and high one are always among them."""
+    """Those furthest outside their band, or nearest its edge. Where both bounds break, each has its worst bus."""
     room, names = margins(result), Names(result)
     if room.empty:
         return pd.DataFrame()
     least = room.min(axis=1).sort_values(kind="stable")
-    chosen = list(dict.fromkeys([room.low.idxmin(), room.high.idxmin(), *least.index[:most]]))[:most]
+    of_each_side = [margin.idxmin() for _, margin in room.items() if margin.min() < 0]
+    chosen = list(dict.fromkeys([*of_each_side, *least.index[:most]]))[:most]
     buses = result.buses.loc[least.index[least.index.isin(chosen)]]
     is_low = (room.low <= room.high)[buses.index]
 
