@@ -14,6 +14,8 @@ from testbed.scenario import load_scenario
 
 WINDOW = [{"start": "2016-06-06T10:00:00", "end": "2016-06-06T15:00:00"}]
 
+CAR = {"energy_kwh": 60, "power_kw": 11, "arrival": "05:15", "departure": "13:00", "soc_arrival": 0.4}
+
 
 class Late:
     """Reports a column of its own only from step 20."""
@@ -41,6 +43,7 @@ def study(policy="joint", steps=60):
         site("C", 14, ignores_limits=True),
         site("D", 10, tariff={"buy_per_kwh": 0.1, "demand_per_kw_month": 5}),
         site("E", 5, control=Late()),
+        site("F", 4, ev=[CAR], forecast={"load": "persistence"}, islanded=[{"hours": [9.1, 9.3]}]),
     ]
     time = {"start": "2016-06-06T00:00:00", "steps": steps, "step_minutes": 30, "timezone": "Europe/Berlin"}
     feeder = {"source": "ieee33", "load_scale": {"profile": "feeder", "scale": 0.5}}
@@ -87,7 +90,7 @@ def test_a_loop_goes_on_after_a_result(monkeypatch):
         stepped.advance(step)
         early = stepped.result(lambda *_: None) if step == 25 else early
     assert_same(whole, as_result(stepped.result(lambda *_: None)))
-    pd.testing.assert_frame_equal(early.microgrids, whole.microgrids.iloc[:125])
+    pd.testing.assert_frame_equal(early.microgrids, whole.microgrids.iloc[:150])
 
 
 def test_a_large_study_is_saved_as_parquet_and_read_in_parts(monkeypatch, tmp_path):
