@@ -81,6 +81,7 @@ def test_where_nothing_is_optimised_halving_the_step_changes_no_energy_and_no_bi
     hourly, halved = (run(sites, 6, minutes).summary["microgrids"] for minutes in (60, 30))
     for name, figures in hourly.items():
         keys = [key for key in figures if key.endswith("_kwh") or key in ("cost", "soc_end")]
+        keys.remove("feeder_curtailed_kwh")  # a cause is given to a step as a whole
         assert {key: figures[key] for key in keys} == pytest.approx({key: halved[name][key] for key in keys}), name
     assert sum(figures["unserved_kwh"] > 0 for figures in hourly.values()) > 10
 
