@@ -52,7 +52,7 @@ def _load_law(load: Element) -> Law:
     elif model == _ZIP:
         sides = [z * impedance + i * current + p * power for z, i, p in np.reshape(load["zipv"][:6], (2, 3))]
         sides[0][0] = sides[1][0] = IMPEDANCE
-    active, reactive = (tuple(map(tuple, side.tolist())) for side in sides)
+    active, reactive = (_by_zone(side.tolist()) for side in sides)
     exponents = (load["cvrwatts"], load["cvrvars"]) if model == _EXPONENTIAL else (0.0, 0.0)
     return Law(active, reactive, edges, exponents, load["zipv"][6] if model == _ZIP else 0.0)
 
@@ -65,7 +65,12 @@ def _generator_law(one: Element) -> Law:
         return Law.zip(POWER, POWER)
     power = _impedance((low or 1) ** -2), _impedance((low or 1) ** -2), POWER, _impedance(high**-2)
     reactive = {_GENERATOR_FIXED_Q: (IMPEDANCE, IMPEDANCE, POWER, IMPEDANCE), _GENERATOR_FIXED_X: (IMPEDANCE,) * 4}
-    return Law(power, reactive.get(model, power), (0.0, low, high))  # type: ignore[arg-type]
+    return Law(power, reactive.get(model, power), (0.0, low, high))
+
+
+def _by_zone(rows: list[list[float]]) -> tuple[Shares, Shares, Shares, Shares]:
+    collapsed, low, normal, high = ((a, b, c) for a, b, c in rows)
+    return collapsed, low, normal, high
 
 
 def _impedance(share: float) -> Shares:
