@@ -115,7 +115,8 @@ def _feeder(
     sites = sites_by_bus(result)
 
     _branches(ax, drawn, dot_pt, dense)
-    ax.scatter(*drawn.at(buses).T, dot_pt**2, fill, edgecolors=GREY, linewidths=dot_pt / 20, zorder=3, rasterized=dense)
+    x, y = drawn.at(buses).T
+    ax.scatter(x, y, dot_pt**2, fill, edgecolors=GREY, linewidths=dot_pt / 20, zorder=3, rasterized=dense)
     _marks(ax, drawn.at(drawn.dead), "X", "cut off", 1.2 * dot_pt + 1, mfc=RED, mew=0)
     _marks(ax, drawn.at(buses[result.buses.parent[buses].isna()]), "s", "source", max(1.5 * dot_pt + 1, 11))
     _marks(ax, drawn.at(list(sites)), "o", "site", 1.5 * dot_pt + 2 if len(sites) <= _FEW else dot_pt + 3.5)
@@ -156,7 +157,8 @@ def _branches(ax: Axes, drawn: Sketch, dot_pt: float, dense: bool) -> None:
 
 def _marks(ax: Axes, points: Any, marker: str, label: str, size_pt: float, **style: Any) -> None:
     if len(points):
-        style = {"mfc": "none", "mec": "black", "mew": size_pt / 15, "zorder": 4} | style
+        ring: dict[str, Any] = {"mfc": "none", "mec": "black", "mew": size_pt / 15, "zorder": 4}
+        style = ring | style
         ax.plot(
             *np.transpose(points), marker, label=label, ms=size_pt, rasterized=len(points) > _MOST_VECTOR_MARKS, **style
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -50,7 +51,12 @@ def voltage_profile(result: ResultData) -> Figure:
     upstream, gaps = buses.loc[fed.parent], np.full(len(fed), np.nan)
     x = np.column_stack([along[upstream.index], along[fed.index], gaps]).ravel()
     dense = len(fed) * len(panels) > _MOST_VECTOR_BUSES
-    style = {"linewidth": 0.6 if dense else 1, "marker": "." * (len(buses) < 100), "markersize": 4, "rasterized": dense}
+    style: dict[str, Any] = {
+        "linewidth": 0.6 if dense else 1,
+        "marker": "." * (len(buses) < 100),
+        "markersize": 4,
+        "rasterized": dense,
+    }
     spans = along.groupby([band for _, band in bus_bands(result).items()]).agg(["min", "max"])
     for ax, (title, curves) in zip(axes, panels.items(), strict=True):
         for column, colour, name in curves:
