@@ -185,7 +185,8 @@ class Feeder:
             bus, known = error.args[0], self.net.bus.index
         if bus in known:
             raise FeederError(f"{self.bus_name(bus)} of {self.name} is not supplied; connect it, or choose another bus")
-        raise FeederError(f"bus {bus} is not in {self.name} ({known.min()}-{known.max()})")
+        gaps = ", with gaps" if known.min() < bus < known.max() else ""
+        raise FeederError(f"bus {bus} is not in {self.name} ({known.min()}-{known.max()}{gaps})")
 
     @cached_property
     def topology(self) -> pd.DataFrame:
