@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -38,6 +38,8 @@ class Findings(Exportable):
         The unit of the columns that hold money.
     headings
         Words for the tables and columns whose names do not say enough. The others' are made from their names.
+    unshown
+        Columns of the first table that its file keeps, and the page leaves out.
     """
 
     title: str
@@ -47,6 +49,7 @@ class Findings(Exportable):
     draw: Callable[[], Mapping[str, Figure]] = dict
     currency: str = ""
     headings: Mapping[str, str] = field(default_factory=dict)
+    unshown: Sequence[str] = ()
 
     @property
     def table(self) -> pd.DataFrame:
@@ -70,7 +73,10 @@ class Findings(Exportable):
     def _readable(self) -> dict[str, Readable]:
         """The tables that say something. A column named after a row of the first, such as a variant, keeps its name."""
         rows = set(self.table.index) if self.tables else set()
-        tables = {name: readable(table, self.currency, self.headings, rows) for name, table in self.tables.items()}
+        shown = dict(self.tables)
+        if self.unshown:
+            shown[next(iter(shown))] = self.table.drop(columns=list(self.unshown))
+        tables = {name: readable(table, self.currency, self.headings, rows) for name, table in shown.items()}
         return {name: found for name, found in tables.items() if not found.table.empty}
 
     def _repr_html_(self) -> str:

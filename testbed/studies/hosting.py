@@ -27,7 +27,6 @@ from testbed.scenario import ScenarioLike, load_scenario
 from testbed.scenario.feeder_table import InverterTable
 from testbed.studies.findings import Findings
 from testbed.studies.naming import NamesAndNumbers
-from testbed.studies.trimmed import TrimmedFindings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -151,7 +150,7 @@ def hosting(
     title = f"{study.scenario.name}: hosting capacity for {what}"
     draw = partial(_figures, result, table, curtailment)
     unshown = [] if result.summary.get("has_lengths", True) else ["distance_km"]
-    return TrimmedFindings(title, answer, {"hosting": table}, {"hosting": caption}, draw, "", _HEADINGS, unshown)
+    return Findings(title, answer, {"hosting": table}, {"hosting": caption}, draw, "", _HEADINGS, unshown)
 
 
 def _inverter(keys: Mapping[str, Any]) -> Inverter:

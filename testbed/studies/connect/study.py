@@ -22,7 +22,6 @@ from testbed.studies.connect.remedies import Search, Terms
 from testbed.studies.connect.request import Remedy, Request
 from testbed.studies.findings import Findings
 from testbed.studies.parallel import Pool
-from testbed.studies.trimmed import TrimmedFindings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,7 +75,7 @@ def connect(
     title, draw = f'{base.name}: connecting "{site}"', partial(_figures, made)
     words, currency = answer(found, made), base.currency or ""
     unshown = ["change", "command"]  # they would crowd the figures, and have a table of their own
-    return TrimmedFindings(title, words, made, tables.CAPTIONS, draw, currency, tables.headings(found), unshown)
+    return Findings(title, words, made, tables.CAPTIONS, draw, currency, tables.headings(found), unshown)
 
 
 def _assess(study: Study, site: str, terms: Terms, pool: Pool) -> Assessment:

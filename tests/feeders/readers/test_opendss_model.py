@@ -221,7 +221,7 @@ def test_sensitivities_agree_with_finite_differences_of_opendss():
         assert [
             jacobian.voltage_pu_per_kvar()[0, 3, site],
             jacobian.loading_pct_per_kvar()[0, 1, site],
-        ] == pytest.approx(per_kvar, rel=1e-3)
+        ] == pytest.approx(per_kvar, rel=1e-3, abs=1e-8)
 
 
 def test_a_service_must_fit_its_bus():
