@@ -121,15 +121,20 @@ def _best_remedies(found: Assessment, options: pd.DataFrame) -> str:
         return ""
     if len(enough := sound[sound.cut_pct >= 100 * found.terms.cut - 1e-6]):
         return f"Remedies that win back {aim} of that energy or more, each by itself: {', '.join(enough.index)}."
-    best = f" The best is {sound.cut_pct.idxmax()}, with {sound.cut_pct.max():.0f}%." if len(sound) else ""
+    best = f" The best is {sound.cut_pct.idxmax()}, with {_whole_pct(sound.cut_pct.max())}." if len(sound) else ""
     return f"No remedy tried wins back {aim} of that energy within the feeder's limits.{best}"
+
+
+def _whole_pct(cut_pct: float) -> str:
+    """Rounded down, so that a remedy which just misses the aim does not seem to meet it."""
+    return f"{np.floor(cut_pct + 1e-6):.0f}%"
 
 
 def _remedy(found: Assessment, row: pd.Series) -> str:
     name = str(row.name)
     words = f"{capital(name)}: {row.change}. It runs {_forgone(row)}{_income(found, row)}"
     if row.cut_pct > 0:
-        words += f", which wins back {np.floor(row.cut_pct + 1e-6):.0f}%"
+        words += f", which wins back {_whole_pct(row.cut_pct)}"
     return f"{words}." if row.acceptable else f"{words}. But {_objections(found, row)}."
 
 
