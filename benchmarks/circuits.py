@@ -55,8 +55,7 @@ def load_scale(first: int, steps: int) -> np.ndarray:
 def agreement(folder: Path, bases_kv: list[float] | None) -> Iterator[str]:
     yield "| master | nodes | import kW | loss kW | lowest pu | highest pu | largest gap, pu |"
     yield "|---|---|---|---|---|---|---|"
-    scripts = sorted(path for path in folder.rglob("*") if path.suffix.lower() in (".dss", ".txt"))
-    for master in (path for path in scripts if _NEW_CIRCUIT.search(path.read_bytes())):
+    for master in _masters(folder):
         try:
             feeder = Feeder(_read(master, bases_kv))
         except FeederError as error:
@@ -75,6 +74,15 @@ def agreement(folder: Path, bases_kv: list[float] | None) -> Iterator[str]:
             f"{flow.import_kw[0]:,.2f} | {flow.loss_kw[0]:,.3f} | {ours.min():.5f} | {ours.max():.5f} | {gap_pu:.0e}"
         )
         yield f"| {master.relative_to(folder)} | {len(ours):,} | {cells} |"
+
+
+def _masters(folder: Path) -> Iterator[Path]:
+    """The scripts that start a circuit, or in their place those beside them that redirect to them."""
+    texts = {path: path.read_bytes() for path in sorted(folder.rglob("*")) if path.suffix.lower() in (".dss", ".txt")}
+    for start in (path for path, text in texts.items() if _NEW_CIRCUIT.search(text)):
+        redirect = re.compile(rb"^\s*redirect\W+" + re.escape(start.name.encode()), re.IGNORECASE | re.MULTILINE)
+        callers = [path for path, text in texts.items() if path.parent == start.parent and redirect.search(text)]
+        yield from callers or [start]
 
 
 def _read(master: Path, bases_kv: list[float] | None) -> Network:
