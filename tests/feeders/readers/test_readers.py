@@ -182,7 +182,7 @@ def test_table_faults_are_named(tmp_path, old, new, message):
 
 
 def test_an_ambiguous_number_is_not_guessed(tmp_path):
-    with pytest.raises(FeederError, match="thousands or decimals"):
+    with pytest.raises(FeederError, match="thousands separator or a decimal mark"):
         read_network(tables(tmp_path, lines="from;to;r_ohm;x_ohm\n10;30;1.200;1\n30;20;3;2\n"))
 
 

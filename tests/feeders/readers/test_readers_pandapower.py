@@ -49,7 +49,7 @@ def test_ordinary_files_give_pandapowers_answer(tmp_path, net, text, layout):
     pp.runpp(net, run_control=True, numba=False)
     assert net.trafo.tap_pos[0] != 0
     np.testing.assert_allclose(Feeder(network.net).solve().vm_pu[0], net.res_bus.vm_pu, atol=1e-7)
-    assert "balanced" in network.notes[0]
+    assert network.notes == []
     assert network.net.characteristic.object[0](1) == pytest.approx(2)
 
 
