@@ -1,4 +1,5 @@
 import numpy as np
+import pandapower as pp
 import pytest
 
 import testbed
@@ -109,3 +110,11 @@ def test_init_writes_a_scenario_that_check_explains(tmp_path, capsys):
     assert "33 buses, 32 branches (0 rated), 3,715 kW" in printed
     assert "lowest voltage 0.91309 pu at bus 18" in printed
     assert "total 336.000 kWh, peak 3 kW at 6 Jun 2016 12:00" in printed
+
+
+@pytest.mark.parametrize(("others_mw", "noted"), [(0.0, True), (0.01, False)])
+def test_uneven_phases_that_are_solved_balanced_get_a_note(others_mw, noted):
+    net = network("shuffled_cigre")
+    pp.create_asymmetric_load(net, net.load.bus.iloc[0], p_a_mw=0.01, p_b_mw=others_mw, p_c_mw=others_mw)
+    notes = testbed.run(scenario(steps=1, source=net)).summary["notes"]
+    assert any("the feeder is solved balanced" in note for note in notes) == noted
