@@ -70,10 +70,10 @@ class PandapowerEngine:
         self._set(net, demand[:1], flow.settings[0])
         net.sgen = net.sgen.drop(columns=INVERTER, errors="ignore")
         # pandapower gives all the power at a bus one law. Where that would be wrong, a load gets its solved power.
-        others = pd.concat([net[table].bus[net[table].in_service.astype(bool)] for table in POWER_COLUMNS])
+        others = [bus for table in POWER_COLUMNS for bus in net[table].bus[net[table].in_service.astype(bool)]]
         node = self._circuit.node_of_bus
         loads = net.load.iloc[self._dependent]
-        shared = (loads.bus.map(node).map(others.map(node).value_counts()) > 1).to_numpy()
+        shared = (loads.bus.map(node).map(pd.Series(others, dtype=int).map(node).value_counts()) > 1).to_numpy()
         if shared.any() and flow.converged[0]:
             vm_pu = pd.Series(flow.vm_pu[0], list(node))
             net.load.loc[loads.index[shared], _POWERS] *= self._factors(vm_pu.reindex(loads.bus))[shared]

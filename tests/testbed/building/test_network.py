@@ -34,13 +34,14 @@ def test_a_voltage_controlled_generator_follows_its_profile():
     result = testbed.run(scenario(steps=2, source=net, profile=[{"element": "gen", "p_kw": [0, 800]}]))
     net.gen["p_mw"] = 0.8
     assert_voltages(result, 1, Referee(net)())
-    assert "voltage-controlled generators" in result.summary["notes"][0]
+    assert result.summary["notes"] == []  # none on falling back to pandapower
 
 
 def test_joint_limits_hold_with_a_tap_controller():
     result = testbed.run(scenario({"bus": 3, "pv_kw": 9e4}, steps=1, source=network("tap_controlled"), load_scale=0.3))
     assert result.summary["violation_steps"] == 0
-    assert result.summary["loading_max_pct"] == pytest.approx(99.9, abs=0.2)
+    # The current is largest where the tap rests at the bottom of its band, and the limit must hold there too.
+    assert 99 < result.summary["loading_max_pct"] <= 99.9
 
 
 def test_switching_to_the_best_known_configuration():
