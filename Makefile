@@ -9,7 +9,7 @@ demo: $(VENV)/.product
 	$(BIN)/testbed run ieee33-week
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n auto --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
