@@ -84,15 +84,16 @@ def build_circuit(
 def service_of(net: pandapowerNet, load: int, circuit: Circuit) -> Service:
     """How one of the inventory's loads is wired."""
     pairs = _named_pairs(net[ORIGIN].found, net.load.at[load, LABEL])
-    live = circuit.wiring[net.load.at[load, "bus"]].live
-    phase = {circuit.node_names[node]: number for number, node in live.items()}
+    live, names = circuit.wiring[net.load.at[load, "bus"]].live, circuit.node_names or []
+    phase = {names[node]: number for number, node in live.items()}
     phases = tuple(dict.fromkeys(phase[name] for pair in pairs for name in pair if name in phase))
     return Service(phases, "delta" if pairs[0][1] in phase else "wye")
 
 
 def dead_shares(net: pandapowerNet, circuit: Circuit) -> np.ndarray:
     """The share of each load that is on a conductor which no source reaches."""
-    live = {circuit.node_names[node] for wiring in circuit.wiring.values() for node in wiring.live.values()}
+    names = circuit.node_names or []
+    live = {names[node] for wiring in circuit.wiring.values() for node in wiring.live.values()}
     pairs = [_named_pairs(net[ORIGIN].found, label) for label in net.load.get(LABEL, [])]
     return np.array([sum(live.isdisjoint(pair) for pair in own) / max(len(own), 1) for own in pairs])
 
