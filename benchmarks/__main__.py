@@ -12,17 +12,11 @@ from benchmarks.rows import Row
 
 def _ratios(measure: Callable[[bool], list[Row]]) -> Callable[[bool], list[str]]:
     def table(quick: bool) -> list[str]:
-        lines = ["| work | ours | peer | its time | times faster | target | note |", "|---|---|---|---|---|---|---|"]
+        lines = ["| work | ours | peer | its time | times faster | note |", "|---|---|---|---|---|---|"]
         for row in measure(quick):
-            target = (
-                f"{row.target_ratio:g}, {'met' if row.ratio >= row.target_ratio else 'missed'}"
-                if row.target_ratio
-                else ""
-            )
             ratio = f"{row.ratio:,.{int(row.ratio < 100)}f}"
-            lines.append(
-                f"| {' | '.join([row.work, _time(row.ours_s), row.peer, _time(row.peer_s), ratio, target, row.note])} |"
-            )
+            cells = [row.work, _time(row.ours_s), row.peer, _time(row.peer_s), ratio, row.note]
+            lines.append(f"| {' | '.join(cells)} |")
         return lines
 
     return table

@@ -15,11 +15,10 @@ from microgrids import Battery, Horizon, Tariff, dispatch
 _BATTERY = Battery(200, 50, 0.1, 0.9, charge_efficiency=0.95, discharge_efficiency=0.95, quadratic_per_kw2h=1e-4)
 _QUADRATIC_PER_KW2H = 5e-4
 _AGREEMENT_KW = 0.005 * _BATTERY.power_kw
-_TARGET = 30.0
 
 
 def measure(quick: bool = False) -> list[Row]:
-    """One row for each horizon and peer, in seconds a plan. The fastest peer's row carries the target."""
+    """One row for each horizon and peer, in seconds a plan."""
     with threadpool_limits(1):  # idle BLAS threads spin, which would count against the peers
         return [row for steps in (48, 288) for row in _compare(steps, 12 if quick else 48, 2 if quick else 5)]
 
@@ -63,6 +62,6 @@ def _compare(steps: int, plans: int, repeats: int) -> list[Row]:
         return min(times_s), name, f"mean of {count - 1} successive plans, which agree to {gap_kw:.0e} kW"
 
     return [
-        Row(f"one lossy-battery dispatch, {steps} steps", ours_s, name, peer_s, None if rank else _TARGET, note)
-        for rank, (peer_s, name, note) in enumerate(sorted(map(timed, SOLVERS)))
+        Row(f"a lossy battery, {steps} steps", ours_s, name, peer_s, note)
+        for peer_s, name, note in sorted(map(timed, SOLVERS))
     ]

@@ -19,7 +19,7 @@ _Peer = Callable[[Feeder, Demand], peer_flows.Run]
 
 
 def measure(quick: bool = False) -> list[Row]:
-    """One row for each feeder and peer. The fastest peer's row carries the target."""
+    """One row for each feeder and peer."""
     with threadpool_limits(1):  # idle BLAS threads spin, which would count against the peers
         return _small(quick) + _large(quick)
 
@@ -28,7 +28,7 @@ def _small(quick: bool) -> list[Row]:
     hours = np.arange(1_752 if quick else 17_520) / 2
     scale = 0.65 - 0.2 * np.cos(2 * np.pi * hours / 24) + 0.1 * np.cos(2 * np.pi * hours / 8760)
     year = Demand.of(scale + np.random.default_rng(0).uniform(-0.05, 0.05, len(hours)))
-    return _compare("33 buses", Feeder(ieee33()), year, {"OpenDSS": peer_flows.opendss}, 48, 2 if quick else 5, 2.0)
+    return _compare("33 buses", Feeder(ieee33()), year, {"OpenDSS": peer_flows.opendss}, 48, 2 if quick else 5)
 
 
 def _large(quick: bool) -> list[Row]:
@@ -36,11 +36,11 @@ def _large(quick: bool) -> list[Row]:
     assert network.profiles is not None
     summer = network.profiles.to_numpy()[17_472::2][: 48 if quick else 336]
     feeder, days = Feeder(network.net, network.groups), Demand.of(group_scale=summer)
-    return _compare(f"SimBench {SIMBENCH}", feeder, days, {}, 6 if quick else 24, 2 if quick else 3, 1.0)
+    return _compare("SimBench", feeder, days, {}, 6 if quick else 24, 2 if quick else 3)
 
 
 def _compare(
-    name: str, feeder: Feeder, demand: Demand, others: dict[str, _Peer], sample: int, repeats: int, target: float
+    name: str, feeder: Feeder, demand: Demand, others: dict[str, _Peer], sample: int, repeats: int
 ) -> list[Row]:
     """pandapower runs only the first `sample` steps, and its time is scaled to them all."""
     expected_pu = feeder.solve(demand).vm_pu
@@ -62,8 +62,5 @@ def _compare(
         timed("pandapower's time series", peer_flows.pandapower_time_series, sample),
         timed("pandapower's runpp", peer_flows.runpp, sample),
     ]
-    work = f"power flow on {name}, {len(demand):,} steps"
-    return [
-        Row(work, ours_s, label, peer_s, None if rank else target, note)
-        for rank, (peer_s, label, note) in enumerate(sorted(results))
-    ]
+    work = f"{name}, {len(demand):,} steps"
+    return [Row(work, ours_s, label, peer_s, note) for peer_s, label, note in sorted(results)]

@@ -9,13 +9,12 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Row:
-    """Our time and a peer's for the same `work`. `target_ratio` is how many times faster we aim to be."""
+    """Our time and a peer's for the same `work`."""
 
     work: str
     ours_s: float
     peer: str
     peer_s: float
-    target_ratio: float | None = None
     note: str = ""
 
     @property

@@ -13,6 +13,7 @@ from benchmarks.year import piqp_seconds
 
 _YEAR_DAYS, _QUICK_DAYS = 366, 7
 _PART_STARTS = "2016-03-31"  # a part of the year has middling sun, and soon a new billing period
+_REPEATS = 2
 _WARM_UP_DAYS = 3  # enough to compile every solver that a kind needs
 
 
@@ -23,15 +24,15 @@ def _prices(buy: list[float], sell: list[float]) -> dict[str, Any]:
 _NEGATIVE = [-0.02 if 10 <= hour < 14 else price for hour, price in enumerate(HOURLY_PRICES)]
 _CAR = {"energy_kwh": 60, "power_kw": 11, "arrival": "18:00", "departure": "07:00", "soc_arrival": 0.4}
 
-# What every site has, its keys, and how many times faster than the peer we aim to be.
-KINDS: list[tuple[str, dict[str, Any], float]] = [
-    ("nothing more", {}, 30),
-    ("persistence forecasts", {"forecast": {"load": "persistence", "pv": "persistence"}}, 20),
-    ("`self_consumption`", {"control": "self_consumption"}, 40),
-    ("a demand charge of 10", {"tariff.demand_per_kw_month": 10}, 5),
-    ("a car: 60 kWh, 11 kW, 18:00-07:00, arriving at 40%", {"ev": [_CAR]}, 1),
-    ("a price of -0.02 from 10:00 to 14:00", _prices(_NEGATIVE, [0.8 * price for price in _NEGATIVE]), 1),
-    ("buying at 0.07 for five night hours, else 0.28; selling at 0.15", _prices([0.07] * 5 + [0.28] * 19, [0.15]), 1),
+# What every site has, and its keys.
+KINDS: list[tuple[str, dict[str, Any]]] = [
+    ("nothing more", {}),
+    ("persistence forecasts", {"forecast": {"load": "persistence", "pv": "persistence"}}),
+    ("`self_consumption`", {"control": "self_consumption"}),
+    ("a demand charge of 10", {"tariff.demand_per_kw_month": 10}),
+    ("a car: 60 kWh, 11 kW, 18:00-07:00, arriving at 40%", {"ev": [_CAR]}),
+    ("a price of -0.02 from 10:00 to 14:00", _prices(_NEGATIVE, [0.8 * price for price in _NEGATIVE])),
+    ("buying at 0.07 for five night hours, else 0.28; selling at 0.15", _prices([0.07] * 5 + [0.28] * 19, [0.15])),
 ]
 
 
@@ -52,8 +53,8 @@ def measure(quick: bool = False, days: float | None = None) -> list[Row]:
     days = days or (_QUICK_DAYS if quick else _YEAR_DAYS)
     peer_s, _ = piqp_seconds(testbed.run(with_keys({}, days)), time.process_time)
     rows = []
-    for kind, keys, target in KINDS:
+    for kind, keys in KINDS:
         testbed.run(with_keys(keys, _WARM_UP_DAYS))
-        ours_s = best_of(partial(testbed.run, with_keys(keys, days)), 3 if target > 1 else 1)
-        rows.append(Row(f"{days:g} days, {kind}", ours_s, "PIQP, plain", peer_s, target))
+        ours_s = best_of(partial(testbed.run, with_keys(keys, days)), _REPEATS)
+        rows.append(Row(f"{days:g} days, {kind}", ours_s, "PIQP, plain", peer_s))
     return rows

@@ -36,10 +36,10 @@ def measure(quick: bool = False) -> list[Row]:
         command_s, peak_mb = min(run_command(scenario, Path(folder)) for _ in range(2))
     work, peer = f"eight sites, {len(result.feeder):,} steps", "PIQP's dispatch alone"
     return [
-        Row(f"{work}, joint: the `run` call", wall_s(3), peer, peer_s, 30, note),
-        Row(f"{work}, joint: the whole command", command_s, peer, peer_s, 6, f"peak memory {peak_mb:,.0f} MB"),
-        Row(f"{work}, independent", wall_s(1, policy="independent"), peer, peer_s, 3),
-        Row(f"{work}, requested", wall_s(1, share="requested"), peer, peer_s, 1),
+        Row(f"{work}, joint: the `run` call", wall_s(3), peer, peer_s, note),
+        Row(f"{work}, joint: the whole command", command_s, peer, peer_s, f"peak memory {peak_mb:,.0f} MB"),
+        Row(f"{work}, independent", wall_s(1, policy="independent"), peer, peer_s),
+        Row(f"{work}, requested", wall_s(1, share="requested"), peer, peer_s),
     ]
 
 
