@@ -22,8 +22,8 @@ ORDER = {
     "microgrids": "_jit series assets loss_fit forecasts planning solvers controllers microgrid operation".split(),
     "dms": "_jit policy sensitivity cuts constraints hosting sharing sizing policies".split(),
     "testbed": (
-        "errors text fields scenario profiles building results loop central cosimulation report api studies cli "
-        "__main__"
+        "errors text progress fields scenario profiles building results loop central cosimulation report api studies "
+        "cli __main__"
     ).split(),
 }
 MODULES = {

@@ -9,7 +9,8 @@ from typing import Any
 
 from testbed.api.result import Result, as_result
 from testbed.building.study import Study, prepare
-from testbed.loop.loop import Progress, run_loop
+from testbed.loop.loop import run_loop
+from testbed.progress import Progress, silent
 from testbed.scenario import ScenarioLike, load_scenario
 
 _FLOWS_FOR_LIMITS = 60  # roughly, for each step
@@ -27,7 +28,7 @@ def run(
     progress
         Called with a stage's name, the steps done and the steps in all.
     """
-    return simulate(prepare(load_scenario(scenario, overrides)), progress or (lambda stage, done, total: None))
+    return simulate(prepare(load_scenario(scenario, overrides)), progress or silent)
 
 
 def slow_engine_warning(study: Study) -> str:

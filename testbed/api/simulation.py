@@ -14,6 +14,7 @@ from testbed.building.study import prepare
 from testbed.cosimulation.stepper import Stepper
 from testbed.errors import InputError, nearest
 from testbed.loop.readings import checked, reading_of
+from testbed.progress import silent
 from testbed.scenario import ScenarioLike, load_scenario
 
 
@@ -114,7 +115,7 @@ class Simulation:
         """The steps run so far. The simulation can go on afterwards."""
         if not self._stepper.loop.step:
             raise InputError("there is no result before the first step; call step()")
-        return as_result(self._stepper.loop.result(lambda stage, done, total: None))
+        return as_result(self._stepper.loop.result(silent))
 
     def close(self) -> None:
         """End the external sites. `result` and `reset` still work."""

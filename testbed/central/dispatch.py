@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
@@ -15,6 +14,7 @@ from microgrids.planning.program import SolverError
 from testbed.central.network import Network
 from testbed.errors import Faults, InputError
 from testbed.loop.recording import Recording
+from testbed.progress import Progress
 
 if TYPE_CHECKING:
     from microgrids.planning.formulation import Part
@@ -49,7 +49,7 @@ class _Log:
     lower_bound: float | None = None
 
 
-def run_central(study: Study, progress: Callable[[str, int, int], None]) -> ResultData:
+def run_central(study: Study, progress: Progress) -> ResultData:
     """Dispatch every site from the centre. Raises `InputError` for a study that it cannot take."""
     table, clock = study.scenario.central, study.clock
     whole = table.horizon == "whole"
@@ -119,7 +119,7 @@ def _dispatch(
     model: str,
     price_per_kwh: np.ndarray,
     sites: list[tuple[Operation, _Follower]],
-    progress: Callable[[str, int, int], None],
+    progress: Progress,
 ) -> _Log:
     from testbed.central.optimum import optimise
     from testbed.central.problem import Problem

@@ -7,8 +7,9 @@ from collections.abc import Mapping
 from testbed.building.study import Study
 from testbed.cosimulation.remote import RemoteSite, Silence, connect
 from testbed.errors import InputError
-from testbed.loop.loop import Loop, Progress
+from testbed.loop.loop import Loop
 from testbed.loop.readings import Reading
+from testbed.progress import Progress
 from testbed.results.data import ResultData
 
 

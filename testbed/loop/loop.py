@@ -7,7 +7,7 @@ Nothing reads the power flow back, so it is solved for many steps at once, after
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import fields, replace
 
 import numpy as np
@@ -21,9 +21,8 @@ from testbed.loop.link import Link, run_ahead
 from testbed.loop.network_record import as_metered
 from testbed.loop.readings import Reading, reading_of
 from testbed.loop.recording import Recording
+from testbed.progress import Progress, silent
 from testbed.results.data import ResultData
-
-Progress = Callable[[str, int, int], None]
 
 _BLOCK_VALUES = 10_000_000  # steps × buses × sites in one request to a policy with no feedback
 _LEAST_BLOCK_STEPS = 1000
@@ -83,7 +82,7 @@ class Loop:
                 for number, reading in measured.items():
                     self.readings.take(number, reading)
             if self.step == full:
-                self._record(lambda stage, done, total: None)
+                self._record(silent)
 
     def result(self, progress: Progress) -> ResultData:
         """Solve the feeder for the steps run so far, and gather the tables. The loop can go on afterwards."""

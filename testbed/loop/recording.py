@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +19,7 @@ from testbed.loop.network_record import NetworkRecord, as_metered
 from testbed.loop.readings import Readings
 from testbed.loop.summary import summarise
 from testbed.loop.totals import ISLANDED, SiteTotals
+from testbed.progress import Progress
 from testbed.results.data import ResultData
 from testbed.results.step_tables import Store
 
@@ -59,7 +60,7 @@ class Recording:
         self._binding = BindingTotals(len(operations), study.clock.step_hours)
         self._has_inverters = any(table.inverter for table in study.scenario.microgrid)
 
-    def add(self, bindings: np.ndarray, progress: Callable[[str, int, int], None]) -> None:
+    def add(self, bindings: np.ndarray, progress: Progress) -> None:
         """Record the steps that the sites have run since. `bindings` (2, steps, sites) says what set each limit."""
         steps = slice(self.step, self.step + bindings.shape[1])
         columns = self._site_columns(steps, bindings)
@@ -84,9 +85,7 @@ class Recording:
         generation_kw[:, list(self.readings.sites)] = 0.0  # what they report is what was metered
         return replace(demand, generation_kw=generation_kw)
 
-    def _add_feeder(
-        self, steps: slice, columns: dict[str, np.ndarray], progress: Callable[[str, int, int], None]
-    ) -> np.ndarray:
+    def _add_feeder(self, steps: slice, columns: dict[str, np.ndarray], progress: Progress) -> np.ndarray:
         """Returns what the sites' inverters did, as `as_metered` does."""
         study, times, grid_kw = self._study, self._study.clock.times[steps], columns["grid_kw"]
         demand, expected = self.demand_of(steps, grid_kw, columns["curtailed_kw"]), study.expected[steps]

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from testbed.api.result import Result, load_result
-from testbed.api.running import Progress, run
+from testbed.api.running import run
 from testbed.errors import InputError
+from testbed.progress import Progress, within
 from testbed.report.headings import heading
 from testbed.report.verdict import amount, cut_off_in_words, cuts_off_load, money, unsupplied_kwh, within_limits
 from testbed.scenario import ScenarioLike, load_scenario
@@ -76,7 +77,7 @@ def compare(
         scenarios = {name: load_scenario(base, keys) for name, keys in changes.items()}  # all faults before any work
         results = {}
         for name, scenario in scenarios.items():
-            results[name] = run(scenario, progress=progress and partial(_staged, progress, name))
+            results[name] = run(scenario, progress=within(progress, name))
 
     tables = _tables(results)
     title = f"{next(iter(results.values())).summary['name']}: {len(results)} variants compared"
@@ -86,10 +87,6 @@ def compare(
     # A column of changes has its unit before its last word.
     headings = {name: heading(name.removesuffix("_change"), currency) for name in tables["changes"]} | _HEADINGS
     return Findings(title, answer, tables, _CAPTIONS, partial(_figures, tables, currency), currency, headings)
-
-
-def _staged(progress: Progress, variant: str, stage: str, done: int, total: int) -> None:
-    progress(f"{variant}: {stage}", done, total)
 
 
 def _finished(items: Sequence[Finished]) -> dict[str, Result]:

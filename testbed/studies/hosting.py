@@ -14,17 +14,19 @@ from pydantic import TypeAdapter, ValidationError
 from dms.hosting import REVERSE_FLOW, VOLTAGE_STEP, Hosting
 from feeders import FeederError, Inverter, Service
 from feeders.trip import check_holdable
-from testbed.api.running import Progress, simulate
+from testbed.api.running import simulate
 from testbed.building.feeder.inverters import build_inverter
 from testbed.building.feeder.network import supplied_bus
 from testbed.building.study import Study, prepare
 from testbed.errors import Faults, InputError, listed
 from testbed.fields import Series
+from testbed.progress import Progress, silent
 from testbed.report.names import Names, capital
 from testbed.report.verdict import amount, cut_off_in_words, cuts_off_load, when
 from testbed.results.data import ResultData
 from testbed.scenario import ScenarioLike, load_scenario
 from testbed.scenario.feeder_table import InverterTable
+from testbed.studies.as_run import demand_as_run
 from testbed.studies.findings import Findings
 from testbed.studies.naming import NamesAndNumbers
 
@@ -79,7 +81,7 @@ def hosting(
     if reverse_limit_kw is not None and not 0 <= reverse_limit_kw < np.inf:
         raise InputError(f"reverse_limit_kw is 0, for no reverse flow, or more; not {reverse_limit_kw:g}")
     study = prepare(load_scenario(scenario))
-    feeder, clock, progress = study.feeder, study.clock, progress or (lambda stage, done, total: None)
+    feeder, clock, progress = study.feeder, study.clock, progress or silent
     faults = Faults(study.scenario.source, FeederError)
     chosen = [] if buses else feeder.buses[~np.isin(feeder.bus_nodes, feeder.nodes_of(feeder.sources))].tolist()
     for bus in buses or ():
@@ -104,12 +106,9 @@ def hosting(
     faults.raise_any()
 
     result = simulate(study, progress)
-    demand = study.demand[: clock.steps].with_p_kw(
-        result.read_microgrids(columns=["grid_kw"]).to_numpy().reshape(clock.steps, -1)
-    )
     search = Hosting(
         feeder,
-        demand,
+        demand_as_run(study, result),
         -per_kw if kind == "pv" else per_kw,
         study.dms_bounds,
         service,

@@ -17,6 +17,7 @@ from typing import Any, Self, TypeVar
 import cloudpickle
 
 from testbed.errors import InputError
+from testbed.progress import Progress, silent
 from testbed.studies.workers import Workers
 
 Item = TypeVar("Item")
@@ -42,14 +43,12 @@ class Pool:
         Called with a stage's name, the items done and the items in all.
     """
 
-    def __init__(
-        self, jobs: int | None = None, scheduler: Any = None, progress: Callable[[str, int, int], None] | None = None
-    ) -> None:
+    def __init__(self, jobs: int | None = None, scheduler: Any = None, progress: Progress | None = None) -> None:
         if jobs is not None and (not isinstance(jobs, Integral) or jobs < 1):
             raise InputError(f"jobs should be a whole number of 1 or more, not {jobs!r}")
         if jobs is not None and scheduler is not None:
             raise InputError("give jobs or a scheduler, not both: a cluster's workers set their own number")
-        self.progress = progress or (lambda stage, done, total: None)
+        self.progress = progress or silent
         self._jobs, self._scheduler = jobs or core_count(), scheduler
         self._spread = scheduler is not None or (jobs or 1) > 1
         self._stack, self._workers = ExitStack(), Workers()

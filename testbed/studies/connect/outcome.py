@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from feeders import Demand, FeederError
+from feeders import FeederError
 from feeders.trip import trip_step_pu
-from testbed.api.running import Progress, simulate
+from testbed.api.running import simulate
 from testbed.building.study import Study, prepare
 from testbed.loop.totals import ISLANDED
+from testbed.progress import Progress, silent
 from testbed.results.data import ResultData, Summary
 from testbed.scenario import Scenario
+from testbed.studies.as_run import demand_as_run
 
 NEGLIGIBLE_KW = 1e-3
 _CHUNK_VALUES = 2_000_000
@@ -104,16 +106,11 @@ class Outcome:
 
 def run_option(scenario: Scenario, name: str, progress: Progress | None = None, trips: bool = True) -> Outcome:
     study = prepare(scenario)
-    return Outcome.of(study, simulate(study, progress or (lambda stage, done, total: None)), name, trips)
+    return Outcome.of(study, simulate(study, progress or silent), name, trips)
 
 
 def out_of_limits(result: ResultData) -> np.ndarray:
     return (result.feeder.violation | ~result.feeder.converged).to_numpy()
-
-
-def demand_as_run(study: Study, result: ResultData) -> Demand:
-    steps = study.clock.steps
-    return study.demand[:steps].with_p_kw(result.read_microgrids(columns=["grid_kw"]).to_numpy().reshape(steps, -1))
 
 
 def _trips(study: Study, result: ResultData, name: str) -> pd.DataFrame | None:

@@ -15,7 +15,8 @@ from testbed.results.data import ResultData
 from testbed.scenario import Scenario, load_scenario
 from testbed.scenario.loading import as_data
 from testbed.scenario.schema import MicrogridTable
-from testbed.studies.connect.outcome import NEGLIGIBLE_KW, Outcome, demand_as_run
+from testbed.studies.as_run import demand_as_run
+from testbed.studies.connect.outcome import NEGLIGIBLE_KW, Outcome
 from testbed.studies.naming import NamesAndNumbers
 
 _MOST_NAMED = 3

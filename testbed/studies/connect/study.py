@@ -7,9 +7,10 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from testbed.api.running import Progress, run, simulate
+from testbed.api.running import run, simulate
 from testbed.building.study import Study, prepare
 from testbed.errors import Faults, InputError, nearest
+from testbed.progress import Progress, within
 from testbed.scenario import Scenario, ScenarioLike, load_scenario
 from testbed.scenario.loading import as_data
 from testbed.scenario.overrides import as_arguments, shell_word
@@ -79,11 +80,7 @@ def connect(
 
 
 def _assess(study: Study, site: str, terms: Terms, pool: Pool) -> Assessment:
-    scenario = study.scenario
-
-    def stage(name: str) -> Progress:
-        return lambda part, done, total: pool.progress(f"{name}: {part}", done, total)
-
+    scenario, stage = study.scenario, partial(within, pool.progress)
     result = simulate(study, stage(FLEXIBLE))
     unlimited = run_option(_UNLIMITED.applied(scenario), site, stage(_UNLIMITED.option), trips=False)
     others = [table for table in scenario.microgrid if table.name != site]

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from testbed.api.running import Progress
 from testbed.building.study import Study, prepare
 from testbed.errors import InputError
+from testbed.progress import Progress
 from testbed.report.verdict import amount
 from testbed.scenario import ScenarioLike, load_scenario
 from testbed.studies.findings import Findings

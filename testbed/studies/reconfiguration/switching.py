@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from testbed.api.running import Progress, run
+from testbed.api.running import run
 from testbed.building.study import prepare
 from testbed.fields import Table
 from testbed.loop.cut_off import cut_off_kw
+from testbed.progress import Progress
 from testbed.report.verdict import amount
 from testbed.scenario import ScenarioLike, load_scenario
 from testbed.studies.findings import Findings

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from feeders import Demand
-from testbed.api.running import Progress, simulate
+from testbed.api.running import simulate
 from testbed.building.study import Study
 from testbed.errors import InputError
+from testbed.progress import Progress
 from testbed.studies.reconfiguration.estimate import Estimate
 from testbed.studies.reconfiguration.links import Links
 from testbed.studies.reconfiguration.trials import Bench, Extremes

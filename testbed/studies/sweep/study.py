@@ -6,7 +6,7 @@ import json
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from functools import partial
 from numbers import Integral
@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from testbed.errors import InputError
+from testbed.progress import Progress, silent
 from testbed.report.verdict import amount, cuts_off_load, unsupplied_kwh, within_limits
 from testbed.results.output import check_writable
 from testbed.scenario import ScenarioLike, load_scenario
@@ -57,7 +58,7 @@ def sweep(
     jobs: int | None = None,
     scheduler: Any = None,
     out: str | os.PathLike[str] | None = None,
-    progress: Callable[[str, int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> Findings:
     """Run every combination of `cases`, `grid` and `draws`. A case that fails is a row with its reason.
 
@@ -86,7 +87,7 @@ def sweep(
             raise InputError(f"{name} should be a whole number of 1 or more, not {count!r}")
     if jobs is not None and scheduler is not None:
         raise InputError("give jobs or a scheduler, not both: a cluster's workers set their own number")
-    progress, overrides = progress or (lambda stage, done, total: None), overrides or {}
+    progress, overrides = progress or silent, overrides or {}
     base = load_scenario(scenario, overrides)
     listed = list_cases([site.name for site in base.microgrid], grid or {}, cases, draws or {}, samples, seed)
     if out is not None:
