@@ -15,6 +15,7 @@ from feeders.watch import State, Watch
 # In pu of voltage, or as a share of a rating.
 TOLERANCE = 1e-7  # the power flow's own error stays well below this
 _MARGIN = 1e-5  # cuts aim this far inside a bound, so that what is left of the linear error does no harm
+_WIDE_MARGIN_VOLTAGE, _WIDE_MARGIN_BRANCH = 1.5e-4, 3e-3  # the same, for limits from corner bounds
 _USABLE_RATING = 0.999  # a current has many corners that are nearly the worst, and a search may miss one
 
 _OUT_OF_REACH = 10.0  # stands for a bound that binds nothing
@@ -56,6 +57,7 @@ class Watchlist:
         self.is_v_max = np.repeat([False, True, False, False, False], counts)
         self.is_branch = np.repeat([False, False, True, True, False], counts)
         self.touch = np.where(self.is_branch, _TOUCH_BRANCH, _TOUCH_VOLTAGE)
+        self.widest_margin = np.where(self.is_branch, _WIDE_MARGIN_BRANCH, _WIDE_MARGIN_VOLTAGE)
         currents = gauges + np.arange(conductors)
         self.quantity = np.r_[:gauges, :gauges, currents, currents, gauges + conductors + np.arange(regulators)]
         self.scale = np.repeat([-1.0, 1.0, 1.0, 1.0, -1.0], counts)

@@ -50,6 +50,8 @@ class Hosting:
         The most that any voltage may jump when the addition trips, with the devices held.
     reverse_limit_kw
         The most that may flow back into any one source.
+    at_limits : (steps,) bool
+        Where a site stands at its limit. The margin that such a limit keeps from a bound is no room for more.
     """
 
     def __init__(
@@ -62,12 +64,14 @@ class Hosting:
         *,
         step_limit_pu: float | None = None,
         reverse_limit_kw: float | None = None,
+        at_limits: np.ndarray | None = None,
     ) -> None:
         self._step_limit_pu, self._reverse_limit_kw = step_limit_pu, reverse_limit_kw
         self._feeder, self._bounds, self._services = feeder, bounds, (service,) if service else None
         self._chunk = max(1, _CHUNK_VALUES // len(feeder.judged))
         self._every_step = np.flatnonzero(drawn_per_kw)
         self._whole, self._drawn = demand, drawn_per_kw
+        self._at_limits = np.zeros(len(demand), bool) if at_limits is None else at_limits
         self._labels: list[str] = []
 
     def at(self, bus: int, curtailment: float) -> Capacity:
@@ -135,7 +139,9 @@ class Hosting:
             solved = np.isfinite(base := np.vstack(parts)).all(axis=1)
             self._steps, self._base = self._every_step[solved], base[solved]
             self._drawn_per_kw = self._drawn[self._steps]
-            self._room = np.maximum(wanted - self._base, _LEAST_ROOM)
+            room, margin = wanted - self._base, np.append(self._watchlist.widest_margin, np.zeros(len(further)))
+            is_spent = self._at_limits[self._steps, None] & (room < 2 * margin)  # a limit is tight within that
+            self._room = np.where(is_spent, _LEAST_ROOM, np.maximum(room, _LEAST_ROOM))
 
     def _shares(self, bus: int, rows: np.ndarray, capacity_kw: np.ndarray) -> np.ndarray:
         return (self._values(bus, self._steps[rows], capacity_kw) - self._base[rows]) / self._room[rows]

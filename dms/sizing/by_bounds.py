@@ -10,7 +10,6 @@ from dms.cuts import Cuts, Share
 from dms.sizing.by_search import binding_cuts
 from dms.sizing.corner_bounds import CornerBounds
 
-_MARGIN_VOLTAGE, _MARGIN_BRANCH = 1.5e-4, 3e-3  # a box is tight once its cuts are within twice this
 _NEW_CUTS = 100  # for each box, in each round
 _KEEP = 20  # a cut within this many margins of its bound stays
 _TIGHTENINGS, _ROUNDS = 6, 30
@@ -20,7 +19,7 @@ def size_by_bounds(
     constraints: Constraints, bounds: CornerBounds, share: Share, cap_kw: np.ndarray, cases: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """One box for every `cases` of the constraints' steps, and the constraint that binds each limit, or -1."""
-    margin = np.where(constraints.is_branch, _MARGIN_BRANCH, _MARGIN_VOLTAGE)
+    margin = constraints.watchlist.widest_margin
     every_step = np.arange(len(cap_kw) * cases)
     box, safe_box, binding = np.zeros_like(cap_kw), np.zeros_like(cap_kw), np.full(cap_kw.shape, -1)
     open_ = np.arange(len(cap_kw))

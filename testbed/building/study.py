@@ -159,7 +159,7 @@ def prepare(scenario: Scenario) -> Study:
 
     inputs.notes += implausible(scenario.microgrid, connections, bare, inputs)
     with faults.at("feeder.source"):
-        replaced = [place.bus for place in places.values() if place.table.replaces_load]
+        replaced = [place.cleared_bus for place in places.values() if place.cleared_bus is not None]
         feeder = without_loads(bare, replaced, [place.load for place in places.values() if place.load])
     faults.raise_any()
     demand = _with_sites(own, list(places.values()), sites, q_kvar)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from testbed.progress import Progress
     from testbed.scenario import Scenario
     from testbed.studies.findings import Findings
 

@@ -60,7 +60,7 @@ class NetworkRecord:
     def add(self, flow: PowerFlow, actual: Demand, expected: Demand, allowed_kw: np.ndarray) -> pd.DataFrame:
         """Count the steps of `flow`, and return their rows of the feeder table."""
         study, feeder = self._study, self._study.feeder
-        bare, row = self._without_sites(actual)
+        bare, row = self._without_sites(actual) if study.sites else (flow, np.arange(len(flow)))
         self._add_totals(flow, bare, row)
 
         violated = np.asarray(broken_bounds(study.bounds, flow).any(axis=1))

@@ -88,7 +88,7 @@ def capital(text: str) -> str:
 
 def _quoted(kind: str, name: str) -> str:
     """A name such as "Bus 147" says its kind itself."""
-    return f'"{name}"' if name.lower().startswith(f"{kind} ") else f'{kind} "{name}"'
+    return f'"{name}"' if kind in name.lower().split() else f'{kind} "{name}"'
 
 
 def _told_apart(names: pd.Series, numbers: Sequence[Any], kinds: Sequence[str] | str = "") -> dict[Any, str]:

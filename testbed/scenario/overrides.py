@@ -37,6 +37,11 @@ def as_arguments(changes: Mapping[str, Any]) -> str:
     return " ".join(settings)
 
 
+def site_key(name: str, position: int, key: str) -> str:
+    """The dotted key for one of a site's own. A name with "=" in it could not be typed."""
+    return f"microgrid.{position if '=' in name else name}.{key}"
+
+
 def shell_word(text: str) -> str:
     """In double quotes where they will do, since those of Windows take no others."""
     if re.search(r'["$`!%\\]', text) or shlex.quote(text) == text:

@@ -35,17 +35,20 @@ DEFAULT_VARIANTS: dict[str, dict[str, Any]] = {
 }
 
 _LEAST_CHANGE_PCT = 1e-4
+_NOTHING_TO_LIMIT = (
+    "The scenario has no sites, so the kinds of limit do not differ. Add sites, or name variants of the network."
+)
 _CAPTIONS = {
     "variants": "Losses are compared with the same feeder without microgrids. Net cost is the sites' cost less the "
     "value of the energy that their batteries gained. Overall cost adds the cost of losses, and the study's share of "
     "the option's yearly cost.",
     "changes": "Each figure less the first variant's. Those within limits are ranked by overall cost, then losses.",
     "cost_by_site": "Each site's net cost.",
-    "curtailed_by_site": "Each site's curtailed energy, in kWh.",
+    "curtailed_by_site": "Each site's curtailed energy.",
     "cost_by_day": "The sites' cost on each day, before stored energy is valued.",
     "voltage_improvement": "Each bus's mean voltage, in percent above that without microgrids.",
 }
-_HEADINGS = {"voltage_improvement": "Change of mean voltage", "changes": "Changes against the first variant"}
+_HEADINGS = {"changes": "Changes against the first variant", "curtailed_by_site": "Curtailed by site (kWh)"}
 
 
 def compare(
@@ -67,12 +70,13 @@ def compare(
     central
         Adds the central optimum.
     """
+    is_by_policy = False
     if isinstance(subject, Mapping) and subject and all(isinstance(value, Result) for value in subject.values()):
         results = dict(subject)
     elif isinstance(subject, list | tuple):
         results = _finished(subject)
     else:
-        base = load_scenario(subject)  # type: ignore[arg-type]
+        base, is_by_policy = load_scenario(subject), not variants  # type: ignore[arg-type]
         changes = {**(variants or DEFAULT_VARIANTS), **({"central": {"dms.policy": "central"}} if central else {})}
         scenarios = {name: load_scenario(base, keys) for name, keys in changes.items()}  # all faults before any work
         results = {}
@@ -81,12 +85,24 @@ def compare(
 
     tables = _tables(results)
     title = f"{next(iter(results.values())).summary['name']}: {len(results)} variants compared"
-    answer = _answer(results, tables["variants"], tables["changes"])
+    verdict = [_NOTHING_TO_LIMIT] if is_by_policy and not any(r.summary["microgrids"] for r in results.values()) else []
+    verdict = verdict or _verdict(results, tables["variants"], tables["changes"])
+    answer = [*verdict, *_each_variant(results, tables["variants"], tables["changes"])]
     currencies = {result.scenario.get("currency", "") for result in results.values()}
     currency = currencies.pop() if len(currencies) == 1 else ""
     # A column of changes has its unit before its last word.
     headings = {name: heading(name.removesuffix("_change"), currency) for name in tables["changes"]} | _HEADINGS
-    return Findings(title, answer, tables, _CAPTIONS, partial(_figures, tables, currency), currency, headings)
+    headings |= {name: heading(name, currency) for name in ("cost_by_site", "cost_by_day")}
+    draw = partial(_figures, tables, currency)
+    return Findings(title, answer, tables, _CAPTIONS, draw, currency, headings, _on_page(tables), len(verdict))
+
+
+def _on_page(tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """One cost where several would say the same. The voltages by bus are left to their figure."""
+    variants, changes = tables["variants"].drop(columns=["total_cost", "stored_value"]), tables["changes"]
+    if not ranking.is_priced(variants):
+        variants, changes = variants.drop(columns="overall_cost"), changes.drop(columns="overall_cost_change")
+    return {"variants": variants, "changes": changes, "voltage_improvement": pd.DataFrame()}
 
 
 def _finished(items: Sequence[Finished]) -> dict[str, Result]:
@@ -158,10 +174,15 @@ def _headline(result: Result) -> dict[str, Any]:
     return {name: np.nan if value is None else value for name, value in figures.items()}
 
 
-def _answer(results: Mapping[str, Result], variants: pd.DataFrame, changes: pd.DataFrame) -> list[str]:
+def _verdict(results: Mapping[str, Result], variants: pd.DataFrame, changes: pd.DataFrame) -> list[str]:
     answer = ranking.best(results, variants, changes)
     if len({frozenset(results[name].summary["microgrids"]) for name in ranking.contenders(results)}) > 1:
         answer.append("These differ in which sites they have, so their costs do not count the same customers' bills.")
+    return answer
+
+
+def _each_variant(results: Mapping[str, Result], variants: pd.DataFrame, changes: pd.DataFrame) -> list[str]:
+    answer = []
     (first_name, first), priced = next(iter(results.items())), ranking.is_priced(variants)
     is_like = not ranking.unlike(results)
     for name, result in results.items():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -18,8 +18,7 @@ from testbed.results.output import whole_folder
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LEAD_LINES = 4  # of the answer, above the first figure
-_OPEN_ROWS, _SHOWN_ROWS = 30, 200
+_OPEN_ROWS, _SHOWN_ROWS = 20, 200
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,8 +37,11 @@ class Findings(Exportable):
         The unit of the columns that hold money.
     headings
         Words for the tables and columns whose names do not say enough. The others' are made from their names.
-    unshown
-        Columns of the first table that its file keeps, and the page leaves out.
+    on_page
+        What the page shows in place of a table: fewer columns, or names for labels. These come first,
+        and an empty one is left out.
+    lead_lines
+        How many of the answer's lines stand above the first figure.
     """
 
     title: str
@@ -49,7 +51,8 @@ class Findings(Exportable):
     draw: Callable[[], Mapping[str, Figure]] = dict
     currency: str = ""
     headings: Mapping[str, str] = field(default_factory=dict)
-    unshown: Sequence[str] = ()
+    on_page: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    lead_lines: int = 4
 
     @property
     def table(self) -> pd.DataFrame:
@@ -66,16 +69,14 @@ class Findings(Exportable):
     def _page(self) -> str:
         from testbed.report.page import render_template
 
-        sizes = {"lead_lines": _LEAD_LINES, "open_rows": _OPEN_ROWS, "shown": _SHOWN_ROWS}
+        sizes = {"lead_lines": self.lead_lines, "open_rows": _OPEN_ROWS, "shown": _SHOWN_ROWS}
         figures = list(self.draw().items())
         return render_template("findings.html", findings=self, figures=figures, tables=self._readable(), **sizes)
 
     def _readable(self) -> dict[str, Readable]:
         """The tables that say something. A column named after a row of the first, such as a variant, keeps its name."""
         rows = set(self.table.index) if self.tables else set()
-        shown = dict(self.tables)
-        if self.unshown:
-            shown[next(iter(shown))] = self.table.drop(columns=list(self.unshown))
+        shown = {**self.on_page, **{name: table for name, table in self.tables.items() if name not in self.on_page}}
         tables = {name: readable(table, self.currency, self.headings, rows) for name, table in shown.items()}
         return {name: found for name, found in tables.items() if not found.table.empty}
 

@@ -11,32 +11,28 @@ import numpy as np
 import pandas as pd
 from pydantic import TypeAdapter, ValidationError
 
-from dms.hosting import REVERSE_FLOW, VOLTAGE_STEP, Hosting
+from dms.hosting import Hosting
 from feeders import FeederError, Inverter, Service
 from feeders.trip import check_holdable
 from testbed.api.running import simulate
 from testbed.building.feeder.inverters import build_inverter
 from testbed.building.feeder.network import supplied_bus
 from testbed.building.study import Study, prepare
-from testbed.errors import Faults, InputError, listed
+from testbed.errors import Faults, InputError
 from testbed.fields import Series
 from testbed.progress import Progress, silent
-from testbed.report.names import Names, capital
-from testbed.report.verdict import amount, cut_off_in_words, cuts_off_load, when
 from testbed.results.data import ResultData
 from testbed.scenario import ScenarioLike, load_scenario
 from testbed.scenario.feeder_table import InverterTable
-from testbed.studies.as_run import demand_as_run
+from testbed.studies import hosting_answer as words
+from testbed.studies.as_run import at_limits, demand_as_run
 from testbed.studies.findings import Findings
-from testbed.studies.naming import NamesAndNumbers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LARGE_KVA = 1000.0  # for a standard whose curve depends on the size
 _DEFAULT_PROFILES = {"pv": "pv_a", "load": 1.0}
-_CRITERIA = {VOLTAGE_STEP: "the voltage step at a trip", REVERSE_FLOW: "reverse flow at the source"}
-_HEADINGS = {"hosting": "By bus", "firm_kw": "Firm capacity (kW)", "flexible_kw": "Flexible capacity (kW)"}
 
 
 def hosting(
@@ -106,6 +102,7 @@ def hosting(
     faults.raise_any()
 
     result = simulate(study, progress)
+    held = at_limits(study, result)
     search = Hosting(
         feeder,
         demand_as_run(study, result),
@@ -114,42 +111,25 @@ def hosting(
         service,
         step_limit_pu=None if step_limit_pct is None else step_limit_pct / 100,
         reverse_limit_kw=reverse_limit_kw,
+        at_limits=held,
     )
     rows = []
     for done, bus in enumerate(chosen):
         progress("hosting", done, len(chosen))
         found = search.at(bus, curtailment)
-        rows.append(
-            (
-                found.firm_kw,
-                found.flexible_kw,
-                found.constraint,
-                None if found.step is None else clock.times[found.step],
-            )
-        )
+        time = None if found.step is None else clock.times[found.step]
+        rows.append((found.firm_kw, found.flexible_kw, found.constraint, time))
     table = pd.DataFrame(rows, pd.Index(chosen, name="bus"), ["firm_kw", "flexible_kw", "constraint", "time"])
     table.insert(2, "distance_km", feeder.topology.distance_km)
-    names = NamesAndNumbers(result)
     table["name"] = result.buses["name"].where(result.buses["name"] != result.buses.index.astype(str))
 
     what = "PV" if kind == "pv" else "load"
-    answer = [*_answer(table, what, curtailment, names), f"Each bus is taken alone. The added {what} follows {told}."]
-    answer += _assumed(step_limit_pct, reverse_limit_kw)
-    if cuts_off_load(result.summary):
-        answer.insert(0, f"{cut_off_in_words(result.summary)}. These capacities hold only while it stays cut off.")
-    if not feeder.branches.rated.any():
-        answer.append("No line or transformer has a rating, so only voltage limits these capacities.")
-    if study.sites:
-        answer.append("The scenario's sites keep their exchange. For the feeder without them, set microgrid = [].")
-    if count := result.summary["violation_steps"] + result.summary["failed_steps"]:
-        answer.append(
-            f"The feeder is out of limits or unsolved in {count:,} of the steps already; nothing may worsen those."
-        )
-    caption = "The constraint is the one that stops the firm capacity, at the time shown."
-    title = f"{study.scenario.name}: hosting capacity for {what}"
-    draw = partial(_figures, result, table, curtailment)
-    unshown = [] if result.summary.get("has_lengths", True) else ["distance_km"]
-    return Findings(title, answer, {"hosting": table}, {"hosting": caption}, draw, "", _HEADINGS, unshown)
+    answer = words.answer(study, result, table, what, curtailment, held)
+    answer += [f"Each bus is taken alone. The added {what} follows {told}."]
+    answer += words.criteria(step_limit_pct, reverse_limit_kw)
+    title, draw = f"{study.scenario.name}: hosting capacity for {what}", partial(_figures, result, table, curtailment)
+    on_page = {"hosting": words.on_page(table, result)}
+    return Findings(title, answer, {"hosting": table}, words.CAPTIONS, draw, "", words.HEADINGS, on_page)
 
 
 def _inverter(keys: Mapping[str, Any]) -> Inverter:
@@ -180,56 +160,6 @@ def _profile(study: Study, profile: Any) -> tuple[np.ndarray, str]:
         per_kw,
         f"{study.inputs.reader.describe(series).splitlines()[0]}, which peaks at {per_kw.max():.2f} in the study",
     )
-
-
-def _answer(table: pd.DataFrame, what: str, curtailment: float, names: Names) -> list[str]:
-    if table.firm_kw.isna().all():
-        return [f"No capacity could be found: the feeder has no power flow at any step at which the {what} runs."]
-    bounded, unlimited = table[np.isfinite(table.firm_kw)], table.index[np.isinf(table.firm_kw)]
-    full, answer = bounded[bounded.firm_kw == 0], []
-
-    def stopped(row: pd.Series) -> str:
-        return f"{_CRITERIA.get(row.constraint) or names.bound(row.constraint)} on {when(row.time)}"
-
-    def size(kw: float) -> str:
-        return "any amount" if np.isinf(kw) else f"{amount(kw)} kW" if kw else "none"
-
-    if len(full) > 1:
-        commonest = full[full.constraint == full.constraint.mode()[0]].iloc[0]
-        count = "No bus takes any" if len(full) == len(table) else f"{len(full):,} of the {len(table):,} buses take no"
-        flexible_kw = full.flexible_kw.median()
-        answer.append(
-            f"{count} more {what} firmly, as the feeder is at a limit without it: most often {stopped(commonest)}. "
-            f"With {curtailment:.1%} of the energy curtailed, their median is {size(flexible_kw)}."
-        )
-    elif len(bounded):
-        least = bounded.iloc[bounded.firm_kw.argmin()]
-        answer.append(
-            f"{capital(names.bus(least.name))} takes {f'the least {what}' if len(table) > 1 else what}: "
-            f"{size(least.firm_kw)} firmly, stopped by {stopped(least)}, {'or' if least.flexible_kw else 'and'} "
-            f"{size(least.flexible_kw)} with {curtailment:.1%} of its energy curtailed."
-        )
-    if len(bounded) > max(len(full), 1):
-        most = names.bus(bounded.firm_kw.idxmax())
-        answer.append(
-            f"{f'Of those with a limit, {most}' if len(unlimited) else capital(most)} takes the most: "
-            f"{size(bounded.firm_kw.max())} firmly. {'Their' if len(unlimited) else 'The'} median is "
-            f"{size(bounded.firm_kw.median())} firmly, and {size(bounded.flexible_kw.median())} flexibly."
-        )
-    if len(unlimited):
-        named = listed([names.label(bus) for bus in unlimited], 20)
-        answer.append(f'The search met no limit, shown as "inf", at bus{"es" * (len(unlimited) > 1)} {named}.')
-    return answer
-
-
-def _assumed(step_limit_pct: float | None, reverse_limit_kw: float | None) -> list[str]:
-    sentences = []
-    if step_limit_pct is not None:
-        sentences.append(f"A trip, with the taps held, may move no voltage by more than {step_limit_pct:g}%.")
-    if reverse_limit_kw is not None:
-        most = f"At most {amount(reverse_limit_kw)} kW" if reverse_limit_kw else "No power"
-        sentences.append(f"{most} may flow back into a source.")
-    return sentences
 
 
 def _figures(result: ResultData, table: pd.DataFrame, curtailment: float) -> dict[str, Figure]:

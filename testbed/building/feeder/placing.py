@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from feeders import Demand, Feeder, Service
+from feeders import Demand, Feeder, FeederError, Service
 from feeders.demand import POWER_COLUMNS, ElementScaling
 from feeders.model.three_phase import is_delta
 from feeders.readers.opendss import circuit as opendss
@@ -20,23 +20,26 @@ from testbed.building.feeder.inverters import build_inverter
 from testbed.building.feeder.network import supplied_bus
 from testbed.building.feeder.selection import bus_number
 from testbed.errors import InputError, listed, nearest
+from testbed.fields import Window
 from testbed.scenario.schema import MicrogridTable
 
 TAKEN_TABLES = ("load", "asymmetric_load")
 _LABEL = re.compile(rf"({'|'.join(TAKEN_TABLES)}) ([0-9]+)")
 _AUSTRALIAN_KV, _LOW_VOLTAGE_KV, _NEAR = 0.23 * 3**0.5, 1.0, 0.02
+_ALWAYS = Window()
 
 Load = tuple[str, int]  # its table and index
 
 
 @dataclass(frozen=True)
 class Place:
-    """`table` is the site's, with what it takes from a `load` filled in."""
+    """`table` is the site's, with what it takes from a `load` filled in. The loads at `cleared_bus` go."""
 
     table: MicrogridTable
     bus: int
     service: Service
     load: Load | None = None
+    cleared_bus: int | None = None
 
 
 class Placer:
@@ -48,14 +51,21 @@ class Placer:
         self._misleading: dict[str, int] = {}
         self._evened: list[str] = []
         self._australian: set[float] = set()
+        self._cut_off: list[str] = []
 
     def place(self, table: MicrogridTable) -> Place:
-        feeder = self._feeder
-        if table.at_load is None:
-            place = Place(table, self._bus(table), Service(tuple(table.phases or ()) or None, table.connection))
-        else:
-            place = self._at_load(table, table.at_load)
-        feeder.pairs_of(place.bus, place.service)
+        feeder, load = self._feeder, None
+        if table.at_load is not None:
+            load = self._take(table.name, table.at_load)
+            table = self._with_load(table, load)
+        cleared_bus = bus_number(feeder.net, table.bus) if table.replaces_load else None
+        if _ALWAYS in table.islanded and not self._reaches(table, load):
+            # A power flow knows only supplied buses. An island exchanges nothing, so any of them will do.
+            self._cut_off.append(f'"{table.name}"')
+            return Place(table, int(feeder.sources[0]), Service(), load, cleared_bus)
+        place = Place(table, *self._connected(table, load), load, cleared_bus)
+        if load and self._is_uneven(*load):
+            self._evened.append(f"{load[0]} {load[1]}")
         if table.inverter is None:
             return place
         if feeder.is_dc and table.inverter.reactive_mode != "unity":
@@ -75,6 +85,10 @@ class Placer:
                 f"A whole number is a bus's number, and not its name in the circuit, so {listed(sites, 8)}. "
                 f"For the bus of that name, {_in_quotes('bus', next(iter(self._misleading.values())))}."
             )
+        if self._cut_off:
+            notes.append(
+                f"With no supply, these run as islands, and are shown at the source: {listed(self._cut_off, 5)}."
+            )
         if self._evened:
             notes.append(
                 f"{listed(self._evened, 5)}: its power is zero, or differs between its phases, but the site in its "
@@ -88,8 +102,9 @@ class Placer:
         ]
 
     def free_loads(self, sites: Sequence[MicrogridTable]) -> dict[str, str]:
-        """The supplied loads that none of `sites` replaces: each one's label, and how `at_load` best names it."""
-        net, taken, cleared = self._feeder.net, set(), set(self._feeder.unsupplied_buses)
+        """The loads that none of `sites` replaces: each one's label, and how `at_load` best names it."""
+        net, taken = self._feeder.net, set()
+        cleared = set(net.bus.index[~net.bus.in_service.astype(bool)])
         for site in sites:
             with suppress(InputError):  # it is reported when the site is placed
                 load = None if site.at_load is None else self._find(site.at_load)
@@ -102,6 +117,34 @@ class Placer:
                 is_usable = name and len(self._named[name]) == 1 and not _LABEL.fullmatch(name)
                 free[f"{table} {index}"] = name if is_usable else f"{table} {index}"
         return free
+
+    def islanded_if_cut_off(self, site: MicrogridTable) -> MicrogridTable:
+        """For a site at a load that nobody chose by hand, so that an outage is no fault of the scenario."""
+        is_reached = site.at_load is None or self._reaches(site, self._find(site.at_load))
+        return site if is_reached else site.model_copy(update={"islanded": [_ALWAYS]})
+
+    def _reaches(self, site: MicrogridTable, load: Load | None) -> bool:
+        net = self._feeder.net
+        bus = net[load[0]].bus[load[1]] if load else bus_number(net, site.bus)
+        if bus in self._feeder.unsupplied_buses:
+            return False
+        if bus not in net.bus.index or opendss.ORIGIN not in net:
+            return True  # a bus that is not there is reported when the site is connected
+        try:
+            self._connected(site, load)
+        except FeederError:  # its phase is dead
+            return False
+        return True
+
+    def _connected(self, site: MicrogridTable, load: Load | None) -> tuple[int, Service]:
+        """Raises `FeederError` if the site's bus has no supply, or lacks its phases."""
+        feeder = self._feeder
+        if load is None:
+            bus, service = self._bus(site), Service(tuple(site.phases or ()) or None, site.connection)
+        else:
+            bus, service = supplied_bus(feeder, int(feeder.net[load[0]].bus[load[1]])), self._service(*load)
+        feeder.pairs_of(bus, service)
+        return bus, service
 
     def _bus(self, site: MicrogridTable) -> int:
         net, bus = self._feeder.net, site.bus
@@ -138,17 +181,23 @@ class Placer:
         powers = {table: [1000 * scaling.power_mva(net, table, phase) for phase in phases[table]] for table in phases}
         return scaling.weights(self._demand), powers
 
-    def _at_load(self, site: MicrogridTable, wanted: int | str) -> Place:
-        table, index = load = self._find(wanted)
-        if (owner := self._taken.setdefault(load, site.name)) != site.name:
+    def _take(self, site: str, wanted: int | str) -> Load:
+        load = self._find(wanted)
+        if (owner := self._taken.setdefault(load, site)) != site:
             raise InputError(f'at_load: "{owner}" has taken the place of that load already; choose another')
-        feeder, (weights, powers) = self._feeder, self._powers_kva
-        bus = supplied_bus(feeder, int(feeder.net[table].bus[index]))
-        by_phase = [power[[feeder.net[table].index.get_loc(index)]].toarray()[0] for power in powers[table]]
-        s_kva = weights @ sum(by_phase)
+        return load
+
+    def _by_phase_kva(self, table: str, index: int) -> list[np.ndarray]:
+        """A load's power on each of its phases, for each weight."""
+        row = self._feeder.net[table].index.get_loc(index)
+        return [power[[row]].toarray()[0] for power in self._powers_kva[1][table]]
+
+    def _with_load(self, site: MicrogridTable, load: Load) -> MicrogridTable:
+        table, index = load
+        s_kva = self._powers_kva[0] @ sum(self._by_phase_kva(table, index))
         profile = {"load_kw": s_kva.real, "load_kvar": s_kva.imag}
         own = {key: np.ascontiguousarray(series) for key, series in profile.items() if getattr(site, key) == 0.0}
-        return Place(site.model_copy(update={"bus": bus, **own}), bus, self._service(table, index, by_phase), load)
+        return site.model_copy(update={"bus": int(self._feeder.net[table].bus[index]), **own})
 
     def _find(self, wanted: int | str) -> Load:
         """A load by its name, its index, or a label such as "load 12". What could mean two loads is refused."""
@@ -171,21 +220,25 @@ class Placer:
             raise InputError(f'at_load: {self._feeder.name} has no load "{wanted}" in service; {remedy}')
         return found[0]
 
-    def _service(self, table: str, index: int, by_phase: list[np.ndarray]) -> Service:
+    def _service(self, table: str, index: int) -> Service:
         feeder = self._feeder
         if feeder.circuit.balanced:
             return Service()
         if opendss.ORIGIN in feeder.net:
             return opendss.service_of(feeder.net, index, feeder.circuit)
+        by_phase = self._by_phase_kva(table, index)
         phases = tuple(number for number, power in enumerate(by_phase, 1) if power.any() and len(by_phase) > 1)
-        delta = is_delta(feeder.net[table].type[index])
-        drawing = [power for power in by_phase if power.any()]
-        is_uneven = not all(np.allclose(power, drawing[0]) for power in drawing) or (delta and len(drawing) == 2)
-        if len(by_phase) > 1 and (is_uneven or not drawing):
-            self._evened.append(f"{table} {index}")
-        if not delta:
+        if not is_delta(feeder.net[table].type[index]):
             return Service(phases or None)
         return Service((phases[0], phases[0] % 3 + 1) if len(phases) == 1 else None, "delta")
+
+    def _is_uneven(self, table: str, index: int) -> bool:
+        """Whether a site, which draws equally from its phases, differs from the load whose place it takes."""
+        if self._feeder.circuit.balanced or len(by_phase := self._by_phase_kva(table, index)) == 1:
+            return False
+        drawing = [power for power in by_phase if power.any()]
+        is_open_delta = is_delta(self._feeder.net[table].type[index]) and len(drawing) == 2
+        return not drawing or is_open_delta or not all(np.allclose(power, drawing[0]) for power in drawing)
 
 
 def _in_quotes(key: str, name: int) -> str:

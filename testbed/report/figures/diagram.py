@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,15 @@ _KEY: dict[str, Any] = {
     "columnspacing": 1.2,
     "handletextpad": 0.4,
 }
+
+
+class Marked(NamedTuple):
+    """A branch that stands out. Those with the same `label` share their entry in the key."""
+
+    ends: tuple[int, int]
+    name: str
+    label: str
+    colour: str
 
 
 def one_line(result: ResultData) -> Figure:
@@ -100,6 +109,16 @@ def bus_values(result: ResultData, values: pd.Series, label: str, named: Iterabl
     return figure
 
 
+def marked_branches(result: ResultData, marked: Sequence[Marked]) -> Figure:
+    """The feeder in grey, with some branches in colour. They are named if they are few."""
+    drawn, buses = sketch(result), result.buses.index[result.buses.supplied]
+    by_ends = {frozenset(link.ends): link for link in drawn.links}
+    shown = [(by_ends[ends], mark) for mark in marked if (ends := frozenset(mark.ends)) in by_ends]
+    notes = [(tuple(link.middle), mark.name) for link, mark in shown if len(shown) <= _FEW]
+    fill = np.tile(to_rgba(_NO_VALUE), (len(buses), 1))
+    return _feeder(result, drawn, buses, fill, notes, bus_figures(result), shown)
+
+
 def _feeder(
     result: ResultData,
     drawn: Sketch,
@@ -107,6 +126,7 @@ def _feeder(
     fill: np.ndarray,
     notes: Sequence[tuple[Any, str]],
     told: Mapping[int, str],
+    marked: Sequence[tuple[Link, Marked]] = (),
 ) -> Figure:
     """`buses` are drawn in their order. `notes` are points with their text. Pointing at a bus shows what is `told`."""
     figure, room_pt = _canvas(drawn)
@@ -120,6 +140,7 @@ def _feeder(
     _marks(ax, drawn.at(drawn.dead), "X", "cut off", 1.2 * dot_pt + 1, mfc=RED, mew=0)
     _marks(ax, drawn.at(buses[result.buses.parent[buses].isna()]), "s", "source", max(1.5 * dot_pt + 1, 11))
     _marks(ax, drawn.at(list(sites)), "o", "site", 1.5 * dot_pt + 2 if len(sites) <= _FEW else dot_pt + 3.5)
+    _highlight(ax, marked)
     key = ax.legend(loc="lower right", bbox_to_anchor=(1, 0), bbox_transform=figure.transFigure, **_KEY)
     for handle in key.get_lines():
         handle.set(markersize=7, markeredgewidth=min(2 * handle.get_markeredgewidth(), 1.1))
@@ -143,9 +164,9 @@ def _branches(ax: Axes, drawn: Sketch, dot_pt: float, dense: bool) -> None:
     closed, ties = ([link for link in drawn.links if link.is_open == is_open] for is_open in (False, True))
     lines([link for link in closed if link.ends[0] not in dead], "", color=GREY, lw=width_pt)
     lines([link for link in closed if link.ends[0] in dead], "", color=RED, lw=width_pt, alpha=0.5)
-    lines(ties, "" if drawn.to_scale else "open", color=GREEN, lw=1.1, linestyle=(0, (2, 1.5)))
+    lines(ties, "" if drawn.to_scale else "open point", color=GREEN, lw=1.1, linestyle=(0, (2, 1.5)))
     if drawn.to_scale:  # where an open switch has no length
-        _marks(ax, [link.middle for link in ties], "P", "open", 7, mfc=GREEN, mec="white", zorder=5)
+        _marks(ax, [link.middle for link in ties], "P", "open point", 7, mfc=GREEN, mec="white", zorder=5)
 
     transformers, regulators = ([link.middle for link in closed if link.kind == kind] for kind in _MARKED_KINDS)
     if len(transformers) <= _FEW:
@@ -153,6 +174,15 @@ def _branches(ax: Axes, drawn: Sketch, dot_pt: float, dense: bool) -> None:
     else:  # under the buses, which they would hide
         _marks(ax, transformers, "D", "transformer", dot_pt + 1, mec=PURPLE, mew=0.5, zorder=2)
     _marks(ax, regulators, "^", "regulator or tap changer", 11, mec=PURPLE, mew=1.6)
+
+
+def _highlight(ax: Axes, marked: Sequence[tuple[Link, Marked]]) -> None:
+    """A dot in the middle too, since a short branch would hide between its buses."""
+    for label, colour in dict.fromkeys((mark.label, mark.colour) for _, mark in marked):
+        links = [link for link, mark in marked if mark.label == label]
+        for link in links:
+            ax.plot(*link.path.T, color=colour, lw=2.5, zorder=2)
+        _marks(ax, [link.middle for link in links], "o", label, 9, mfc=colour, mec="white", zorder=5.5)
 
 
 def _marks(ax: Axes, points: Any, marker: str, label: str, size_pt: float, **style: Any) -> None:

@@ -7,14 +7,12 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from dms.policy import CONNECTION, INSTALLED
 from testbed.report.names import capital
 from testbed.report.verdict import amount, cut_off_in_words, cuts_off_load, money, when
 from testbed.studies.connect.assessment import FIRM, FLEXIBLE, Assessment
 from testbed.studies.connect.outcome import Outcome
 from testbed.studies.ranking import share_of_year
 
-_OWN_BOUNDS = {CONNECTION: "its own connection rating", INSTALLED: "its installed capacity"}
 _NO_CAPACITY_KW = 0.05  # what the limits' own tolerance leaves where there is no room
 _NOTICEABLE_KWH, _NOTICEABLE_MONEY = 0.05, 0.005
 _NEARLY_A_YEAR = 0.98
@@ -80,10 +78,6 @@ def _income(found: Assessment, row: pd.Series) -> str:
     return f" and {money(found.request.result, abs(row.lost_income))} of income {way}"
 
 
-def _constraint(found: Assessment, constraint: str) -> str:
-    return _OWN_BOUNDS.get(constraint) or found.request.names.bound(constraint)
-
-
 def _firm(found: Assessment, row: pd.Series) -> str:
     site, capacities = found.request.unlimited.site, []
     for direction in [way for way in ("export", "import") if site[f"{way}_kwh"] >= _NOTICEABLE_KWH] or ["export"]:
@@ -92,7 +86,7 @@ def _firm(found: Assessment, row: pd.Series) -> str:
             capacities.append(f"no limit on {direction}")
         else:
             size = f"{amount(firm_kw)} kW of" if firm_kw >= _NO_CAPACITY_KW else "no"
-            capacities.append(f"{size} {direction}, set by {_constraint(found, constraint)}")
+            capacities.append(f"{size} {direction}, set by {found.request.bound_in_words(constraint)}")
     return f"Firm: {'; '.join(capacities)}. It would run {_forgone(row)}{_income(found, row)}."
 
 
@@ -103,7 +97,7 @@ def _flexible(found: Assessment, row: pd.Series, tables: Mapping[str, pd.DataFra
         first = binding.iloc[0]
         words += f" It is held back for {amount(row.binding_hours)} h"
         words += ", by " if len(binding) == 1 else f", {amount(first.hours)} h of them by "
-        words += f"{_constraint(found, first.name)}."
+        words += f"{found.request.bound_in_words(first.name)}."
     by_month, by_hour = (tables[name].eval("curtailed_kwh + short_kwh") for name in ("by_month", "by_hour"))
     if request.withheld_kwh(request.flexible) and len(by_month) > 1:
         words += f" Most is lost in {pd.Timestamp(by_month.idxmax()):%B}, and in the hour from {by_hour.idxmax()}:00."

@@ -37,6 +37,7 @@ def _options(forgone_kwh: pd.Series, acceptable: pd.Series, label: str) -> Figur
             lengths = values.clip(upper=longest_kwh)
             bars = ax.barh(rows[kind == name], lengths, 0.65, color=colour, label=name, hatch=hatch, edgecolor="white")
             words = [amount(round(kwh, 2)) + " (off the scale)" * bool(kwh > longest_kwh) for kwh in values]
+            words = [f"0, but {name}" if word == "0" and colour == RED else word for word in words]  # it has no bar
             ax.bar_label(bars, words, padding=4, fontsize=9, color=GREY)
     ax.set_yticks(rows, list(forgone_kwh.index))
     ax.set(xlabel=label, xlim=(0, 1.25 * min(forgone_kwh.max(), longest_kwh)), ylim=(len(rows) - 0.4, -0.6))

@@ -17,9 +17,8 @@ from testbed.loop.totals import ISLANDED
 from testbed.progress import Progress, silent
 from testbed.results.data import ResultData, Summary
 from testbed.scenario import Scenario
-from testbed.studies.as_run import demand_as_run
+from testbed.studies.as_run import NEGLIGIBLE_KW, demand_as_run
 
-NEGLIGIBLE_KW = 1e-3
 _CHUNK_VALUES = 2_000_000
 
 

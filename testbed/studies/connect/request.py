@@ -9,17 +9,20 @@ from typing import Any
 
 import pandas as pd
 
+from dms.policy import CONNECTION, INSTALLED
 from feeders import Demand, Feeder
 from testbed.building.study import Study
 from testbed.results.data import ResultData
 from testbed.scenario import Scenario, load_scenario
 from testbed.scenario.loading import as_data
+from testbed.scenario.overrides import site_key
 from testbed.scenario.schema import MicrogridTable
-from testbed.studies.as_run import demand_as_run
-from testbed.studies.connect.outcome import NEGLIGIBLE_KW, Outcome
+from testbed.studies.as_run import NEGLIGIBLE_KW, demand_as_run
+from testbed.studies.connect.outcome import Outcome
 from testbed.studies.naming import NamesAndNumbers
 
 _MOST_NAMED = 3
+_OWN_BOUNDS = {CONNECTION: "its own connection rating", INSTALLED: "its installed capacity"}
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,7 @@ class Request:
 
     def key(self, name: str) -> str:
         """The dotted key for one of the site's own."""
-        return f"microgrid.{self.number if '=' in self.name else self.name}.{name}"
+        return site_key(self.name, self.number, name)
 
     @cached_property
     def demand(self) -> Demand:
@@ -100,6 +103,9 @@ class Request:
     @cached_property
     def names(self) -> NamesAndNumbers:
         return NamesAndNumbers(self.result)
+
+    def bound_in_words(self, constraint: str) -> str:
+        return _OWN_BOUNDS.get(constraint) or self.names.bound(constraint)
 
     def in_words(self, table: str, elements: Iterable[int]) -> str:
         """Some of the feeder's "line" or "trafo" table: by name if they are few."""

@@ -75,8 +75,8 @@ def connect(
     made = tables.tables(found, commands)
     title, draw = f'{base.name}: connecting "{site}"', partial(_figures, made)
     words, currency = answer(found, made), base.currency or ""
-    unshown = ["change", "command"]  # they would crowd the figures, and have a table of their own
-    return Findings(title, words, made, tables.CAPTIONS, draw, currency, tables.headings(found), unshown)
+    headings, on_page = tables.headings(found), tables.on_page(found, made)
+    return Findings(title, words, made, tables.CAPTIONS, draw, currency, headings, on_page)
 
 
 def _assess(study: Study, site: str, terms: Terms, pool: Pool) -> Assessment:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ CAPTIONS = {
     "firm_capacity": "The limits that are safe in every step of the study, with every site at its own.",
     "other_sites": "With the site on a flexible connection, against the feeder without it.",
     "by_month": "On the flexible connection.",
-    "by_hour": "On the flexible connection, by the hour in which a step starts.",
+    "by_hour": "On the flexible connection: the hours of the day in which anything is lost.",
     "by_month_and_hour": "On the flexible connection: the hours of each month in which anything is lost.",
 }
 _NOTICEABLE = 1e-6  # of a kWh, or of the currency
@@ -35,19 +35,41 @@ def tables(found: Assessment, commands: Sequence[str]) -> dict[str, pd.DataFrame
     return {
         "options": options.assign(command=commands),
         "commands": options[["change"]].assign(command=commands),
-        "binding": request.binding.assign(meaning=request.binding.index.map(request.names.bound)),
+        "binding": request.binding.assign(meaning=request.binding.index.map(request.bound_in_words)),
         "firm_capacity": pd.DataFrame(map(found.firm_capacity, directions), directions, ["firm_kw", "constraint"]),
         "other_sites": _other_sites(found),
         "by_month": by_step.groupby(month).sum(),
         "by_hour": by_step.groupby(hour).sum(),
-        "by_month_and_hour": by_both[(by_both.drop(columns="generated_kwh").abs() > _NOTICEABLE).any(axis=1)],
+        "by_month_and_hour": _with_losses(by_both),
     }
+
+
+def on_page(found: Assessment, made: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """Words for the constraints' labels. What the figure by month and hour shows is not repeated."""
+
+    def worded(table: pd.DataFrame, column: str) -> pd.DataFrame:
+        return table.assign(**{column: table[column].map(found.request.bound_in_words, na_action="ignore")})
+
+    by_month = made["by_month"]
+    return {
+        "options": made["options"].drop(columns=["binding", "change", "command"]),
+        "binding": made["binding"].set_index("meaning").rename_axis("constraint"),
+        "firm_capacity": worded(made["firm_capacity"], "constraint"),
+        "by_month": by_month.rename(index=lambda month: f"{pd.Timestamp(month):%B %Y}"),
+        "by_hour": _with_losses(made["by_hour"]).rename(index="{:02d}:00".format),
+        "by_month_and_hour": pd.DataFrame(),
+    }
+
+
+def _with_losses(table: pd.DataFrame) -> pd.DataFrame:
+    return table[(table.drop(columns="generated_kwh").abs() > _NOTICEABLE).any(axis=1)]
 
 
 def headings(found: Assessment) -> dict[str, str]:
     currency = f" ({found.request.study.scenario.currency})" if found.request.study.scenario.currency else ""
     return {
         "binding": "What binds",
+        "constraint": "Set by",
         "cut_pct": "Won back (%)",
         "curtailed_pct": "Of its generation (%)",
         "short_kwh": "Needed beyond its limits (kWh)",

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from testbed.report.figures.drawing import BLUE, GREEN, GREY, RED, legend, new_figure, shortened
-from testbed.report.figures.sketch import layout
-from testbed.studies.reconfiguration.links import Change, Links
+from testbed.report.figures.diagram import Marked, marked_branches
+from testbed.report.figures.drawing import BLUE, RED, legend, new_figure, shortened
+from testbed.studies.reconfiguration.links import Change
+from testbed.studies.reconfiguration.today import Today
 
 _MOST_BARS = 20
-_MOST_NAMED_BUSES = 60
 
 
 def outage_bars(table: pd.DataFrame) -> dict[str, Figure]:
@@ -35,45 +34,10 @@ def outage_bars(table: pd.DataFrame) -> dict[str, Figure]:
     return {f"Load cut off by {which}, and what switching restores": figure}
 
 
-def switching_diagram(links: Links, change: Change) -> dict[str, Figure]:
-    """Today's tree, with the links that change marked."""
-    graph = nx.Graph(links.ends[links.present | links.after(change) & ~_both_supplied(links)].tolist())
-    graph.add_edges_from(("sources", source) for source in links.sources.tolist())
-    parents = dict(nx.bfs_predecessors(graph, "sources"))
-    places = layout(list(parents), {bus: up for bus, up in parents.items() if up != "sources"})
-    last_row = max(row for _, row in places.values())
-    figure, (ax,) = new_figure(float(np.clip(1.6 + 0.6 * last_row, 2.2, 6)))
-    ax.set_axis_off()
-    ax.set_ylim(last_row + 0.6, -0.6)
-
-    def way(position: int) -> np.ndarray:
-        """A branch of the tree goes down and then along. Any other bows, so that it hides none."""
-        near, far = sorted(links.ends[position].tolist(), key=lambda bus: places[bus])
-        if parents[far] == near:
-            return np.array([places[near], (places[near][0], places[far][1]), places[far]], float)
-        along = np.linspace(0, 1, 20)[:, None]
-        return (1 - along) * places[near] + along * places[far] + along * (1 - along) * [0.6, -1.6]
-
-    drawn = {position for position, ends in enumerate(links.ends.tolist()) if places.keys() >= set(ends)}
-    closed = set(np.flatnonzero(links.present).tolist())
-    for positions, colour, style, width, label in (
-        (closed - set(change.open), GREY, "-", 1.0, "stays closed"),
-        (drawn - closed - set(change.close), GREY, ":", 1.0, "stays open"),
-        (set(change.close), GREEN, "-", 2.2, "close"),
-        (set(change.open), RED, "-", 3.5, "open"),
-    ):
-        if ways := [np.vstack([way(position), [np.nan] * 2]) for position in positions & drawn]:
-            ax.plot(*np.vstack(ways).T, style, color=colour, linewidth=width, label=label)
-    ax.plot(*np.transpose([places[bus] for bus in links.sources]), "s", color="black", label="source")
-
-    named = list(places) if len(places) <= _MOST_NAMED_BUSES else links.ends[[*change.close, *change.open]].ravel()
-    for bus in set(named) & places.keys():
-        ax.plot(*places[bus], "o", color=GREY, markersize=3)
-        name = shortened(str(links.bus_names[links.buses[bus]]), 12)
-        ax.annotate(name, places[bus], (3, -11), textcoords="offset points", fontsize=7.5)
-    legend(ax)
-    return {"The network today, and what to close and open" if change != Change() else "The network today": figure}
-
-
-def _both_supplied(links: Links) -> np.ndarray:
-    return links.supplied(links.present)[links.ends].all(axis=1)
+def switching_diagram(today: Today, change: Change) -> dict[str, Figure]:
+    links, marked = today.links, []
+    for action, positions, colour in (("close", change.close, BLUE), ("open", change.open, RED)):
+        for link in (links[position] for position in positions):
+            marked.append(Marked((link.from_bus, link.to_bus), today.in_words(link.label), f"to {action}", colour))
+    title = "The network today, and what to close and open" if marked else "The network today"
+    return {title: marked_branches(today.result, marked)}

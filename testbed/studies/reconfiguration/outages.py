@@ -13,7 +13,7 @@ from testbed.building.study import Study, prepare
 from testbed.errors import InputError
 from testbed.progress import Progress
 from testbed.report.verdict import amount
-from testbed.scenario import ScenarioLike, load_scenario
+from testbed.scenario import Scenario, ScenarioLike, load_scenario
 from testbed.studies.findings import Findings
 from testbed.studies.parallel import Pool
 from testbed.studies.reconfiguration.links import Change, Links
@@ -33,9 +33,10 @@ _MOST_WITHOUT_CHOICE = 40  # outages that are solved though they leave nothing t
 _NOT_SOLVED = "not solved"
 _CAPTIONS = {
     "outages": "One row for each outage, the worst first. It lasts the whole study. Open before you close. "
-    "Voltages, loading and losses are those after the switching.",
-    "settings": "Give these to testbed run, after your own, to study the network after an outage and its switching.",
+    "The lowest voltage and the limits are those after the switching. settings.csv has the arguments with which "
+    "testbed run gives each row's network.",
 }
+_SHOWN = ("cut_off_kw", "still_off_kw", "unserved_kwh", "close", "open", "v_min_pu", "broken")
 _HEADINGS = {
     "branch": "Branch out",
     "cut_off_kw": "Peak load cut off (kW)",
@@ -43,12 +44,7 @@ _HEADINGS = {
     "open": "Branches to open",
     "unserved_kwh": "Unserved after switching (kWh)",
     "still_off_kw": "Peak load still off (kW)",
-    "islands": "Sites left as islands",
-    "export_cut_hours": "Exports cut (h)",
     "broken": "Limits broken",
-    "worse_than_today": "Further out of limits",
-    "settings": "To reproduce a row",
-    "set": "Arguments",
 }
 
 
@@ -77,7 +73,8 @@ def outages(
         As for `sweep`, but a short study stays in this process.
     """
     with Pool(jobs, scheduler, progress) as pool:
-        study = prepare(load_scenario(scenario))
+        given = load_scenario(scenario)
+        study = prepare(given)
         links = Links(study.feeder, switches_only, locked)
         chosen = _chosen(links, branches)
         today = Today(study, links, pool.progress)
@@ -85,12 +82,15 @@ def outages(
         solved = _worth_solving(restorer, chosen)
         trials = dict(zip(solved, pool.map(restorer, solved, "outages"), strict=True))
 
-    table = pd.DataFrame([_row(today, restorer, link, trials.get(link)) for link in chosen]).set_index("branch")
+    rows = [_row(given, today, restorer, link, trials.get(link)) for link in chosen]
+    table = pd.DataFrame(rows).set_index("branch")
     table = table.sort_values(["unserved_kwh", "cut_off_kw"], ascending=False, kind="stable", na_position="first")
-    answer = [*_answer(table, study), *about_ties(today), *about_limits(today), *_assumed(table, today, restorer)]
-    title, draw = f"{study.scenario.name}: outages", partial(_figures, table)
+    worded = _worded(table, today)
+    answer = [*_answer(worded, study), *about_ties(today), *about_limits(today), *_assumed(table, today, restorer)]
+    title, draw = f"{study.scenario.name}: outages", partial(_figures, worded)
     tables = {"outages": table.drop(columns="set"), "settings": table[["set"]]}
-    return Findings(title, answer, tables, _CAPTIONS, draw, headings=_HEADINGS)
+    on_page = {"outages": worded[list(_SHOWN)], "settings": pd.DataFrame()}
+    return Findings(title, answer, tables, _CAPTIONS, draw, "", _HEADINGS, on_page)
 
 
 def _chosen(links: Links, branches: Sequence[int | str] | None) -> list[int]:
@@ -139,7 +139,7 @@ def _worth_solving(restorer: Restorer, chosen: list[int]) -> list[int]:
     return [link for link in chosen if link not in left_out]
 
 
-def _row(today: Today, restorer: Restorer, failed: int, trial: Trial | None) -> dict[str, Any]:
+def _row(given: Scenario, today: Today, restorer: Restorer, failed: int, trial: Trial | None) -> dict[str, Any]:
     links, lost, scenario = today.links, restorer.lost, today.study.scenario
     trial = trial or Trial(Change(open=(failed,)), failure=_NOT_SOLVED)
     before = after = lost.at_buses(restorer.cut_off(Change(open=(failed,))))
@@ -164,15 +164,23 @@ def _row(today: Today, restorer: Restorer, failed: int, trial: Trial | None) -> 
         "islands": "; ".join(scenario.microgrid[site].name for site in after[1]),
         "export_cut_hours": trial.export_cut_steps * lost.step_hours,
         "worse_than_today": trial.failure != _NOT_SOLVED and not trial.holds(),
-        "broken": trial.failure or trial.broken,
-        "set": set_arguments(overrides(scenario, links, trial.change, after[1])),
+        "broken": today.trouble(trial),
+        "set": set_arguments(overrides(given, links, trial.change, after[1])),
     }
+
+
+def _worded(table: pd.DataFrame, today: Today) -> pd.DataFrame:
+    """With the branches by their names."""
+    switching = {column: table[column].map(today.in_words) for column in ("close", "open")}
+    return table.assign(**switching).rename(index=today.in_words)
 
 
 def _answer(table: pd.DataFrame, study: Study) -> list[str]:
     cutting, hours = table[table.cut_off_kw > 0], study.clock.steps * study.clock.step_hours
     switched, whole = cutting.close != "", cutting.still_off_kw == 0
     answer = [f"Of {counted(len(table), 'outage')}, {len(cutting):,} cut{'s' * (len(cutting) == 1)} off load."]
+    if len(cutting) == len(table) > 1:
+        answer = [f"All {len(table):,} outages cut off load."]
     if len(cutting):
         counts = {"all of it": whole, "part of it": switched & ~whole, "none of it": ~switched & ~whole}
         told = [f"{words} in {flags.sum():,}" for words, flags in counts.items() if flags.any()]

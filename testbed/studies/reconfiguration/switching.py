@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,8 +14,8 @@ from testbed.building.study import prepare
 from testbed.fields import Table
 from testbed.loop.cut_off import cut_off_kw
 from testbed.progress import Progress
-from testbed.report.verdict import amount
-from testbed.scenario import ScenarioLike, load_scenario
+from testbed.report.verdict import amount, money
+from testbed.scenario import Scenario, ScenarioLike, load_scenario
 from testbed.studies.findings import Findings
 from testbed.studies.parallel import Pool
 from testbed.studies.reconfiguration.exchange import Search, in_order, openable_on_loops
@@ -32,20 +32,17 @@ _HARDEST_STEPS, _TYPICAL_STEPS = 6, 24  # on which the search ranks configuratio
 _LOSS_DIGITS = 6  # a smaller difference is not worth a switching
 _CAPTIONS = {
     "configurations": "Today's configuration and the best that the search found, in order of merit. Each is solved in "
-    "full at every step. One that cuts off load, has a loop or goes further out of limits than today comes last.",
+    "full at every step. One that cuts off load, has a loop or goes further out of limits than today comes last. "
+    "settings.csv has the arguments with which testbed run gives each.",
     "steps": "From today's configuration to the best. Each loop is closed before it is opened, so no load is cut off; "
     "the currents in those loops, and the states on the way, are not checked.",
-    "settings": "Give these to testbed run, after your own, to study a configuration.",
 }
 _HEADINGS = {
     "steps": "Switching steps",
-    "open": "Open branches",
+    "open": "New open points",
     "saving_kwh": "Saving (kWh)",
     "operations": "Switching steps",
     "broken": "Limits broken",
-    "worse_than_today": "Further out of limits",
-    "settings": "To reproduce a row",
-    "set": "Arguments",
 }
 
 
@@ -63,7 +60,8 @@ def switching(
     The parameters are as for `outages`.
     """
     with Pool(jobs, scheduler, progress) as pool:
-        study = prepare(load_scenario(scenario))
+        given = load_scenario(scenario)
+        study = prepare(given)
         links = Links(study.feeder, switches_only, locked)
         today = Today(study, links, pool.progress)
         search = _search(today)
@@ -74,7 +72,7 @@ def switching(
 
     present, ranked = trials[0], sorted(trials, key=partial(_merit, links))
     best = ranked[0] if _is_usable(links, ranked[0]) else None
-    table = _configurations(today, ranked, present, best)
+    table = _configurations(given, today, ranked, present, best)
     tables = {"configurations": table.drop(columns="set"), "steps": _steps(links, best), "settings": table[["set"]]}
     answer = [
         *_answer(today, present, best, _about_sites(today, best, pool.progress)),
@@ -84,7 +82,8 @@ def switching(
         *about_limits(today),
     ]
     draw = partial(_figures, today, best.change if best else Change())
-    return Findings(f"{study.scenario.name}: switching", answer, tables, _CAPTIONS, draw, headings=_HEADINGS)
+    on_page = _on_page(today, ranked, tables)
+    return Findings(f"{study.scenario.name}: switching", answer, tables, _CAPTIONS, draw, "", _HEADINGS, on_page)
 
 
 def _search(today: Today) -> Search:
@@ -109,7 +108,9 @@ def _merit(links: Links, trial: Trial) -> tuple[Any, ...]:
     return not _is_usable(links, trial), not trial.within_limits, loss_kwh, len(trial.change.close)
 
 
-def _configurations(today: Today, ranked: list[Trial], present: Trial, best: Trial | None) -> pd.DataFrame:
+def _configurations(
+    given: Scenario, today: Today, ranked: list[Trial], present: Trial, best: Trial | None
+) -> pd.DataFrame:
     links, hours = today.links, today.study.clock.step_hours
     rows = [
         {
@@ -125,8 +126,8 @@ def _configurations(today: Today, ranked: list[Trial], present: Trial, best: Tri
             "radial": _is_radial(links, trial),
             "within_limits": trial.within_limits and today.is_solved,
             "worse_than_today": not trial.holds(),
-            "broken": trial.failure or trial.broken,
-            "set": set_arguments(overrides(today.study.scenario, links, trial.change)),
+            "broken": today.trouble(trial),
+            "set": set_arguments(overrides(given, links, trial.change)),
         }
         for rank, trial in enumerate(ranked, 1)
     ]
@@ -139,6 +140,17 @@ def _steps(links: Links, best: Trial | None) -> pd.DataFrame:
         for position, closes in (in_order(links, best.change) if best else ())
     ]
     return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="step"), ["action", "branch", "has_switch"])
+
+
+def _on_page(today: Today, ranked: list[Trial], tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """Branches by their names; and of a configuration's open ones, only those that are closed today."""
+    opened = [today.in_words(today.links.labels(trial.change.open)) for trial in ranked]
+    configurations = tables["configurations"].assign(open=opened).drop(columns=["worse_than_today", "within_limits"])
+    return {
+        "configurations": configurations.drop(columns=["radial"] * bool(configurations.radial.all())),
+        "steps": tables["steps"].assign(branch=tables["steps"].branch.map(today.in_words)),
+        "settings": pd.DataFrame(),
+    }
 
 
 def _answer(today: Today, present: Trial, best: Trial | None, about_sites: list[str]) -> list[str]:
@@ -163,21 +175,21 @@ def _answer(today: Today, present: Trial, best: Trial | None, about_sites: list[
         else:
             share = abs(saving_kwh) / (present.loss_kwh or np.nan)
             lead += f": {amount(abs(saving_kwh))} kWh ({share:.1%}) {'less' if saving_kwh >= 0 else 'more'} than today."
-        actions = [
-            f"{verb} {links.labels(own)}." for verb, own in (("Close", change.close), ("Open", change.open)) if own
-        ]
+        moves = {"Close": links.labels(change.close), "Open": links.labels(change.open)}
+        actions = [f"{verb} {today.in_words(labels)}." for verb, labels in moves.items() if labels]
         answer = [lead, *cut_off, " ".join(actions)]
         if not _is_radial(links, present):
             answer.append("Today's configuration has loops, so it is not among the choices.")
-        elif present.broken and best.within_limits:
-            answer.append(f"Today's configuration is out of limits: {present.broken}.")
+        elif (present.outside or present.overloaded) and best.within_limits:
+            answer.append(f"Today's configuration is out of limits: {today.trouble(present)}.")
     answer += about_sites
     voltages = f"The voltage runs from {best.v_min_pu:.4f} to {best.v_max_pu:.4f} pu"
     if best.within_limits:
-        return [*answer, f"{voltages}, and the network is within limits at every step that is solved."]
+        solved = " that is solved" * (not today.is_solved)
+        return [*answer, f"{voltages}, and the network is within limits at every step{solved}."]
     return [
         *answer,
-        f"{voltages}. None found is within limits: this one has {best.broken}.",
+        f"{voltages}. None found is within limits: this one has {today.trouble(best)}.",
     ]
 
 
@@ -192,15 +204,17 @@ def _about_sites(today: Today, best: Trial | None, progress: Progress) -> list[s
     if best is None or best.change == Change() or scenario.dms.policy == "none" or holds_state:
         return [words]
     again = run(scenario, overrides(scenario, today.links, best.change), progress=progress).summary
+    before, outside = today.result.summary, again["violation_steps"] + again["failed_steps"]
+    state = f"is out of limits in {counted(outside, 'step')}" if outside else "stays within limits"
+    cost_before, cost_after = (money(today.result, summary["total_cost"]) for summary in (before, again))
     return [
         f"{words} With the DMS's limits set anew for the best, it loses "
-        f"{amount(again['loss_kwh'])} kWh against today's {amount(today.summary['loss_kwh'])}, the sites' cost goes "
-        f"from {today.summary['total_cost']:,.2f} to {again['total_cost']:,.2f}, and it is out of limits in "
-        f"{counted(again['violation_steps'] + again['failed_steps'], 'step')}."
+        f"{amount(again['loss_kwh'])} kWh against today's {amount(before['loss_kwh'])}, the sites' cost goes "
+        f"from {cost_before} to {cost_after}, and it {state}."
     ]
 
 
 def _figures(today: Today, change: Change) -> dict[str, Figure]:
     from testbed.studies.reconfiguration.figures import switching_diagram
 
-    return switching_diagram(today.links, change)
+    return switching_diagram(today, change)

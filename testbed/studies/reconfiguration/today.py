@@ -13,30 +13,28 @@ from testbed.api.running import simulate
 from testbed.building.study import Study
 from testbed.errors import InputError
 from testbed.progress import Progress
+from testbed.report.names import Names
+from testbed.studies.as_run import demand_as_run
 from testbed.studies.reconfiguration.estimate import Estimate
 from testbed.studies.reconfiguration.links import Links
-from testbed.studies.reconfiguration.trials import Bench, Extremes
+from testbed.studies.reconfiguration.trials import Bench, Extremes, Trial
 
 
 class Today:
-    """Runs the study's sites, and solves its feeder.
+    """Runs the study, and finds the steps and the bounds that a change is judged on.
 
     Attributes
     ----------
-    summary
-        Of that run; empty if there are no sites.
+    result
+        Of the run.
     steps
         Those that have a power flow. `hardest` lists the ones at which something peaks, the worst first.
     """
 
     def __init__(self, study: Study, links: Links, progress: Progress) -> None:
         self.study, self.links, feeder = study, links, study.feeder
-        self.demand = study.demand[: study.clock.steps]
-        self.summary: dict[str, Any] = {}
-        if study.sites:
-            result = simulate(study, progress)
-            grid_kw = result.read_microgrids(columns=["grid_kw"]).to_numpy().reshape(study.clock.steps, -1)
-            self.demand, self.summary = self.demand.with_p_kw(grid_kw), dict(result.summary)
+        self.result = simulate(study, progress)
+        self.demand, self.names = demand_as_run(study, self.result), Names(self.result)
         self.bench = Bench(study, links, self.demand)
 
         extremes, solved = Extremes(feeder), []
@@ -51,6 +49,16 @@ class Today:
         self.allowance = self.bench.allowance(feeder, extremes)
         self.by_demand = self.steps[np.argsort(feeder.net_demand_kw(self.demand)[self.steps], kind="stable")]
         self.hardest = np.array(list(dict.fromkeys([*self.by_demand[[-1, 0]], *extremes.hardest_steps()])))
+
+    def in_words(self, labels: str) -> str:
+        """Links' labels, as `Links.labels` joins them, by their names."""
+        return "; ".join(map(self.names.branch, labels.split("; ")))
+
+    def trouble(self, trial: Trial) -> str:
+        """Why a trial has no power flow, or else the bounds that it breaks."""
+        words = [f"{self.names.bus(bus)} at {vm_pu:.4f} pu" for bus, vm_pu in trial.outside]
+        words += [f"{self.names.branch(label)} at {loading_pct:.1f}%" for label, loading_pct in trial.overloaded]
+        return trial.failure or "; ".join(words)
 
     def estimate(self, demand: Demand) -> Estimate:
         """For a few steps."""

@@ -16,6 +16,7 @@ from testbed.building.inputs import Inputs
 from testbed.building.study import Study
 from testbed.errors import Faults
 from testbed.loop.cut_off import cut_off_kw
+from testbed.loop.network_facts import at_sources
 from testbed.results.data import OUT_OF_BAND_PU
 from testbed.studies.reconfiguration.links import Change, Links
 
@@ -45,8 +46,9 @@ class Trial:
     excess : (3,)
         The furthest that a voltage goes below its band, and above it, and a branch above its rating, beyond the
         `Allowance`: in pu, and as a share of the rating. Nothing is beyond it where all are at most 0.
-    broken
-        The bounds that break, allowance or not, in words.
+    outside, overloaded
+        The worst breaches, allowance or not: a bus with its voltage in pu, on each side of the band; and a branch's
+        label with its loading in percent.
     cut_off_kw : (steps,)
         The feeder's own load that no source reaches, at every step of the study.
     islands
@@ -58,7 +60,8 @@ class Trial:
     change: Change
     failure: str = ""
     excess: np.ndarray = field(default_factory=lambda: np.full(3, np.inf))
-    broken: str = ""
+    outside: tuple[tuple[int, float], ...] = ()
+    overloaded: tuple[tuple[str, float], ...] = ()
     loss_kwh: float = np.nan
     v_min_pu: float = np.nan
     v_max_pu: float = np.nan
@@ -76,7 +79,7 @@ class Trial:
 
     @property
     def within_limits(self) -> bool:
-        return self.supplies_all and not (self.failure or self.broken)
+        return self.supplies_all and not (self.failure or self.outside or self.overloaded)
 
 
 class Extremes:
@@ -162,13 +165,16 @@ class Bench:
         if unsolved:
             return replace(lost, failure=f"no power flow in {unsolved:,} of {len(steps):,} steps")
         low, high, loading = extremes.values()
+        fed = ~feeder.judged.isin(at_sources(feeder)).to_numpy()
+        fed |= not fed.any()  # a source's voltage counts only if nothing else is left
         return replace(
             lost,
             excess=judge.excess(low, high, loading),
-            broken=self._broken(feeder, judge, extremes),
+            outside=judge.outside(low, high),
+            overloaded=self._overloaded(feeder, loading),
             loss_kwh=round(loss_kw * self._clock.step_hours, 9) + 0.0,
-            v_min_pu=low.min(),
-            v_max_pu=high.max(),
+            v_min_pu=low[fed].min(),
+            v_max_pu=high[fed].max(),
             loading_max_pct=loading.max() if np.isfinite(loading).any() else np.nan,
             export_cut_steps=cut_steps,
         )
@@ -180,23 +186,19 @@ class Bench:
             return False
         return True
 
-    def _broken(self, feeder: Feeder, judge: _Judge, extremes: Extremes) -> str:
-        (low, high, loading), words = extremes.values(), []
-        for values, past_pu in ((low, judge.floor_pu - low), (high, high - judge.ceiling_pu)):
-            if past_pu[worst := past_pu.argmax()] > OUT_OF_BAND_PU:
-                words.append(f"{feeder.bus_name(feeder.judged.iloc[worst])} at {values[worst]:.4f} pu")
-        if loading.max(initial=0) / 100 > 1 + OUT_OF_BAND_PU:
-            branch = feeder.branches.iloc[loading.argmax()]
-            own = (link for link in self.links if link.table == branch.table and branch.element in link.elements)
-            words.append(f"{next((link.label for link in own), branch.name)} at {loading.max():.1f}%")
-        return "; ".join(words)
+    def _overloaded(self, feeder: Feeder, loading_pct: np.ndarray) -> tuple[tuple[str, float], ...]:
+        if loading_pct.max(initial=0) / 100 <= 1 + OUT_OF_BAND_PU:
+            return ()
+        branch = feeder.branches.iloc[loading_pct.argmax()]
+        own = (link.label for link in self.links if link.table == branch.table and branch.element in link.elements)
+        return ((next(own, branch.name), float(loading_pct.max())),)
 
 
 class _Judge:
     """One feeder's bounds, with and without the allowance."""
 
     def __init__(self, feeder: Feeder, floor_pu: np.ndarray, ceiling_pu: np.ndarray, allowance: Allowance) -> None:
-        self.floor_pu, self.ceiling_pu = floor_pu, ceiling_pu
+        self._buses, self._floor_pu, self._ceiling_pu = feeder.judged.to_numpy(), floor_pu, ceiling_pu
         levels_kv = feeder.net.bus.vn_kv[feeder.judged].to_numpy()
         self._lowest_pu = floor_pu - allowance.low_pu.reindex(levels_kv, fill_value=0.0).to_numpy()
         self._highest_pu = ceiling_pu + allowance.high_pu.reindex(levels_kv, fill_value=0.0).to_numpy()
@@ -206,6 +208,14 @@ class _Judge:
         """As `Trial.excess`, along the last axis."""
         parts = self._lowest_pu - low_pu, high_pu - self._highest_pu, loading_pct / 100 - self._most
         return np.array([np.fmax.reduce(part, axis=-1, initial=-1.0) for part in parts])
+
+    def outside(self, low_pu: np.ndarray, high_pu: np.ndarray) -> tuple[tuple[int, float], ...]:
+        """As `Trial.outside`."""
+        found = []
+        for vm_pu, past_pu in ((low_pu, self._floor_pu - low_pu), (high_pu, high_pu - self._ceiling_pu)):
+            if past_pu[worst := past_pu.argmax()] > OUT_OF_BAND_PU:
+                found.append((int(self._buses[worst]), float(vm_pu[worst])))
+        return tuple(found)
 
     def holds(self, flow: PowerFlow) -> np.ndarray:
         excess = self.excess(flow.judged_pu, flow.judged_pu, flow.loading_pct)

@@ -63,7 +63,7 @@ def draw_sweep(
 
 
 def _against_uptake(done: pd.DataFrame, uptake: Uptake) -> Figure:
-    panels = {column: label for column, label in _OF_UPTAKE.items() if done[column].any() or column in _ALWAYS}
+    panels = {column: label for column, label in _OF_UPTAKE.items() if done[column].nunique() > 1 or column in _ALWAYS}
     figure, axes = _panels(len(panels))
     for ax, (column, label) in zip(axes, panels.items(), strict=True):
         for (words, variant), (colour, marker) in zip(uptake.variants(done), _STYLES, strict=False):
@@ -131,6 +131,8 @@ def _spread(done: pd.DataFrame, panels: Mapping[str, str]) -> Figure:
 def _panels(count: int, sharex: bool = True) -> tuple[Figure, list[Axes]]:
     rows = 1 if count <= 3 else 2
     figure, axes = new_figure(0.8 + 2.2 * rows, rows, math.ceil(count / rows), sharex)
+    for ax in axes:
+        ax.yaxis.set_major_formatter("{x:z,.8g}")
     for spare in axes[count:]:
         spare.remove()
     for ax in axes[count - len(axes) // rows : count]:

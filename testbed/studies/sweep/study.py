@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from testbed.errors import InputError
+from testbed.errors import InputError, listed
 from testbed.progress import Progress, silent
 from testbed.report.verdict import amount, cuts_off_load, unsupplied_kwh, within_limits
 from testbed.results.output import check_writable
@@ -37,6 +37,10 @@ _COUNTS = ("violation_steps", "failed_steps")
 _SUMMED = ("curtailed_kwh", "limit_exceeded_kwh", "shed_kwh")
 _LAST = ("unsupplied_kwh", "loss_cost", "ev_short_kwh")
 _OF_SITE = ("cost", "import_kwh", "export_kwh", "peak_import_kw", *_SUMMED, "curtailed_share", "soc_end")
+_ON_PAGE = (
+    *(*_COUNTS, "curtailed_kwh", "loss_kwh", "total_cost", "v_min_pu", "v_max_pu", "loading_max_pct"),
+    *("limit_exceeded_kwh", "shed_kwh", *_LAST, "reason"),
+)
 _PLACES = re.compile(r"sites\.place(\..+\.share)?")
 _HEADINGS = {"ev_short_kwh": "Cars left short (kWh)", **UPTAKE_HEADINGS}
 _CAPTIONS = {
@@ -89,14 +93,14 @@ def sweep(
         raise InputError("give jobs or a scheduler, not both: a cluster's workers set their own number")
     progress, overrides = progress or silent, overrides or {}
     base = load_scenario(scenario, overrides)
-    listed = list_cases([site.name for site in base.microgrid], grid or {}, cases, draws or {}, samples, seed)
+    listing = list_cases([site.name for site in base.microgrid], grid or {}, cases, draws or {}, samples, seed)
     if out is not None:
         check_writable(Path(out))
 
     packer = Packer()
     planned: list[Work | InputError] = []
-    for settings in listed.settings:
-        progress("checking", len(planned), len(listed.settings))
+    for settings in listing.settings:
+        progress("checking", len(planned), len(listing.settings))
         kept = {key: value for key, value in overrides.items() if key not in settings}
         try:
             planned.append(packer.pack(load_scenario(scenario, kept | settings)))
@@ -121,18 +125,17 @@ def sweep(
                 progress("cases", len(by_key), len(works))
 
     outcomes = [by_key[work.key] if isinstance(work, Work) else failure(work) for work in planned]
-    tables = _tables(listed, outcomes)
+    tables = _tables(listing, outcomes)
     table, summaries = tables["cases"], [each["summary"] for each in outcomes if each["summary"]]
     within = pd.Series([bool(each["summary"] and within_limits(each["summary"])) for each in outcomes], table.index)
-    if uptake := Uptake.of(table, listed.chosen):
+    if uptake := Uptake.of(table, listing.chosen):
         tables = {"cases": table, "uptake": uptake.table(table, within), "sites": tables["sites"]}
-    answer = []
+    answer, currency = [], base.currency or ""
     if summaries:
-        answer = uptake.answer(table, within) if uptake else _answer(table, listed, within)
+        answer = uptake.answer(table, within) if uptake else _answer(table, listing, within, currency)
     answer += [*_caveats(summaries), *_completeness(table, resumed)]
-    currency = base.currency or ""
-    draw = partial(_draw, table, listed, uptake, currency)
-    findings = Findings(f"Sweep: {base.name}", answer, tables, _CAPTIONS, draw, currency, _HEADINGS)
+    draw = partial(_draw, table, listing, uptake, currency)
+    findings = Findings(f"Sweep: {base.name}", answer, tables, _CAPTIONS, draw, currency, _HEADINGS, _on_page(tables))
     if out is not None:
         progress("report", 0, 1)
         findings.save(out)
@@ -165,6 +168,16 @@ def _tables(cases: Cases, outcomes: Sequence[Outcome]) -> dict[str, pd.DataFrame
     }
 
 
+def _on_page(tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """The summary of an uptake study first, and in each case what it is judged by before the rest."""
+    cases = tables["cases"]
+    keys = [key for key in cases.columns[: cases.columns.get_loc("status")] if not is_seed(key)]
+    cases = cases[[*keys, *_ON_PAGE]]
+    if "uptake" in tables:
+        return {"uptake": tables["uptake"], "cases": cases, "sites": pd.DataFrame()}
+    return {"cases": cases, "sites": tables["sites"].drop(columns="bus")}
+
+
 def _cell(value: Any) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
@@ -173,11 +186,11 @@ def _cell(value: Any) -> Any:
     return str(value) if isinstance(value, Path) or hasattr(value, "isoformat") else describe(value)
 
 
-def _answer(table: pd.DataFrame, cases: Cases, within: pd.Series) -> list[str]:
+def _answer(table: pd.DataFrame, cases: Cases, within: pd.Series, currency: str) -> list[str]:
     done, safe = table[table.status == "ok"], table[within]
     answer = [f"The feeder is within limits at every step in {len(safe):,} of the {len(done):,} finished cases."]
     has_loss_cost = len(safe) and safe.loss_cost.notna().all()
-    costs = safe.total_cost + (safe.loss_cost if has_loss_cost else 0.0)
+    costs = (safe.total_cost + (safe.loss_cost if has_loss_cost else 0.0)).round(2)
     # Neither luck nor the bills of other customers make a case the better one.
     is_choice = not cases.drawn and not any(is_seed(key) or _PLACES.fullmatch(key) for key in cases.chosen)
     if is_choice and costs.nunique() > 1:
@@ -186,10 +199,12 @@ def _answer(table: pd.DataFrame, cases: Cases, within: pd.Series) -> list[str]:
         answer.append(
             f"Within limits, case {best} costs least to run, {counted}investment aside: {keys or 'no change'}."
         )
+        if len(tied := costs.index[costs == costs.min()].drop(best)):
+            answer[-1] += f" So do{'es case' if len(tied) == 1 else ' cases'} {listed(list(map(str, tied)), 8)}."
     spans = [
         f"{name} from {amount(done[column].min())} to {amount(done[column].max())}{unit}"
         for column, name, unit in (
-            ("total_cost", "the sites' cost", ""),
+            ("total_cost", "the sites' cost", f" {currency}".rstrip()),
             ("curtailed_kwh", "curtailment", " kWh"),
             ("loss_kwh", "losses", " kWh"),
         )

@@ -13,6 +13,11 @@ from testbed.report.verdict import amount
 _SPREAD = {"violation_steps": "Steps out of limits", "curtailed_kwh": "Curtailed (kWh)", "loss_kwh": "Losses (kWh)"}
 _STATISTICS = {"least": "min", "median": "median", "most": "max"}
 UPTAKE_HEADINGS = {f"{word}_{column}": f"{words}, {word}" for column, words in _SPREAD.items() for word in _STATISTICS}
+_POLICIES = {
+    "dms.policy = none": "no limits on the sites",
+    "dms.policy = static": "firm limits",
+    "dms.policy = joint": "flexible limits",
+}
 _MOST_TOLD = 7
 
 
@@ -37,7 +42,7 @@ class Uptake:
         """The cases that differ only in their share and placement, each with its other keys in words."""
         if not self.others:
             return [("", cases)]
-        settings = pd.DataFrame({key: f"{key} = " + in_words(cases[key]) for key in self.others})
+        settings = pd.DataFrame({key: f"{key} = " + in_words(cases[key]) for key in self.others}).replace(_POLICIES)
         return list(cases.groupby(settings.agg(", ".join, axis=1), sort=False))
 
     def table(self, cases: pd.DataFrame, within: pd.Series) -> pd.DataFrame:

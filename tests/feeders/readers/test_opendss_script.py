@@ -86,6 +86,8 @@ def as_it_is():
 
 
 def volts(dss):
+    # Or a bus that was added after a solve starts from whatever OpenDSS's memory held.
+    dss.Text.Command("init")
     dss.Text.Command("solve tolerance=1e-10 maxiterations=100")
     return dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusVMag(), strict=True))
 

@@ -106,7 +106,8 @@ def test_loads_that_are_taken_cut_off_or_alike_in_name():
     )
     data["microgrid"].append({"name": "own", "at_load": "100"})
     sites = sites_of(data)
-    assert len(sites) == 2 + 33 - 3
+    assert len(sites) == 2 + 33 - 2
+    assert [site.at_load for site in sites.values() if site.islanded] == ["128"]
     assert {"load 0", "load 1", "load 2", "asymmetric_load 1", "101"} < set(sites)
 
 

@@ -199,7 +199,7 @@ def test_tables_round_by_column_and_leave_gaps_blank():
 def test_findings_keep_text_as_text_and_say_what_is_cut():
     text = Findings("<b>", ["<b>"], {"cases": pd.DataFrame({"<b>": ["<b>"] * 40})})._repr_html_()
     assert "<b>" not in text
-    assert "The first 30 of 40 rows" in text
+    assert "The first 20 of 40 rows" in text
 
 
 def test_the_verdict_does_not_load_matplotlib():

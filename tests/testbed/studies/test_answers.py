@@ -1,5 +1,7 @@
 """The sentences that answer a study claim no more than its figures show."""
 
+import re
+
 import numpy as np
 import pytest
 from matplotlib.colors import to_hex
@@ -65,3 +67,29 @@ def test_slips_get_the_right_remedy(small, tmp_path):
         testbed.sweep(small, grid={"feeder.load_scale": "0:2"})
     with pytest.raises(testbed.InputError, match=r"end in \.xlsx"):
         testbed.run(small).to_excel(tmp_path / "old.xls")
+
+
+def test_the_margin_that_limits_keep_is_not_offered_as_capacity():
+    sunny = {"bus": 18, "pv_kw": 5000}
+    held = testbed.hosting(scenario(sunny, steps=1, load_scale=0.3), buses=[2, 18], profile=1.0)
+    assert held.table.firm_kw.tolist() == [0, 0] and "stand at their limits for 1 h" in " ".join(held.answer)
+    capped = testbed.hosting(scenario(sunny | {"export_max_kw": 300}, steps=1, load_scale=0.3), buses=[18], profile=1.0)
+    assert capped.table.firm_kw[18] > 100 and "stand at their limits" not in " ".join(capped.answer)
+
+
+def test_the_kinds_of_limit_are_not_ranked_without_sites():
+    assert testbed.compare(scenario(steps=1)).answer[0].startswith("The scenario has no sites")
+
+
+@pytest.mark.parametrize("study", ["hosting", "outages", "switching", "connect"])
+def test_a_page_calls_buses_and_branches_by_their_names(study, tmp_path):
+    net = network("cigre_mv")
+    net.bus["name"], net.line["name"] = (
+        [f"<i>Town {bus}" for bus in net.bus.index],
+        [f"<i>Way {n}" for n in net.line.index],
+    )
+    own = scenario({"bus": 11, "pv_kw": 3000 if study != "connect" else 9000}, steps=1, source=net, load_scale=0.5)
+    found = getattr(testbed, study)(own, **{"connect": {"site": "MG1"}, "hosting": {"profile": 1.0}}.get(study, {}))
+    page = (found.save(tmp_path / "out") / "report.html").read_text(encoding="utf-8")
+    assert re.search(r"<td[^>]*>[^<]*&lt;i&gt;(Town|Way)", page) and "<i>" not in page
+    assert not re.search(r"v_m(in|ax)\b|line \d+ \(\d+-\d+\)", page)

@@ -82,6 +82,17 @@ def test_each_options_command_reproduces_its_row(options):
         assert result.scenario["feeder"]["line"][0]["rating_a"] == 500
 
 
+def test_a_chosen_conductor_and_remedies_together_reproduce_their_rows(saved):
+    """With this much sun, for longer than a battery is sized for, no remedy wins back everything alone."""
+    sunnier = {f"microgrid.{SITE}.pv_kw": (12_000 * SUN).tolist(), "time.step_minutes": 360}
+    middling, request = "94-AL1/15-ST1A 20.0", saved.parent / "request.toml"
+    table = testbed.connect(request, SITE, sunnier, step_limit_pct=30, cut=1, conductor=middling, jobs=1).table
+    assert middling in table.command["reconductoring"]
+    assert table.cut_pct.idxmax() == "combined"
+    for _, row in table.loc[["reconductoring", "combined"]].iterrows():
+        assert followed(row.command).sites.curtailed_kwh[SITE] == pytest.approx(row.curtailed_kwh, abs=1e-6)
+
+
 def test_the_remedies_are_the_least_that_win_back_the_share(options):
     allowed_kwh = 0.2 * options.curtailed_kwh["flexible"]
     assert (options.curtailed_kwh[["power factor", "tap", "reconductoring", "battery"]] <= allowed_kwh).all()

@@ -83,6 +83,31 @@ def test_a_site_that_is_cut_off_runs_as_an_island(rerun):
     assert (summary["loss_kwh"], summary["unsupplied_kwh"]) == pytest.approx((row.loss_kwh, 0.9 * 360))
 
 
+@pytest.mark.parametrize("own", [{"bus": 20, "replaces_load": True, "load_kw": 70}, {"at_load": 19}])
+def test_the_arguments_reproduce_a_row_whose_islands_took_the_place_of_loads(rerun, own):
+    placed = scenario(steps=2, load_scale=[0.2, 0.4], dms={"policy": "none"})
+    placed |= {"microgrid": [{"name": "a=b", **own}], "sites": {"place": [{"share": 0.6, "pv_kw": 25}]}}
+    found = testbed.outages(placed, branches=[18], switches_only=True, jobs=1)
+    row, summary = found.table.iloc[0], rerun(placed, found)
+    islands = row.islands.split("; ")
+    assert islands[0] == "a=b" and len(islands) > 1
+    assert list(summary["microgrids"]) == list(testbed.run(placed).summary["microgrids"])
+    shed_kwh = sum(summary["microgrids"][name]["shed_kwh"] for name in islands)
+    assert (summary["loss_kwh"], summary["unsupplied_kwh"] + shed_kwh) == pytest.approx(
+        (row.loss_kwh, row.unserved_kwh)
+    )
+
+
+def test_a_site_on_a_dead_bus_is_refused_unless_it_is_always_an_island():
+    site, out = {"bus": 22, "load_kw": 10}, [{"index": 18, "in_service": False}]
+    for islanded in ([], [{"hours": [0, 1]}]):
+        with pytest.raises(testbed.InputError, match="not supplied"):
+            testbed.run(scenario(site | {"islanded": islanded}, steps=2, line=out))
+    summary = testbed.run(scenario(site | {"islanded": [{}]}, steps=2, line=out)).summary
+    assert summary["microgrids"]["MG1"]["shed_kwh"] == 20
+    assert any('run as islands, and are shown at the source: "MG1"' in note for note in summary["notes"])
+
+
 def test_a_dms_may_cut_exports_so_that_load_comes_back():
     site = {"bus": 22, "load_kw": 0, "pv_kw": [0, 2000]}  # tie 33 takes the site from near the source to far from it
     rows = {

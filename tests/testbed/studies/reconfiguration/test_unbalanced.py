@@ -56,3 +56,11 @@ def test_switching_keeps_every_phase_and_agrees_with_opendss(own, rerun):
     choices = [(three, one) for three in ("a1", "a2", "b1", "wide") for one in ("spur", "narrow")]
     assert best.loss_kwh == pytest.approx(min(loss_kw(*opened) for opened in choices), rel=1e-3)
     assert rerun(own, found)["loss_kwh"] == pytest.approx(best.loss_kwh)
+
+
+def test_a_placed_site_that_is_cut_off_is_an_island_in_the_rerun(own, rerun):
+    own["sites"] = {"place": [{"share": 1, "pv_kw": 10}]}
+    found = testbed.outages(own, branches=["spur"], locked=["narrow"], jobs=1)
+    row, summary = found.table.iloc[0], rerun(own, found)
+    assert (row.islands, row.unserved_kwh) == ("s", pytest.approx(50))
+    assert (summary["loss_kwh"], summary["microgrids"]["s"]["shed_kwh"]) == pytest.approx((row.loss_kwh, 50))

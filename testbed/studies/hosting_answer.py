@@ -1,0 +1,112 @@
+"""A hosting study's answer, and its table, in words."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from dms.hosting import REVERSE_FLOW, VOLTAGE_STEP
+from testbed.building.study import Study
+from testbed.errors import listed
+from testbed.report.names import Names, capital
+from testbed.report.verdict import amount, cut_off_in_words, cuts_off_load, when
+from testbed.results.data import ResultData
+from testbed.studies.naming import NamesAndNumbers
+
+CAPTIONS = {"hosting": "The weakest first. Each is shown with what stops its firm capacity, and when."}
+_CRITERIA = {VOLTAGE_STEP: "the voltage step at a trip", REVERSE_FLOW: "reverse flow at the source"}
+HEADINGS = {
+    "hosting": "By bus",
+    "firm_kw": "Firm capacity (kW)",
+    "flexible_kw": "Flexible capacity (kW)",
+    "constraint": "Stopped by",
+}
+
+
+def answer(
+    study: Study, result: ResultData, table: pd.DataFrame, what: str, curtailment: float, at_limits: np.ndarray
+) -> list[str]:
+    summary, sentences = result.summary, _capacities(table, what, curtailment, NamesAndNumbers(result))
+    if cuts_off_load(summary):
+        sentences.insert(0, f"{cut_off_in_words(summary)}. These capacities hold only while it stays cut off.")
+    if count := summary["violation_steps"] + summary["failed_steps"]:
+        sentences.append(
+            f"The feeder is out of limits or unsolved in {count:,} of the steps already; nothing may worsen those."
+        )
+    if at_limits.any():
+        hours = amount(at_limits.sum() * study.clock.step_hours)
+        sentences.append(
+            f"The scenario's sites keep their exchange, and some stand at their limits for {hours} h. To share that "
+            "headroom with a new site, use connect. For the feeder without them, set microgrid = []."
+        )
+    elif study.sites:
+        sentences.append("The scenario's sites keep their exchange. For the feeder without them, set microgrid = [].")
+    if not study.feeder.branches.rated.any():
+        sentences.append("No line or transformer has a rating, so only voltage limits these capacities.")
+    return sentences
+
+
+def on_page(table: pd.DataFrame, result: ResultData) -> pd.DataFrame:
+    """The weakest bus first, with names for labels."""
+    names = Names(result)
+    table = table.sort_values(["firm_kw", "flexible_kw"], kind="stable").drop(columns="name")
+    if not result.summary["has_lengths"]:
+        table = table.drop(columns="distance_km")
+    constraints = table.constraint.map(partial(_constraint, names), na_action="ignore")
+    return table.assign(constraint=constraints).rename(index=names.label)
+
+
+def _constraint(names: Names, constraint: str) -> str:
+    return _CRITERIA.get(constraint) or names.bound(constraint)
+
+
+def _capacities(table: pd.DataFrame, what: str, curtailment: float, names: Names) -> list[str]:
+    if table.firm_kw.isna().all():
+        return [f"No capacity could be found: the feeder has no power flow at any step at which the {what} runs."]
+    bounded, unlimited = table[np.isfinite(table.firm_kw)], table.index[np.isinf(table.firm_kw)]
+    full, answer = bounded[bounded.firm_kw == 0], []
+
+    def stopped(row: pd.Series) -> str:
+        return f"{_constraint(names, row.constraint)} on {when(row.time)}"
+
+    def size(kw: float) -> str:
+        return "any amount" if np.isinf(kw) else f"{amount(kw)} kW" if kw else "none"
+
+    if len(full) > 1:
+        commonest = full[full.constraint == full.constraint.mode()[0]].iloc[0]
+        count = "No bus takes any" if len(full) == len(table) else f"{len(full):,} of the {len(table):,} buses take no"
+        flexible_kw = full.flexible_kw.median()
+        answer.append(
+            f"{count} more {what} firmly, as the feeder is at a limit without it: most often {stopped(commonest)}. "
+            f"With {curtailment:.1%} of the energy curtailed, their median is {size(flexible_kw)}."
+        )
+    elif len(bounded):
+        least = bounded.iloc[bounded.firm_kw.argmin()]
+        answer.append(
+            f"{capital(names.bus(least.name))} takes {f'the least {what}' if len(table) > 1 else what}: "
+            f"{size(least.firm_kw)} firmly, stopped by {stopped(least)}, {'or' if least.flexible_kw else 'and'} "
+            f"{size(least.flexible_kw)} with {curtailment:.1%} of its energy curtailed."
+        )
+    if len(bounded) > max(len(full), 1):
+        most = names.bus(bounded.firm_kw.idxmax())
+        answer.append(
+            f"{f'Of those with a limit, {most}' if len(unlimited) else capital(most)} takes the most: "
+            f"{size(bounded.firm_kw.max())} firmly. {'Their' if len(unlimited) else 'The'} median is "
+            f"{size(bounded.firm_kw.median())} firmly, and {size(bounded.flexible_kw.median())} flexibly."
+        )
+    if len(unlimited):
+        named = listed([names.label(bus) for bus in unlimited], 20)
+        answer.append(f'The search met no limit, shown as "inf", at bus{"es" * (len(unlimited) > 1)} {named}.')
+    return answer
+
+
+def criteria(step_limit_pct: float | None, reverse_limit_kw: float | None) -> list[str]:
+    sentences = []
+    if step_limit_pct is not None:
+        sentences.append(f"A trip, with the taps held, may move no voltage by more than {step_limit_pct:g}%.")
+    if reverse_limit_kw is not None:
+        most = f"At most {amount(reverse_limit_kw)} kW" if reverse_limit_kw else "No power"
+        sentences.append(f"{most} may flow back into a source.")
+    return sentences
