@@ -13,7 +13,7 @@ import pandas as pd
 from testbed.report.verdict import when
 
 _LONG_TEXT = 36  # characters, beyond which a column wraps
-_MONEY = re.compile(r"\b(bill|cost|charge)\b(?!.*\b(per|kWh?)\b|.*%)(?<!state of charge)", re.IGNORECASE)
+_MONEY = re.compile(r"\b(bill|cost|charge|income)\b(?!.*\b(per|kWh?)\b|.*%)(?<!state of charge)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)

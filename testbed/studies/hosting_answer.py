@@ -77,10 +77,10 @@ def _capacities(table: pd.DataFrame, what: str, curtailment: float, names: Names
     if len(full) > 1:
         commonest = full[full.constraint == full.constraint.mode()[0]].iloc[0]
         count = "No bus takes any" if len(full) == len(table) else f"{len(full):,} of the {len(table):,} buses take no"
-        flexible_kw = full.flexible_kw.median()
+        flexibly = f"their median is {size(kw)}" if (kw := full.flexible_kw.median()) else "most still take none"
         answer.append(
             f"{count} more {what} firmly, as the feeder is at a limit without it: most often {stopped(commonest)}. "
-            f"With {curtailment:.1%} of the energy curtailed, their median is {size(flexible_kw)}."
+            f"With {curtailment:.1%} of the energy curtailed, {flexibly}."
         )
     elif len(bounded):
         least = bounded.iloc[bounded.firm_kw.argmin()]

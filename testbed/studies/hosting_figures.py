@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from testbed.report.figures.diagram import bus_values
+from testbed.report.figures.diagram import bus_values, one_line
 from testbed.report.figures.drawing import BLUE, ORANGE, legend, new_figure
 from testbed.report.figures.sketch import reach
 from testbed.results.data import ResultData
@@ -20,6 +20,8 @@ def figures(result: ResultData, table: pd.DataFrame, curtailment: float) -> dict
     table = table[~table.index.duplicated()]
     if (bounded := table[np.isfinite(table.firm_kw)]).empty:
         return {}
+    if not bounded.flexible_kw.any():  # what stops them all says more than a map of zeros
+        return {"The feeder's voltages without the addition": one_line(result)}
     kind = "firm" if bounded.firm_kw.median() else "flexible"  # a map of zeros would say nothing
     capacity_kw = table[f"{kind}_kw"]
     named = [capacity_kw.idxmin(), capacity_kw[bounded.index].idxmax()]

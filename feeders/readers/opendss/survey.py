@@ -38,6 +38,7 @@ class Element:
     keys: dict[str, Any]
     stated: frozenset[str]
     buses: list[str] = field(default_factory=list)
+    named_nodes: list[list[int]] = field(default_factory=list)  # by terminal: those written after its bus
     nodes: np.ndarray = field(default_factory=lambda: np.empty((0, 0), int))  # (terminals, conductors); -1 is ground
     phases: int = 0
     admittance_s: np.ndarray = field(default_factory=lambda: np.empty((0, 0), complex))
@@ -198,7 +199,9 @@ def _elements(dss: Any) -> dict[str, Element]:
         kind, _, name = label.partition(".")
         element = elements[label] = described.get(label) or Element(kind, name, {}, frozenset())
         element.keys["enabled"] = dss.CktElement.Enabled()
-        element.buses = [bus.partition(".")[0].lower() for bus in dss.CktElement.BusNames()]
+        terminals = [bus.lower().split(".") for bus in dss.CktElement.BusNames()]
+        element.buses = [bus for bus, *_ in terminals]
+        element.named_nodes = [[int(node) for node in nodes if node.isdecimal()] for _, *nodes in terminals]
         if kind in _WIRED:
             _add_wiring(dss, element)
         if kind == "line":

@@ -99,6 +99,9 @@ def bus_values(result: ResultData, values: pd.Series, label: str, named: Iterabl
     drawn, names = sketch(result), Names(result)
     notes = [(drawn.places[bus], names.bus(bus)) for bus in dict.fromkeys(named) if bus in drawn.places]
     figure = _feeder(result, drawn, values.index, fill, notes, told)
+    if len(supplied) > _MOST_VECTOR_BUSES and (chosen := values.notna().to_numpy()).sum() <= _MOST_VECTOR_MARKS:
+        # Among so many small dots, a few coloured ones would be lost.
+        figure.axes[0].scatter(*drawn.at(values.index[chosen]).T, 7**2, fill[chosen], edgecolors=INK, lw=0.4, zorder=5)
     height = figure.get_figheight()
     bar = figure.add_axes((0.58, 1 - 0.2 / height, 0.39, 0.11 / height))
     figure.colorbar(scale, bar, orientation="horizontal", format="{x:z,g}")
@@ -172,7 +175,7 @@ def _branches(ax: Axes, drawn: Sketch, dot_pt: float, dense: bool) -> None:
     if len(transformers) <= _FEW:
         _marks(ax, transformers, "D", "transformer", 7, mec=PURPLE, mew=1.4)
     else:  # under the buses, which they would hide
-        _marks(ax, transformers, "D", "transformer", dot_pt + 1, mec=PURPLE, mew=0.5, zorder=2)
+        _marks(ax, transformers, "D", "transformer", dot_pt + 1, mec=PURPLE, mew=0.4, alpha=0.5, zorder=2)
     _marks(ax, regulators, "^", "regulator or tap changer", 11, mec=PURPLE, mew=1.6)
 
 

@@ -132,7 +132,7 @@ def excess(rough: Rough, bounds: tuple[np.ndarray, np.ndarray, np.ndarray]) -> n
 def _values(net: pandapowerNet, link: Link) -> tuple[complex, float, float]:
     """A link's series impedance, charging susceptance and rated current, in per unit."""
     row, kv = net[link.table].loc[link.elements[0]], net.bus.vn_kv[link.from_bus]
-    charging, rating_mva, share = 0.0, np.inf, min(link.phases, 3) / 3
+    charging, rating_mva, share = 0.0, np.inf, link.phases / 3
     if link.table == "line":
         z_pu = complex(row.r_ohm_per_km, row.x_ohm_per_km) * row.length_km / row.parallel / kv**2
         charging = 2e-9 * np.pi * net.f_hz * row.c_nf_per_km * row.length_km * row.parallel * kv**2

@@ -22,16 +22,17 @@ def outage_bars(table: pd.DataFrame) -> dict[str, Figure]:
     figure, (ax,) = new_figure(1.0 + 0.22 * len(shown))
     rows, restored_kw = np.arange(len(shown)), shown.cut_off_kw - shown.still_off_kw
     ax.barh(rows, shown.still_off_kw, 0.7, color=RED, label="still off after switching")
-    ax.barh(rows, restored_kw, 0.7, left=shown.still_off_kw, color=BLUE, label="restored")
+    if restores := restored_kw.any():
+        ax.barh(rows, restored_kw, 0.7, left=shown.still_off_kw, color=BLUE, label="restored")
+        legend(ax)
     ax.set_yticks(rows, [shortened(label, 40) for label in shown.index])
     ax.set(
         xlabel="Load cut off, at its peak (kW)", ylim=(len(shown) - 0.4, -0.6), xlim=(0, 1.03 * shown.cut_off_kw.max())
     )
     ax.xaxis.set_major_formatter("{x:,g}")
     ax.grid(axis="y", visible=False)
-    legend(ax)
     which = "each outage" if len(shown) == len(cutting) else f"the {len(shown)} worst of {len(cutting):,} outages"
-    return {f"Load cut off by {which}, and what switching restores": figure}
+    return {f"Load cut off by {which}" + ", and what switching restores" * bool(restores): figure}
 
 
 def switching_diagram(today: Today, change: Change) -> dict[str, Figure]:

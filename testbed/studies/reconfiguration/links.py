@@ -17,6 +17,7 @@ from feeders import Feeder
 from feeders.readers.opendss.circuit import ORIGIN
 from feeders.readers.opendss.inventory import LABEL
 from testbed.errors import InputError, nearest
+from testbed.studies.reconfiguration.phasing import PHASES, THREE_PHASE, Conductors, Phasing, conductors_of
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -51,11 +52,16 @@ class Link:
     from_bus: int
     to_bus: int
     closed: bool
-    phases: int
+    conductors: Conductors
     has_switch: bool
     switches: tuple[int, ...]
     may_fail: bool
     may_switch: bool
+
+    @property
+    def phases(self) -> int:
+        """A transformer's impedance and rating are of the whole unit, so it counts as three."""
+        return len(PHASES) if self.table == "trafo" else max(len({start for start, _ in self.conductors}), 1)
 
 
 @dataclass(frozen=True)
@@ -94,14 +100,19 @@ class Links(Sequence[Link]):
         self.may_switch[self.named(locked, "locked")] = False
         self.phases = np.array([link.phases for link in self])
 
-        # A bus needs as many phases as reach it today.
-        self._needed_phases = self._phases_reaching(self.present)
+        self._phasing = Phasing(len(self.buses), self.sources, self.ends, [link.conductors for link in self])
+        self._live_today = self._phasing.live(self.present)
+        self._is_three_phase = all(link.conductors == THREE_PHASE for link in self)
 
     def __len__(self) -> int:
         return len(self._links)
 
     def __getitem__(self, position: Any) -> Any:
         return self._links[position]
+
+    @property
+    def has_tie(self) -> bool:
+        return bool((~self.present & self.may_switch).any())
 
     def places(self, buses: Any) -> np.ndarray:
         return self.buses.get_indexer(np.ravel(buses))
@@ -137,14 +148,10 @@ class Links(Sequence[Link]):
         return np.isin(island, island[self.sources])
 
     def short_of_phases(self, state: np.ndarray) -> np.ndarray:
-        """Flags the supplied buses that would be fed through fewer phases than they have today."""
-        if (self.phases >= 3).all():
+        """Flags the supplied buses that would lack a phase which they have today."""
+        if self._is_three_phase:
             return np.zeros(len(self.buses), bool)
-        reaching = self._phases_reaching(state)
-        return (reaching > 0) & (reaching < self._needed_phases)
-
-    def _phases_reaching(self, state: np.ndarray) -> np.ndarray:
-        return np.sum([self.supplied(state & (self.phases >= count)) for count in (1, 2, 3)], axis=0)
+        return self.supplied(state) & (self._live_today & ~self._phasing.live(state)).any(axis=1)
 
     def nodes(self, position: int) -> tuple[int, int]:
         """A link's ends in `graph`."""
@@ -198,15 +205,16 @@ def _links(net: pandapowerNet) -> Iterator[Link]:
             opened = tuple(switch.Index for switch in own if not switch.closed and switch.bus in ends)
             in_service = bool(row["closed" if table == "switch" else "in_service"])
             has_switch = table == "switch" or bool(own)
-            label, phases = f"{table} {index} ({ends[0]}-{ends[1]})", 3
+            label, conductors = f"{table} {index} ({ends[0]}-{ends[1]})", THREE_PHASE
             can_change = table != "trafo3w" and row.get(LABEL) != ""  # no key changes a transformer's third winding
             if ORIGIN in net and can_change:
-                label = f"{row[LABEL]} ({net.bus.name[ends[0]]}-{net.bus.name[ends[1]]})"
-                phases = 3 if table == "trafo" else net[ORIGIN].found.elements[row[LABEL]].phases
+                names = net.bus.name[ends[0]], net.bus.name[ends[1]]
+                label = f"{row[LABEL]} ({'-'.join(names)})"
+                conductors = conductors_of(net[ORIGIN].found.elements[row[LABEL]], *names)
             may_switch = can_change and (table in ("line", "switch") or (has_switch and in_service))
             may_fail = can_change and table != "switch"
             closed = in_service and not opened
-            yield Link(label, table, (index,), *ends, closed, phases, has_switch, opened, may_fail, may_switch)
+            yield Link(label, table, (index,), *ends, closed, conductors, has_switch, opened, may_fail, may_switch)
 
 
 def _banked(net: pandapowerNet, links: Iterable[Link]) -> list[Link]:
@@ -223,8 +231,8 @@ def _banked(net: pandapowerNet, links: Iterable[Link]) -> list[Link]:
         if nodes and taken and nodes.isdisjoint(taken):
             bank = banks[position]
             label = f"{bank.label.rpartition(' (')[0]}, {link.label}"
-            phases = min(bank.phases + link.phases, 3)
-            banks[position] = replace(bank, label=label, elements=bank.elements + link.elements, phases=phases)
+            elements, conductors = bank.elements + link.elements, bank.conductors + link.conductors
+            banks[position] = replace(bank, label=label, elements=elements, conductors=conductors)
             taken |= nodes
         else:
             last[place] = len(banks), nodes

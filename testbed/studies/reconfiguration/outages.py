@@ -89,7 +89,8 @@ def outages(
     answer = [*_answer(worded, study), *about_ties(today), *about_limits(today), *_assumed(table, today, restorer)]
     title, draw = f"{study.scenario.name}: outages", partial(_figures, worded)
     tables = {"outages": table.drop(columns="set"), "settings": table[["set"]]}
-    on_page = {"outages": worded[list(_SHOWN)], "settings": pd.DataFrame()}
+    shown = [column for column in _SHOWN if column != "still_off_kw" or table.close.any()]
+    on_page = {"outages": worded[shown], "settings": pd.DataFrame()}
     return Findings(title, answer, tables, _CAPTIONS, draw, "", _HEADINGS, on_page)
 
 
@@ -183,7 +184,7 @@ def _answer(table: pd.DataFrame, study: Study) -> list[str]:
         answer = [f"All {len(table):,} outages cut off load."]
     if len(cutting):
         counts = {"all of it": whole, "part of it": switched & ~whole, "none of it": ~switched & ~whole}
-        told = [f"{words} in {flags.sum():,}" for words, flags in counts.items() if flags.any()]
+        told = [words + f" in {flags.sum():,}" * (not flags.all()) for words, flags in counts.items() if flags.any()]
         answer[0] += f" Switching restores {', '.join(told)}."
     if len(known := cutting.dropna(subset="unserved_kwh")):
         worst = known.iloc[0]
@@ -235,7 +236,7 @@ def _assumed(table: pd.DataFrame, today: Today, restorer: Restorer) -> list[str]
         )
     if len(study.feeder.net.trafo3w):
         words.append("Three-winding transformers are not taken out.")
-    if not (~today.links.present & today.links.may_switch).any():
+    if not today.links.has_tie:
         return words
     return [
         *words,

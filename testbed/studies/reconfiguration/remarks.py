@@ -17,8 +17,8 @@ def counted(count: int, noun: str, plural: str = "") -> str:
 
 def about_ties(today: Today) -> list[str]:
     """That there are none, or that some lead nowhere."""
-    links, words = today.links, []
-    if not (~links.present & links.may_switch).any():
+    words = []
+    if not today.links.has_tie:
         words.append("The network has no tie to close: no open switch, and no line out of service, that may be used.")
     if dummies := _dummy_ties(today):
         words.append(

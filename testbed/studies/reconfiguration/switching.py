@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 _HARDEST_STEPS, _TYPICAL_STEPS = 6, 24  # on which the search ranks configurations
 _LOSS_DIGITS = 6  # a smaller difference is not worth a switching
+_UNSHOWN = ("worse_than_today", "within_limits", "loading_max_pct")  # "broken" says the same in words
 _CAPTIONS = {
     "configurations": "Today's configuration and the best that the search found, in order of merit. Each is solved in "
     "full at every step. One that cuts off load, has a loop or goes further out of limits than today comes last. "
@@ -74,13 +75,13 @@ def switching(
     best = ranked[0] if _is_usable(links, ranked[0]) else None
     table = _configurations(given, today, ranked, present, best)
     tables = {"configurations": table.drop(columns="set"), "steps": _steps(links, best), "settings": table[["set"]]}
-    answer = [
-        *_answer(today, present, best, _about_sites(today, best, pool.progress)),
-        f"This is a search, and no proof that none is better: {counted(len(search.found), 'radial configuration')} "
-        f"estimated, and {len(trials):,} solved in full.",
-        *about_ties(today),
-        *about_limits(today),
-    ]
+    answer = _answer(today, present, best, _about_sites(today, best, pool.progress))
+    if links.has_tie or len(trials) > 1:
+        answer.append(
+            f"This is a search, and no proof that none is better: {counted(len(search.found), 'radial configuration')} "
+            f"estimated, and {len(trials):,} solved in full."
+        )
+    answer += [*about_ties(today), *about_limits(today)]
     draw = partial(_figures, today, best.change if best else Change())
     on_page = _on_page(today, ranked, tables)
     return Findings(f"{study.scenario.name}: switching", answer, tables, _CAPTIONS, draw, "", _HEADINGS, on_page)
@@ -145,7 +146,7 @@ def _steps(links: Links, best: Trial | None) -> pd.DataFrame:
 def _on_page(today: Today, ranked: list[Trial], tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     """Branches by their names; and of a configuration's open ones, only those that are closed today."""
     opened = [today.in_words(today.links.labels(trial.change.open)) for trial in ranked]
-    configurations = tables["configurations"].assign(open=opened).drop(columns=["worse_than_today", "within_limits"])
+    configurations = tables["configurations"].assign(open=opened).drop(columns=list(_UNSHOWN))
     return {
         "configurations": configurations.drop(columns=["radial"] * bool(configurations.radial.all())),
         "steps": tables["steps"].assign(branch=tables["steps"].branch.map(today.in_words)),
@@ -164,9 +165,8 @@ def _answer(today: Today, present: Trial, best: Trial | None, about_sites: list[
             *about_sites,
         ]
     if best is present:
-        answer = [
-            f"Keep today's configuration: no better one was found. It loses {amount(best.loss_kwh)} kWh {period}."
-        ]
+        reason = "no better one was found" if links.has_tie else "there is no tie to close"
+        answer = [f"Keep today's configuration: {reason}. It loses {amount(best.loss_kwh)} kWh {period}."]
     else:
         saving_kwh, change = present.loss_kwh - best.loss_kwh, best.change
         lead = f"The best radial configuration found loses {amount(best.loss_kwh)} kWh {period}"
@@ -196,7 +196,7 @@ def _answer(today: Today, present: Trial, best: Trial | None, about_sites: list[
 def _about_sites(today: Today, best: Trial | None, progress: Progress) -> list[str]:
     """The DMS would set other limits on another network, so the best is also run with them."""
     scenario = today.study.scenario
-    if not scenario.microgrid:
+    if not scenario.microgrid or (not today.links.has_tie and best and best.change == Change()):
         return []
     words = "The sites keep today's exchange in every configuration."
     holds_state = any(site.external or not isinstance(site.control, Table) for site in scenario.microgrid)

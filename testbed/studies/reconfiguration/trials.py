@@ -166,15 +166,14 @@ class Bench:
             return replace(lost, failure=f"no power flow in {unsolved:,} of {len(steps):,} steps")
         low, high, loading = extremes.values()
         fed = ~feeder.judged.isin(at_sources(feeder)).to_numpy()
-        fed |= not fed.any()  # a source's voltage counts only if nothing else is left
         return replace(
             lost,
             excess=judge.excess(low, high, loading),
             outside=judge.outside(low, high),
             overloaded=self._overloaded(feeder, loading),
             loss_kwh=round(loss_kw * self._clock.step_hours, 9) + 0.0,
-            v_min_pu=low[fed].min(),
-            v_max_pu=high[fed].max(),
+            v_min_pu=low[fed].min() if fed.any() else np.nan,
+            v_max_pu=high[fed].max() if fed.any() else np.nan,
             loading_max_pct=loading.max() if np.isfinite(loading).any() else np.nan,
             export_cut_steps=cut_steps,
         )

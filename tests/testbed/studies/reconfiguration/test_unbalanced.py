@@ -64,3 +64,12 @@ def test_a_placed_site_that_is_cut_off_is_an_island_in_the_rerun(own, rerun):
     row, summary = found.table.iloc[0], rerun(own, found)
     assert (row.islands, row.unserved_kwh) == ("s", pytest.approx(50))
     assert (summary["loss_kwh"], summary["microgrids"]["s"]["shed_kwh"]) == pytest.approx((row.loss_kwh, 50))
+
+
+def test_a_tie_on_another_phase_is_never_tried(own, tmp_path):
+    """The short way to the spur is on phase 1, and would save most; but the load is on phase 3."""
+    circuit = CIRCUIT.replace("a2.1 bus2=s.1", "a2.3 bus2=s.3").replace("load.s bus1=s.1", "load.s bus1=s.3")
+    (tmp_path / "two_ways.dss").write_text(circuit)
+    table = testbed.switching(own, locked=["wide"], jobs=1).table
+    assert list(table.index) == ["today"]
+    assert testbed.outages(own, branches=["spur"], jobs=1).table.close.tolist() == [""]
