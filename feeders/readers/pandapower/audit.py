@@ -74,7 +74,9 @@ def _unused(net: pandapowerNet) -> Iterator[tuple[str, pd.Series, str]]:
         yield "dcline", bounded("dcline", *columns), unbounded
     if not (options.get("consider_line_temperature") or options.get("tdpf")):
         is_warm = (numbers(net.line, "temperature_degree_celsius") - _REFERENCE_CELSIUS).abs() > 0
-        remark = "its temperature does not change its resistance, as user_pf_options has no consider_line_temperature"
+        remark = (
+            "the resistance is that at 20 °C, not at its temperature: user_pf_options has no consider_line_temperature"
+        )
         yield "line", used("line") & is_warm, remark
     old_shares = flags(net.load, "const_z_percent") | flags(net.load, "const_i_percent")
     new_shares = flags(net.load, "const_z_p_percent") | flags(net.load, "const_i_p_percent")

@@ -22,8 +22,11 @@ class Columns(NamedTuple):
         return set(" ".join([*self, _EVERYWHERE]).split())
 
 
-# Labels, drawing, and SimBench's bookkeeping.
-_EVERYWHERE = "in_service name type std_type zone geo subnet voltLvl substation phys_type profile"
+# Labels, drawing, and the bookkeeping of SimBench and of pandapower's PowerFactory converter.
+_EVERYWHERE = (
+    "in_service name type std_type zone geo subnet voltLvl substation phys_type profile description equipment substat "
+    "folder_id sernum for_name chr_name pf_name pf_converged line_idx section_idx"
+)
 # They bound an optimal power flow. `runpp` holds generators to them only if the network's options say so.
 _DISPATCH = "controllable min_p_mw max_p_mw min_q_mvar max_q_mvar"
 _Q_CURVE = "reactive_capability_curve id_q_capability_characteristic curve_style"
@@ -55,7 +58,7 @@ ELEMENTS = {
         f"leakage_resistance_ratio_hv leakage_reactance_ratio_hv {_TAP} {_TAP.replace('tap_', 'tap2_')} {_TAP_TABLE}",
         unbalanced="vector_group vk0_percent vkr0_percent mag0_percent mag0_rx si0_hv_partial xn_ohm rn_ohm",
         noted=f"max_loading_percent {_AUTOMATIC_TAP}",
-        harmless="oltc power_station_unit pt_percent",
+        harmless="oltc power_station_unit pt_percent tap_set_vm_pu",
     ),
     "trafo3w": Columns(
         "hv_bus mv_bus lv_bus sn_hv_mva sn_mv_mva sn_lv_mva vn_hv_kv vn_mv_kv vn_lv_kv vk_hv_percent vk_mv_percent "
