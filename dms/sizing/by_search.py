@@ -36,14 +36,21 @@ def size_by_search(
 ) -> tuple[np.ndarray, np.ndarray]:
     """One box for every `cases` of the constraints' steps, and the constraint that binds each limit, or -1."""
     fit = _Fit(constraints, share, cap_kw, cases)
-    unsafe = np.arange(len(fit.box))
+    unsafe, stalled = np.arange(len(fit.box)), np.arange(0)
+    searched = np.full_like(fit.box, np.nan)
     for done in range(_ROUNDS):
         fit.tighten(unsafe)
+        if done > _CHOOSY_ROUNDS:  # near voltage collapse a cut may not move its box, and the search would only repeat
+            unmoved = (fit.box == searched).reshape(len(cap_kw), -1).all(axis=1).repeat(cases)[unsafe]
+            unsafe, stalled = unsafe[~unmoved], np.append(stalled, unsafe[unmoved])
+        if not len(unsafe):
+            break
+        searched[unsafe] = fit.box[unsafe]
         found, unsafe = fit.search(unsafe)
         if not len(found.step):
             break
         fit.add(found, unsafe, only_full=done < _CHOOSY_ROUNDS)
-    fit.shrink(unsafe)
+    fit.shrink(np.union1d(unsafe, stalled))
     return fit.box[::cases], np.append(fit.cuts.constraint, -1)[fit.binding_cut(fit.cuts, slack=_BINDS)]
 
 
