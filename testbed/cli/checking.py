@@ -11,7 +11,7 @@ from testbed.api.running import slow_engine_warning
 from testbed.building.inputs import Input
 from testbed.building.study import Study
 from testbed.errors import listed
-from testbed.report.verdict import amount, when
+from testbed.report.words import amount, when
 from testbed.scenario.schema import MicrogridTable
 
 _UNITS = {"kw": " kW", "kvar": " kvar", "per_kwh": " per kWh", "ratio": ""}

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from testbed.report.verdict import when
+from testbed.report.words import when
 
 _LONG_TEXT = 36  # characters, beyond which a column wraps
 _MONEY = re.compile(r"\b(bill|cost|charge|income)\b(?!.*\b(per|kWh?)\b|.*%)(?<!state of charge)", re.IGNORECASE)

@@ -19,7 +19,8 @@ from testbed.report.sections.events import events
 from testbed.report.sections.sites import OPEN_PANELS, bills, panels, shortfalls
 from testbed.report.sections.standards import caveats, standards
 from testbed.report.timeline import is_long, span
-from testbed.report.verdict import amount, customers_affected, limits_figure, verdict, when
+from testbed.report.verdict import customers_affected, limits_figure, verdict
+from testbed.report.words import amount, when
 
 if TYPE_CHECKING:
     from testbed.results.data import ResultData
@@ -71,6 +72,7 @@ def render(result: ResultData) -> str:
         binding_count=len(binding),
         exempt=limits.exempt(result),
         curtailment=limits.curtailment_in_words(result),
+        allowance_for_devices=limits.allowance_for_devices(result),
         who_loses=limits.who_loses(result),
         bills=sites,
         shortfalls=shortfalls(result),

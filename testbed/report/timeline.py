@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from testbed.report.bands import tightest
-from testbed.report.verdict import when
+from testbed.report.words import when
 from testbed.results.data import ResultData
 
 _DETAIL_DAYS = 14  # longer studies are drawn by the day

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from testbed.report.bands import bands_in_words, margins, tightest
 from testbed.report.names import Names
+from testbed.report.words import amount, counted, money, when
 from testbed.results.data import OUT_OF_BAND_PU, UNBALANCE_LIMIT_PCT, ResultData
 
 CAUSES = {
@@ -20,6 +21,7 @@ CAUSES = {
     "limits": "the limits allowed it",
 }
 _LEAST_DELIVERED = 0.01  # of the losses
+_MOST_RULES = 5  # missed ones that are named
 _SHORTFALLS = {
     "limit_exceeded_kwh": "went beyond their limits",
     "shed_kwh": "shed load",
@@ -57,6 +59,11 @@ def verdict(result: ResultData) -> Verdict:
 def within_limits(summary: Mapping[str, Any]) -> bool:
     """Whether all load is supplied, every step is solved, and no voltage or rating is broken."""
     return not (cuts_off_load(summary) or summary["violation_steps"] or summary["failed_steps"])
+
+
+def devices_act(result: ResultData) -> bool:
+    """Whether the feeder has taps or capacitors that move."""
+    return result.devices is not None and result.scenario["feeder"]["controls"] == "act"
 
 
 def cuts_off_load(summary: Mapping[str, Any]) -> bool:
@@ -97,25 +104,6 @@ def limits_figure(result: ResultData) -> list[tuple[str, str, str]]:
     return [("Cost of the limits", money(result, known.sum()), remark)]
 
 
-def when(time: pd.Timestamp) -> str:
-    return f"{time.day} {time:%b %Y %H:%M}"
-
-
-def amount(value: float) -> str:
-    """Whole numbers when large, three significant figures when small."""
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{round(value, 4) + 0.0:.3g}"
-
-
-def money(result: ResultData, value: float) -> str:
-    """With the scenario's currency, if it names one."""
-    return f"{value:z,.2f} {result.scenario.get('currency', '')}".rstrip()
-
-
-def in_currency(result: ResultData, heading: str) -> str:
-    """A heading for money."""
-    return f"{heading} ({result.scenario['currency']})" if result.scenario.get("currency") else heading
-
-
 def loss_share(summary: Mapping[str, Any]) -> float | None:
     """Of the energy delivered; None if next to none is, or an earlier release did not count it."""
     delivered_kwh = summary.get("delivered_kwh", 0.0)
@@ -144,67 +132,82 @@ def customers_affected(result: ResultData) -> list[str]:
 
 
 def _details(result: ResultData) -> list[str]:
-    summary, feeder = result.summary, result.feeder
-    broken, names, details = feeder[feeder.violation], Names(result), []
+    parts = (_breaches, _causes, _other_troubles, _of_sites)
+    return [sentence for part in parts for sentence in part(result)]
+
+
+def _breaches(result: ResultData) -> Iterator[str]:
+    broken, names = result.feeder[result.feeder.violation], Names(result)
     for word, side in (("Low", "min"), ("High", "max")):
         voltages = tightest(result, side)
         if count := int((voltages.beyond > OUT_OF_BAND_PU).sum()):
             worst = voltages.iloc[voltages.beyond.argmax()]
             where = names.bus(int(worst.bus))
-            details.append(
-                f"{word} voltage in {_steps(count)}: worst {worst.pu:.4f} pu at {where}, {when(worst.name)}."
-            )
-    details += customers_affected(result)
+            yield f"{word} voltage in {_steps(count)}: worst {worst.pu:.4f} pu at {where}, {when(worst.name)}."
+    yield from customers_affected(result)
     if (overloads := broken.loading_max_pct > 100).any():
         worst = broken.iloc[broken.loading_max_pct.argmax()]
-        details.append(
+        yield (
             f"Overload in {_steps(overloads.sum())}: worst {worst.loading_max_pct:.1f}% "
             f"on {names.branch(worst.loading_max_branch)}, {when(worst.name)}."
         )
-    for cause, count in summary["violation_causes"].items() if summary["microgrids"] else ():
+
+
+def _causes(result: ResultData) -> Iterator[str]:
+    """Of the violations, and of limits that are zero."""
+    summary = result.summary
+    if not summary["microgrids"]:
+        return
+    for cause, count in summary["violation_causes"].items():
         unlimited = cause == "limits" and result.scenario["dms"]["policy"] == "none"
-        details.append(
-            f"In {_steps(count)} {'the sites caused it, with no DMS limits' if unlimited else CAUSES[cause]}."
-        )
+        yield f"In {_steps(count)} {'the sites caused it, with no DMS limits' if unlimited else CAUSES[cause]}."
     if without_room := summary.get("bounds_without_room"):
         remedy = "" if summary.get("exempt_bounds") else ' dms.existing_violations = "exempt" sets broken bounds aside.'
-        details.append(
+        state = "is already at or past a bound"
+        if devices_act(result):
+            state = "is at or past a bound, or would be with its taps and capacitors elsewhere in their bands"
+        commonest = Names(result).bound(next(iter(without_room)))
+        yield (
             f"In {_steps(sum(without_room.values()))} the feeder's own state sets the limits: with every site at zero "
-            f"it is already at or past a bound, most often {names.bound(next(iter(without_room)))}, so some limits "
-            f"are zero.{remedy}"
+            f"it {state}, most often {commonest}, so some limits are zero.{remedy}"
         )
-    if summary["microgrids"] and (exempt := summary.get("exempt_bounds")):
-        details.append(f"Bounds that are exempt, so that the sites may make them worse: {len(exempt):,}.")
+    if exempt := summary.get("exempt_bounds"):
+        yield f"Bounds that are exempt, so that the sites may make them worse: {len(exempt):,}."
+
+
+def _other_troubles(result: ResultData) -> Iterator[str]:
+    summary, feeder = result.summary, result.feeder
     if "unbalance_max_pct" in feeder and (count := int((feeder.unbalance_max_pct > UNBALANCE_LIMIT_PCT).sum())):
         worst = feeder.iloc[feeder.unbalance_max_pct.argmax()]
-        details.append(
+        yield (
             f"Voltage unbalance is above EN 50160's {UNBALANCE_LIMIT_PCT:g}% in {_steps(count)}: worst "
-            f"{worst.unbalance_max_pct:.2f}% at {names.bus(worst.unbalance_max_bus)}, {when(worst.name)}."
+            f"{worst.unbalance_max_pct:.2f}% at {Names(result).bus(worst.unbalance_max_bus)}, {when(worst.name)}."
         )
     if hunting := summary.get("hunting_steps"):
-        details.append(
+        yield (
             f"Taps or capacitors hunt in {_steps(hunting)}, first at {when(feeder.index[feeder.hunting][0])}: they "
             "find no rest, and the step shows where they were stopped. Widen their bands."
         )
     if summary["failed_steps"]:
-        details.append(
+        yield (
             f"The power flow has no solution in {_steps(summary['failed_steps'])}, first at "
             f"{when(feeder.index[~feeder.converged][0])}: most likely more power than the feeder can carry. "
             "The feeder's figures leave those steps out."
         )
+
+
+def _of_sites(result: ResultData) -> Iterator[str]:
+    sites: Mapping[str, Mapping[str, Any]] = result.summary["microgrids"]
     for key, what in _SHORTFALLS.items():
-        if energies := [site[key] for site in summary["microgrids"].values() if site[key] > 0]:  # type: ignore[literal-required]
-            details.append(f"{len(energies)} of the sites {what}, by {amount(sum(energies))} kWh in all.")
-    if fallbacks := [site["fallback_steps"] for site in summary["microgrids"].values() if site["fallback_steps"]]:
-        details.append(
-            f"{len(fallbacks)} of the sites lost their link and fell back, for up to {_steps(max(fallbacks))}."
-        )
-    missed = [
-        (name, rule) for name, site in summary["microgrids"].items() for rule in site["rules"] if rule["missed_kwh"]
-    ]
-    for name, rule in missed[:5]:
-        details.append(f'"{name}" missed its rule "{rule["name"]}" by {amount(rule["missed_kwh"])} kWh.')
-    return details + [f"{len(missed) - 5} more rules were missed."] * (len(missed) > 5)
+        if energies := [site[key] for site in sites.values() if site[key] > 0]:
+            yield f"{len(energies)} of the sites {what}, by {amount(sum(energies))} kWh in all."
+    if fallbacks := [site["fallback_steps"] for site in sites.values() if site["fallback_steps"]]:
+        yield f"{len(fallbacks)} of the sites lost their link and fell back, for up to {_steps(max(fallbacks))}."
+    missed = [(name, rule) for name, site in sites.items() for rule in site["rules"] if rule["missed_kwh"]]
+    for name, rule in missed[:_MOST_RULES]:
+        yield f'"{name}" missed its rule "{rule["name"]}" by {amount(rule["missed_kwh"])} kWh.'
+    if untold := missed[_MOST_RULES:]:
+        yield f"{len(untold)} more rules were missed."
 
 
 def _figures(result: ResultData) -> list[tuple[str, str, str]]:
@@ -226,7 +229,7 @@ def _figures(result: ResultData) -> list[tuple[str, str, str]]:
         figures.append(("Cost of losses", money(result, loss_cost), "at the scenario's price for them"))
     if (unbalance_pct := summary.get("unbalance_max_pct")) is not None:
         figures.append(("Unbalance", f"{unbalance_pct:.2f}%", f"at most; EN 50160 allows {UNBALANCE_LIMIT_PCT:g}%"))
-    if result.devices is not None and result.scenario["feeder"]["controls"] == "act":
+    if devices_act(result):
         remark = f"{summary['bare_device_operations']:,} without the sites" if sites else "steps moved in all"
         figures.append(("Tap and capacitor operations", f"{summary['device_operations']:,}", remark))
     if summary["loading_max_pct"] is not None:
@@ -270,4 +273,4 @@ def _voltage_figure(result: ResultData) -> tuple[str, str, str]:
 
 
 def _steps(count: int) -> str:
-    return f"{count:,} step{'s' * int(count != 1)}"
+    return counted(count, "step")

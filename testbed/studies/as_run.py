@@ -26,4 +26,4 @@ def at_limits(study: Study, result: ResultData) -> np.ndarray:
     for limit in ("p_min", "p_max"):
         is_the_feeders = ~table[f"{limit}_binding"].isin([CONNECTION, INSTALLED, ISLANDED])
         held |= (is_the_feeders & ((table.grid_kw - table[f"{limit}_kw"]).abs() < NEGLIGIBLE_KW)).to_numpy()
-    return held.reshape(study.clock.steps, -1).any(axis=1)
+    return np.asarray(held.reshape(study.clock.steps, -1).any(axis=1))

@@ -16,7 +16,8 @@ from testbed.api.running import run
 from testbed.errors import InputError
 from testbed.progress import Progress, within
 from testbed.report.headings import heading
-from testbed.report.verdict import amount, cut_off_in_words, cuts_off_load, money, unsupplied_kwh, within_limits
+from testbed.report.verdict import cut_off_in_words, cuts_off_load, unsupplied_kwh, within_limits
+from testbed.report.words import amount, money
 from testbed.scenario import ScenarioLike, load_scenario
 from testbed.studies import ranking
 from testbed.studies.findings import Findings

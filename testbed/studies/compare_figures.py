@@ -21,7 +21,7 @@ from testbed.report.figures.drawing import (
     literal,
     new_figure,
 )
-from testbed.report.verdict import amount
+from testbed.report.words import amount
 from testbed.studies.ranking import is_priced
 
 _TROUBLES = ("unsupplied_kwh", "violation_steps")

@@ -11,7 +11,8 @@ from dms.hosting import REVERSE_FLOW, VOLTAGE_STEP
 from testbed.building.study import Study
 from testbed.errors import listed
 from testbed.report.names import Names, capital
-from testbed.report.verdict import amount, cut_off_in_words, cuts_off_load, when
+from testbed.report.verdict import cut_off_in_words, cuts_off_load, devices_act
+from testbed.report.words import amount, when
 from testbed.results.data import ResultData
 from testbed.studies.naming import NamesAndNumbers
 
@@ -43,6 +44,8 @@ def answer(
         )
     elif study.sites:
         sentences.append("The scenario's sites keep their exchange. For the feeder without them, set microgrid = [].")
+    if devices_act(result):
+        sentences.append("Taps and capacitors are tried at both ends of their bands, and the worse end counts.")
     if not study.feeder.branches.rated.any():
         sentences.append("No line or transformer has a rating, so only voltage limits these capacities.")
     return sentences

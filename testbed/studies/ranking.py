@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from testbed.report.verdict import amount, money
+from testbed.report.words import amount, money
 from testbed.results.data import ResultData
 
 HOURS_A_YEAR = 8760

@@ -16,6 +16,8 @@ from feeders.readers.opendss.survey import Element, Survey, controlled_by
 
 _PT_VOLTS = 120.0  # readings are in per unit of this
 _FIT = 1e-8
+_LEAST_REVERSE_KW = 1e-3
+_COMPENSATION = {"r": "revr", "x": "revx", "ldc_z": "rev_z"}  # each forward key, and its reverse one
 _COMBINE = {"avg": devices.MEAN, "max": devices.HIGHEST, "min": devices.LOWEST}
 
 
@@ -121,21 +123,9 @@ def _regulator(
     guard = Band(local, -np.inf, control["vlimit"] / _PT_VOLTS) if control["vlimit"] > 0 else None
     reversal = None
     if (control["reversible"] or control["cogen"]) and not control["bus"]:
-        mode = (
-            devices.TO_NEUTRAL
-            if control["revneutral"]
-            else devices.COGENERATION
-            if control["cogen"]
-            else devices.BIDIRECTIONAL
-        )
-        reverse, flow = band("revvreg", "revband", "revr", "revx", "rev_z"), meter.power(devices.ACTIVE_POWER, -1.0)
-        alike = mode == devices.COGENERATION and all(
-            control[a] == control[b] for a, b in (("r", "revr"), ("x", "revx"), ("ldc_z", "rev_z"))
-        )
-        reversal = Reversal(
-            mode, reverse, flow, max(control["revthreshold"], 1e-3) / BASE_KVA, control["revdelay"], alike
-        )
-        if alike:
+        reversal = _reversal(control, band("revvreg", "revband", "revr", "revx", "rev_z"), meter)
+        if reversal.within_envelope:
+            reverse = reversal.band
             envelope = replace(envelope, low=min(envelope.low, reverse.low), high=max(envelope.high, reverse.high))
     if guard and (forward.sensor.combine == devices.HIGHEST or forward.sensor.of_voltages.shape[0] == 1):
         envelope = _with_first_house(envelope, local, guard.high + per_step / 2)
@@ -157,13 +147,29 @@ def _regulator(
         guard=guard,
         reversal=reversal,
     )
-    if not step > 0:
-        return None
+    admittances = _tap_admittances(device, transformer, conductors) if step > 0 else None
+    return None if admittances is None else (device, *admittances)
+
+
+def _reversal(control: Element, reverse: Band, meter: _Meter) -> Reversal:
+    mode = devices.COGENERATION if control["cogen"] else devices.BIDIRECTIONAL
+    if control["revneutral"]:
+        mode = devices.TO_NEUTRAL
+    compensates_alike = all(control[forward] == control[back] for forward, back in _COMPENSATION.items())
+    threshold_pu = max(control["revthreshold"], _LEAST_REVERSE_KW) / BASE_KVA
+    flow, within_envelope = meter.power(devices.ACTIVE_POWER, -1.0), mode == devices.COGENERATION and compensates_alike
+    return Reversal(mode, reverse, flow, threshold_pu, control["revdelay"], within_envelope)
+
+
+def _tap_admittances(
+    device: Device, transformer: Element, conductors: Conductors
+) -> tuple[sp.csr_array, sp.csr_array] | None:
+    """The linear and the quadratic change with the tap, from two trial taps. None if a third does not bear them out."""
     variables = device.variable([position for position, _ in transformer.trials])
     changes = [conductors.currents_of(transformer, y - transformer.admittance_s) for _, y in transformer.trials]
     linear, quadratic = quadratic_through(variables[:2], changes[:2])
     misfit = abs(changes[2] - linear * variables[2] - quadratic * variables[2] ** 2).max()
-    return (device, linear, quadratic) if misfit <= _FIT * abs(linear).max() else None
+    return (linear, quadratic) if misfit <= _FIT * abs(linear).max() else None
 
 
 def _with_first_house(envelope: Band, local: Sensor, limit: float) -> Band:

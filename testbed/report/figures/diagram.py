@@ -22,7 +22,7 @@ from testbed.report.figures.pointing import PointedFigure, bus_figures, sites_by
 from testbed.report.figures.sketch import Link, Sketch, sketch
 from testbed.report.figures.voltage_colours import colour_key, colours
 from testbed.report.names import Names
-from testbed.report.verdict import amount
+from testbed.report.words import amount
 from testbed.results.data import ResultData
 
 _FEW = 16  # sites that can be named, or transformers that can be drawn large
@@ -101,7 +101,8 @@ def bus_values(result: ResultData, values: pd.Series, label: str, named: Iterabl
     figure = _feeder(result, drawn, values.index, fill, notes, told)
     if len(supplied) > _MOST_VECTOR_BUSES and (chosen := values.notna().to_numpy()).sum() <= _MOST_VECTOR_MARKS:
         # Among so many small dots, a few coloured ones would be lost.
-        figure.axes[0].scatter(*drawn.at(values.index[chosen]).T, 7**2, fill[chosen], edgecolors=INK, lw=0.4, zorder=5)
+        x, y = drawn.at(values.index[chosen]).T
+        figure.axes[0].scatter(x, y, 7**2, fill[chosen], edgecolors=INK, lw=0.4, zorder=5)
     height = figure.get_figheight()
     bar = figure.add_axes((0.58, 1 - 0.2 / height, 0.39, 0.11 / height))
     figure.colorbar(scale, bar, orientation="horizontal", format="{x:z,g}")

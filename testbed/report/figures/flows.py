@@ -22,7 +22,7 @@ from testbed.report.figures.drawing import (
 )
 from testbed.report.names import Names
 from testbed.report.timeline import is_long, period_starts
-from testbed.report.verdict import amount
+from testbed.report.words import amount
 from testbed.results.data import ResultData
 
 _BARS = 8

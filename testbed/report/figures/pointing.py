@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from testbed.errors import listed
 from testbed.report.names import Names, capital
-from testbed.report.verdict import amount
+from testbed.report.words import amount
 from testbed.results.data import ResultData
 
 if TYPE_CHECKING:

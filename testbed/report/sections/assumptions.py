@@ -9,7 +9,7 @@ from typing import Any
 
 from testbed.report.bands import bus_bands
 from testbed.report.timeline import span
-from testbed.report.verdict import amount, money
+from testbed.report.words import amount, money
 from testbed.results.data import ResultData
 
 _POLICIES = {

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import pandas as pd
 
-from testbed.report.verdict import amount, in_currency, loss_share, money
+from testbed.report.verdict import loss_share
+from testbed.report.words import amount, in_currency, money
 from testbed.results.data import ResultData
 
 _EQUIPMENT = {"line": "Lines", "transformer": "Transformers", "regulator": "Transformers"}

@@ -12,7 +12,7 @@ from testbed.report.figures.site_panel import site_panel
 from testbed.report.figures.site_view import Curve, site_view
 from testbed.report.names import Names, capital
 from testbed.report.timeline import span
-from testbed.report.verdict import in_currency, money
+from testbed.report.words import in_currency, money
 from testbed.results.data import MicrogridSummary, ResultData
 
 OPEN_PANELS = 10  # the rest are folded away, and show fewer days

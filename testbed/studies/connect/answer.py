@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from testbed.report.names import capital
-from testbed.report.verdict import amount, cut_off_in_words, cuts_off_load, money, when
+from testbed.report.verdict import cut_off_in_words, cuts_off_load
+from testbed.report.words import amount, money, when
 from testbed.studies.connect.assessment import FIRM, FLEXIBLE, Assessment
 from testbed.studies.connect.outcome import Outcome
 from testbed.studies.ranking import share_of_year

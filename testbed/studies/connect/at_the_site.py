@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from feeders.trip import trip_step_pu
-from testbed.report.verdict import amount
+from testbed.report.words import amount
 from testbed.scenario.loading import as_data
 from testbed.studies.connect.request import Remedy, Request
 

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from testbed.report.figures.drawing import BLUE, GREY, ORANGE, RED, legend, new_figure
-from testbed.report.verdict import amount
+from testbed.report.words import amount
 from testbed.studies.connect.assessment import FIRM, FLEXIBLE
 
 _LONGEST_BAR = 1.6  # times the next: a firm connection may lose so much that it would dwarf the rest

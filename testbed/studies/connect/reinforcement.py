@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from feeders import PowerFlow
-from testbed.report.verdict import amount
+from testbed.report.words import amount
 from testbed.studies.connect.request import Remedy, Request
 from testbed.studies.connect.voltage_control import banks_above
 

@@ -12,13 +12,13 @@ import pandas as pd
 from testbed.building.study import Study, prepare
 from testbed.errors import InputError
 from testbed.progress import Progress
-from testbed.report.verdict import amount
+from testbed.report.words import amount, counted
 from testbed.scenario import Scenario, ScenarioLike, load_scenario
 from testbed.studies.findings import Findings
 from testbed.studies.parallel import Pool
 from testbed.studies.reconfiguration.links import Change, Links
 from testbed.studies.reconfiguration.lost_load import LostLoad
-from testbed.studies.reconfiguration.remarks import about_limits, about_ties, counted
+from testbed.studies.reconfiguration.remarks import about_limits, about_ties
 from testbed.studies.reconfiguration.restoring import MOST_TIES, Restorer
 from testbed.studies.reconfiguration.settings import overrides, set_arguments
 from testbed.studies.reconfiguration.today import Today, one_after_another

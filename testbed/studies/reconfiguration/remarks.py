@@ -7,12 +7,9 @@ from collections import Counter
 from feeders.demand import POWER_COLUMNS
 from feeders.readers.opendss.circuit import ORIGIN
 from testbed.errors import listed
+from testbed.report.words import counted
 from testbed.results.data import OUT_OF_BAND_PU
 from testbed.studies.reconfiguration.today import Today
-
-
-def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
 def about_ties(today: Today) -> list[str]:

@@ -14,13 +14,13 @@ from testbed.building.study import prepare
 from testbed.fields import Table
 from testbed.loop.cut_off import cut_off_kw
 from testbed.progress import Progress
-from testbed.report.verdict import amount, money
+from testbed.report.words import amount, counted, money
 from testbed.scenario import Scenario, ScenarioLike, load_scenario
 from testbed.studies.findings import Findings
 from testbed.studies.parallel import Pool
 from testbed.studies.reconfiguration.exchange import Search, in_order, openable_on_loops
 from testbed.studies.reconfiguration.links import Change, Links
-from testbed.studies.reconfiguration.remarks import about_limits, about_ties, counted
+from testbed.studies.reconfiguration.remarks import about_limits, about_ties
 from testbed.studies.reconfiguration.settings import overrides, set_arguments
 from testbed.studies.reconfiguration.today import Today
 from testbed.studies.reconfiguration.trials import Trial

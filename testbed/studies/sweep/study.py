@@ -17,7 +17,8 @@ import pandas as pd
 
 from testbed.errors import InputError, listed
 from testbed.progress import Progress, silent
-from testbed.report.verdict import amount, cuts_off_load, unsupplied_kwh, within_limits
+from testbed.report.verdict import cuts_off_load, unsupplied_kwh, within_limits
+from testbed.report.words import amount
 from testbed.results.output import check_writable
 from testbed.scenario import ScenarioLike, load_scenario
 from testbed.scenario.kinds import describe

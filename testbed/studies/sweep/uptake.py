@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from testbed.report.verdict import amount
+from testbed.report.words import amount
 
 _SPREAD = {"violation_steps": "Steps out of limits", "curtailed_kwh": "Curtailed (kWh)", "loss_kwh": "Losses (kWh)"}
 _STATISTICS = {"least": "min", "median": "median", "most": "max"}

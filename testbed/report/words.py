@@ -1,0 +1,30 @@
+"""Times, amounts, money and counts, as every page and answer writes them."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from testbed.results.data import ResultData
+
+
+def when(time: pd.Timestamp) -> str:
+    return f"{time.day} {time:%b %Y %H:%M}"
+
+
+def amount(value: float) -> str:
+    """Whole numbers when large, three significant figures when small."""
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{round(value, 4) + 0.0:.3g}"
+
+
+def money(result: ResultData, value: float) -> str:
+    """With the scenario's currency, if it names one."""
+    return f"{value:z,.2f} {result.scenario.get('currency', '')}".rstrip()
+
+
+def in_currency(result: ResultData, heading: str) -> str:
+    """A heading for money."""
+    return f"{heading} ({result.scenario['currency']})" if result.scenario.get("currency") else heading
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
