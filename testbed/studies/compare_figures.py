@@ -26,6 +26,7 @@ from testbed.studies.ranking import is_priced
 
 _TROUBLES = ("unsupplied_kwh", "violation_steps")
 _DECIMALS = 4
+_MOST_VECTOR_BUSES = 1500
 _MOST_NUMBERED = 40  # a larger feeder's bus numbers seldom follow its lines
 
 
@@ -61,13 +62,14 @@ def voltage_improvement(table: pd.DataFrame) -> Figure:
     if len(table) > _MOST_NUMBERED:
         table = table.iloc[table.mean(axis=1).to_numpy().argsort()].set_axis(range(1, len(table) + 1))
         across = "Buses, in order of their change"
+    dense = len(table) > _MOST_VECTOR_BUSES
     styles = zip(cycle([BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY]), cycle("osD^v"))
     alike: dict[bytes, list[str]] = {}  # variants that would hide each other share their marks
     for name in table:
         alike.setdefault((table[name].round(_DECIMALS) + 0.0).to_numpy().tobytes(), []).append(name)
     for names, (colour, marker) in zip(alike.values(), styles, strict=False):
         label = " " + literal(" = ".join(map(str, names)))
-        ax.plot(table.index, table[names[0]], marker, markersize=4, color=colour, label=label)
+        ax.plot(table.index, table[names[0]], marker, markersize=4, color=colour, label=label, rasterized=dense)
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel=across, ylabel="Change of mean voltage (%)")

@@ -29,7 +29,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _HARDEST_STEPS, _TYPICAL_STEPS = 6, 24  # on which the search ranks configurations
-_LOSS_DIGITS = 6  # a smaller difference is not worth a switching
+_LOSS_DIGITS = 6  # of configurations that lose alike, the one with the least switching is better
+_LEAST_SAVING = 0.001  # of today's losses
 _UNSHOWN = ("worse_than_today", "within_limits", "loading_max_pct")  # "broken" says the same in words
 _CAPTIONS = {
     "configurations": "Today's configuration and the best that the search found, in order of merit. Each is solved in "
@@ -71,7 +72,7 @@ def switching(
         solve = partial(today.bench.trial, steps=today.steps, allowance=today.allowance)
         trials = pool.map(solve, list(dict.fromkeys([Change(), *picks])), "configurations")
 
-    present, ranked = trials[0], sorted(trials, key=partial(_merit, links))
+    present, ranked = trials[0], _ranked(links, trials)
     best = ranked[0] if _is_usable(links, ranked[0]) else None
     table = _configurations(given, today, ranked, present, best)
     tables = {"configurations": table.drop(columns="set"), "steps": _steps(links, best), "settings": table[["set"]]}
@@ -102,6 +103,15 @@ def _is_radial(links: Links, trial: Trial) -> bool:
 
 def _is_usable(links: Links, trial: Trial) -> bool:
     return trial.supplies_all and trial.holds() and _is_radial(links, trial)
+
+
+def _ranked(links: Links, trials: list[Trial]) -> list[Trial]:
+    """Today's, which is the first, keeps its place against a saving that is not worth the switching."""
+    present, ranked = trials[0], sorted(trials, key=partial(_merit, links))
+    is_as_sound = _merit(links, present)[:2] == _merit(links, ranked[0])[:2]
+    if is_as_sound and ranked[0].loss_kwh > (1 - _LEAST_SAVING) * present.loss_kwh:
+        return [present, *(trial for trial in ranked if trial is not present)]
+    return ranked
 
 
 def _merit(links: Links, trial: Trial) -> tuple[Any, ...]:
@@ -165,7 +175,11 @@ def _answer(today: Today, present: Trial, best: Trial | None, about_sites: list[
             *about_sites,
         ]
     if best is present:
-        reason = "no better one was found" if links.has_tie else "there is no tie to close"
+        reason = (
+            f"none was found that saves {_LEAST_SAVING:.1%} of its losses"
+            if links.has_tie
+            else "there is no tie to close"
+        )
         answer = [f"Keep today's configuration: {reason}. It loses {amount(best.loss_kwh)} kWh {period}."]
     else:
         saving_kwh, change = present.loss_kwh - best.loss_kwh, best.change
