@@ -36,6 +36,9 @@ def read_csv(path: Path) -> Network:
     """From a folder, or from one of its two files: north_buses.csv goes with north_lines.csv."""
     folder = path if path.is_dir() else path.parent
     files = [file for file in sorted(folder.iterdir()) if file.suffix.lower() in TEXT_SUFFIXES]
+    scripts = sorted(file.name for file in folder.iterdir() if file.suffix.lower() == ".dss")
+    if path.is_dir() and scripts and not any(_split(file.stem)[0] == "lines" for file in files):
+        raise FeederError(f"it is a folder; for OpenDSS give the master file, one of {', '.join(scripts[:8])}")
     if not path.is_dir():
         files = [file for file in files if _split(file.stem)[1] == _split(path.stem)[1]]
     buses, lines = (folder / name for name in _pair({file.name: file.stem for file in files}, "file", ".csv"))

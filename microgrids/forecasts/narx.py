@@ -60,7 +60,7 @@ class NarxForecast(CausalForecast):
     ) -> None:
         super().__init__(step_hours, history)
         if find_spec("sklearn") is None:
-            raise ImportError('a NARX forecast needs scikit-learn; run pip install ".[narx]" in the clone')
+            raise ImportError('a NARX forecast needs scikit-learn; run pip install -e ".[narx]" in the clone')
         if delays < 1 or neurons < 1 or seed < 0:
             raise ValueError("delays and neurons should be at least 1, and seed at least 0")
         self.seed, self.delays, self.neurons = seed, delays, neurons

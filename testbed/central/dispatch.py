@@ -71,7 +71,7 @@ def run_central(study: Study, progress: Progress) -> ResultData:
     if operations:
         with faults.at("dms.policy"):
             if not (find_spec("cvxpy") and find_spec("clarabel")):
-                raise InputError('central dispatch needs cvxpy and Clarabel; pip install ".[central]" in the clone')
+                raise InputError('central dispatch needs cvxpy and Clarabel; pip install -e ".[central]" in the clone')
             if any(table.inverter for table in study.scenario.microgrid) or study.demand.source_scale is not None:
                 raise InputError('central dispatch cannot model inverters or a varying source_pu; use "joint"')
             if np.ptp(study.bounds.v_min_pu) or np.ptp(study.bounds.v_max_pu) or study.exempt:

@@ -29,7 +29,8 @@ def describe(study: Study) -> str:
     lines += constants[""]
     for table, connection in zip(study.scenario.microgrid, study.connections, strict=True):
         site = f'microgrid "{table.name}"'
-        lines += [f"{site}: at bus {connection.bus}", *constants[site], *(f"  {line}" for line in _equipment(table))]
+        where = study.feeder.bus_name(connection.bus)
+        lines += [f"{site}: at {where}", *constants[site], *(f"  {line}" for line in _equipment(table))]
     for read in study.inputs.read_so_far:
         how = study.inputs.reader.describe(read.series, read.quantity)
         lines += ["", read.field, *(f"  {line}" for line in how.splitlines()), f"  {_totals(study, read)}"]
@@ -57,7 +58,7 @@ def _feeder(study: Study) -> list[str]:
         lines.append(f"  controls, at rest: {listed([f'{name} at {at:g}' for name, at in devices.items()], 12)}")
     if warning := slow_engine_warning(study):
         lines.append(f"  {warning}")
-    unsupplied = ", ".join(map(str, feeder.unsupplied_buses)) or "none"
+    unsupplied = ", ".join(feeder.bus_name(bus).removeprefix("bus ") for bus in feeder.unsupplied_buses) or "none"
     return [*lines, f"  unsupplied buses: {unsupplied}"]
 
 

@@ -9,7 +9,7 @@ from testbed.cli import options
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_scenario(parser)
     parser.add_argument("--kind", choices=["pv", "load"], default="pv")
-    parser.add_argument("--buses", nargs="+", metavar="BUS", help="numbers or names (default: all)")
+    parser.add_argument("--buses", nargs="+", metavar="BUS", help="numbers or names; \"'83'\" is a name (default: all)")
     parser.add_argument(
         "--profile", metavar="SERIES", help="power per kW of capacity: a built-in profile's name, or any series"
     )

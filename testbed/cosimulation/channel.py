@@ -28,7 +28,7 @@ def load_helics() -> ModuleType:
     try:
         import helics
     except ImportError:
-        raise InputError('an external site needs HELICS; run pip install ".[helics]" in the clone') from None
+        raise InputError('an external site needs HELICS; run pip install -e ".[helics]" in the clone') from None
     return helics
 
 

@@ -167,7 +167,8 @@ def _notes(study: Study, operations: Sequence[Operation], by_pandapower: int) ->
         )
     if buses := feeder.unsupplied_buses:
         names = feeder.net.bus.name[buses]
-        called = [bus if pd.isna(name) or name in ("", str(bus)) else f'"{name}"' for bus, name in names.items()]
+        unnamed = names.isna() | (names == "") | ((names == names.index.astype(str)) & (LABEL not in feeder.net.line))
+        called = [bus if unnamed[bus] else f'"{name}"' for bus, name in names.items()]
         notes.append(f"Unsupplied buses ({listed(called, 20)}) are left out, with all that is connected there.")
     for operation in operations:
         notes += [f'"{operation.site.name}", in {n} of its plans: {note}.' for note, n in operation.notes.items()]

@@ -50,7 +50,7 @@ def verdict(result: ResultData) -> Verdict:
     elif cuts_off_load(summary):
         headline = "No voltage or rating is broken in the rest of the feeder."
     else:
-        headline = f"The feeder stays within its limits in all {steps:,} steps."
+        headline = f"The feeder stays within its limits in {f'all {steps:,} steps' if steps > 1 else 'its one step'}."
     if cuts_off_load(summary):
         headline = f"{cut_off_in_words(summary)}. {headline}"
     return Verdict(within_limits(summary), headline, _details(result), _figures(result))
@@ -224,7 +224,10 @@ def _figures(result: ResultData) -> list[tuple[str, str, str]]:
         ("Losses", "none solved" if summary["v_min_pu"] is None else f"{amount(summary['loss_kwh'])} kWh", losses),
     ]
     if cuts_off_load(summary) and "unsupplied_kwh" in summary:
-        figures.insert(0, ("Not supplied", f"{amount(summary['unsupplied_kwh'])} kWh", "of the load that is cut off"))
+        remark = "of the load that is cut off"
+        if islands_kwh := sum(site["unserved_kwh"] for site in sites):
+            remark += f"; islanded sites lack {amount(islands_kwh)} kWh more"
+        figures.insert(0, ("Not supplied", f"{amount(summary['unsupplied_kwh'])} kWh", remark))
     if (loss_cost := summary.get("loss_cost")) is not None and summary["v_min_pu"] is not None:
         figures.append(("Cost of losses", money(result, loss_cost), "at the scenario's price for them"))
     if (unbalance_pct := summary.get("unbalance_max_pct")) is not None:

@@ -22,6 +22,7 @@ from testbed.text import WESTERN, decode, read_bytes
 
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
+_FROM_DICT = "the scenario"  # what messages call one that has no file
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
@@ -63,7 +64,7 @@ def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = 
         if any(key.startswith("sites.defaults") for key, _ in changes) and _is_as_loaded(scenario):
             data, folder, changes = scenario._origin.data, scenario._origin.folder, scenario._origin.changes + changes
     elif isinstance(scenario, Mapping):
-        data, source, folder = as_data(dict(scenario)), "the scenario", Path()
+        data, source, folder = as_data(dict(scenario)), _FROM_DICT, Path()
     else:
         path = find_scenario(scenario)
         data, source, folder = _read(path), str(scenario), path.parent
@@ -98,6 +99,17 @@ def _changed(data: dict[str, Any], changes: list[tuple[str, Any]], folder: Path)
             for each in (key, *keys_of_placed_sites(data, key)):
                 data = override(data, each, value)
     return data
+
+
+def origin_of(scenario: Scenario) -> tuple[str | None, dict[str, Any]]:
+    """The file or the example that a scenario was loaded from, if any, and the dotted keys changed since."""
+    if not _is_as_loaded(scenario):
+        return None, {}
+    changes: dict[str, Any] = {}
+    for key, value in scenario._origin.changes:
+        changes.pop(key, None)  # a key that is set again also takes the later turn
+        changes[key] = value
+    return (None if scenario.source == _FROM_DICT else scenario.source), changes
 
 
 def _is_as_loaded(scenario: Scenario) -> bool:

@@ -12,13 +12,14 @@ import pandas as pd
 from pydantic import TypeAdapter, ValidationError
 
 from dms.hosting import Hosting
-from feeders import FeederError, Inverter, Service
+from feeders import Feeder, FeederError, Inverter, Service
+from feeders.readers.opendss.circuit import ORIGIN
 from feeders.trip import check_holdable
 from testbed.api.running import simulate
 from testbed.building.feeder.inverters import build_inverter
 from testbed.building.feeder.network import supplied_bus
 from testbed.building.study import Study, prepare
-from testbed.errors import Faults, InputError
+from testbed.errors import Faults, InputError, listed
 from testbed.fields import Series
 from testbed.progress import Progress, silent
 from testbed.results.data import ResultData
@@ -27,6 +28,7 @@ from testbed.scenario.feeder_table import InverterTable
 from testbed.studies import hosting_answer as words
 from testbed.studies.as_run import at_limits, demand_as_run
 from testbed.studies.findings import Findings
+from testbed.studies.naming import as_meant
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,7 +84,7 @@ def hosting(
     chosen = [] if buses else feeder.buses[~np.isin(feeder.bus_nodes, feeder.nodes_of(feeder.sources))].tolist()
     for bus in buses or ():
         with faults.at("buses"):
-            chosen.append(supplied_bus(feeder, bus))
+            chosen.append(_bus(feeder, bus))
     with faults.at("profile"):
         per_kw, told = _profile(study, _DEFAULT_PROFILES[kind] if profile is None else profile)
     with faults.at("inverter"):
@@ -124,12 +126,33 @@ def hosting(
     table["name"] = result.buses["name"].where(result.buses["name"] != result.buses.index.astype(str))
 
     what = "PV" if kind == "pv" else "load"
-    answer = words.answer(study, result, table, what, curtailment, held)
+    answer = _mistakable(feeder, buses or ()) + words.answer(study, result, table, what, curtailment, held)
     answer += [f"Each bus is taken alone. The added {what} follows {told}."]
     answer += words.criteria(step_limit_pct, reverse_limit_kw)
     title, draw = f"{study.scenario.name}: hosting capacity for {what}", partial(_figures, result, table, curtailment)
     on_page = {"hosting": words.on_page(table, result)}
     return Findings(title, answer, {"hosting": table}, words.CAPTIONS, draw, "", words.HEADINGS, on_page)
+
+
+def _bus(feeder: Feeder, typed: int | str) -> int:
+    """A whole number is a bus's number; but a circuit's bus of that name, if no bus has the number."""
+    names = set(feeder.net.bus.name)
+    bus = typed if typed in names else as_meant(typed)
+    is_a_name = ORIGIN in feeder.net and bus not in feeder.net.bus.index and str(bus) in names
+    return supplied_bus(feeder, str(bus) if is_a_name else bus)
+
+
+def _mistakable(feeder: Feeder, buses: Sequence[int | str]) -> list[str]:
+    """A warning, if a number that was asked for is also the name of another of a circuit's buses."""
+    names = feeder.net.bus.name
+    numbers = [bus for bus in buses if ORIGIN in feeder.net and not isinstance(bus, str) and bus in names.index]
+    if not (others := [bus for bus in numbers if str(bus) in set(names) and names[bus] != str(bus)]):
+        return []
+    taken = listed([f'{bus} is bus "{names[bus]}"' for bus in others], 8)
+    return [
+        f"A whole number is a bus's number, and not its name in the circuit, so {taken}. For the bus of that name, "
+        f"""keep it in quotes: --buses "'{others[0]}'"."""
+    ]
 
 
 def _inverter(keys: Mapping[str, Any]) -> Inverter:

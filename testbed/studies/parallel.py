@@ -154,7 +154,7 @@ def cluster_at(scheduler: Any) -> Iterator[Cluster]:
     try:
         import distributed
     except ImportError:
-        raise InputError('a scheduler needs Dask; install it with: pip install ".[dask]" in the clone') from None
+        raise InputError('a scheduler needs Dask; install it with: pip install -e ".[dask]" in the clone') from None
 
     with ExitStack() as stack:
         client = scheduler

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from testbed.report.words import amount, money
+from testbed.report.words import amount, joined, money
 from testbed.results.data import ResultData
 
 HOURS_A_YEAR = 8760
@@ -62,7 +62,7 @@ def best(results: Mapping[str, ResultData], variants: pd.DataFrame, changes: pd.
         return sentences
 
     def winners(names: pd.Index, verb: str) -> str:
-        listed = ", ".join(f'"{name}"' for name in names)
+        listed = joined([f'"{name}"' for name in names])
         return f"Of those that keep the feeder within its limits, {listed} " + (
             f"{verb}s" if len(names) == 1 else f"tie, and {verb}"
         )

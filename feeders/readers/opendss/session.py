@@ -51,7 +51,7 @@ def compiled(script: Script, more: Sequence[str] = ()) -> Iterator[Any]:
     try:
         import opendssdirect
     except ImportError:
-        raise FeederError('OpenDSS is an extra; run pip install ".[opendss]" in the clone') from None
+        raise FeederError('OpenDSS is an extra; run pip install -e ".[opendss]" in the clone') from None
     if not any(re.match(r"new \W?circuit\.", command) for command in script.commands):
         raise FeederError("the script makes no circuit; give the master file, which has New Circuit")
 

@@ -15,7 +15,7 @@ def read(code: str) -> Network:
     try:
         import simbench
     except ImportError:
-        raise FeederError('SimBench is an extra; run pip install ".[simbench]" in the clone') from None
+        raise FeederError('SimBench is an extra; run pip install -e ".[simbench]" in the clone') from None
     codes = simbench.collect_all_simbench_codes()
     if code not in codes:
         close = difflib.get_close_matches(code, codes) or ["1-LV-rural1--0-sw"]

@@ -71,5 +71,5 @@ def _pvlib() -> ModuleType:
     try:
         import pvlib
     except ImportError:
-        raise InputError('PV from weather needs pvlib; run pip install ".[weather]" in the clone') from None
+        raise InputError('PV from weather needs pvlib; run pip install -e ".[weather]" in the clone') from None
     return pvlib

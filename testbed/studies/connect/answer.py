@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from testbed.report.names import capital
+from testbed.report.sections.limits import allowance_for_devices
 from testbed.report.verdict import cut_off_in_words, cuts_off_load
 from testbed.report.words import amount, money, when
+from testbed.results.data import UNBALANCE_LIMIT_PCT
 from testbed.studies.connect.assessment import FIRM, FLEXIBLE, Assessment
 from testbed.studies.connect.outcome import Outcome
 from testbed.studies.ranking import share_of_year
@@ -17,6 +19,8 @@ from testbed.studies.ranking import share_of_year
 _NO_CAPACITY_KW = 0.05  # what the limits' own tolerance leaves where there is no room
 _NOTICEABLE_KWH, _NOTICEABLE_MONEY = 0.05, 0.005
 _NEARLY_A_YEAR = 0.98
+_ALL_PCT = 99.9  # curtailed: such a site breaks no limit, but has not connected
+_NOTICEABLE_STEP_PCT = 0.005
 
 
 def answer(found: Assessment, tables: Mapping[str, pd.DataFrame]) -> list[str]:
@@ -27,6 +31,7 @@ def answer(found: Assessment, tables: Mapping[str, pd.DataFrame]) -> list[str]:
         _flexible(found, options.loc[FLEXIBLE], tables),
         _best_remedies(found, options),
         _trip(found),
+        _unbalance(found),
         _effect(found, tables["other_sites"]),
         *(_remedy(found, row) for _, row in options.iloc[2:].iterrows()),
         f"Tried, and of little or no help: {', '.join(found.useless)}." if found.useless else "",
@@ -43,6 +48,15 @@ def _verdict(found: Assessment, options: pd.DataFrame) -> str:
         return f"Whether {site} can connect is not known: the feeder has no power flow in any step."
     if options.acceptable[FIRM] and not request.withheld_kwh(found.firm):
         return f"{site} can connect at {bus} on a firm connection: the feeder takes no energy from it."
+    if flexible.curtailed_pct >= _ALL_PCT and len(request.binding):
+        bound = request.bound_in_words(request.binding.index[0])
+        return f"There is no room for {site} at {bus}: even on a flexible connection, {bound} curtails it all."
+    firm = options.loc[FIRM]
+    if firm.acceptable and not (flexible.acceptable or firm.curtailed_pct >= _ALL_PCT):
+        return (
+            f"{site} can connect at {bus} on a firm connection, {_forgone(firm)}. On a flexible one, "
+            f"{_objections(found, flexible)}."
+        )
     if not flexible.acceptable:
         return f"{site} cannot connect at {bus} as requested: {_objections(found, flexible)}."
     if not request.withheld_kwh(request.flexible):
@@ -111,25 +125,32 @@ def _best_remedies(found: Assessment, options: pd.DataFrame) -> str:
     remedies, aim = options.iloc[2:], f"{100 * found.terms.cut:g}%"
     sound = remedies[remedies.acceptable]
     if not options.acceptable[FLEXIBLE]:
-        return f"It can connect with: {', '.join(sound.index)}." if len(sound) else "No remedy tried lets it connect."
+        return _ways_to_connect(sound)
     if not found.request.withheld_kwh(found.request.flexible):
         return ""
     if len(enough := sound[sound.cut_pct >= 100 * found.terms.cut - 1e-6]):
         return f"Remedies that win back {aim} of that energy or more, each by itself: {', '.join(enough.index)}."
-    best = f" The best is {sound.cut_pct.idxmax()}, with {_whole_pct(sound.cut_pct.max())}." if len(sound) else ""
+    best = f" The best is {sound.cut_pct.idxmax()}, with {_won_back(sound.cut_pct.max())}." if len(sound) else ""
     return f"No remedy tried wins back {aim} of that energy within the feeder's limits.{best}"
 
 
-def _whole_pct(cut_pct: float) -> str:
+def _ways_to_connect(sound: pd.DataFrame) -> str:
+    if sound.empty:
+        return "No remedy tried makes a flexible connection acceptable."
+    ways = sound.sort_values("curtailed_kwh", kind="stable").iterrows()
+    return f"It can connect flexibly with: {'; '.join(f'{name}, {_forgone(row)}' for name, row in ways)}."
+
+
+def _won_back(cut_pct: float) -> str:
     """Rounded down, so that a remedy which just misses the aim does not seem to meet it."""
-    return f"{np.floor(cut_pct + 1e-6):.0f}%"
+    return f"{np.floor(10 * cut_pct + 1e-6) / 10:g}%"
 
 
 def _remedy(found: Assessment, row: pd.Series) -> str:
     name = str(row.name)
     words = f"{capital(name)}: {row.change}. It runs {_forgone(row)}{_income(found, row)}"
     if row.cut_pct > 0:
-        words += f", which wins back {_whole_pct(row.cut_pct)}"
+        words += f", which wins back {_won_back(row.cut_pct)}"
     return f"{words}." if row.acceptable else f"{words}. But {_objections(found, row)}."
 
 
@@ -140,7 +161,7 @@ def _trip(found: Assessment) -> str:
             "The voltage step at a trip is not known, and was not checked: pandapower solves this feeder, and cannot "
             'hold its controllers. Set feeder.controls = "frozen".'
         )
-    if not np.isfinite(request.flexible.step_pct):
+    if not _NOTICEABLE_STEP_PCT < request.flexible.step_pct < np.inf:
         return ""
     worst = trips.iloc[trips.step_pct.argmax()]
     hours = (trips.step_pct > limit_pct).sum() * request.flexible.summary["step_hours"]
@@ -152,6 +173,16 @@ def _trip(found: Assessment) -> str:
         f"A trip, with the taps held, moves the voltage by up to {worst.step_pct:.2f}%, at {where} on "
         f"{when(worst.name)}: {against}."
     )
+
+
+def _unbalance(found: Assessment) -> str:
+    before, after = (summary.get("unbalance_max_pct") for summary in (found.without, found.request.flexible.summary))
+    if before is None or after is None or f"{before:.2f}" == f"{after:.2f}":
+        return ""
+    words = f"The highest voltage unbalance goes from {before:.2f}% to {after:.2f}%"
+    if after > max(before, UNBALANCE_LIMIT_PCT):
+        return f"{words}, above EN 50160's {UNBALANCE_LIMIT_PCT:g}%. Neither the limits nor this answer judge that."
+    return f"{words}."
 
 
 def _effect(found: Assessment, others: pd.DataFrame) -> str:
@@ -178,6 +209,14 @@ def _caveats(found: Assessment) -> list[str]:
         caveats.append(f"{cut_off_in_words(summary)}. This answer holds only while it stays cut off.")
     if count := int(found.out_of_limits_without.sum()):
         caveats.append(f"Without the site, the feeder is out of limits or unsolved in {count:,} of the steps already.")
+    if summary.get("bounds_without_room") and not summary.get("exempt_bounds"):
+        bound = request.names.bound(next(iter(summary["bounds_without_room"])))
+        caveats.append(
+            f"At times the feeder leaves no room by itself, most often for {bound}. Check the band; "
+            'dms.existing_violations = "exempt" sets aside the bounds that are broken already.'
+        )
+    if allowance := allowance_for_devices(request.result):
+        caveats.append(allowance)
     if len(request.study.sites) > 1:
         share = request.study.scenario.dms.share
         caveats.append(

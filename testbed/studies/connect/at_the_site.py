@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from feeders import Demand, Feeder
 from feeders.trip import trip_step_pu
+from testbed.building.study import prepare
 from testbed.report.words import amount
 from testbed.scenario.loading import as_data
 from testbed.studies.connect.request import Remedy, Request
@@ -19,6 +21,7 @@ _BATTERY_HOURS = (0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8)
 _NEW_BATTERY = {"energy_kwh": 0.0, "power_kw": 0.0, "charge_efficiency": 0.95, "discharge_efficiency": 0.95}
 _HARDEST_STEPS = 48
 _HALVINGS = 12
+_SIGNS = {"export": -1, "import": 1}
 _CAP_MARGIN = 0.99  # taps rest elsewhere once the site is capped
 
 
@@ -63,23 +66,46 @@ def batteries(request: Request) -> list[Remedy]:
 
 def cap(request: Request, step_limit_pct: float) -> Remedy | None:
     """The largest connection whose voltage step is within the limit, in each direction that breaks it."""
-    assert request.flexible.trips is not None
-    step_pct, grid_kw = request.flexible.trips.step_pct.reset_index(drop=True), request.demand.p_kw[:, request.number]
     caps_kw = {}
-    for way, sign in (("export", -1), ("import", 1)):
-        hardest = step_pct[(sign * grid_kw > 0) & (step_pct > step_limit_pct)].nlargest(_HARDEST_STEPS).index
-        if len(hardest) and (safe_kw := _most_kw(request, np.sort(hardest), step_limit_pct)):
-            caps_kw[way] = _two_figures(_CAP_MARGIN * safe_kw, math.floor)
-    if not caps_kw:
+    for way in _SIGNS:
+        if len(steps := _hardest_steps(request, way, step_limit_pct)):
+            caps_kw[way] = _cap_kw(request.feeder, request.demand[steps], request.number, step_limit_pct)
+    return _capped(request, {way: kw for way, kw in caps_kw.items() if kw})
+
+
+def cap_with_power_factor(request: Request, step_limit_pct: float, plain: Remedy) -> Remedy | None:
+    """An inverter that absorbs reactive power lifts the voltage less, so the `plain` cap on export may be larger."""
+    plain_kw, absorbing = plain.keys.get(request.key("export_max_kw")), power_factors(request)
+    if not (plain_kw and absorbing):
         return None
+    study = prepare(absorbing[-1].applied(request.study.scenario))
+    steps = _hardest_steps(request, "export", step_limit_pct)
+    p_kw = request.demand.p_kw[steps]
+    p_kw[:, request.number] = request.unlimited.steps.grid_kw.min()  # it may now get all the room that it wants
+    cap_kw = _cap_kw(study.feeder, study.demand[steps].with_p_kw(p_kw), request.number, step_limit_pct)
+    if cap_kw <= plain_kw:
+        return None
+    words = f"{absorbing[-1].words}, and export capped at {amount(cap_kw)} kW"
+    keys = {**plain.keys, **absorbing[-1].keys, request.key("export_max_kw"): cap_kw}
+    return Remedy("power factor and export cap", words, keys)
+
+
+def _capped(request: Request, caps_kw: dict[str, float]) -> Remedy | None:
     words = " and ".join(f"{way} capped at {amount(kw)} kW" for way, kw in caps_kw.items())
     keys = {request.key(f"{way}_max_kw"): kw for way, kw in caps_kw.items()}
-    return Remedy(f"{' and '.join(caps_kw)} cap", words, keys)
+    return Remedy(f"{' and '.join(caps_kw)} cap", words, keys) if caps_kw else None
 
 
-def _most_kw(request: Request, steps: np.ndarray, step_limit_pct: float) -> float:
-    """By bisection on the site's exchange in these steps."""
-    feeder, site, demand = request.feeder, request.number, request.demand[steps]
+def _hardest_steps(request: Request, way: str, step_limit_pct: float) -> np.ndarray:
+    """Of those in which a trip of the site's "export" or "import" breaks the limit."""
+    assert request.flexible.trips is not None
+    step_pct, grid_kw = request.flexible.trips.step_pct.reset_index(drop=True), request.demand.p_kw[:, request.number]
+    breaks = (_SIGNS[way] * grid_kw > 0) & (step_pct > step_limit_pct)
+    return np.sort(step_pct[breaks].nlargest(_HARDEST_STEPS).index)
+
+
+def _cap_kw(feeder: Feeder, demand: Demand, site: int, step_limit_pct: float) -> float:
+    """By bisection on the site's exchange in the steps of `demand`; 0 if none passes."""
     safe_kw, broken_kw = 0.0, float(np.abs(demand.p_kw[:, site]).max())
     for _ in range(_HALVINGS):
         trial_kw, p_kw = (safe_kw + broken_kw) / 2, demand.p_kw.copy()
@@ -88,7 +114,7 @@ def _most_kw(request: Request, steps: np.ndarray, step_limit_pct: float) -> floa
             safe_kw = trial_kw
         else:
             broken_kw = trial_kw
-    return safe_kw
+    return safe_kw and _two_figures(_CAP_MARGIN * safe_kw, math.floor)
 
 
 def _with_inverter(request: Request, option: str, words: str, **settings: Any) -> Remedy:

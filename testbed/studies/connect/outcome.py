@@ -11,6 +11,7 @@ import pandas as pd
 
 from feeders import FeederError
 from feeders.trip import trip_step_pu
+from microgrids import Microgrid
 from testbed.api.running import simulate
 from testbed.building.study import Study, prepare
 from testbed.loop.totals import ISLANDED
@@ -30,6 +31,8 @@ class Outcome:
     ----------
     steps
         The site's rows of the microgrid table.
+    stored_value
+        What the energy that its battery has gained is worth to this site.
     out_of_limits : (steps,) bool
         Where the feeder breaks a limit, or has no power flow.
     trips
@@ -40,13 +43,15 @@ class Outcome:
     name: str
     summary: Summary
     steps: pd.DataFrame
+    stored_value: float
     out_of_limits: np.ndarray
     trips: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, study: Study, result: ResultData, name: str, trips: bool = True) -> Outcome:
         found = _trips(study, result, name) if trips else None
-        return cls(name, result.summary, result.read_microgrids(name), out_of_limits(result), found)
+        steps, site = result.read_microgrids(name), next(site for site in study.sites if site.name == name)
+        return cls(name, result.summary, steps, _stored_value(site, steps), out_of_limits(result), found)
 
     @property
     def site(self) -> Mapping[str, Any]:
@@ -69,7 +74,7 @@ class Outcome:
     def net_cost(self) -> pd.Series:
         """By step. The worth of the energy that the battery has gained falls on the last."""
         cost = self.steps.cost.copy()
-        cost.iloc[-1] -= self.site["stored_value"]
+        cost.iloc[-1] -= self.stored_value
         return cost
 
     @property
@@ -110,6 +115,21 @@ def run_option(scenario: Scenario, name: str, progress: Progress | None = None, 
 
 def out_of_limits(result: ResultData) -> np.ndarray:
     return (result.feeder.violation | ~result.feeder.converged).to_numpy()
+
+
+def _stored_value(site: Microgrid, steps: pd.DataFrame) -> float:
+    """At the selling price for a site that only has surplus, the buying price for one that only lacks, or between.
+
+    The summary's mean of the two would let a solar park gain by ending the study with a full battery.
+    """
+    battery = site.battery
+    gained = np.nan_to_num(steps.soc.iloc[-1] - battery.soc_initial)
+    delivered_kwh = gained * battery.energy_kwh * battery.discharge_efficiency
+    lacking_kw = (steps.load_kw - steps.pv_kw - steps.get("wind_kw", 0.0)).to_numpy()
+    buy, sell = site.tariff.terms(len(site.load_kw))[:2, : len(steps)]
+    if not lacking_kw.any():
+        return float(delivered_kwh * np.mean([buy, sell]))
+    return float(delivered_kwh * np.average(np.where(lacking_kw > 0, buy, sell), weights=np.abs(lacking_kw)))
 
 
 def _trips(study: Study, result: ResultData, name: str) -> pd.DataFrame | None:

@@ -22,6 +22,8 @@ _SIZES_KVA = (
     *(6300, 8000, 10_000, 12_500, 16_000, 20_000, 25_000, 31_500, 40_000, 50_000, 63_000, 80_000, 100_000),
 )
 _MOST_SIZES_UP = 4
+_MOST_KV: dict[str | None, float] = {"LV": 1.0, "MV": 52.0}  # by pandapower's voltage_rating
+_HEAVIER = 0.99  # of a line's resistance
 _HARDEST_STEPS = 24
 
 
@@ -130,7 +132,10 @@ class Reinforcement:
         return min(known, key=lambda name: self._types[name]["r_ohm_per_km"], default=None)
 
     def _is_heavier(self, std_type: str, index: int) -> bool:
-        return self._types[std_type]["r_ohm_per_km"] < 0.99 * self._feeder.net.line.r_ohm_per_km[index]
+        """And made for the line's voltage, where the type says."""
+        net, conductor = self._feeder.net, self._types[std_type]
+        is_insulated = net.bus.vn_kv[net.line.from_bus[index]] <= _MOST_KV.get(conductor.get("voltage_rating"), np.inf)
+        return is_insulated and conductor["r_ohm_per_km"] < _HEAVIER * net.line.r_ohm_per_km[index]
 
     def _in_words(self, lines: pd.Index) -> str:
         words = self._request.in_words("line", lines)

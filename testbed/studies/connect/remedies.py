@@ -86,7 +86,11 @@ class Search:
     def _reinforce(self) -> None:
         reinforcement = Reinforcement(self.request)
         circuits, transformers = reinforcement.second_circuits(), reinforcement.transformers()
-        lines = self._lines(reinforcement.conductors(self.terms.conductor), circuits)
+        conductors = reinforcement.conductors(self.terms.conductor)
+        if self.terms.conductor and not conductors:
+            reason = f'"{self.terms.conductor}" is no heavier than the lines that matter, or is for another voltage'
+            self.refused["reconductoring"] = reason
+        lines = self._lines(conductors, circuits)
         transformer = self._least(transformers)
         if not (circuits and transformers) or self._screen.suffices(lines) or self._screen.suffices(transformer):
             return
@@ -106,13 +110,17 @@ class Search:
         return found if self._screen.suffices(found) else self._least(other) or found
 
     def _cap(self) -> None:
-        if not (cap := at_the_site.cap(self.request, self.terms.step_limit_pct)):
+        limit_pct = self.terms.step_limit_pct
+        if not (cap := at_the_site.cap(self.request, limit_pct)):
             return
         try:
             cap.applied(self.request.study.scenario)
-            self.found.append(cap)
         except InputError as error:  # such as a firm capacity above the cap
             self.refused[cap.option] = error.faults[0]
+            return
+        self.found.append(cap)
+        larger = self._takes_inverters and at_the_site.cap_with_power_factor(self.request, limit_pct, cap)
+        self.found += [larger] if larger else []
 
     def _combine(self) -> None:
         """Where no remedy suffices alone: the best of each family, added in the order of the families."""
@@ -143,7 +151,7 @@ class Search:
 def _together(option: str, remedies: Sequence[Remedy]) -> Remedy:
     return Remedy(
         option,
-        "; ".join(f"{remedy.option} ({remedy.words})" for remedy in remedies),
+        "; ".join(remedy.with_its_kind for remedy in remedies),
         {key: value for remedy in remedies for key, value in remedy.keys.items()},
         tuple(table for remedy in remedies for table in remedy.lines),
         tuple(table for remedy in remedies for table in remedy.trafos),

@@ -35,6 +35,11 @@ class Remedy:
     lines: tuple[dict[str, Any], ...] = ()
     trafos: tuple[dict[str, Any], ...] = ()
 
+    @property
+    def with_its_kind(self) -> str:
+        """Its words, for a list of several."""
+        return self.words if self.option in self.words.lower() else f"{self.option} ({self.words})"
+
     def changes(self, scenario: Scenario) -> dict[str, Any]:
         """As `--set` takes them. It replaces a list whole, so the scenario's own tables are repeated."""
         changes = dict(self.keys)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,7 +12,8 @@ from testbed.errors import Faults, InputError, nearest
 from testbed.progress import Progress, within
 from testbed.scenario import Scenario, ScenarioLike, load_scenario
 from testbed.scenario.loading import as_data
-from testbed.scenario.overrides import as_arguments, shell_word
+from testbed.scenario.overrides import as_arguments
+from testbed.studies.commands import run_command
 from testbed.studies.connect import tables
 from testbed.studies.connect.answer import answer
 from testbed.studies.connect.assessment import FIRM, FLEXIBLE, Assessment, Option
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 _FIRM = Remedy(FIRM, "one limit for all hours", {"dms.policy": "static"})
 _FLEXIBLE = Remedy(FLEXIBLE, "limits that follow the headroom", {"dms.policy": "joint"})
+_SAME_STEP_PCT = 0.01
 _UNLIMITED = Remedy("no limits", "", {"dms.policy": "none"})
 
 
@@ -70,8 +71,7 @@ def connect(
 
     with Pool(jobs, scheduler, progress) as pool:
         found = _assess(study, site, terms, pool)
-    file = shell_word(os.fspath(scenario)) if isinstance(scenario, str | os.PathLike) else "SCENARIO"
-    commands = [f"testbed run {file} --set {_settings(base, given, option.remedy)}" for option in found.options]
+    commands = [run_command(base, {**_FLEXIBLE.keys, **option.remedy.changes(base)}) for option in found.options]
     made = tables.tables(found, commands)
     title, draw = f'{base.name}: connecting "{site}"', partial(_figures, made)
     words, currency = answer(found, made), base.currency or ""
@@ -91,14 +91,13 @@ def _assess(study: Study, site: str, terms: Terms, pool: Pool) -> Assessment:
     search.run()
     scenarios = [remedy.applied(scenario) for remedy in (_FIRM, *search.found)]
     firm, *remedied = pool.map(partial(run_option, name=site), scenarios, "options")
-    options = [Option(_FIRM, firm), Option(_FLEXIBLE, request.flexible), *map(Option, search.found, remedied)]
+    options = [Option(_FIRM, firm), Option(_FLEXIBLE, request.flexible)]
+    for remedy, outcome in zip(search.found, remedied, strict=True):
+        if remedy.option.endswith(" cap") and outcome.step_pct >= request.flexible.step_pct - _SAME_STEP_PCT:
+            search.refused[remedy.option] = "the site cannot keep to it"
+        else:
+            options.append(Option(remedy, outcome))
     return Assessment(request, terms, options, without.summary, out_of_limits(without), search.useless, search.refused)
-
-
-def _settings(base: Scenario, given: Mapping[str, Any], remedy: Remedy) -> str:
-    """The user's own changes come first, so that the option's act on what they left."""
-    changes = {**_FLEXIBLE.keys, **remedy.changes(base)}
-    return as_arguments({key: value for key, value in given.items() if key not in changes} | changes)
 
 
 def _check(base: Scenario, study: Study, site: str, terms: Terms) -> None:

@@ -17,6 +17,7 @@ from feeders import Feeder
 from feeders.readers.opendss.circuit import ORIGIN
 from feeders.readers.opendss.inventory import LABEL
 from testbed.errors import InputError, nearest
+from testbed.studies.naming import as_meant
 from testbed.studies.reconfiguration.phasing import PHASES, THREE_PHASE, Conductors, Phasing, conductors_of
 
 if TYPE_CHECKING:
@@ -123,7 +124,8 @@ class Links(Sequence[Link]):
         for name in names:
             word = str(name).strip().lower()
             word = f"line {word}" if word.isdigit() else word
-            if not (matches := [position for position, own in enumerate(self._names) if word in own]):
+            forms = {word, str(as_meant(word))}
+            if not (matches := [position for position, own in enumerate(self._names) if forms & own]):
                 remedy = nearest(word, [link.label.partition(" (")[0] for link in self])
                 raise InputError(f'{field}: the feeder has no branch "{name}"; {remedy}')
             found += matches

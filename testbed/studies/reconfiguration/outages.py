@@ -12,15 +12,16 @@ import pandas as pd
 from testbed.building.study import Study, prepare
 from testbed.errors import InputError
 from testbed.progress import Progress
-from testbed.report.words import amount, counted
+from testbed.report.words import amount, counted, joined
 from testbed.scenario import Scenario, ScenarioLike, load_scenario
+from testbed.studies.commands import run_command
 from testbed.studies.findings import Findings
 from testbed.studies.parallel import Pool
 from testbed.studies.reconfiguration.links import Change, Links
 from testbed.studies.reconfiguration.lost_load import LostLoad
 from testbed.studies.reconfiguration.remarks import about_limits, about_ties
 from testbed.studies.reconfiguration.restoring import MOST_TIES, Restorer
-from testbed.studies.reconfiguration.settings import overrides, set_arguments
+from testbed.studies.reconfiguration.settings import overrides
 from testbed.studies.reconfiguration.today import Today, one_after_another
 from testbed.studies.reconfiguration.trials import Trial, with_exports_cut
 
@@ -33,10 +34,10 @@ _MOST_WITHOUT_CHOICE = 40  # outages that are solved though they leave nothing t
 _NOT_SOLVED = "not solved"
 _CAPTIONS = {
     "outages": "One row for each outage, the worst first. It lasts the whole study. Open before you close. "
-    "The lowest voltage and the limits are those after the switching. settings.csv has the arguments with which "
-    "testbed run gives each row's network.",
+    "The limits broken are those after the switching. commands.csv has a command that runs "
+    "each row's network.",
 }
-_SHOWN = ("cut_off_kw", "still_off_kw", "unserved_kwh", "close", "open", "v_min_pu", "broken")
+_SHOWN = ("cut_off_kw", "still_off_kw", "unserved_kwh", "close", "open", "broken", "more_would_break")
 _HEADINGS = {
     "branch": "Branch out",
     "cut_off_kw": "Peak load cut off (kW)",
@@ -45,6 +46,7 @@ _HEADINGS = {
     "unserved_kwh": "Unserved after switching (kWh)",
     "still_off_kw": "Peak load still off (kW)",
     "broken": "Limits broken",
+    "more_would_break": "What stops more",
 }
 
 
@@ -88,9 +90,9 @@ def outages(
     worded = _worded(table, today)
     answer = [*_answer(worded, study), *about_ties(today), *about_limits(today), *_assumed(table, today, restorer)]
     title, draw = f"{study.scenario.name}: outages", partial(_figures, worded)
-    tables = {"outages": table.drop(columns="set"), "settings": table[["set"]]}
+    tables = {"outages": table.drop(columns="command"), "commands": table[["command"]]}
     shown = [column for column in _SHOWN if column != "still_off_kw" or table.close.any()]
-    on_page = {"outages": worded[shown], "settings": pd.DataFrame()}
+    on_page = {"outages": worded[shown], "commands": pd.DataFrame()}
     return Findings(title, answer, tables, _CAPTIONS, draw, "", _HEADINGS, on_page)
 
 
@@ -166,8 +168,15 @@ def _row(given: Scenario, today: Today, restorer: Restorer, failed: int, trial: 
         "export_cut_hours": trial.export_cut_steps * lost.step_hours,
         "worse_than_today": trial.failure != _NOT_SOLVED and not trial.holds(),
         "broken": today.trouble(trial),
-        "set": set_arguments(overrides(given, links, trial.change, after[1])),
+        "more_would_break": _in_the_way(today, trial.rejected),
+        "command": run_command(given, overrides(given, links, trial.change, after[1])),
     }
+
+
+def _in_the_way(today: Today, rejected: Trial | None) -> str:
+    if rejected is None or rejected.holds():
+        return ""
+    return f"closing {today.in_words(today.links.labels(rejected.change.close))}: {today.trouble(rejected)}"
 
 
 def _worded(table: pd.DataFrame, today: Today) -> pd.DataFrame:
@@ -180,18 +189,23 @@ def _answer(table: pd.DataFrame, study: Study) -> list[str]:
     cutting, hours = table[table.cut_off_kw > 0], study.clock.steps * study.clock.step_hours
     switched, whole = cutting.close != "", cutting.still_off_kw == 0
     answer = [f"Of {counted(len(table), 'outage')}, {len(cutting):,} cut{'s' * (len(cutting) == 1)} off load."]
-    if len(cutting) == len(table) > 1:
-        answer = [f"All {len(table):,} outages cut off load."]
+    if len(cutting) == len(table):
+        answer = [
+            f"Each of the {len(table):,} outages cuts off load." if len(table) > 1 else "The outage cuts off load."
+        ]
     if len(cutting):
         counts = {"all of it": whole, "part of it": switched & ~whole, "none of it": ~switched & ~whole}
         told = [words + f" in {flags.sum():,}" * (not flags.all()) for words, flags in counts.items() if flags.any()]
         answer[0] += f" Switching restores {', '.join(told)}."
     if len(known := cutting.dropna(subset="unserved_kwh")):
         worst = known.iloc[0]
+        left = f"leaves {amount(worst.unserved_kwh)} kWh unserved if it lasts the study's {amount(hours)} h"
         answer.append(
-            f"The worst is {worst.name}: it cuts off {amount(worst.cut_off_kw)} kW at the peak, and leaves "
-            f"{amount(worst.unserved_kwh)} kWh unserved if it lasts the study's {amount(hours)} h."
+            f"{'The worst is' if len(table) > 1 else 'That is'} {worst.name}: it cuts off {amount(worst.cut_off_kw)} "
+            f"kW at the peak, and {left if worst.unserved_kwh else 'no energy need go unserved'}."
         )
+        if worst.more_would_break:
+            answer[-1] += f" More cannot come back by {worst.more_would_break}."
     if switched.any():
         best = cutting.iloc[(cutting.cut_off_kw - cutting.still_off_kw).argmax()]
         opening = f"open {_in_words(best.open)}, then " if best.open else ""
@@ -208,7 +222,7 @@ def _answer(table: pd.DataFrame, study: Study) -> list[str]:
 
 
 def _in_words(labels: str) -> str:
-    return labels.replace("; ", " and ")
+    return joined(labels.split("; "))
 
 
 def _assumed(table: pd.DataFrame, today: Today, restorer: Restorer) -> list[str]:

@@ -30,15 +30,18 @@ def about_limits(today: Today) -> list[str]:
     """What the limits are, where they are not simply the scenario's."""
     allowance, study, words, broken = today.allowance, today.study, [], []
     for past_pu, side in ((allowance.low_pu, "below"), (allowance.high_pu, "above")):
-        broken += [f"{pu:.3g} pu {side} the band at {kv:.4g} kV" for kv, pu in past_pu.items() if pu > OUT_OF_BAND_PU]
+        for kv, pu in past_pu[past_pu > OUT_OF_BAND_PU].items():
+            broken.append(f"{f'{pu:.4f} pu' if round(pu, 4) else 'just'} {side} the band at {kv:.4g} kV")
     if overloaded := int((allowance.overload > OUT_OF_BAND_PU).sum()):
         broken.append(
-            f"{counted(overloaded, 'branch', 'branches')} overloaded, by up to {allowance.overload.max():.1%}"
+            f"{counted(overloaded, 'branch', 'branches')} overloaded, at up to {1 + allowance.overload.max():.1%}"
         )
     if broken:
-        words.append(
-            f"Today's network already breaks its limits: {'; '.join(broken)}. Switching may go as far past the band "
-            "at the same nominal voltage, and as far past the same branch's rating, but no further."
+        words.append(f"Today's network already breaks its limits: {'; '.join(broken)}.")
+    if broken and today.links.has_tie:
+        words[-1] += (
+            " Switching may go as far past the band at the same nominal voltage, and as far past the same branch's "
+            "rating, but no further."
         )
     if not study.feeder.branches.rated.any():
         words.append("No line or transformer has a rating, so only voltage limits the switching.")

@@ -53,6 +53,19 @@ class Restorer:
     def __call__(self, failed: int) -> Trial:
         """The network after the outage of a link and the best switching, if there is any."""
         outage = Change(open=(failed,))
+        best = self._best(outage)
+        return best if best.failure else replace(best, rejected=self._rejected(outage, best.change))
+
+    def _rejected(self, outage: Change, chosen: Change) -> Trial | None:
+        """The tie that would restore most by itself, if that is more than was chosen. It shows what is in the way."""
+        cut_off_kwh, still_off_kwh = (self.lost.bus_kwh[self.cut_off(change)].sum() for change in (outage, chosen))
+        ties = self.ties(outage) if still_off_kwh > 0 else []
+        whole = [option for tie in ties for option in self._estimated(outage, tie, with_openings=False)]
+        if not whole or (most := min(whole, key=_merit)).gain_kwh <= cut_off_kwh - still_off_kwh:
+            return None
+        return self._trial(outage + most.change)
+
+    def _best(self, outage: Change) -> Trial:
         if restored := self._restore(outage, np.zeros(3)):
             return restored
         isolated = self._trial(outage)

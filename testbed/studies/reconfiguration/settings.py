@@ -1,4 +1,4 @@
-"""A change of the links as scenario keys, and as the `--set` arguments that give them."""
+"""A change of the links as scenario keys."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 
 from testbed.scenario import Scenario
 from testbed.scenario.loading import as_data
-from testbed.scenario.overrides import as_arguments, site_key
+from testbed.scenario.overrides import site_key
 from testbed.studies.reconfiguration.links import Change, Links
 
 
@@ -22,7 +22,3 @@ def overrides(scenario: Scenario, links: Links, change: Change, islands: Sequenc
         if number in islands:
             keys[site_key(site.name, number, "islanded")] = [{}]
     return keys
-
-
-def set_arguments(keys: dict[str, Any]) -> str:
-    return f"--set {as_arguments(keys)}" if keys else ""

@@ -14,14 +14,15 @@ from testbed.building.study import prepare
 from testbed.fields import Table
 from testbed.loop.cut_off import cut_off_kw
 from testbed.progress import Progress
-from testbed.report.words import amount, counted, money
+from testbed.report.words import amount, counted, joined, money
 from testbed.scenario import Scenario, ScenarioLike, load_scenario
+from testbed.studies.commands import run_command
 from testbed.studies.findings import Findings
 from testbed.studies.parallel import Pool
 from testbed.studies.reconfiguration.exchange import Search, in_order, openable_on_loops
 from testbed.studies.reconfiguration.links import Change, Links
 from testbed.studies.reconfiguration.remarks import about_limits, about_ties
-from testbed.studies.reconfiguration.settings import overrides, set_arguments
+from testbed.studies.reconfiguration.settings import overrides
 from testbed.studies.reconfiguration.today import Today
 from testbed.studies.reconfiguration.trials import Trial
 
@@ -35,7 +36,7 @@ _UNSHOWN = ("worse_than_today", "within_limits", "loading_max_pct")  # "broken" 
 _CAPTIONS = {
     "configurations": "Today's configuration and the best that the search found, in order of merit. Each is solved in "
     "full at every step. One that cuts off load, has a loop or goes further out of limits than today comes last. "
-    "settings.csv has the arguments with which testbed run gives each.",
+    "commands.csv has a command that runs each.",
     "steps": "From today's configuration to the best. Each loop is closed before it is opened, so no load is cut off; "
     "the currents in those loops, and the states on the way, are not checked.",
 }
@@ -75,7 +76,11 @@ def switching(
     present, ranked = trials[0], _ranked(links, trials)
     best = ranked[0] if _is_usable(links, ranked[0]) else None
     table = _configurations(given, today, ranked, present, best)
-    tables = {"configurations": table.drop(columns="set"), "steps": _steps(links, best), "settings": table[["set"]]}
+    tables = {
+        "configurations": table.drop(columns="command"),
+        "steps": _steps(links, best),
+        "commands": table[["command"]],
+    }
     answer = _answer(today, present, best, _about_sites(today, best, pool.progress))
     if links.has_tie or len(trials) > 1:
         answer.append(
@@ -138,7 +143,7 @@ def _configurations(
             "within_limits": trial.within_limits and today.is_solved,
             "worse_than_today": not trial.holds(),
             "broken": today.trouble(trial),
-            "set": set_arguments(overrides(given, links, trial.change)),
+            "command": run_command(given, overrides(given, links, trial.change)),
         }
         for rank, trial in enumerate(ranked, 1)
     ]
@@ -160,7 +165,7 @@ def _on_page(today: Today, ranked: list[Trial], tables: Mapping[str, pd.DataFram
     return {
         "configurations": configurations.drop(columns=["radial"] * bool(configurations.radial.all())),
         "steps": tables["steps"].assign(branch=tables["steps"].branch.map(today.in_words)),
-        "settings": pd.DataFrame(),
+        "commands": pd.DataFrame(),
     }
 
 
@@ -189,8 +194,10 @@ def _answer(today: Today, present: Trial, best: Trial | None, about_sites: list[
         else:
             share = abs(saving_kwh) / (present.loss_kwh or np.nan)
             lead += f": {amount(abs(saving_kwh))} kWh ({share:.1%}) {'less' if saving_kwh >= 0 else 'more'} than today."
+        if present.supplies_all and saving_kwh < 0 and _is_radial(links, present):
+            lead = f"Switching can bring the network within its limits, at a cost in losses. {lead}"
         moves = {"Close": links.labels(change.close), "Open": links.labels(change.open)}
-        actions = [f"{verb} {today.in_words(labels)}." for verb, labels in moves.items() if labels]
+        actions = [f"{verb} {joined(today.in_words(labels).split('; '))}." for verb, labels in moves.items() if labels]
         answer = [lead, *cut_off, " ".join(actions)]
         if not _is_radial(links, present):
             answer.append("Today's configuration has loops, so it is not among the choices.")

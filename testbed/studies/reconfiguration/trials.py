@@ -47,14 +47,16 @@ class Trial:
         The furthest that a voltage goes below its band, and above it, and a branch above its rating, beyond the
         `Allowance`: in pu, and as a share of the rating. Nothing is beyond it where all are at most 0.
     outside, overloaded
-        The worst breaches, allowance or not: a bus with its voltage in pu, on each side of the band; and a branch's
-        label with its loading in percent.
+        The worst breaches of the allowance or, if there is none, of the bounds: a bus with its voltage in pu, on each
+        side of the band; and a branch's label with its loading in percent.
     cut_off_kw : (steps,)
         The feeder's own load that no source reaches, at every step of the study.
     islands
         The sites that no source reaches.
     export_cut_steps
         The steps at which the sites' exports had to be cut.
+    rejected
+        A change that would have restored more.
     """
 
     change: Change
@@ -69,6 +71,7 @@ class Trial:
     cut_off_kw: np.ndarray = field(default_factory=lambda: np.zeros(1))
     islands: tuple[int, ...] = ()
     export_cut_steps: int = 0
+    rejected: Trial | None = None
 
     def holds(self, allowed: np.ndarray | float = 0.0) -> bool:
         return not self.failure and bool((self.excess <= allowed + OUT_OF_BAND_PU).all())
@@ -165,12 +168,13 @@ class Bench:
         if unsolved:
             return replace(lost, failure=f"no power flow in {unsolved:,} of {len(steps):,} steps")
         low, high, loading = extremes.values()
+        outside, overloaded = judge.worst(low, high, loading)
         fed = ~feeder.judged.isin(at_sources(feeder)).to_numpy()
         return replace(
             lost,
             excess=judge.excess(low, high, loading),
-            outside=judge.outside(low, high),
-            overloaded=self._overloaded(feeder, loading),
+            outside=outside,
+            overloaded=tuple((self._label(feeder, branch), float(loading[branch])) for branch in overloaded),
             loss_kwh=round(loss_kw * self._clock.step_hours, 9) + 0.0,
             v_min_pu=low[fed].min() if fed.any() else np.nan,
             v_max_pu=high[fed].max() if fed.any() else np.nan,
@@ -185,12 +189,10 @@ class Bench:
             return False
         return True
 
-    def _overloaded(self, feeder: Feeder, loading_pct: np.ndarray) -> tuple[tuple[str, float], ...]:
-        if loading_pct.max(initial=0) / 100 <= 1 + OUT_OF_BAND_PU:
-            return ()
-        branch = feeder.branches.iloc[loading_pct.argmax()]
+    def _label(self, feeder: Feeder, place: int) -> str:
+        branch = feeder.branches.iloc[place]
         own = (link.label for link in self.links if link.table == branch.table and branch.element in link.elements)
-        return ((next(own, branch.name), float(loading_pct.max())),)
+        return next(own, branch.name)
 
 
 class _Judge:
@@ -208,13 +210,20 @@ class _Judge:
         parts = self._lowest_pu - low_pu, high_pu - self._highest_pu, loading_pct / 100 - self._most
         return np.array([np.fmax.reduce(part, axis=-1, initial=-1.0) for part in parts])
 
-    def outside(self, low_pu: np.ndarray, high_pu: np.ndarray) -> tuple[tuple[int, float], ...]:
-        """As `Trial.outside`."""
-        found = []
-        for vm_pu, past_pu in ((low_pu, self._floor_pu - low_pu), (high_pu, high_pu - self._ceiling_pu)):
-            if past_pu[worst := past_pu.argmax()] > OUT_OF_BAND_PU:
-                found.append((int(self._buses[worst]), float(vm_pu[worst])))
-        return tuple(found)
+    def worst(
+        self, low_pu: np.ndarray, high_pu: np.ndarray, loading_pct: np.ndarray
+    ) -> tuple[tuple[tuple[int, float], ...], list[int]]:
+        """`Trial.outside`, and the place of the branch for `Trial.overloaded`, if there is one."""
+
+        def furthest(past: np.ndarray) -> list[int]:
+            return [int(past.argmax())] if past.max(initial=0) > OUT_OF_BAND_PU else []
+
+        allowed, plain = (self._lowest_pu, self._highest_pu, self._most), (self._floor_pu, self._ceiling_pu, 1.0)
+        is_worse = (self.excess(low_pu, high_pu, loading_pct) > OUT_OF_BAND_PU).any()
+        floor_pu, ceiling_pu, most = allowed if is_worse else plain
+        sides = (low_pu, floor_pu - low_pu), (high_pu, high_pu - ceiling_pu)
+        outside = tuple((int(self._buses[k]), float(vm_pu[k])) for vm_pu, past in sides for k in furthest(past))
+        return outside, furthest(loading_pct / 100 - most)
 
     def holds(self, flow: PowerFlow) -> np.ndarray:
         excess = self.excess(flow.judged_pu, flow.judged_pu, flow.loading_pct)

@@ -30,7 +30,7 @@ def test_hosting_takes_bus_numbers_joined_by_commas(small, tmp_path, capsys):
 
 def test_a_comparison_names_no_single_winner_of_a_tie_or_of_unlike_studies():
     short, long = (testbed.run(scenario({"load_kw": 5}, steps=steps, load_scale=0.3)) for steps in (2, 3))
-    assert '"a", "b" tie' in testbed.compare({"a": short, "b": short}).answer[0]
+    assert '"a" and "b" tie' in testbed.compare({"a": short, "b": short}).answer[0]
     assert "least" not in " ".join(testbed.compare({"a": short, "b": long}).answer)
 
 

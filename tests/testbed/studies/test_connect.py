@@ -156,7 +156,38 @@ def test_a_site_that_fails_only_the_voltage_step_is_given_a_cap():
     assert "cannot connect" in findings.answer[0]
     assert options.curtailed_kwh["flexible"] == 0
     assert 2.9 < options.voltage_step_pct["export cap"] <= 3 < options.voltage_step_pct["power factor"]
-    assert options.index[options.acceptable].tolist() == ["export cap"]
+    assert options.index[options.acceptable].tolist() == ["export cap", "power factor and export cap"]
+    both = options.loc["power factor and export cap"]
+    assert 2.9 < both.voltage_step_pct <= 3 and both.curtailed_kwh < 0.6 * options.curtailed_kwh["export cap"]
+
+
+@pytest.mark.parametrize(("start", "sun"), [(0.0, [0, 2000, 2000]), (1.0, [0, 2000, 0])])
+def test_a_park_neither_gains_nor_loses_by_what_its_battery_holds_at_the_end(start, sun):
+    """With no losses and one selling price, what is lost is what is curtailed."""
+    battery = {"energy_kwh": 300, "power_kw": 300, "soc_initial": start}
+    tariff = {"buy_per_kwh": 0.3, "sell_per_kwh": 0.07}
+    site = {"load_kw": 0, "pv_kw": sun, "battery": battery, "tariff": tariff}
+    options = testbed.connect(scenario(site, load_scale=0.5), "MG1", step_limit_pct=20, jobs=1).table
+    assert "battery" in options.index
+    assert options.lost_income.to_numpy() == pytest.approx(0.07 * options.curtailed_kwh.to_numpy(), abs=1e-3)
+
+
+def test_the_verdict_fits_a_feeder_with_no_room_and_a_site_that_can_only_be_firm():
+    full = testbed.connect(scenario({"load_kw": 0, "pv_kw": 500}, steps=1, load_scale=0, v_max_pu=0.999), "MG1", jobs=1)
+    assert full.answer[0].startswith('There is no room for "MG1"') and "exempt" in " ".join(full.answer)
+    study = scenario({"load_kw": 0, "pv_kw": 2000}, steps=2, load_scale=[0.05, 0.6])
+    found = testbed.connect(study, "MG1", step_limit_pct=7, jobs=1)
+    assert found.table.acceptable[["firm", "flexible"]].tolist() == [True, False]
+    assert "can connect at bus 18 on a firm connection, with" in found.answer[0]
+
+
+def test_what_cannot_help_is_named_and_not_offered():
+    depot = testbed.connect(scenario({"load_kw": 900}, steps=1, load_scale=0.1, v_min_pu=0.8), "MG1", jobs=1)
+    assert "import cap" not in depot.table.index
+    assert "Not offered: import cap, since the site cannot keep to it." in depot.answer
+    sunny = scenario({"bus": 4, "pv_kw": 4000}, steps=1, source=rural())
+    found = testbed.connect(sunny, "MG1", step_limit_pct=20, conductor="NAYY 4x150 SE", jobs=1)
+    assert any(line.startswith('Not offered: reconductoring, since "NAYY') for line in found.answer)
 
 
 def test_a_small_site_is_firm_and_takes_headroom_from_its_neighbour():

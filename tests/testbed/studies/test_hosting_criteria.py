@@ -85,3 +85,17 @@ def test_a_feeder_at_its_limit_takes_none():
     findings = testbed.hosting(scenario(source=network("ieee33")), "load", buses=[2, 18])
     assert findings.table[["firm_kw", "flexible_kw"]].to_numpy().tolist() == [[0, 0], [0, 0]]
     assert findings.answer[0].startswith("No bus takes any more load firmly")
+
+
+def test_a_bus_may_be_given_as_the_answer_calls_it(tmp_path):
+    pytest.importorskip("opendssdirect")
+    (tmp_path / "a.dss").write_text(
+        CIRCUIT.replace("=end", "=2").replace("Set volt", "New Line.far 2 650 r1=1 length=0.1\nSet volt")
+    )
+    study = scenario(steps=1, source=str(tmp_path / "a.dss"), v_min_pu=0.9, v_max_pu=1.1)
+    found = testbed.hosting(study, buses=[2, "'2'", 650, 'bus "650"'], profile=1.0)
+    assert found.table.name.tolist() == ["650", "2", "650", "650"]
+    assert '2 is bus "650"' in found.answer[0]
+    assert "whole number" not in testbed.hosting(study, buses=["'2'", 650], profile=1.0).answer[0]
+    with pytest.raises(testbed.InputError, match=r"give the master file, one of a\.dss"):
+        testbed.run(scenario(source=str(tmp_path)))

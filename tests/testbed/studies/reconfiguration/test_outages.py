@@ -1,4 +1,5 @@
 import pickle
+import shlex
 
 import pandapower as pp
 import pandapower.networks as pn
@@ -7,6 +8,7 @@ import pytest
 
 import testbed
 from feeders.builtin import ieee33
+from testbed.cli import main
 from testbed.studies import parallel
 from testbed.studies.reconfiguration import outages as module
 from tests.brute_force import BruteForce, line_numbers
@@ -117,6 +119,25 @@ def test_a_dms_may_cut_exports_so_that_load_comes_back():
     limited, free = (found.table.iloc[0] for found in rows.values())
     assert (limited.unserved_kwh, limited.export_cut_hours, limited.within_limits) == (0, 1, True)
     assert (free.islands, free.export_cut_hours) == ("MG1", 0) and free.unserved_kwh > 0
+
+
+def test_it_says_what_keeps_load_off(reference):
+    row, net = reference.table.loc["line 2 (2-3)"], ieee33()
+    (tie,) = line_numbers(row.more_would_break)
+    net.line.loc[[2, tie], "in_service"] = False, True
+    pp.runpp(net, numba=False)
+    assert row.more_would_break.endswith(f"bus {net.res_bus.vm_pu.idxmin()} at {net.res_bus.vm_pu.min():.4f} pu")
+    assert (reference.table.more_would_break != "").sum() == 1
+
+
+def test_a_command_keeps_the_file_and_the_users_own_changes(small, tmp_path):
+    assert (
+        main(["outages", str(small), "--set", "feeder.v_min_pu=0.8", "--branches", "25", "--out", str(tmp_path / "n")])
+        == 0
+    )
+    command = shlex.split(pd.read_csv(tmp_path / "n" / "commands.csv").command[0])
+    assert command[:5] == ["testbed", "run", str(small), "--set", "feeder.v_min_pu=0.8"]
+    assert main([*command[1:], "--out", str(tmp_path / "run")]) == 0
 
 
 def test_screening_finds_the_hard_step_and_work_travels_to_workers(monkeypatch):
