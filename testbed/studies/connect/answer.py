@@ -20,6 +20,7 @@ _NO_CAPACITY_KW = 0.05  # what the limits' own tolerance leaves where there is n
 _NOTICEABLE_KWH, _NOTICEABLE_MONEY = 0.05, 0.005
 _NEARLY_A_YEAR = 0.98
 _ALL_PCT = 99.9  # curtailed: such a site breaks no limit, but has not connected
+_MUCH_STORED = 0.1  # of what a remedy wins back
 _NOTICEABLE_STEP_PCT = 0.005
 
 
@@ -150,8 +151,18 @@ def _remedy(found: Assessment, row: pd.Series) -> str:
     name = str(row.name)
     words = f"{capital(name)}: {row.change}. It runs {_forgone(row)}{_income(found, row)}"
     if row.cut_pct > 0:
-        words += f", which wins back {_won_back(row.cut_pct)}"
+        words += f", which wins back {_won_back(row.cut_pct)}{_still_stored(found, row)}"
     return f"{words}." if row.acceptable else f"{words}. But {_objections(found, row)}."
+
+
+def _still_stored(found: Assessment, row: pd.Series) -> str:
+    """In a short study, a battery can win energy back by filling up and never emptying."""
+    outcome = next(option.outcome for option in found.options if option.remedy.option == row.name)
+    flexible = found.request.flexible
+    stored_kwh, won_kwh = outcome.stored_kwh - flexible.stored_kwh, flexible.forgone_kwh - outcome.forgone_kwh
+    if stored_kwh <= _MUCH_STORED * won_kwh:
+        return ""
+    return f", though {amount(stored_kwh)} kWh of that is still in the battery at the end"
 
 
 def _trip(found: Assessment) -> str:

@@ -31,8 +31,8 @@ class Outcome:
     ----------
     steps
         The site's rows of the microgrid table.
-    stored_value
-        What the energy that its battery has gained is worth to this site.
+    stored_kwh, stored_value
+        The energy that its battery has gained, as it would deliver it, and what that is worth to this site.
     out_of_limits : (steps,) bool
         Where the feeder breaks a limit, or has no power flow.
     trips
@@ -43,6 +43,7 @@ class Outcome:
     name: str
     summary: Summary
     steps: pd.DataFrame
+    stored_kwh: float
     stored_value: float
     out_of_limits: np.ndarray
     trips: pd.DataFrame | None = None
@@ -51,7 +52,10 @@ class Outcome:
     def of(cls, study: Study, result: ResultData, name: str, trips: bool = True) -> Outcome:
         found = _trips(study, result, name) if trips else None
         steps, site = result.read_microgrids(name), next(site for site in study.sites if site.name == name)
-        return cls(name, result.summary, steps, _stored_value(site, steps), out_of_limits(result), found)
+        battery, gained = site.battery, np.nan_to_num(steps.soc.iloc[-1] - site.battery.soc_initial)
+        stored_kwh = float(gained * battery.energy_kwh * battery.discharge_efficiency)
+        stored_value = stored_kwh * _worth_per_kwh(site, steps)
+        return cls(name, result.summary, steps, stored_kwh, stored_value, out_of_limits(result), found)
 
     @property
     def site(self) -> Mapping[str, Any]:
@@ -117,19 +121,16 @@ def out_of_limits(result: ResultData) -> np.ndarray:
     return (result.feeder.violation | ~result.feeder.converged).to_numpy()
 
 
-def _stored_value(site: Microgrid, steps: pd.DataFrame) -> float:
-    """At the selling price for a site that only has surplus, the buying price for one that only lacks, or between.
+def _worth_per_kwh(site: Microgrid, steps: pd.DataFrame) -> float:
+    """The selling price for a site that only has surplus, the buying price for one that only lacks, or between.
 
     The summary's mean of the two would let a solar park gain by ending the study with a full battery.
     """
-    battery = site.battery
-    gained = np.nan_to_num(steps.soc.iloc[-1] - battery.soc_initial)
-    delivered_kwh = gained * battery.energy_kwh * battery.discharge_efficiency
     lacking_kw = (steps.load_kw - steps.pv_kw - steps.get("wind_kw", 0.0)).to_numpy()
     buy, sell = site.tariff.terms(len(site.load_kw))[:2, : len(steps)]
     if not lacking_kw.any():
-        return float(delivered_kwh * np.mean([buy, sell]))
-    return float(delivered_kwh * np.average(np.where(lacking_kw > 0, buy, sell), weights=np.abs(lacking_kw)))
+        return float(np.mean([buy, sell]))
+    return float(np.average(np.where(lacking_kw > 0, buy, sell), weights=np.abs(lacking_kw)))
 
 
 def _trips(study: Study, result: ResultData, name: str) -> pd.DataFrame | None:

@@ -167,8 +167,9 @@ def test_a_park_neither_gains_nor_loses_by_what_its_battery_holds_at_the_end(sta
     battery = {"energy_kwh": 300, "power_kw": 300, "soc_initial": start}
     tariff = {"buy_per_kwh": 0.3, "sell_per_kwh": 0.07}
     site = {"load_kw": 0, "pv_kw": sun, "battery": battery, "tariff": tariff}
-    options = testbed.connect(scenario(site, load_scale=0.5), "MG1", step_limit_pct=20, jobs=1).table
-    assert "battery" in options.index
+    found = testbed.connect(scenario(site, load_scale=0.5), "MG1", step_limit_pct=20, jobs=1)
+    options, (told,) = found.table, [line for line in found.answer if line.startswith("Battery:")]
+    assert ("still in the battery at the end" in told) == (start == 0)
     assert options.lost_income.to_numpy() == pytest.approx(0.07 * options.curtailed_kwh.to_numpy(), abs=1e-3)
 
 
