@@ -96,9 +96,13 @@ def _capacities(table: pd.DataFrame, what: str, curtailment: float, names: Names
         most = names.bus(bounded.firm_kw.idxmax())
         answer.append(
             f"{f'Of those with a limit, {most}' if len(unlimited) else capital(most)} takes the most: "
-            f"{size(bounded.firm_kw.max())} firmly. {'Their' if len(unlimited) else 'The'} median is "
-            f"{size(bounded.firm_kw.median())} firmly, and {size(bounded.flexible_kw.median())} flexibly."
+            f"{size(bounded.firm_kw.max())} firmly."
         )
+        if bounded.flexible_kw.median():
+            answer[-1] += (
+                f" {'Their' if len(unlimited) else 'The'} median is {size(bounded.firm_kw.median())} firmly, and "
+                f"{size(bounded.flexible_kw.median())} flexibly."
+            )
     if len(unlimited):
         named = listed([names.label(bus) for bus in unlimited], 20)
         answer.append(f'The search met no limit, shown as "inf", at bus{"es" * (len(unlimited) > 1)} {named}.')

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize, to_rgba
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from testbed.report.bands import margins, most_unbalanced
 from testbed.report.figures.drawing import GREEN, GREY, INK, PURPLE, RED, WIDTH_INCHES, literal
@@ -108,6 +108,8 @@ def bus_values(result: ResultData, values: pd.Series, label: str, named: Iterabl
     figure.colorbar(scale, bar, orientation="horizontal", format="{x:z,g}")
     if logarithmic:
         bar.xaxis.set(major_locator=LogLocator(subs=(1, 3) if high < 1000 * low else (1,)), minor_locator=NullLocator())
+    else:
+        bar.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     bar.tick_params(labelsize=8.5, length=2)
     bar.text(-0.03, 0.5, literal(label), transform=bar.transAxes, ha="right", va="center", fontsize=9, color=INK)
     return figure

@@ -199,6 +199,8 @@ def _unbalance(found: Assessment) -> str:
 def _effect(found: Assessment, others: pd.DataFrame) -> str:
     before, after = found.without["loss_kwh"], found.request.flexible.summary["loss_kwh"]
     losses = f"The feeder's losses go from {amount(before)} to {amount(after)} kWh."
+    if amount(before) == amount(after):
+        losses = f"The feeder's losses stay at {amount(after)} kWh."
     if others.empty:
         return losses
     forgone_kwh, cost = others.curtailed_change_kwh + others.short_change_kwh, others.cost_change.sum()

@@ -12,6 +12,7 @@ from testbed.report.figures.drawing import BLUE, GREY, ORANGE, RED, legend, new_
 from testbed.report.words import amount
 from testbed.studies.connect.assessment import FIRM, FLEXIBLE
 
+_SHORT_BAR = 0.03  # of the longest: too short to show its colour
 _LONGEST_BAR = 1.6  # times the next: a firm connection may lose so much that it would dwarf the rest
 
 
@@ -31,13 +32,18 @@ def _options(forgone_kwh: pd.Series, acceptable: pd.Series, label: str) -> Figur
     longest_kwh = _LONGEST_BAR * forgone_kwh.drop(FIRM).max() or np.inf
     kind = np.where(forgone_kwh.index.isin([FIRM, FLEXIBLE]), "as requested", "flexible, with a remedy")
     kind, rows = np.where(acceptable, kind, "breaks a limit"), np.arange(len(forgone_kwh))
+
+    def remark(kwh: float, colour: str) -> str:
+        if kwh > longest_kwh:
+            return " (off the scale)"
+        return ", but breaks a limit" * bool(colour == RED and kwh < _SHORT_BAR * min(forgone_kwh.max(), longest_kwh))
+
     for name, colour in (("as requested", ORANGE), ("flexible, with a remedy", BLUE), ("breaks a limit", RED)):
         if len(values := forgone_kwh[kind == name]):
             hatch = "//" if colour == RED else None
             lengths = values.clip(upper=longest_kwh)
             bars = ax.barh(rows[kind == name], lengths, 0.65, color=colour, label=name, hatch=hatch, edgecolor="white")
-            words = [amount(round(kwh, 2)) + " (off the scale)" * bool(kwh > longest_kwh) for kwh in values]
-            words = [f"0, but {name}" if word == "0" and colour == RED else word for word in words]  # it has no bar
+            words = [amount(round(kwh, 2)) + remark(kwh, colour) for kwh in values]
             ax.bar_label(bars, words, padding=4, fontsize=9, color=GREY)
     ax.set_yticks(rows, list(forgone_kwh.index))
     ax.set(xlabel=label, xlim=(0, 1.25 * min(forgone_kwh.max(), longest_kwh)), ylim=(len(rows) - 0.4, -0.6))

@@ -176,7 +176,7 @@ def _row(given: Scenario, today: Today, restorer: Restorer, failed: int, trial: 
 def _in_the_way(today: Today, rejected: Trial | None) -> str:
     if rejected is None or rejected.holds():
         return ""
-    return f"closing {today.in_words(today.links.labels(rejected.change.close))}: {today.trouble(rejected)}"
+    return f"closing {today.in_words(today.links.labels(rejected.change.close))} alone gives {today.trouble(rejected)}"
 
 
 def _worded(table: pd.DataFrame, today: Today) -> pd.DataFrame:
@@ -205,7 +205,7 @@ def _answer(table: pd.DataFrame, study: Study) -> list[str]:
             f"kW at the peak, and {left if worst.unserved_kwh else 'no energy need go unserved'}."
         )
         if worst.more_would_break:
-            answer[-1] += f" More cannot come back by {worst.more_would_break}."
+            answer[-1] += f" More would break a limit: {worst.more_would_break}."
     if switched.any():
         best = cutting.iloc[(cutting.cut_off_kw - cutting.still_off_kw).argmax()]
         opening = f"open {_in_words(best.open)}, then " if best.open else ""
