@@ -75,7 +75,7 @@ def allowance_for_devices(result: ResultData) -> str:
         return ""
     return (
         "The limits hold wherever the taps and capacitors may come to rest, so they can bind while the voltages of "
-        'this run are well inside the band. feeder.controls = "frozen" shows them with the devices held.'
+        "this run are well inside the band."
     )
 
 

@@ -130,7 +130,8 @@ def _best_remedies(found: Assessment, options: pd.DataFrame) -> str:
     if not found.request.withheld_kwh(found.request.flexible):
         return ""
     if len(enough := sound[sound.cut_pct >= 100 * found.terms.cut - 1e-6]):
-        return f"Remedies that win back {aim} of that energy or more, each by itself: {', '.join(enough.index)}."
+        names = [f"{name}{' (by filling up)' * bool(_still_stored(found, row))}" for name, row in enough.iterrows()]
+        return f"Remedies that win back {aim} of that energy or more, each by itself: {', '.join(names)}."
     best = f" The best is {sound.cut_pct.idxmax()}, with {_won_back(sound.cut_pct.max())}." if len(sound) else ""
     return f"No remedy tried wins back {aim} of that energy within the feeder's limits.{best}"
 
