@@ -101,7 +101,7 @@ def test_what_cannot_work_says_why(monkeypatch):
     with pytest.raises(testbed.InputError, match=r'"A": external: cannot start'):
         testbed.run(study(external={"command": ["./no-such-site"]}))
     monkeypatch.setitem(sys.modules, "helics", None)
-    with pytest.raises(testbed.InputError, match=r'pip install "\.\[helics\]"'):
+    with pytest.raises(testbed.InputError, match=r'pip install -e "\.\[helics\]"'):
         testbed.run(study(external={"command": "built-in"}))
 
 
