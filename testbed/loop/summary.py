@@ -19,7 +19,7 @@ from testbed.results.data import FORMAT_VERSION, MicrogridSummary, Summary
 
 if TYPE_CHECKING:
     from dms import Connection
-    from microgrids import Microgrid, Operation
+    from microgrids import Battery, Microgrid, Operation
     from testbed.building.study import Study
     from testbed.loop.binding import BindingTotals
     from testbed.loop.network_record import NetworkRecord
@@ -147,11 +147,14 @@ def _site(
     )
 
 
+def stored_kwh(battery: Battery, soc_end: float) -> float:
+    """What the battery's gain over the study would deliver."""
+    return float(np.nan_to_num(soc_end - battery.soc_initial) * battery.energy_kwh * battery.discharge_efficiency)
+
+
 def _stored_value(site: Microgrid, soc_end: float) -> float:
-    """What the battery's gain would deliver, at the mean of the buying and the selling price."""
-    battery = site.battery
-    delivered_kwh = np.nan_to_num(soc_end - battery.soc_initial) * battery.energy_kwh * battery.discharge_efficiency
-    return float(delivered_kwh * site.tariff.terms(len(site.load_kw))[:2].mean())
+    """At the mean of the buying and the selling price."""
+    return float(stored_kwh(site.battery, soc_end) * site.tariff.terms(len(site.load_kw))[:2].mean())
 
 
 def _notes(study: Study, operations: Sequence[Operation], by_pandapower: int) -> list[str]:

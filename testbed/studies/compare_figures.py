@@ -12,6 +12,7 @@ from testbed.report.figures.drawing import (
     BLUE,
     GREEN,
     GREY,
+    MOST_VECTOR_BUSES,
     ORANGE,
     PURPLE,
     RED,
@@ -26,7 +27,6 @@ from testbed.studies.ranking import is_priced
 
 _TROUBLES = ("unsupplied_kwh", "violation_steps")
 _DECIMALS = 4
-_MOST_VECTOR_BUSES = 1500
 _MOST_NUMBERED = 40  # a larger feeder's bus numbers seldom follow its lines
 
 
@@ -62,7 +62,7 @@ def voltage_improvement(table: pd.DataFrame) -> Figure:
     if len(table) > _MOST_NUMBERED:
         table = table.iloc[table.mean(axis=1).to_numpy().argsort()].set_axis(range(1, len(table) + 1))
         across = "Buses, in order of their change"
-    dense = len(table) > _MOST_VECTOR_BUSES
+    dense = len(table) > MOST_VECTOR_BUSES
     styles = zip(cycle([BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY]), cycle("osD^v"))
     alike: dict[bytes, list[str]] = {}  # variants that would hide each other share their marks
     for name in table:

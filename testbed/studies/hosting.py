@@ -21,6 +21,7 @@ from testbed.building.feeder.network import supplied_bus
 from testbed.building.study import Study, prepare
 from testbed.errors import Faults, InputError, listed
 from testbed.fields import Series
+from testbed.loop.network_facts import at_sources
 from testbed.progress import Progress, silent
 from testbed.results.data import ResultData
 from testbed.scenario import ScenarioLike, load_scenario
@@ -81,7 +82,7 @@ def hosting(
     study = prepare(load_scenario(scenario))
     feeder, clock, progress = study.feeder, study.clock, progress or silent
     faults = Faults(study.scenario.source, FeederError)
-    chosen = [] if buses else feeder.buses[~np.isin(feeder.bus_nodes, feeder.nodes_of(feeder.sources))].tolist()
+    chosen = [] if buses else feeder.buses[~np.isin(feeder.buses, at_sources(feeder))].tolist()
     for bus in buses or ():
         with faults.at("buses"):
             chosen.append(_bus(feeder, bus))
@@ -144,9 +145,9 @@ def _bus(feeder: Feeder, typed: int | str) -> int:
 
 def _mistakable(feeder: Feeder, buses: Sequence[int | str]) -> list[str]:
     """A warning, if a number that was asked for is also the name of another of a circuit's buses."""
-    names = feeder.net.bus.name
+    names, known = feeder.net.bus.name, set(feeder.net.bus.name)
     numbers = [bus for bus in buses if ORIGIN in feeder.net and not isinstance(bus, str) and bus in names.index]
-    if not (others := [bus for bus in numbers if str(bus) in set(names) and names[bus] != str(bus)]):
+    if not (others := [bus for bus in numbers if str(bus) in known and names[bus] != str(bus)]):
         return []
     taken = listed([f'{bus} is bus "{names[bus]}"' for bus in others], 8)
     return [

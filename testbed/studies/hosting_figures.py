@@ -9,11 +9,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from testbed.report.figures.diagram import bus_values, one_line
-from testbed.report.figures.drawing import BLUE, ORANGE, legend, new_figure
+from testbed.report.figures.drawing import BLUE, LOGARITHMIC_FROM, MOST_VECTOR_BUSES, ORANGE, legend, new_figure
 from testbed.report.figures.sketch import reach
 from testbed.results.data import ResultData
-
-_LOGARITHMIC_FROM = 30  # the ratio of the largest capacity to the least
 
 
 def figures(result: ResultData, table: pd.DataFrame, curtailment: float) -> dict[str, Figure]:
@@ -35,10 +33,10 @@ def _against_distance(result: ResultData, table: pd.DataFrame, curtailment: floa
     figure, (ax,) = new_figure(3.4)
     (along, label), size = reach(result), 5 if len(table) < 100 else 3
     flexible_kw = table.flexible_kw.replace(np.inf, np.nan)
-    style: dict[str, Any] = {"markersize": size, "rasterized": len(table) > 1500}
+    style: dict[str, Any] = {"markersize": size, "rasterized": len(table) > MOST_VECTOR_BUSES}
     ax.plot(along[table.index], flexible_kw, "^", color=ORANGE, label=f"flexible, {curtailment:.1%} curtailed", **style)
     ax.plot(along[table.index], table.firm_kw, "o", color=BLUE, label="firm", clip_on=False, **style)
-    wide = table.firm_kw.min() > 0 and flexible_kw.max() > _LOGARITHMIC_FROM * table.firm_kw.min()
+    wide = table.firm_kw.min() > 0 and flexible_kw.max() > LOGARITHMIC_FROM * table.firm_kw.min()
     ax.set(xlabel=label, ylabel="Capacity (kW)", **({"yscale": "log"} if wide else {"ylim": (0, None)}))
     ax.set_xlim(left=0)
     ax.yaxis.set_major_formatter("{x:,.8g}")

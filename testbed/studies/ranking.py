@@ -15,7 +15,7 @@ _CHANGED = (
     *("overall_cost", "net_cost", "loss_cost", "option_cost", "loss_kwh", "curtailed_kwh"),
     *("violation_steps", "unsupplied_kwh", "v_min_pu", "v_max_pu", "loading_max_pct"),
 )
-_NEARLY_A_YEAR = 0.98
+NEARLY_A_YEAR = 0.98
 
 
 def share_of_year(result: ResultData) -> float:
@@ -83,7 +83,7 @@ def best(results: Mapping[str, ResultData], variants: pd.DataFrame, changes: pd.
     sentences = [
         f"{winners(first, 'cost')} least overall: {money(result, variants.overall_cost[first[0]])} ({counted})."
     ]
-    if variants.option_cost.any() and (share := share_of_year(result)) < _NEARLY_A_YEAR:
+    if variants.option_cost.any() and (share := share_of_year(result)) < NEARLY_A_YEAR:
         sentences.append(
             f"The study is {amount(100 * share)}% of a year, and bears that share of each yearly cost. Its savings may "
             "not be typical: decide on a whole year."

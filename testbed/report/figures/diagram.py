@@ -16,7 +16,17 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from testbed.report.bands import margins, most_unbalanced
-from testbed.report.figures.drawing import GREEN, GREY, INK, PURPLE, RED, WIDTH_INCHES, literal
+from testbed.report.figures.drawing import (
+    GREEN,
+    GREY,
+    INK,
+    LOGARITHMIC_FROM,
+    MOST_VECTOR_BUSES,
+    PURPLE,
+    RED,
+    WIDTH_INCHES,
+    literal,
+)
 from testbed.report.figures.labels import label_points
 from testbed.report.figures.pointing import PointedFigure, bus_figures, sites_by_bus, targets
 from testbed.report.figures.sketch import Link, Sketch, sketch
@@ -27,10 +37,9 @@ from testbed.results.data import ResultData
 
 _FEW = 16  # sites that can be named, or transformers that can be drawn large
 _MARKED_KINDS = ("transformer", "regulator")
-_MOST_VECTOR_BUSES, _MOST_VECTOR_MARKS = 1500, 500
+_MOST_VECTOR_MARKS = 500
 _ROOM_FOR_NUMBERS_PT = 22
 _LONGEST_NUMBER = 4  # letters
-_LOGARITHMIC_FROM = 30  # the highest value over the lowest
 _NO_VALUE = "#E6E6E6"
 _TOP_INCHES, _BOTTOM_INCHES = 0.5, 0.25  # for the two keys
 _KEY: dict[str, Any] = {
@@ -87,7 +96,7 @@ def bus_values(result: ResultData, values: pd.Series, label: str, named: Iterabl
     )
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
-    logarithmic = low > 0 and high > _LOGARITHMIC_FROM * low
+    logarithmic = low > 0 and high > LOGARITHMIC_FROM * low
     norm = LogNorm(low, high) if logarithmic else Normalize(low, high if high > low else low + (abs(low) or 1))
     scale = ScalarMappable(norm, colormaps["viridis"])
     fill = scale.to_rgba(values.clip(norm.vmin, norm.vmax).fillna(low).to_numpy())
@@ -99,7 +108,7 @@ def bus_values(result: ResultData, values: pd.Series, label: str, named: Iterabl
     drawn, names = sketch(result), Names(result)
     notes = [(drawn.places[bus], names.bus(bus)) for bus in dict.fromkeys(named) if bus in drawn.places]
     figure = _feeder(result, drawn, values.index, fill, notes, told)
-    if len(supplied) > _MOST_VECTOR_BUSES and (chosen := values.notna().to_numpy()).sum() <= _MOST_VECTOR_MARKS:
+    if len(supplied) > MOST_VECTOR_BUSES and (chosen := values.notna().to_numpy()).sum() <= _MOST_VECTOR_MARKS:
         # Among so many small dots, a few coloured ones would be lost.
         x, y = drawn.at(values.index[chosen]).T
         figure.axes[0].scatter(x, y, 7**2, fill[chosen], edgecolors=INK, lw=0.4, zorder=5)
@@ -136,7 +145,7 @@ def _feeder(
 ) -> Figure:
     """`buses` are drawn in their order. `notes` are points with their text. Pointing at a bus shows what is `told`."""
     figure, room_pt = _canvas(drawn)
-    ax, dense = figure.axes[0], len(drawn.places) > _MOST_VECTOR_BUSES
+    ax, dense = figure.axes[0], len(drawn.places) > MOST_VECTOR_BUSES
     dot_pt = float(np.clip(0.5 * room_pt, 4 if drawn.to_scale and not dense else 2.5, 10))
     sites = sites_by_bus(result)
 

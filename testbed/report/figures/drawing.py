@@ -24,6 +24,8 @@ BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY = (
 )
 
 WIDTH_INCHES = 9.0
+MOST_VECTOR_BUSES = 1500  # more marks than this are drawn as pixels, to keep the page small
+LOGARITHMIC_FROM = 30  # the highest value of a scale over its lowest
 
 
 INK, _FAINT = "#1C2430", "#E6E6E6"

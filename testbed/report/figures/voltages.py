@@ -14,6 +14,7 @@ from testbed.report.bands import bus_bands, tightest
 from testbed.report.figures.drawing import (
     BLUE,
     GREY,
+    MOST_VECTOR_BUSES,
     ORANGE,
     PURPLE,
     fixed_figure,
@@ -30,7 +31,6 @@ from testbed.report.timeline import hardest_days, is_long, period_starts
 from testbed.results.data import PHASES, ResultData
 
 _MAP_ROWS, _MAP_COLUMNS = 300, 700
-_MOST_VECTOR_BUSES = 1500
 _LONGEST_NAME, _LETTER_INCHES = 18, 0.075
 _ROOMY_LETTERS = 5  # longer names leave no room for the axis's label
 _STUB = 0.02  # of the feeder's length, so that the band of a single bus shows
@@ -50,7 +50,7 @@ def voltage_profile(result: ResultData) -> Figure:
     fed = buses[buses.parent.notna()]
     upstream, gaps = buses.loc[fed.parent], np.full(len(fed), np.nan)
     x = np.column_stack([along[upstream.index], along[fed.index], gaps]).ravel()
-    dense = len(fed) * len(panels) > _MOST_VECTOR_BUSES
+    dense = len(fed) * len(panels) > MOST_VECTOR_BUSES
     style: dict[str, Any] = {
         "linewidth": 0.6 if dense else 1,
         "marker": "." * (len(buses) < 100),

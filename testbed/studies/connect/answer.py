@@ -10,15 +10,14 @@ import pandas as pd
 from testbed.report.names import capital
 from testbed.report.sections.limits import allowance_for_devices
 from testbed.report.verdict import cut_off_in_words, cuts_off_load
-from testbed.report.words import amount, money, when
+from testbed.report.words import amount, counted, money, when
 from testbed.results.data import UNBALANCE_LIMIT_PCT
 from testbed.studies.connect.assessment import FIRM, FLEXIBLE, Assessment
 from testbed.studies.connect.outcome import Outcome
-from testbed.studies.ranking import share_of_year
+from testbed.studies.ranking import NEARLY_A_YEAR, share_of_year
 
 _NO_CAPACITY_KW = 0.05  # what the limits' own tolerance leaves where there is no room
 _NOTICEABLE_KWH, _NOTICEABLE_MONEY = 0.05, 0.005
-_NEARLY_A_YEAR = 0.98
 _ALL_PCT = 99.9  # curtailed: such a site breaks no limit, but has not connected
 _MUCH_STORED = 0.1  # of what a remedy wins back
 _NOTICEABLE_STEP_PCT = 0.005
@@ -70,7 +69,7 @@ def _objections(found: Assessment, row: pd.Series) -> str:
     if row.exceeded_kwh:
         objections.append(f"it goes beyond its limits by {amount(row.exceeded_kwh)} kWh")
     if count := row.new_violation_steps:
-        objections.append(f"the feeder goes out of limits in {count:,} more step{'s' * bool(count > 1)}")
+        objections.append(f"the feeder goes out of limits in {counted(count, 'more step')}")
     if np.isinf(row.voltage_step_pct):
         objections.append("the feeder has no power flow after a trip")
     elif row.voltage_step_pct > limit_pct:
@@ -240,7 +239,7 @@ def _caveats(found: Assessment) -> list[str]:
         caveats.append("No line or transformer has a rating, so only voltage limits the site.")
     if request.withheld_kwh(found.firm) and _is_free(request.unlimited):
         caveats.append("The site's tariff prices nothing, so no lost income is given.")
-    if share_of_year(request.result) < _NEARLY_A_YEAR:
+    if share_of_year(request.result) < NEARLY_A_YEAR:
         hours = summary["steps"] * summary["step_hours"]
         period = f"{amount(hours / 24)} days" if hours >= 48 else f"{amount(hours)} h"
         caveats.append(f"The study covers {period}. Make an offer on a whole year.")

@@ -68,9 +68,14 @@ def cap(request: Request, step_limit_pct: float) -> Remedy | None:
     """The largest connection whose voltage step is within the limit, in each direction that breaks it."""
     caps_kw = {}
     for way in _SIGNS:
-        if len(steps := _hardest_steps(request, way, step_limit_pct)):
-            caps_kw[way] = _cap_kw(request.feeder, request.demand[steps], request.number, step_limit_pct)
-    return _capped(request, {way: kw for way, kw in caps_kw.items() if kw})
+        steps = _hardest_steps(request, way, step_limit_pct)
+        if len(steps) and (cap_kw := _cap_kw(request.feeder, request.demand[steps], request.number, step_limit_pct)):
+            caps_kw[way] = cap_kw
+    if not caps_kw:
+        return None
+    words = " and ".join(f"{way} capped at {amount(kw)} kW" for way, kw in caps_kw.items())
+    keys = {request.key(f"{way}_max_kw"): kw for way, kw in caps_kw.items()}
+    return Remedy(f"{' and '.join(caps_kw)} cap", words, keys)
 
 
 def cap_with_power_factor(request: Request, step_limit_pct: float, plain: Remedy) -> Remedy | None:
@@ -88,12 +93,6 @@ def cap_with_power_factor(request: Request, step_limit_pct: float, plain: Remedy
     words = f"{absorbing[-1].words}, and export capped at {amount(cap_kw)} kW"
     keys = {**plain.keys, **absorbing[-1].keys, request.key("export_max_kw"): cap_kw}
     return Remedy("power factor and export cap", words, keys)
-
-
-def _capped(request: Request, caps_kw: dict[str, float]) -> Remedy | None:
-    words = " and ".join(f"{way} capped at {amount(kw)} kW" for way, kw in caps_kw.items())
-    keys = {request.key(f"{way}_max_kw"): kw for way, kw in caps_kw.items()}
-    return Remedy(f"{' and '.join(caps_kw)} cap", words, keys) if caps_kw else None
 
 
 def _hardest_steps(request: Request, way: str, step_limit_pct: float) -> np.ndarray:

@@ -14,6 +14,7 @@ from feeders.trip import trip_step_pu
 from microgrids import Microgrid
 from testbed.api.running import simulate
 from testbed.building.study import Study, prepare
+from testbed.loop.summary import stored_kwh
 from testbed.loop.totals import ISLANDED
 from testbed.progress import Progress, silent
 from testbed.results.data import ResultData, Summary
@@ -52,10 +53,9 @@ class Outcome:
     def of(cls, study: Study, result: ResultData, name: str, trips: bool = True) -> Outcome:
         found = _trips(study, result, name) if trips else None
         steps, site = result.read_microgrids(name), next(site for site in study.sites if site.name == name)
-        battery, gained = site.battery, np.nan_to_num(steps.soc.iloc[-1] - site.battery.soc_initial)
-        stored_kwh = float(gained * battery.energy_kwh * battery.discharge_efficiency)
-        stored_value = stored_kwh * _worth_per_kwh(site, steps)
-        return cls(name, result.summary, steps, stored_kwh, stored_value, out_of_limits(result), found)
+        gained_kwh = stored_kwh(site.battery, steps.soc.iloc[-1])
+        stored_value = gained_kwh * _worth_per_kwh(site, steps)
+        return cls(name, result.summary, steps, gained_kwh, stored_value, out_of_limits(result), found)
 
     @property
     def site(self) -> Mapping[str, Any]:

@@ -10,15 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from feeders import Feeder
 from feeders.readers.opendss.circuit import ORIGIN
 from feeders.readers.opendss.inventory import LABEL
 from testbed.errors import InputError, nearest
 from testbed.studies.naming import as_meant
-from testbed.studies.reconfiguration.phasing import PHASES, THREE_PHASE, Conductors, Phasing, conductors_of
+from testbed.studies.reconfiguration.phasing import PHASES, THREE_PHASE, Conductors, Phasing, conductors_of, reached
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -145,9 +143,7 @@ class Links(Sequence[Link]):
 
     def supplied(self, state: np.ndarray) -> np.ndarray:
         """Flags the buses that a source reaches."""
-        joined = sp.coo_array((np.ones(state.sum()), tuple(self.ends[state].T)), (len(self.buses),) * 2)
-        island = connected_components(joined, directed=False)[1]
-        return np.isin(island, island[self.sources])
+        return reached(len(self.buses), self.ends[state], self.sources)
 
     def short_of_phases(self, state: np.ndarray) -> np.ndarray:
         """Flags the supplied buses that would lack a phase which they have today."""

@@ -31,6 +31,13 @@ def conductors_of(element: Element, start: str, end: str) -> Conductors:
     return tuple(pair for pair in pairs if set(pair) <= set(PHASES))
 
 
+def reached(nodes: int, edges: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """Flags the nodes that the `edges` (edges, 2) join to a source."""
+    joined = sp.coo_array((np.ones(len(edges)), tuple(edges.T)), (nodes, nodes))
+    island = connected_components(joined, directed=False)[1]
+    return np.isin(island, island[sources])
+
+
 class Phasing:
     """The links' conductors as a graph, with a node for each phase of each bus."""
 
@@ -43,7 +50,4 @@ class Phasing:
 
     def live(self, state: np.ndarray) -> np.ndarray:
         """(buses, 3): flags the phases that a source reaches through the closed links."""
-        closed = self._ends[state[self._link]]
-        joined = sp.coo_array((np.ones(len(closed)), tuple(closed.T)), (self._nodes.size,) * 2)
-        island = connected_components(joined, directed=False)[1]
-        return np.isin(island, island[self._source_nodes])[self._nodes]
+        return reached(self._nodes.size, self._ends[state[self._link]], self._source_nodes)[self._nodes]

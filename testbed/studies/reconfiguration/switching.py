@@ -196,8 +196,11 @@ def _answer(today: Today, present: Trial, best: Trial | None, about_sites: list[
             lead += f": {amount(abs(saving_kwh))} kWh ({share:.1%}) {'less' if saving_kwh >= 0 else 'more'} than today."
         if present.supplies_all and saving_kwh < 0 and _is_radial(links, present):
             lead = f"Switching can bring the network within its limits, at a cost in losses. {lead}"
-        moves = {"Close": links.labels(change.close), "Open": links.labels(change.open)}
-        actions = [f"{verb} {joined(today.in_words(labels).split('; '))}." for verb, labels in moves.items() if labels]
+        actions = [
+            f"{verb} {joined([today.names.branch(links[position].label) for position in positions])}."
+            for verb, positions in (("Close", change.close), ("Open", change.open))
+            if positions
+        ]
         answer = [lead, *cut_off, " ".join(actions)]
         if not _is_radial(links, present):
             answer.append("Today's configuration has loops, so it is not among the choices.")
