@@ -1,9 +1,12 @@
 """Linear bounds on the sites' limits.
 
-A step's limits are one vector, its *box*: the n import limits, then the n export limits, all as
-magnitudes in kW. A *position* is a point of the box: for each site, 0 is its full export and 1 its
-full import. Devices add a coordinate each, from the top of their band to the bottom.
-A *cut* says that one constraint must hold at one position: ``use · box <= room``.
+A step's limits are one vector, its *box*: the n import limits, then the n export limits, all as magnitudes in kW.
+A *cut* says that one constraint must hold wherever the sites are inside the box:
+
+    use · box - relief · min(box, sure) <= room
+
+`use` is what each kW of a limit can add to the constraint. `sure` is the part of a limit that its site is certain to
+take up. That part relieves the constraint by as much as a kW in the other direction would use.
 """
 
 from __future__ import annotations
@@ -22,30 +25,44 @@ class Cuts(NamedTuple):
     """One row a cut, sorted by step."""
 
     step: np.ndarray
-    constraint: np.ndarray
-    position: np.ndarray  # (cuts, n + devices)
     use: np.ndarray  # (cuts, 2n), per kW, never negative
     room: np.ndarray
     touch: np.ndarray  # a site with less than this share of the largest use is a bystander
 
-    def where(self, keep: np.ndarray) -> Cuts:
-        return Cuts(*(column[keep] for column in self))
+    @property
+    def relief(self) -> np.ndarray:
+        return np.roll(self.use, self.use.shape[1] // 2, axis=1)
 
-    def joined(self, other: Cuts) -> Cuts:
-        both = Cuts(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
-        return both.where(np.argsort(both.step, kind="stable"))
+    def where(self, keep: np.ndarray | slice) -> Cuts:
+        return Cuts(*(column[keep] for column in self))
 
     def starts(self, steps: int) -> np.ndarray:
         """Step t's cuts are the rows ``starts[t]:starts[t + 1]``."""
         return np.searchsorted(self.step, np.arange(steps + 1))
 
     def used(self, box: np.ndarray) -> np.ndarray:
-        """How much of each cut's room `box` (steps, 2n) takes."""
+        """How much of each cut's room `box` (steps, 2n) takes, relief aside."""
         return _used(self.step, self.use, np.ascontiguousarray(box))
 
+    def relieved(self, box: np.ndarray, sure_kw: np.ndarray) -> np.ndarray:
+        """How much room the sure part of `box` gives to each cut."""
+        if not sure_kw.any():
+            return np.zeros(len(self.step))
+        return self.used(np.roll(np.minimum(box, sure_kw), box.shape[1] // 2, axis=1))
 
-# From cuts and the most that each limit may be (boxes, 2n), to the boxes.
-Share = Callable[[Cuts, np.ndarray], np.ndarray]
+    def net(self, box: np.ndarray, sure_kw: np.ndarray) -> np.ndarray:
+        return self.used(box) - self.relieved(box, sure_kw)
+
+
+# From cuts, the most that each limit may be (steps, 2n) and its sure part, to the boxes.
+Share = Callable[[Cuts, np.ndarray, np.ndarray], np.ndarray]
+
+
+def use_of(slope: np.ndarray) -> np.ndarray:
+    """A cut's `use`, from the constraint's slope per kW imported."""
+    use = np.hstack([slope, -slope])
+    use[use <= _NOISE * use.max(axis=1, keepdims=True, initial=0.0)] = 0.0
+    return use
 
 
 @jit_sums
@@ -57,15 +74,3 @@ def _used(step: np.ndarray, use: np.ndarray, box: np.ndarray) -> np.ndarray:
             total += use[k, j] * box[step[k], j]
         used[k] = total
     return used
-
-
-def exchange_kw(box: np.ndarray, position: np.ndarray | float) -> np.ndarray:
-    """The sites' exchange at a position of each box."""
-    sites = box.shape[-1] // 2
-    return position * box[..., :sites] - (1 - position) * box[..., sites:]
-
-
-def use_of(slope: np.ndarray, position: np.ndarray) -> np.ndarray:
-    """A cut's `use`, from the constraint's slope per kW imported. Relief is not counted: it may not come."""
-    use = np.hstack([slope * position, -slope * (1 - position)])
-    return np.where(use > _NOISE * np.abs(slope).max(axis=1, keepdims=True), use, 0.0)

@@ -20,6 +20,7 @@ _PRECISION = 1e-5
 _LEAST_ROOM = 1e-8  # above the power flow's own error
 _NO_ROOM_KW = 1.0  # less than this, where a bound is reached already, is only what `_LEAST_ROOM` lets in
 _KW_A_UNIT = 1e5  # brings the power flow's error in a source's power below `_LEAST_ROOM`
+_SPENT_PU, _SPENT_RATING = 3e-4, 6e-3  # a limit may stop this short of the bound that sets it
 _CEILING_KW = 1e7
 _CHUNK_VALUES = 2_000_000
 
@@ -131,16 +132,18 @@ class Hosting:
 
     def _watch_for(self, bus: int) -> None:
         """What must be watched can depend on the bus. The room without the addition is found anew only then."""
-        self._watchlist = Watchlist(self._feeder, self._with(bus, np.arange(1), np.zeros(1)), self._bounds, 1.0)
+        self._watchlist = Watchlist(self._feeder, self._with(bus, np.arange(1), np.zeros(1)), self._bounds)
         further = self._further_bounds()
-        if (labels := self._watchlist.labels + [label for label, _ in further]) != self._labels:
-            self._labels, wanted = labels, np.append(self._watchlist.wanted, [bound for _, bound in further])
+        labels = [constraint.label for constraint in self._watchlist.constraints] + [label for label, _ in further]
+        if labels != self._labels:
+            self._labels, wanted = labels, np.append(self._watchlist.bound, [bound for _, bound in further])
             parts = [self._values(bus, steps, np.zeros(len(steps))) for steps in self._chunks(self._every_step)]
             solved = np.isfinite(base := np.vstack(parts)).all(axis=1)
             self._steps, self._base = self._every_step[solved], base[solved]
             self._drawn_per_kw = self._drawn[self._steps]
-            room, margin = wanted - self._base, np.append(self._watchlist.widest_margin, np.zeros(len(further)))
-            is_spent = self._at_limits[self._steps, None] & (room < 2 * margin)  # a limit is tight within that
+            margin = np.append(np.where(self._watchlist.is_rating, _SPENT_RATING, _SPENT_PU), np.zeros(len(further)))
+            room = wanted - self._base
+            is_spent = self._at_limits[self._steps, None] & (room < margin)
             self._room = np.where(is_spent, _LEAST_ROOM, np.maximum(room, _LEAST_ROOM))
 
     def _shares(self, bus: int, rows: np.ndarray, capacity_kw: np.ndarray) -> np.ndarray:
@@ -149,7 +152,8 @@ class Hosting:
     def _values(self, bus: int, steps: np.ndarray, capacity_kw: np.ndarray) -> np.ndarray:
         watchlist, demand = self._watchlist, self._with(bus, steps, capacity_kw)
         offsets = (-1.0, 1.0) if watchlist.watch.freedoms else (0.0,)
-        values = reduce(np.maximum, (watchlist.values(watchlist.watch.solve(demand, offset)) for offset in offsets))
+        slack = reduce(np.minimum, (watchlist.slack(watchlist.watch.solve(demand, offset)) for offset in offsets))
+        values = watchlist.bound - slack
         further = list(self._further_values(demand))
         return np.hstack([values, *further]) if further else values
 

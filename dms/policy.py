@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, fields
-from typing import Any, Protocol
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
@@ -19,7 +20,9 @@ NO_SOLUTION = "no power flow"  # binds the zero limits of a step that has no sol
 class Connection:
     """All that the DMS knows of a site. Ratings are zero or more. Firm capacity is served before any other.
 
-    Installed capacity is the most that the site's equipment could draw or deliver, where that is known.
+    Installed capacity is the most that the site's equipment could draw or deliver, where that is known. What is
+    promised is never cut; the promised import is on top of the site's own load. Under last in, first out, the
+    highest `queue` is cut first; by default it is the site's place among the connections, from 1.
     """
 
     name: str
@@ -30,6 +33,24 @@ class Connection:
     firm_export_kw: float = 0.0
     installed_import_kw: float = math.inf
     installed_export_kw: float = math.inf
+    promised_import_kw: float = 0.0
+    promised_export_kw: float = 0.0
+    queue: int | None = None
+
+
+def both_ways_kw(connections: Sequence[Connection], capacity: Literal["firm", "installed", "promised"]) -> np.ndarray:
+    """One kind of capacity: each site's for import, then each site's for export."""
+    return np.array([getattr(c, f"{capacity}_{way}_kw") for way in ("import", "export") for c in connections], float)
+
+
+def floors_kw(connections: Sequence[Connection], load_kw: np.ndarray, today_kw: np.ndarray | float = 0.0) -> np.ndarray:
+    """What each site may always import, and then export, at each row of its `load_kw`.
+
+    That is its promise, for import on top of its own load; and at least the load that it has `today_kw`.
+    """
+    import_kw, export_kw = np.split(both_ways_kw(connections, "promised"), 2)
+    with_load_kw = np.where(import_kw > 0, import_kw + np.maximum(load_kw, 0.0), 0.0)
+    return np.hstack([np.maximum(with_load_kw, today_kw), np.broadcast_to(export_kw, load_kw.shape)])
 
 
 @dataclass(frozen=True)
@@ -37,16 +58,59 @@ class Bounds:
     """A band for each of `Feeder.judged`, and a flag for each of `Feeder.branches` whose rating counts.
 
     A bound that is infinite binds nothing.
+
+    Attributes
+    ----------
+    loading_pct
+        The loading that each branch may reach.
+    tolerance_pu, tolerance_pct
+        How much the sites may add to a bound that is broken whatever their limits.
     """
 
     v_min_pu: np.ndarray
     v_max_pu: np.ndarray
     rated: np.ndarray
+    loading_pct: np.ndarray | float = 100.0
+    tolerance_pu: float = 0.0
+    tolerance_pct: float = 0.0
+
+    @property
+    def most_pct(self) -> np.ndarray:
+        """`loading_pct` for each branch; infinite where its rating does not count."""
+        return np.where(self.rated, self.loading_pct, np.inf)
 
     @classmethod
     def uniform(cls, feeder: Feeder, v_min_pu: float, v_max_pu: float) -> Bounds:
         count = len(feeder.judged)
         return cls(np.full(count, v_min_pu), np.full(count, v_max_pu), feeder.branches.rated.to_numpy())
+
+
+@dataclass(frozen=True)
+class SiteForecast:
+    """What the DMS expects of the sites. Each array is (steps, sites), in kW.
+
+    Attributes
+    ----------
+    today_kw
+        The part of the load that the customer has today, as one of the feeder's own loads.
+    charging_kw
+        All that the battery and the plugged-in cars can draw.
+    installed_export_kw
+        All that the site can deliver, with PV only in daylight.
+    dependable : (sites,) bool
+        False for a site that may be islanded or lose its link, so that its exchange can fall to zero.
+    """
+
+    load_kw: np.ndarray
+    generation_kw: np.ndarray
+    today_kw: np.ndarray
+    charging_kw: np.ndarray
+    installed_export_kw: np.ndarray
+    dependable: np.ndarray
+
+    def __getitem__(self, steps: slice | np.ndarray) -> SiteForecast:
+        by_step = {name: values[steps] for name, values in vars(self).items() if name != "dependable"}
+        return replace(self, **by_step)
 
 
 @dataclass(frozen=True)
@@ -74,6 +138,8 @@ class Outlook:
         The same at every update of a study: a place to keep what is costly to work out.
     bounds
         Where the bands differ between buses, or some bounds are exempt: in place of `v_min_pu` and `v_max_pu`.
+    sites
+        For the same steps as `demand`, where the policy or a promise needs it.
     """
 
     feeder: Feeder
@@ -90,6 +156,11 @@ class Outlook:
     update_steps: int = 1
     memo: dict[Any, Any] = field(default_factory=dict)
     bounds: Bounds | None = None
+    sites: SiteForecast | None = None
+
+    @property
+    def bounds_in_force(self) -> Bounds:
+        return self.bounds or Bounds.uniform(self.feeder, self.v_min_pu, self.v_max_pu)
 
     @property
     def import_max_kw(self) -> np.ndarray:
@@ -107,7 +178,13 @@ class Outlook:
     @property
     def firm_kw(self) -> np.ndarray:
         """The firm import capacities, then the firm export capacities."""
-        return np.array([[c.firm_import_kw, c.firm_export_kw] for c in self.connections], dtype=float).T.ravel()
+        return both_ways_kw(self.connections, "firm")
+
+    @property
+    def promised_kw(self) -> np.ndarray:
+        """What is never cut at each step, within the ratings: the imports, then the exports."""
+        load_kw = np.zeros(self.demand.p_kw.shape) if self.sites is None else self.sites.load_kw
+        return np.minimum(floors_kw(self.connections, load_kw), self.ratings_kw)
 
 
 @dataclass(frozen=True)

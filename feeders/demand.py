@@ -113,6 +113,11 @@ class Demand:
             p_kw = np.broadcast_to(p_kw, self.p_kw.shape)
         return replace(self, p_kw=p_kw)
 
+    def generating(self, generation_kw: np.ndarray) -> Demand:
+        """The same demand with this generation behind the services' inverters, if there are any."""
+        has_inverters = any(service.inverter for service in self.services or ())
+        return replace(self, generation_kw=generation_kw) if has_inverters else self
+
     def distinct(self) -> tuple[Demand, np.ndarray]:
         """The steps that differ, and for each step its row among them."""
         rows = np.ascontiguousarray(np.column_stack([rows for _, rows in self._rows()]))

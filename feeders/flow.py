@@ -72,3 +72,13 @@ class PowerFlow:
     def _by_step(self) -> dict[str, Any]:
         arrays = {name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)}
         return {name: values for name, values in arrays.items() if name != "end_admittance"}
+
+
+def as_metered(demand: Demand, flow: PowerFlow) -> tuple[Demand, np.ndarray]:
+    """The demand with what the sites' inverters curtailed in its exchange; and their kW curtailed + j kvar absorbed."""
+    sites = np.flatnonzero([service.inverter is not None for service in demand.services or ()])
+    inverter_kva = np.zeros(demand.p_kw.shape, complex)
+    if not len(sites):
+        return demand, inverter_kva
+    inverter_kva[:, sites] = np.nan_to_num(flow.inverter_kva[:, -len(sites) :]).round(9)
+    return replace(demand, p_kw=demand.p_kw + inverter_kva.real, generation_kw=None), inverter_kva

@@ -52,7 +52,7 @@ class Jacobian:
     def active_loading(self) -> tuple[np.ndarray, np.ndarray]:
         """The part of each rated branch's loading that is active power, in percent, and its change per kW.
 
-        Unlike the loading it has a sign, so it stays linear where a flow reverses.
+        It is positive from the branch's first end to its second, so it stays linear where a flow reverses.
         """
         values, slope, _ = self._slopes(active_from=len(self._watched.gauge))
         return self._loadings(values[:, :, None])[:, :, 0], self._loadings(slope)
@@ -64,7 +64,8 @@ class Jacobian:
         """
         chosen = np.hstack([self._bus_quantity, self._branch_quantity])[np.arange(len(quantity)), quantity]
         columns = self._engine.system.site_columns(self._sites)
-        slope = self._engine.gradients(self._point, self._quantities, columns, np.maximum(chosen, 0))
+        steps = np.arange(len(chosen))
+        slope = self._engine.gradients(self._point, self._quantities, columns, steps, np.maximum(chosen, 0))
         return slope * np.where(quantity < len(self._feeder.buses), 1.0, 100.0 * (chosen >= 0))[:, None]
 
     def impedance_pu_per_kw(self) -> np.ndarray:
@@ -95,7 +96,7 @@ class Jacobian:
 
     @cached_property
     def _values(self) -> np.ndarray:
-        return self._engine.measure(self._point, self._quantities)
+        return self._engine.measure(self._point, self._quantities, self._quantities.signed_from)[0]
 
     @cached_property
     def _bus_quantity(self) -> np.ndarray:

@@ -8,7 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from feeders.demand import Demand
+from feeders.engines.controls import Orders
+from feeders.engines.settling import POSITION
 from feeders.engines.tangents import Point
+from feeders.engines.terminals import Steps
 from feeders.engines.watched import Watched
 from feeders.feeder import Feeder
 from feeders.model.devices import Device
@@ -22,6 +25,7 @@ class State(NamedTuple):
     point: Point
     converged: np.ndarray
     values: np.ndarray  # (steps, quantities); NaN where there is no solution
+    active: np.ndarray  # of the quantities that are not voltages: their signed active part
     per_offset: np.ndarray  # (steps, freedoms): how far each device's input moves with its offset
 
 
@@ -32,7 +36,8 @@ class Watch:
     (as a share of their rating), and the forward power through the reversible regulators `regulators`.
 
     A device may rest anywhere in its band, whatever its steps. Its *offset* says where: 1 at the bottom, and -1 at
-    the top. Slopes are by each site's kW, and then by each offset.
+    the top. A capacitor that is not switched by voltage starts off at 1 and on at -1, and then follows its own rule.
+    Slopes are by each site's kW, and then by each offset.
 
     Parameters
     ----------
@@ -40,24 +45,25 @@ class Watch:
         Any demand with the buses and services that will be solved.
     band : (judged voltages, 2)
         With it, a large unbalanced feeder leaves out what cannot be the first to reach its bound.
-    branches
-        Flags the branches whose ratings count; by default all.
+    most_pct : (branches,)
+        The loading that each branch may reach; infinite if its rating does not count. By default 100.
     """
 
     def __init__(
-        self, feeder: Feeder, sites: Demand, band: np.ndarray | None = None, branches: np.ndarray | None = None
+        self, feeder: Feeder, sites: Demand, band: np.ndarray | None = None, most_pct: np.ndarray | None = None
     ) -> None:
         self.feeder, self._engine = feeder, feeder.engine_for(sites)
         system, circuit = self._engine.system, feeder.circuit
         self._free = [] if feeder.needs_pandapower else [k for k, d in enumerate(circuit.devices) if _has_freedom(d)]
+        self._switched = [k for k in self._free if circuit.devices[k].envelope is None]
         regulators = tuple(d for d in circuit.devices if _runs_away(d))
 
-        watched = replace(Watched.everything(system), regulators=regulators)
-        if branches is not None:
-            counts = branches[circuit.ends.branch[watched.end]]
-            watched = replace(watched, end=watched.end[counts], reference=watched.reference[counts])
+        most_pct = np.full(len(feeder.branches), 100.0) if most_pct is None else most_pct
+        watched = Watched.everything(system)
+        counts = np.isfinite(most_pct[circuit.ends.branch[watched.end]])
+        watched = replace(watched, end=watched.end[counts], reference=watched.reference[counts], regulators=regulators)
         if band is not None and not circuit.balanced and len(watched.gauge) > _PRUNED_FROM:
-            watched = watched.pruned(system, feeder.topology.parent, band)
+            watched = watched.pruned(system, feeder.topology.parent, band, most_pct)
         if not circuit.balanced:
             watched = watched.with_neutrals_by_phase(system)
 
@@ -65,54 +71,81 @@ class Watch:
         self.regulators = [device.names[0] for device in regulators]
         self.sites, self.freedoms = len(sites.buses), len(self._free)
         self._quantities = watched.quantities(system)
-        self._none = Watched(watched.gauge[:0], watched.end[:0], watched.reference[:0]).quantities(system)
         self._columns = np.concatenate(
             [system.site_columns(np.arange(self.sites)), system.device_columns(np.array(self._free, dtype=int))]
         ).astype(system.device_columns(np.arange(0)).dtype)
 
     def solve(self, demand: Demand, offset: np.ndarray | float = 0.0, retry: bool = False) -> State:
+        """With the devices at their offsets."""
         if self.feeder.needs_pandapower:
-            return self._by_pandapower(demand)
+            first = self._engine.first_settings
+            return self._by_pandapower(demand, np.broadcast_to(first, (len(demand), *first.shape)))
         engine, devices = self._engine, self.feeder.circuit.devices
         inputs, orders = engine.inputs(demand), engine.orders(demand, engine.first_settings)
         offset = np.broadcast_to(offset, (len(demand), self.freedoms))
         per_offset = np.empty(offset.shape)
         for column, k in enumerate(self._free):
-            lowest, highest = sorted(devices[k].variable([devices[k].lowest, devices[k].highest]))
             if band := devices[k].envelope:
                 per_offset[:, column] = (band.low - band.high) / 2
                 orders.target[:, k] = band.middle + per_offset[:, column] * offset[:, column]
-                orders.lowest[:, k], orders.highest[:, k] = lowest, highest
-            else:  # a capacitor that may be in any state
-                per_offset[:, column] = (lowest - highest) / 2
-                placed = (lowest + highest) / 2 + per_offset[:, column] * offset[:, column]
-                orders.lowest[:, k] = orders.highest[:, k] = placed
-        point, converged, _ = engine.solve_under(inputs, orders, retry)
-        values = engine.measure(point, self._quantities)
-        values[~converged] = np.nan
-        return State(point, converged, values, per_offset)
+                ends = devices[k].variable([devices[k].lowest, devices[k].highest])
+                orders.lowest[:, k], orders.highest[:, k] = sorted(ends)
+        if self._switched and len(demand):
+            columns = np.searchsorted(self._free, self._switched)
+            per_offset[:, columns] = self._switch(inputs, orders, offset[:, columns])
+        return self._state(inputs, orders, per_offset, retry)
 
-    def slopes(self, state: State) -> tuple[np.ndarray, np.ndarray]:
-        """Every quantity (steps, quantities) and its slopes, with conductors taken as their signed active part."""
-        values, slope, _ = self._engine.slopes(state.point, self._quantities, self._columns, len(self.gauge))
-        slope[:, :, self.sites :] *= state.per_offset[:, None]
-        return values, slope
+    def solve_held(self, demand: Demand, settings: np.ndarray, retry: bool = False) -> State:
+        """With taps and capacitors at each step's row of `settings`, as a `PowerFlow` has them."""
+        if self.feeder.needs_pandapower:
+            return self._by_pandapower(demand, settings)
+        inputs, orders = self._engine.inputs(demand), self._engine.orders(demand, settings)
+        return self._state(inputs, orders, np.zeros((len(demand), self.freedoms)), retry)
 
-    def gradient(self, state: State, quantity: np.ndarray) -> np.ndarray:
-        """The slopes of one quantity a step."""
-        slope = self._engine.gradients(state.point, self._quantities, self._columns, quantity)
-        slope[:, self.sites :] *= state.per_offset
+    def slopes(self, state: State, coordinates: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """Every quantity's slopes (steps, quantities, coordinates), with conductors taken as their active part.
+
+        Also how far a kW at each site moves its own complex voltage: (steps, coordinates).
+        """
+        columns = self._columns[coordinates]
+        _, slope, own = self._engine.slopes(state.point, self._quantities, columns, len(self.gauge))
+        slope *= self._per_coordinate(state)[:, None, coordinates]
+        return slope, own
+
+    def gradients(self, state: State, step: np.ndarray, quantity: np.ndarray) -> np.ndarray:
+        """The slopes of each `quantity` at its `step`."""
+        slope = self._engine.gradients(state.point, self._quantities, self._columns, step, quantity)
+        slope[:, self.sites :] *= state.per_offset[step]
         return slope
 
-    def impedance_pu_per_kw(self, state: State) -> np.ndarray:
-        """How far a kW at each site moves its own complex voltage: (steps, sites)."""
-        return self._engine.slopes(state.point, self._none, self._columns[: self.sites], 0)[2]
+    def _per_coordinate(self, state: State) -> np.ndarray:
+        return np.hstack([np.ones((len(state.per_offset), self.sites)), state.per_offset])
 
-    def _by_pandapower(self, demand: Demand) -> State:
-        first = self._engine.first_settings
-        flow = self.feeder.solve(demand, start=np.broadcast_to(first, (len(demand), *first.shape)))
-        values = np.hstack([flow.judged_pu[:, self.gauge], flow.loading_pct[:, self.branch] / 100])
-        return State(self._engine.point_of(flow, demand), flow.converged, values, np.empty((len(demand), 0)))
+    def _switch(self, inputs: Steps, orders: Orders, offset: np.ndarray) -> np.ndarray:
+        """Put the switched capacitors in `orders` where their rules leave them, and return their `per_offset`."""
+        devices = [self.feeder.circuit.devices[k] for k in self._switched]
+        lowest, highest, step = np.transpose([(device.lowest, device.highest, device.step) for device in devices])
+        asked = lowest + step * np.rint((1 - offset) / 2 * (highest - lowest) / step)
+        start = np.tile(self._engine.first_settings, (len(offset), 1, 1))
+        start[:, self._switched, POSITION] = asked
+        rests = self._engine.switched(inputs, orders, start, self._switched)[:, self._switched, POSITION]
+        for k, device, position in zip(self._switched, devices, rests.T, strict=True):
+            orders.lowest[:, k] = orders.highest[:, k] = device.variable(position)
+        return np.where(rests == asked, (lowest - highest) / 2, 0.0)  # one that would not stay has no choice
+
+    def _state(self, inputs: Steps, orders: Orders, per_offset: np.ndarray, retry: bool) -> State:
+        point, converged, _ = self._engine.solve_under(inputs, orders, retry)
+        values, active = self._engine.measure(point, self._quantities, len(self.gauge))
+        values[~converged] = np.nan
+        return State(point, converged, values, active, per_offset)
+
+    def _by_pandapower(self, demand: Demand, start: np.ndarray) -> State:
+        flow = self.feeder.solve(demand, start=start)
+        point = self._engine.point_of(flow, demand)
+        values, active = self._engine.measure(point, self._quantities, len(self.gauge))
+        values[:, : len(self.gauge)] = flow.judged_pu[:, self.gauge]
+        values[:, len(self.gauge) :][:, : len(self.branch)] = flow.loading_pct[:, self.branch] / 100
+        return State(point, flow.converged, values, active, np.empty((len(demand), 0)))
 
 
 def _has_freedom(device: Device) -> bool:

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from dms.constraints import Watchlist
+from dms.constraints import Constraint, Watchlist
 from dms.policy import CONNECTION, NO_SOLUTION, Limits, Outlook
 from dms.sensitivity import weak_and_strong
 
@@ -50,11 +50,11 @@ class IndependentPolicy:
         if not outlook.feeder.circuit.balanced:  # power on one phase moves the others the other way
             for_import = for_export = np.concatenate([low, gauges + high])
 
-        room_pu = watchlist.wanted - watchlist.values(state)[0]
-        drop = -watch.slopes(state)[1][0, :gauges, : watch.sites]
-        rise, labels = np.vstack([drop, -drop]), watchlist.labels
-        import_kw, import_binding = _tightest(metered_kw, room_pu, rise, for_import, labels, outlook.import_max_kw)
-        export_kw, export_binding = _tightest(-metered_kw, room_pu, -rise, for_export, labels, outlook.export_max_kw)
+        room_pu = watchlist.slack(state)[0]
+        drop = -watch.slopes(state, slice(watch.sites))[0][0, :gauges]
+        rise, named = np.vstack([drop, -drop]), watchlist.constraints
+        import_kw, import_binding = _tightest(metered_kw, room_pu, rise, for_import, named, outlook.import_max_kw)
+        export_kw, export_binding = _tightest(-metered_kw, room_pu, -rise, for_export, named, outlook.export_max_kw)
         return Limits(-export_kw, import_kw, export_binding, import_binding)
 
 
@@ -63,14 +63,14 @@ def _tightest(
     room_pu: np.ndarray,
     rise: np.ndarray,
     constraints: np.ndarray,
-    labels: list[str],
+    named: list[Constraint],
     rating_kw: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """One direction's limit for each site under some `constraints`, as a magnitude, and what binds it."""
     room_pu, rise = room_pu[constraints, None], rise[constraints]
     more_kw = np.divide(room_pu, rise, out=np.full(rise.shape, np.inf), where=rise > _NEGLIGIBLE_PU_PER_KW)
     limit_kw = np.maximum(now_kw + more_kw.min(axis=0), 0.0)
-    binding = np.array([labels[k] for k in constraints[more_kw.argmin(axis=0)].tolist()], dtype=object)
+    binding = np.array([named[k].label for k in constraints[more_kw.argmin(axis=0)].tolist()], dtype=object)
     binding[rating_kw <= limit_kw] = CONNECTION
     limit_kw = np.minimum(limit_kw, rating_kw)
     binding[np.isinf(limit_kw)] = ""

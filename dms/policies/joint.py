@@ -6,9 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dms.policy import INSTALLED, NO_SOLUTION, Limits, Outlook
-from dms.sharing.shares import SHARES, installed_kw, served_first
-from dms.sizing.boxes import Boxes
+from dms.cuts import Share
+from dms.policy import INSTALLED, NO_SOLUTION, Limits, Outlook, both_ways_kw
+from dms.sharing.shares import SHARES, UP_TO_INSTALLED, check_share, firm_first
+from dms.sizing.boxes import Boxes, at_both_ends
+from dms.sizing.cases import Cases
+from dms.sizing.ranges import Ranges
 
 _MORE_CASES = 8
 
@@ -22,28 +25,43 @@ class JointPolicy:
     share
         "equal" is max-min fair in kW, "proportional" is max-min fair as a share of the connection
         rating, and "max_total" makes the sum of the limits as large as it can be. "impact" does that
-        for the sum of their logarithms, and gives no site more than its installed capacity.
+        for the sum of their logarithms, and "lifo" cuts the last in the queue first. Those two give no
+        site more than its installed capacity.
     """
 
     share: str = "equal"
     feedback = False
 
     def __post_init__(self) -> None:
-        if self.share not in SHARES:
-            raise ValueError(f"share {self.share!r} is unknown; use one of {', '.join(SHARES)}")
+        check_share(self.share)
 
     def limits(self, outlook: Outlook) -> Limits:
-        demand, row = outlook.demand.distinct()
-        share = served_first(outlook.firm_kw, SHARES[self.share](outlook))
-        box, binding = Boxes.of(outlook).by_step(demand, lambda steps: share)
-        return Limits.of_boxes(box[row], self._named(outlook, box, binding)[row])
+        demand, ranges, row = outlook.demand, self._ranges(outlook, outlook.promised_kw), slice(None)
+        if (ranges.floor_kw == ranges.floor_kw[0]).all():  # steps with the same load share one calculation
+            demand, row = demand.distinct()
+            ranges = ranges.at(slice(len(demand)))
+        box, binding = Boxes.of(outlook).by_step(
+            demand, ranges, lambda steps: self._share(outlook, ranges.at(steps)), outlook.load_band
+        )
+        return Limits.of_boxes(*(part[row] for part in self._within_installed(outlook, ranges, box, binding)))
 
-    def _named(self, outlook: Outlook, box: np.ndarray, binding: np.ndarray) -> np.ndarray:
-        """The bindings, with those that the share set by itself."""
-        if self.share != "impact":
-            return binding
-        at_installed = np.isclose(box, installed_kw(outlook).clip(outlook.firm_kw)) & (box < outlook.ratings_kw)
-        return np.where(at_installed, INSTALLED, binding)
+    def _ranges(self, outlook: Outlook, floor_kw: np.ndarray) -> Ranges:
+        """Anything that the connection allows, or that the share would give."""
+        most_kw = outlook.ratings_kw
+        if self.share in UP_TO_INSTALLED:
+            most_kw = np.minimum(most_kw, both_ways_kw(outlook.connections, "installed").clip(min=outlook.firm_kw))
+        return Ranges(np.maximum(most_kw, floor_kw), np.zeros_like(floor_kw), floor_kw)
+
+    def _share(self, outlook: Outlook, ranges: Ranges) -> Share:
+        return firm_first(outlook, ranges.floor_kw, SHARES[self.share](outlook))
+
+    @staticmethod
+    def _within_installed(
+        outlook: Outlook, ranges: Ranges, box: np.ndarray, binding: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """These policies promise safety whatever a site does, so an uncut limit ends where its range does."""
+        at_installed = (box >= ranges.most_kw) & (ranges.most_kw < outlook.ratings_kw)
+        return np.minimum(box, ranges.most_kw), np.where(at_installed, INSTALLED, binding)
 
 
 @dataclass(frozen=True)
@@ -53,23 +71,27 @@ class StaticPolicy(JointPolicy):
     whole_study = True
 
     def limits(self, outlook: Outlook) -> Limits:
-        boxes = Boxes.of(outlook)
-        share, cases = (
-            served_first(outlook.firm_kw, SHARES[self.share](outlook)),
-            boxes.cases(outlook.demand.distinct()[0]),
+        boxes, demand = Boxes.of(outlook), at_both_ends(outlook.demand.distinct()[0], outlook.load_band)
+        ranges = self._ranges(outlook, outlook.promised_kw.max(axis=0, keepdims=True))
+        share, watch = self._share(outlook, ranges), boxes.watchlist.watch
+
+        def cases(rows: np.ndarray) -> Cases:
+            return boxes.cases(demand[rows], ranges.at(np.zeros_like(rows)))
+
+        chunks = np.array_split(np.arange(len(demand)), -(-len(demand) // boxes.chunk))
+        lowest_pu = np.concatenate(
+            [watch.solve(demand[chunk], retry=True).values[:, : len(watch.gauge)].min(axis=1) for chunk in chunks]
         )
-        chunks = np.array_split(np.arange(len(cases)), -(-len(cases) // boxes.chunk))
-        lowest_pu = np.concatenate([boxes.lowest_pu(cases[chunk]) for chunk in chunks])
         chunks = [solved for chunk in chunks if len(solved := chunk[np.isfinite(lowest_pu[chunk])])]
         if not chunks:
-            return Limits(np.zeros(1), np.zeros(1), NO_SOLUTION, NO_SOLUTION)
+            return Limits.of_boxes(ranges.floor_kw, np.full(ranges.floor_kw.shape, NO_SOLUTION, dtype=object))
 
         # A few cases set the limits. Start from the extremes, and add those that the limits then break.
         setting = np.array([np.nanargmin(lowest_pu), np.nanargmax(lowest_pu)])
         while True:
-            box, binding = boxes.for_cases(cases[setting], boxes.idle(cases[setting]), share, len(setting))
-            broken = np.setdiff1d(np.concatenate([chunk[boxes.unsafe(cases[chunk], box)] for chunk in chunks]), setting)
+            box, binding = self._within_installed(outlook, ranges, *boxes.for_cases(cases(setting), ranges, share))
+            broken = np.setdiff1d(np.concatenate([chunk[boxes.unsafe(cases(chunk), box)] for chunk in chunks]), setting)
             if not len(broken):
-                return Limits.of_boxes(box, self._named(outlook, box, binding))
+                return Limits.of_boxes(box, binding)
             broken = broken[np.argsort(lowest_pu[broken])]
             setting = np.union1d(setting, broken[np.linspace(0, len(broken) - 1, _MORE_CASES, dtype=int)])

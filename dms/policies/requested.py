@@ -6,16 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dms._jit import jit
-from dms.cuts import Cuts, Share
+from dms.cuts import Share
 from dms.policy import Limits, Outlook
-from dms.sharing.shares import equal, served_first
+from dms.sharing.programmes import least_squares
+from dms.sharing.shares import equal, firm_first, served_first
 from dms.sizing.boxes import Boxes
+from dms.sizing.ranges import Ranges
+from feeders import Demand
 
 _BLOCK_VALUES = 10_000_000  # steps × buses × sites of equal shares worked out at once
 _SAME_REQUEST = 0.05  # of the largest request at a step
 _BATCH_SHARE = 0.25  # of the horizon
-_SWEEPS = 300
 
 
 @dataclass
@@ -26,7 +27,7 @@ class _Shared:
     binding: np.ndarray
     need_kw: np.ndarray
 
-    def __getitem__(self, steps: slice) -> _Shared:
+    def __getitem__(self, steps: slice | np.ndarray) -> _Shared:
         return _Shared(self.box[steps], self.binding[steps], self.need_kw[steps])
 
 
@@ -65,11 +66,8 @@ class RequestedPolicy:
         same = np.abs(need_kw - held.need_kw).max(axis=1) <= _SAME_REQUEST * need_kw.max(axis=1)
         due = np.flatnonzero(~(same | fits_evenly))
         if len(due) and (due[0] < outlook.update_steps or len(due) >= _BATCH_SHARE * len(need_kw)):
-            held.need_kw[due] = need_kw[due]
-            held.box[due], held.binding[due] = Boxes.of(outlook).by_step(
-                outlook.demand[due],
-                lambda steps: served_first(outlook.firm_kw, by_need(need_kw[due[steps]] - outlook.firm_kw)),
-            )
+            new = _shared(outlook, outlook.demand[due], outlook.promised_kw[due], need_kw[due])
+            held.box[due], held.binding[due], held.need_kw[due] = new.box, new.binding, new.need_kw
         return Limits.of_boxes(held.box.copy(), held.binding.copy())
 
     def _stretch(self, outlook: Outlook) -> tuple[_Shared, _Shared]:
@@ -78,41 +76,24 @@ class RequestedPolicy:
         new_study = outlook.step == outlook.round == 0 or outlook.later is None
         if self._equal is None or new_study or not 0 <= start <= len(self._equal.box) - count:
             block = max(4 * count, _BLOCK_VALUES // (len(outlook.feeder.buses) * len(outlook.connections)))
-            demand, row = (outlook.later or outlook.demand)[:block].distinct()
-            box, binding = Boxes.of(outlook).by_step(demand, lambda steps: served_first(outlook.firm_kw, equal))
-            self._equal = _Shared(box[row], binding[row], np.zeros_like(box[row]))
+            if outlook.promised_kw.any():  # it follows the sites' load, which is known only as far as the outlook
+                self._equal = _shared(outlook, outlook.demand, outlook.promised_kw)
+            else:
+                demand, row = (outlook.later or outlook.demand)[:block].distinct()
+                self._equal = _shared(outlook, demand, np.zeros((len(demand), len(outlook.ratings_kw))))[row]
             self._first, start, self._by_round = outlook.step, 0, {}
         if outlook.round not in self._by_round:
             self._by_round[outlook.round] = _Shared(*(np.copy(part) for part in vars(self._equal).values()))
         return self._equal[start : start + count], self._by_round[outlook.round][start : start + count]
 
 
-def by_need(need_kw: np.ndarray) -> Share:
-    def share(cuts: Cuts, cap_kw: np.ndarray) -> np.ndarray:
-        granted_kw = _nearest(cuts.starts(len(cap_kw)), cuts.use, cuts.room, np.clip(need_kw, 0.0, cap_kw))
-        return served_first(granted_kw, equal)(cuts, cap_kw)
+def _shared(outlook: Outlook, demand: Demand, floor_kw: np.ndarray, need_kw: np.ndarray | None = None) -> _Shared:
+    """Boxes in which `need_kw` comes before the equal shares, and firm capacity before both."""
+    need_kw = np.zeros_like(floor_kw) if need_kw is None else need_kw
+    claim_kw = np.maximum(need_kw - np.maximum(outlook.firm_kw, floor_kw), 0.0)
+    ranges = Ranges(np.broadcast_to(outlook.ratings_kw, floor_kw.shape), np.zeros_like(floor_kw), floor_kw)
 
-    return share
+    def share_at(steps: np.ndarray) -> Share:
+        return firm_first(outlook, floor_kw[steps], served_first(claim_kw[steps], equal, least_squares))
 
-
-@jit
-def _nearest(starts: np.ndarray, use: np.ndarray, room: np.ndarray, need: np.ndarray) -> np.ndarray:
-    """Minimise ``Σ (x - need)² / need`` within the cuts, by raising each cut's price in turn (Hildreth's method)."""
-    price, cut_share = np.zeros(len(room)), np.zeros(need.shape)
-    for t in range(len(need)):
-        for _ in range(_SWEEPS):
-            moved = 0.0
-            for k in range(starts[t], starts[t + 1]):
-                over, steepness = -room[k], 0.0
-                for j in range(need.shape[1]):
-                    over += use[k, j] * need[t, j] * max(1 - cut_share[t, j], 0.0)
-                    steepness += use[k, j] ** 2 * need[t, j]
-                if steepness > 0:
-                    rise = max(over / steepness, -price[k])
-                    price[k] += rise
-                    moved = max(moved, abs(rise) * steepness)
-                    for j in range(need.shape[1]):
-                        cut_share[t, j] += rise * use[k, j]
-            if moved < 1e-8:
-                break
-    return need * np.maximum(1 - cut_share, 0.0)
+    return _Shared(*Boxes.of(outlook).by_step(demand, ranges, share_at, outlook.load_band), need_kw)

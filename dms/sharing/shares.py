@@ -1,4 +1,4 @@
-"""Rules for sharing the headroom. A new rule is one function and one line in `SHARES`."""
+"""Rules for sharing the headroom. A new rule is one function, and one line in a table below."""
 
 from __future__ import annotations
 
@@ -9,47 +9,80 @@ import numpy as np
 
 from dms.cuts import Cuts, Share
 from dms.policy import Outlook
+from dms.sharing.lifo import last_in_first_out
 from dms.sharing.max_min import max_min
 from dms.sharing.max_product import max_product
-from dms.sharing.max_total import max_total
+from dms.sharing.programmes import least_squares, max_total
 
-equal: Share = partial(max_min, weight=np.ones(1))
-
-
-def _proportional(outlook: Outlook) -> Share:
-    if np.isinf(outlook.ratings_kw).any():
-        raise ValueError('share "proportional" needs import_max_kw and export_max_kw for every site')
-    return partial(max_min, weight=outlook.ratings_kw)
+_RELIEF_PASSES = 60
+_SAME_ROOM = 1e-7  # in pu, or as a share of a rating
 
 
-def installed_kw(outlook: Outlook) -> np.ndarray:
-    """The installed import capacities, then the installed export capacities."""
-    return np.array([[c.installed_import_kw, c.installed_export_kw] for c in outlook.connections], float).T.ravel()
+def counting_relief(rule: Callable[[Cuts, np.ndarray], np.ndarray]) -> Share:
+    """A share from a rule that knows no relief. The rule is given that of its last answer, until the two agree."""
+
+    def share(cuts: Cuts, cap_kw: np.ndarray, sure_kw: np.ndarray) -> np.ndarray:
+        relieved = cuts.relieved(cap_kw, sure_kw)
+        for _ in range(_RELIEF_PASSES):
+            box = rule(cuts._replace(room=cuts.room + relieved), cap_kw)
+            before, relieved = relieved, np.minimum(relieved, cuts.relieved(box, sure_kw))
+            if (before - relieved).max(initial=0.0) <= _SAME_ROOM:
+                break
+        return box
+
+    return share
 
 
-def _by_impact(outlook: Outlook) -> Share:
-    usable_kw = np.maximum(installed_kw(outlook) - outlook.firm_kw, 0.0)  # firm capacity has been served already
-    return lambda cuts, cap_kw: max_product(cuts, np.minimum(cap_kw, usable_kw))
+equal = counting_relief(partial(max_min, weight=np.ones(1)))
+pro_rata = counting_relief(lambda cuts, cap_kw: max_min(cuts, cap_kw, cap_kw))
 
 
-SHARES: dict[str, Callable[[Outlook], Share]] = {
-    "equal": lambda outlook: equal,
-    "proportional": _proportional,
-    "impact": _by_impact,
-    "max_total": lambda outlook: max_total,
-}
-
-
-def served_first(claim_kw: np.ndarray, then: Share, weight: np.ndarray | None = None) -> Share:
-    """Meet the claims, in proportion to `weight` or themselves if they do not all fit. What is left goes to `then`."""
+def served_first(claim_kw: np.ndarray, then: Share, first: Share | None = None) -> Share:
+    """Meet the claims, in proportion or by `first` if they do not all fit. What is left goes to `then`."""
     if not claim_kw.any():
         return then
+    first = first or counting_relief(partial(max_min, weight=claim_kw))
 
-    def share(cuts: Cuts, cap_kw: np.ndarray) -> np.ndarray:
-        first_kw = max_min(cuts, np.minimum(claim_kw, cap_kw), claim_kw if weight is None else weight)
-        left = cuts._replace(room=np.maximum(cuts.room - cuts.used(first_kw), 0.0))
+    def share(cuts: Cuts, cap_kw: np.ndarray, sure_kw: np.ndarray) -> np.ndarray:
+        first_kw = first(cuts, np.minimum(claim_kw, cap_kw), sure_kw)
+        left = cuts._replace(room=np.maximum(cuts.room - cuts.net(first_kw, sure_kw), 0.0))
         rest_kw = cap_kw - first_kw
-        more_kw = then(left, rest_kw)
+        more_kw = then(left, rest_kw, np.maximum(sure_kw - first_kw, 0.0))
         return np.where(more_kw >= rest_kw, cap_kw, first_kw + more_kw)
 
     return share
+
+
+def firm_first(outlook: Outlook, floor_kw: np.ndarray, then: Share, also_kw: np.ndarray | float = 0.0) -> Share:
+    """Serve firm capacity first, or `also_kw` if that is more. Both count from zero, and so include the floors."""
+    return served_first(np.maximum(np.maximum(outlook.firm_kw, also_kw) - floor_kw, 0.0), then)
+
+
+def _by_rating(outlook: Outlook) -> Share:
+    if np.isinf(outlook.ratings_kw).any():
+        raise ValueError('share "proportional" needs import_max_kw and export_max_kw for every site')
+    return counting_relief(partial(max_min, weight=outlook.ratings_kw))
+
+
+def _lifo(outlook: Outlook) -> Share:
+    queue = [place if site.queue is None else site.queue for place, site in enumerate(outlook.connections, 1)]
+    return counting_relief(partial(last_in_first_out, queue=np.tile(np.array(queue, dtype=float), 2)))
+
+
+# For limits that may be as wide as the feeder allows.
+SHARES: dict[str, Callable[[Outlook], Share]] = {
+    "equal": lambda outlook: equal,
+    "proportional": _by_rating,
+    "impact": lambda outlook: counting_relief(max_product),
+    "max_total": lambda outlook: max_total,
+    "lifo": _lifo,
+}
+UP_TO_INSTALLED = ("impact", "lifo")  # of those, the rules that would else give room to sites that cannot use it
+
+# For limits whose caps are what the sites may really want.
+SHARES_OF_NEED = SHARES | {"proportional": lambda outlook: pro_rata, "impact": lambda outlook: least_squares}
+
+
+def check_share(share: str) -> None:
+    if share not in SHARES:
+        raise ValueError(f"share {share!r} is unknown; use one of {', '.join(SHARES)}")

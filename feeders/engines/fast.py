@@ -13,7 +13,7 @@ from feeders.engines import fixed_point, newton, outputs, settling, tangents
 from feeders.engines.controls import Controls, Orders
 from feeders.engines.grid import Grid
 from feeders.engines.lanes import LANES, phasor_table, phasor_tables
-from feeders.engines.settling import POSITION, SETTING_COLUMNS, Course
+from feeders.engines.settling import POSITION, SETTING_COLUMNS, Course, Rules
 from feeders.engines.system import Pairs, System
 from feeders.engines.tangents import Point, Quantities
 from feeders.engines.terminals import Steps
@@ -91,7 +91,7 @@ class FastEngine:
         settings[:] = self.first_settings if start is None else start
         if len(demand) and any(d.action != CONTINUOUS and d.lowest < d.highest for d in self._devices):
             apart = start is not None and start.ndim == settings.ndim
-            settings, hunting = self._settle(inputs, self.orders(demand, settings), settings, apart)
+            settings, hunting = self._settle(self.system.rules, inputs, self.orders(demand, settings), settings, apart)
         solved = self.solve_under(inputs, self.orders(demand, settings), retry)
         return self._flow(demand, solved, settings, hunting)
 
@@ -159,10 +159,12 @@ class FastEngine:
         watched = Watched.everything(self.system)
         return watched, watched.quantities(self.system)
 
-    def measure(self, point: Point, quantities: Quantities) -> np.ndarray:
-        values = np.empty((len(point.inputs.weights), len(quantities.start) - 1))
-        tangents.measure(quantities, point.states, values)
-        return values
+    def measure(self, point: Point, quantities: Quantities, active_from: int) -> tuple[np.ndarray, np.ndarray]:
+        """Every quantity at each step, and the active part of those from `active_from` on."""
+        steps, count = len(point.inputs.weights), len(quantities.start) - 1
+        found = np.empty((steps, count)), np.empty((steps, count - active_from))
+        tangents.measure(quantities, point.states, *found)
+        return found
 
     def slopes(
         self, point: Point, quantities: Quantities, columns: np.ndarray, active_from: int
@@ -173,10 +175,30 @@ class FastEngine:
         tangents.slopes(*self._linear(point, quantities, columns), active_from, *self._tables(quantities), *found)
         return found
 
-    def gradients(self, point: Point, quantities: Quantities, columns: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        slope, chosen = np.empty((len(chosen), len(columns))), np.array(chosen, dtype=np.int64)
-        tangents.gradients(*self._linear(point, quantities, columns), chosen, *self._tables(quantities), slope)
+    def gradients(
+        self, point: Point, quantities: Quantities, columns: np.ndarray, step: np.ndarray, chosen: np.ndarray
+    ) -> np.ndarray:
+        """The slopes of each `chosen` quantity at its `step`: (chosen, columns)."""
+        slope = np.empty((len(chosen), len(columns)))
+        if not len(chosen):
+            return slope
+        # Lanes that run side by side should have as many to do, and one step's many should fill all lanes.
+        order = np.lexsort((step, np.bincount(step)[step]))
+        step, place = step[order], np.arange(len(order))
+        in_step = place - np.maximum.accumulate(place * np.append(True, step[1:] != step[:-1]))
+        first = np.flatnonzero(in_step % -(-len(order) // LANES) == 0)
+        linear = self._linear(point.taken(step[first]), quantities, columns)
+        sorted_slope, edges = np.empty_like(slope), np.append(first, len(order))
+        tangents.gradients(*linear, chosen[order].astype(np.int64), edges, *self._tables(quantities), sorted_slope)
+        slope[order] = sorted_slope
         return slope
+
+    def switched(self, inputs: Steps, orders: Orders, start: np.ndarray, devices: list[int]) -> np.ndarray:
+        """Where `devices` settle from each step's row of `start`, while the others follow their `orders`."""
+        rules = self.system.rules
+        action = np.full_like(rules.action, CONTINUOUS)
+        action[devices] = rules.action[devices]
+        return self._settle(rules._replace(action=action), inputs, orders, start, apart=True).settings
 
     def _linear(
         self, point: Point, quantities: Quantities, columns: np.ndarray
@@ -220,11 +242,11 @@ class FastEngine:
         )
         return solved
 
-    def _settle(self, inputs: Steps, orders: Orders, start: np.ndarray, apart: bool) -> Course:
+    def _settle(self, rules: Rules, inputs: Steps, orders: Orders, start: np.ndarray, apart: bool) -> Course:
         """Steps that are `apart` each begin from their own row of `start`."""
         system, steps = self.system, len(start)
         course = Course(np.full_like(start, np.nan), np.zeros(steps, bool))
-        model, tables = (system.equations, system.controls, system.rules), (system.workspace(), self._states(1)[0])
+        model, tables = (system.equations, system.controls, rules), (system.workspace(), self._states(1)[0])
 
         def march(first: np.ndarray, stop: np.ndarray, settings: np.ndarray) -> None:
             settling.march(*model, inputs, orders, *tables, first, stop, settings.copy(), course)

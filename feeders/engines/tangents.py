@@ -18,6 +18,7 @@ from feeders.engines.lanes import (
     dot,
     lane_of,
     load,
+    phasor_tables,
     scaled,
     spread,
     sqrt,
@@ -74,19 +75,31 @@ class Point(NamedTuple):
     orders: Orders
     states: np.ndarray
 
+    def taken(self, steps: np.ndarray) -> Point:
+        """Some of the steps, in any order and any number of times."""
+        states = phasor_tables(-(-len(steps) // LANES), self.states.shape[1] // (2 * LANES))
+        _copy_lanes(self.states, steps, states)
+        inputs, orders = ([part[steps] for part in parts] for parts in (self.inputs, self.orders))
+        return Point(Steps(*inputs), Orders(*orders), states)
+
 
 @jit
-def measure(quantities: Quantities, states: np.ndarray, values: np.ndarray) -> None:
+def measure(quantities: Quantities, states: np.ndarray, values: np.ndarray, active: np.ndarray) -> None:
+    """Fill `values` (steps, quantities), and `active` with the active part of as many of the last ones as it holds."""
+    sums, active_from = quantities.sums, values.shape[1] - active.shape[1]
     for group in range(len(states)):
-        state, rows = states[group], values[group * LANES : (group + 1) * LANES]
+        state, rows = states[group], slice(group * LANES, (group + 1) * LANES)
         for q in range(values.shape[1]):
-            first, second = _phasors(quantities.sums, q, state)
+            first, second = _phasors(sums, q, state)
             one, other = dot(first, first), dot(second, second)
             value = sqrt(where_at_most(other, one, one, other))
-            if q >= quantities.signed_from:
-                voltage = value_of(quantities.sums, _ROWS * q + FIRST_VOLTAGE, state)
-                value = dot(first, voltage) / sqrt(dot(voltage, voltage))
-            write_column(rows, q, value)
+            if q >= active_from:
+                inflow = _along(first, value_of(sums, _ROWS * q + FIRST_VOLTAGE, state))
+                outflow = 0.0 - _along(second, value_of(sums, _ROWS * q + SECOND_VOLTAGE, state))
+                write_column(active[rows], q - active_from, where_at_most(other, one, inflow, outflow))
+                if q >= quantities.signed_from:
+                    value = inflow
+            write_column(values[rows], q, value)
 
 
 @jit
@@ -132,27 +145,58 @@ def gradients(
     quantities: Quantities,
     columns: np.ndarray,
     chosen: np.ndarray,
+    first: np.ndarray,
     work: Workspace,
     weights: np.ndarray,
     slope: np.ndarray,
 ) -> None:
-    """Fill `slope` (steps, columns) for one `chosen` quantity a step, with one solve of the transposed matrix."""
+    """Fill a row of `slope` for each `chosen` quantity, with one solve of the transposed matrix.
+
+    Those of step t are ``chosen[first[t]:first[t + 1]]``. They share one factorisation.
+    """
     steps, loads, x = np.empty(LANES, np.int64), equations.loads, work.mismatch
+    rows = np.empty(LANES, np.int64)
     for group in range(len(point.states)):
-        state = point.states[group]
-        take_steps(steps, group, len(chosen))
+        state, most = point.states[group], 0
+        take_steps(steps, group, len(first) - 1)
         _linearise(equations, controls, point, steps, state, work)
-        clear(x, 0, len(loads.start))
-        for lane in range(LANES):
-            q = chosen[steps[lane]]
-            _weigh(quantities, q, q >= quantities.signed_from, state, weights)
-            for entry in range(quantities.start[q], quantities.start[q + 1]):
-                for side in range(2):
-                    x[(2 * quantities.place[entry] + side) * LANES + lane] = weights[(2 * entry + side) * LANES + lane]
-        clear(x, loads.free, loads.ground + 1)
-        substitute_transposed(equations.pattern, work.blocks, x)
-        for j in range(len(columns)):
-            write_column(slope[group * LANES : (group + 1) * LANES], j, _pull(equations, columns[j], state, work))
+        for step in steps:
+            most = max(most, first[step + 1] - first[step])
+        for turn in range(most):
+            clear(x, 0, len(loads.start))
+            for lane in range(LANES):
+                rows[lane] = min(first[steps[lane]] + turn, first[steps[lane] + 1] - 1)
+                _write_weights(quantities, chosen[rows[lane]], lane, state, weights, x)
+            clear(x, loads.free, loads.ground + 1)
+            substitute_transposed(equations.pattern, work.blocks, x)
+            for j in range(len(columns)):
+                pulled = _pull(equations, columns[j], state, work)
+                for lane in range(LANES):
+                    slope[rows[lane], j] = lane_of(pulled, lane)
+
+
+@jit
+def _copy_lanes(source: np.ndarray, steps: np.ndarray, target: np.ndarray) -> None:
+    for slot in range(len(target) * LANES):
+        step = steps[min(slot, len(steps) - 1)]
+        for offset in range(0, target.shape[1], LANES):
+            target[slot // LANES, offset + slot % LANES] = source[step // LANES, offset + step % LANES]
+
+
+@inlined
+def _along(phasor: Phasors, voltage: Phasors) -> Lanes:
+    return dot(phasor, voltage) / sqrt(dot(voltage, voltage) + _TINY)
+
+
+@inlined
+def _write_weights(
+    quantities: Quantities, q: int, lane: int, state: np.ndarray, weights: np.ndarray, x: np.ndarray
+) -> None:
+    """Write a quantity's derivatives by the state into one lane of `x`."""
+    _weigh(quantities, q, q >= quantities.signed_from, state, weights)
+    for entry in range(quantities.start[q], quantities.start[q + 1]):
+        for side in range(2):
+            x[(2 * quantities.place[entry] + side) * LANES + lane] = weights[(2 * entry + side) * LANES + lane]
 
 
 @part
@@ -191,7 +235,7 @@ def _weigh(quantities: Quantities, q: int, active: bool, state: np.ndarray, weig
         phasor, leads = (second, 1.0 - first_leads) if side else (first, first_leads)
         along = value_of(sums, _ROWS * q + FIRST_VOLTAGE + side, state) if active else phasor
         per_size = leads / sqrt(dot(along, along) + _TINY)
-        along = scaled(along, per_size)
+        along = scaled(along, per_size * (-1.0 if active and side else 1.0))  # what enters at one end leaves the other
         value = value + dot(along, phasor)
         _add_weights(sums, _ROWS * q + side, along, state, weights)
         if active:  # the voltage turns, too

@@ -82,15 +82,15 @@ class Watched:
         reference = np.vstack([self.reference[~neutral], np.concatenate(along)[:, None].repeat(2, axis=1)])
         return Watched(self.gauge, end, reference, self.regulators)
 
-    def pruned(self, system: System, parent: pd.Series, band: np.ndarray) -> Watched:
-        """Without what others always exceed. `band` (gauges, 2) holds their bounds, and `parent` each bus's.
+    def pruned(self, system: System, parent: pd.Series, band: np.ndarray, most_pct: np.ndarray) -> Watched:
+        """Without what others always exceed. `band` (gauges, 2) and each branch's `most_pct` are their bounds.
 
         The linear network is tried with random currents at every terminal. A voltage that then always lies between
         those of its neighbours, or a current that always equals another with a lower rating, needs no watching.
         """
         samples = _samples(system)
         gauge = self.gauge[~_in_between(system, samples, parent, band)[self.gauge]]
-        kept = _distinct_currents(system.circuit, samples, self.end)
+        kept = _distinct_currents(system.circuit, samples, self.end, most_pct)
         return Watched(gauge, self.end[kept], self.reference[kept], self.regulators)
 
 
@@ -142,11 +142,11 @@ def _in_between(system: System, samples: np.ndarray, parent: pd.Series, band: np
     return passive & (same | on_the_way)
 
 
-def _distinct_currents(circuit: Circuit, samples: np.ndarray, end: np.ndarray) -> np.ndarray:
+def _distinct_currents(circuit: Circuit, samples: np.ndarray, end: np.ndarray, most_pct: np.ndarray) -> np.ndarray:
     """The places in `end` of the most loaded conductor of each set that carries one current."""
     ends = circuit.ends
     current, other = (ends.current.fixed[side] @ samples for side in (end, ends.partner[end]))
-    rating = 100 / np.maximum(ends.loading[end], ends.loading[ends.partner[end]])
+    rating = most_pct[ends.branch[end]] / np.maximum(ends.loading[end], ends.loading[ends.partner[end]])
     size = np.abs(current[:, 1:])
     varying = np.diff(ends.current.linear[end].indptr) > 0
     idle = (size.max(axis=1) < _SAME_VOLTAGE) & (np.abs(current[:, 0]) + np.abs(other[:, 0]) < rating / 2)

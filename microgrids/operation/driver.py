@@ -46,6 +46,7 @@ class Operation:
         self.failed_plans = 0
         self._set_points, self._planned_at = np.empty((0, 0)), 0
         self._columns: dict[str, np.ndarray] = {}
+        self._place: tuple[int, np.ndarray | None] = 0, None
 
         steps = len(site.load_kw)
         self.horizon_steps = min(max(1, math.ceil(site._traits.horizon_hours / site.step_hours - 1e-9)), steps)
@@ -115,6 +116,16 @@ class Operation:
                 self._adopt(self.site.controller.plan(self.horizon()))
             self._carry_out(self._set_points[self.step - self._planned_at])
             self.step += 1
+
+    def keep_place(self) -> None:
+        """Note the state before the next step, so that `rewind` can come back to it."""
+        self._place = self.step, self.fleet.devices.visits["stored_kwh"].copy() if self.site.vehicles else None
+
+    def rewind(self) -> None:
+        """Undo the steps since `keep_place`. A plan that the controller has made since is kept, and not asked for again."""
+        self.step, stored_kwh = self._place
+        if stored_kwh is not None:
+            self.fleet.devices.visits["stored_kwh"] = stored_kwh
 
     def curtail(self, start: int, extra_kw: np.ndarray) -> None:
         """Amend steps already run, from `start`: the inverter curtailed this much more. The battery is untouched."""

@@ -11,7 +11,7 @@ import pandas as pd
 
 from microgrids import Microgrid
 from testbed.building.study import Study
-from testbed.loop.limits_cost import limits_cost
+from testbed.loop.unlimited import limits_cost
 from testbed.results.data import Summary
 from testbed.scenario.schema import MicrogridTable
 

@@ -31,9 +31,9 @@ class Result(ResultData):
         """By site: its cost less its cost with no DMS limits. The first use runs the sites again without them."""
         if self._study is None:
             return self._limits_cost
-        from testbed.loop.limits_cost import limits_cost
+        from testbed.loop.unlimited import limits_cost
 
-        return limits_cost(self._study, self.summary, self._held_back, self._driven)
+        return limits_cost(self._study, self.summary, self._held_back, self._driven, self._unlimited_bills)
 
     @cached_property
     def export_cap_cost(self) -> pd.Series:

@@ -5,19 +5,30 @@ from __future__ import annotations
 import zlib
 from contextlib import suppress
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from microgrids import Microgrid
 from microgrids.forecasts import Forecast, NarxForecast, NoisyForecast, Persistence, SeriesForecast
+from microgrids.operation.expectation import QUANTITIES
 from testbed.building.site_context import SiteContext
 from testbed.errors import InputError
 from testbed.fields import Table
-from testbed.scenario.forecasts import NarxTable, NoisyTable, OwnSeriesTable, PersistenceTable
+from testbed.scenario.forecasts import NarxTable, NoisyTable, OwnSeriesTable, PerfectTable, PersistenceTable
 
 
 def build_forecasts(context: SiteContext) -> dict[str, Forecast]:
     """The forecasts by quantity, without the perfect ones."""
     built = {quantity: _forecast(table, context, quantity) for quantity, table in context.table.forecast}
     return {quantity: forecast for quantity, forecast in built.items() if forecast is not None}
+
+
+def build_dms_forecasts(table: Table, context: SiteContext, site: Microgrid) -> dict[str, Forecast]:
+    """The DMS's forecasts of a site, all of one kind, for the quantities that the site has."""
+    if isinstance(table, PerfectTable):
+        return {}
+    present = (quantity for quantity in QUANTITIES if np.any(np.asarray(getattr(site, f"{quantity}_kw"))))
+    return {quantity: forecast for quantity in present if (forecast := _forecast(table, context, quantity))}
 
 
 def _forecast(table: Table, context: SiteContext, quantity: str) -> Forecast | None:

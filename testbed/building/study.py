@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from dms import (
+    ActivePolicy,
     Bounds,
     Connection,
+    ForecastPolicy,
     IndependentPolicy,
     JointPolicy,
     NoPolicy,
@@ -21,14 +23,18 @@ from dms import (
 )
 from feeders import Demand, Feeder, FeederError, Service
 from microgrids import Microgrid
-from testbed.building.feeder.bounds import build_bounds, exempting
+from testbed.building.feeder.bounds import build_bounds
 from testbed.building.feeder.network import build_feeder, without_loads
 from testbed.building.feeder.placing import Place, Placer
 from testbed.building.feeder.uptake import with_placed_sites
+from testbed.building.forecasts import build_dms_forecasts
 from testbed.building.inputs import Inputs
 from testbed.building.installed import installed_kw
 from testbed.building.plausibility import implausible
+from testbed.building.site_context import SiteContext
+from testbed.building.site_series import SiteSeries
 from testbed.building.sites import build_site
+from testbed.building.today import Today
 from testbed.building.user_code import instantiate
 from testbed.errors import Faults, InputError
 from testbed.profiles.clock import Clock
@@ -73,7 +79,7 @@ class Study:
         The feeder's own load and the sites' reactive power, for `clock.reach` steps. `expected` is
         the same as the DMS forecasts it.
     bounds
-        What counts as a violation. `dms_bounds` lacks those that are `exempt`, and sets the limits.
+        What counts as a violation. `today` has those that make one new, and those that set the limits.
     """
 
     scenario: Scenario
@@ -89,14 +95,29 @@ class Study:
     policy: Policy
     update_steps: int
     bounds: Bounds
-    dms_bounds: Bounds
-    exempt: tuple[str, ...]
+    today: Today
+    site_series: SiteSeries
     _memo: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def notes(self) -> list[str]:
         """What was assumed in reading the inputs."""
         return [*self.inputs.notes, *self.inputs.reader.notes]
+
+    @property
+    def ratings_kw(self) -> np.ndarray:
+        """The import ratings, then the export ratings."""
+        return np.array([getattr(site, f"{way}_max_kw") for way in ("import", "export") for site in self.connections])
+
+    @property
+    def keeps_own_load(self) -> bool:
+        """Whether a customer may always draw the load that it has today."""
+        return isinstance(self.policy, ActivePolicy | ForecastPolicy)
+
+    @property
+    def forecasts_sites(self) -> bool:
+        """Whether the limits rest on a forecast of the sites."""
+        return self.keeps_own_load or any(connection.promised_import_kw for connection in self.connections)
 
     def outlook(self, start: int, stop: int, metered_kw: np.ndarray) -> Outlook:
         band = self.scenario.feeder.v_min_pu, self.scenario.feeder.v_max_pu
@@ -112,8 +133,15 @@ class Study:
             later=later,
             update_steps=self.update_steps,
             memo=self._memo,
-            bounds=self.dms_bounds,
+            bounds=self.today.dms_bounds,
+            sites=self.site_series.forecast(slice(start, stop)) if self.forecasts_sites else None,
         )
+
+    def outlook_against_today(self) -> Outlook:
+        """For keeping the feeder from new violations, whatever `existing_violations` lets the limits do."""
+        memo = self._memo if self.today.bounds is self.today.dms_bounds else self._memo.setdefault(Today, {})
+        idle_kw = np.zeros(len(self.sites))
+        return Outlook(self.feeder, self.connections, self.demand[:1], idle_kw, memo=memo, bounds=self.today.bounds)
 
 
 def prepare(scenario: Scenario) -> Study:
@@ -143,6 +171,10 @@ def prepare(scenario: Scenario) -> Study:
     q_kvar = [inputs.read(f'microgrid "{t.name}": load_kvar', t.load_kvar, "kvar") for t in tables]
     q_kvar = [kvar * site.connected_share if kvar.any() else kvar for kvar, site in zip(q_kvar, sites, strict=True)]
     behaviours = tuple(_behaviour(table, inputs) for table in scenario.microgrid)
+    site_forecasts = []
+    with faults.at("dms.site_forecast"):
+        contexts = zip((SiteContext(table, inputs) for table in tables), sites, strict=True)
+        site_forecasts = [build_dms_forecasts(scenario.dms.site_forecast, *context) for context in contexts]
     forecast = scenario.dms.load_forecast
     forecast_scale = None if forecast is None else inputs.read("dms.load_forecast", forecast)
     with faults.at("dms.policy"):
@@ -167,9 +199,7 @@ def prepare(scenario: Scenario) -> Study:
     if error := scenario.dms.load_error:
         wrong = np.random.default_rng(scenario.dms.seed).uniform(1 - error, 1 + error, clock.reach)
         expected = replace(expected, load_scale=expected.load_scale / wrong)
-    dms_bounds, exempt = bounds, list[str]()
-    if scenario.dms.existing_violations == "exempt":
-        dms_bounds, exempt = exempting(feeder, expected, bounds, scenario.dms.load_band)
+    may_drop = np.array([behaviour.lost is not None for behaviour in behaviours], bool)
     return Study(
         scenario,
         clock,
@@ -184,8 +214,8 @@ def prepare(scenario: Scenario) -> Study:
         policy,
         update_steps,
         bounds,
-        dms_bounds,
-        tuple(exempt),
+        Today(bare, own[: clock.steps], feeder, expected, bounds, scenario.dms),
+        SiteSeries(sites, list(places.values()), connections, site_forecasts, bare, demand, expected, may_drop),
     )
 
 
@@ -239,6 +269,10 @@ def _policy(table: DmsTable) -> Policy:
             return JointPolicy(share)
         case "static", share:  # limits that never change have no requests to follow
             return StaticPolicy("equal" if share == "requested" else share)
+        case "active", share:  # its sites always say what they want
+            return ActivePolicy("impact" if share == "requested" else share)
+        case "forecast", share:  # and its sites never do
+            return ForecastPolicy("impact" if share == "requested" else share, table.margin)
     return instantiate(table.policy, table.options, "limits")
 
 
@@ -258,5 +292,5 @@ def _connection(place: Place, site: Microgrid, feeder: Feeder | None, dms: DmsTa
         raise InputError('dms.share = "proportional" needs its import_max_kw and export_max_kw; add them')
     # The link can fail at any time, so the fallback must be reserved like firm capacity.
     firm_kw = np.maximum([table.firm_import_kw, table.firm_export_kw], _fallback_kw(table)).tolist()
-    capacities_kw = [*ratings, *firm_kw, *installed_kw(table, site)]
-    return Connection(table.name, bus, *capacities_kw)
+    capacities_kw = [*ratings, *firm_kw, *installed_kw(table, site), table.promised_import_kw, table.promised_export_kw]
+    return Connection(table.name, bus, *capacities_kw, queue=table.queue)

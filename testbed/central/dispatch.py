@@ -74,7 +74,7 @@ def run_central(study: Study, progress: Progress) -> ResultData:
                 raise InputError('central dispatch needs cvxpy and Clarabel; pip install -e ".[central]" in the clone')
             if any(table.inverter for table in study.scenario.microgrid) or study.demand.source_scale is not None:
                 raise InputError('central dispatch cannot model inverters or a varying source_pu; use "joint"')
-            if np.ptp(study.bounds.v_min_pu) or np.ptp(study.bounds.v_max_pu) or study.exempt:
+            if np.ptp(study.bounds.v_min_pu) or np.ptp(study.bounds.v_max_pu) or study.today.exempt:
                 raise InputError('central dispatch needs one band for all buses, with none exempt; use "joint"')
             network = Network.of(study.feeder, _base_kw(study))
         with faults.at("central"):
@@ -90,7 +90,7 @@ def run_central(study: Study, progress: Progress) -> ResultData:
 
     recording = Recording(study, operations)
     recording.add(np.full((2, clock.steps, len(operations)), "", dtype=object), progress)
-    result = recording.result()
+    result = recording.result(progress, was_warned=True)
     cost = _replayed_cost(study, result, price_per_kwh)
     gaps = abs(np.vstack(log.vm_pu) - result.voltages.to_numpy()) if log.vm_pu else np.zeros(1)
     result.summary["central"] = {

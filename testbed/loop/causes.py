@@ -1,49 +1,71 @@
-"""Which steps are violations, and whose they are."""
+"""Whose each violation is."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
-from dms import Bounds
+from dms import ActivePolicy, ForecastPolicy, NoPolicy, today
+from dms.policy import both_ways_kw
 from feeders import Demand, PowerFlow
 from testbed.building.study import Study
-from testbed.results.data import OUT_OF_BAND_PU
 
-OVERLOADED_PCT = 100 + 100 * OUT_OF_BAND_PU
-
-
-def broken_bounds(bounds: Bounds, flow: PowerFlow) -> np.ndarray:
-    """Whether each step has low voltage, high voltage, and an overload: (steps, 3)."""
-    low = (flow.judged_pu < bounds.v_min_pu - OUT_OF_BAND_PU).any(axis=1)
-    high = (flow.judged_pu > bounds.v_max_pu + OUT_OF_BAND_PU).any(axis=1)
-    return np.column_stack([low, high, ((flow.loading_pct > OVERLOADED_PCT) & bounds.rated).any(axis=1)])
+_ROUNDING_KW = 1e-6
 
 
-def causes(
-    study: Study, flow: PowerFlow, violated: np.ndarray, actual: Demand, expected: Demand, allowed_kw: np.ndarray
-) -> np.ndarray:
-    """Each violation's cause, found by taking the suspects away in turn; None for other steps.
+def causes(study: Study, steps: np.ndarray, flow: PowerFlow, actual: Demand, allowed_kw: np.ndarray) -> np.ndarray:
+    """The cause of the violation at each of some of the study's `steps`.
 
-    "feeder": only exempt bounds break, or the same kinds of bound break with every site at zero. "breach": nothing
-    else breaks once the exchange is cut back to `allowed_kw`. "forecast": nor once the load is also as the DMS
-    expected. "limits": it breaks even then.
+    It is "feeder" if nothing is worse than today. Else the suspects are taken away one after another, and the one is
+    named after which the new violations are gone. If they stay, it is "zero_exchange" where they are there, and no
+    better, with every site at zero; and "limits" otherwise.
     """
-    cause, bounds = np.full(len(flow), None, dtype=object), study.dms_bounds
-    steps = np.flatnonzero(violated)
-    if not len(steps):
+    cause = np.full(len(steps), "feeder", dtype=object)
+    if not (study.sites and len(steps)):
         return cause
-    idle = study.feeder.solve(actual[steps].with_p_kw(0.0), start=flow.settings[steps])
-    theirs = broken_bounds(bounds, flow)[steps] & ~broken_bounds(bounds, idle) & idle.converged[:, None]
-    cause[steps] = np.where(theirs.any(axis=1), "limits", "feeder")
-    suspects = {
-        "breach": (actual, (allowed_kw != actual.p_kw).any(axis=1)),
-        "forecast": (expected, expected.load_scale != actual.load_scale),
-    }
-    for name, (demand, differs) in suspects.items():
-        open_ = (cause[steps] == "limits") & differs[steps]
-        if open_.any():
-            rows = steps[open_]
-            tried = study.feeder.solve(demand[rows].with_p_kw(allowed_kw[rows]), start=flow.settings[rows])
-            cleared = tried.converged & ~(broken_bounds(bounds, tried) & theirs[open_]).any(axis=1)
-            cause[steps[open_][cleared]] = name
+    bounds = study.today.bounds
+    new = today.broken(bounds, flow)
+    cause[new.any(axis=1)] = "limits"
+    before = actual
+    for name, demand in _suspects(study, steps, actual.with_p_kw(allowed_kw), new.any(axis=1)):
+        differs = (demand.p_kw != before.p_kw).any(axis=1) | (demand.load_scale != before.load_scale)
+        if len(rows := np.flatnonzero((cause == "limits") & differs)):
+            tried = study.feeder.solve(demand[rows], start=flow.settings[rows])
+            cause[rows[tried.converged & ~(today.broken(bounds, tried) & new[rows]).any(axis=1)]] = name
+        before = demand
+
+    if len(rows := np.flatnonzero(cause == "limits")):
+        idle = study.feeder.solve(actual[rows].with_p_kw(0.0), start=flow.settings[rows])
+        is_no_better = today.broken(bounds, idle) & (
+            today.values_of(flow[rows]) <= today.values_of(idle) + today.tolerances(bounds)
+        )
+        cause[rows[(is_no_better | ~new[rows]).all(axis=1)]] = "zero_exchange"
     return cause
+
+
+def _suspects(study: Study, steps: np.ndarray, demand: Demand, is_new: np.ndarray) -> Iterator[tuple[str, Demand]]:
+    """Each cause, with the demand once it and those before it are taken away. `demand` is within the limits."""
+    if not is_new.any():
+        return
+    yield "breach", demand
+
+    if not isinstance(study.policy, ActivePolicy):  # which measures
+        demand = replace(demand, load_scale=study.expected.load_scale[steps])
+    if isinstance(study.policy, ForecastPolicy):
+        p_kw = demand.p_kw.copy()
+        for row in np.flatnonzero(is_new):
+            issued = steps[row] - steps[row] % study.update_steps
+            sites = study.site_series.forecast(slice(issued, steps[row] + 1))
+            p_kw[row] = np.clip(p_kw[row], *(end[-1] for end in study.policy.range_kw(sites)))
+        demand = demand.with_p_kw(p_kw)
+    yield "forecast", demand
+
+    import_kw, export_kw = np.split(both_ways_kw(study.connections, "promised"), 2)
+    if (import_kw.any() or export_kw.any()) and not isinstance(study.policy, NoPolicy):
+        loads_kw = study.site_series.loads_kw(slice(steps[0], steps[-1] + 1))
+        load_kw, today_kw = (series[steps - steps[0]].clip(min=0.0) for series in loads_kw)
+        p_kw = np.where(-demand.p_kw <= export_kw + _ROUNDING_KW, np.maximum(demand.p_kw, 0.0), demand.p_kw)
+        is_promised = (import_kw > 0) & (p_kw <= load_kw + import_kw + _ROUNDING_KW)
+        yield "promise", demand.with_p_kw(np.where(is_promised, np.minimum(p_kw, today_kw), p_kw))

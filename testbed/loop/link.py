@@ -24,17 +24,27 @@ def run_ahead(operations: Sequence[Operation], stop: int) -> None:
 
 
 class Link:
-    def __init__(self, operation: Operation, connection: Connection, behaviour: LinkBehaviour) -> None:
+    """`floor_kw` is P_min and P_max (2, steps) that hold even while the link is down, if it can be."""
+
+    def __init__(
+        self, operation: Operation, connection: Connection, behaviour: LinkBehaviour, floor_kw: np.ndarray | None = None
+    ) -> None:
         self.operation, self._behaviour = operation, behaviour
         self._ratings_kw = np.array([-connection.export_max_kw, connection.import_max_kw])
-        self._fallback_kw = np.clip([-behaviour.fallback_kw[1], behaviour.fallback_kw[0]], *self._ratings_kw)
+        fallback_kw = np.clip([-behaviour.fallback_kw[1], behaviour.fallback_kw[0]], *self._ratings_kw)
+        self._fallback_kw = self._flat(fallback_kw, len(operation.islanded))
+        if floor_kw is not None:
+            self._fallback_kw = np.array(
+                [np.minimum(fallback_kw[0], floor_kw[0]), np.maximum(fallback_kw[1], floor_kw[1])]
+            )
         self._start, self._issued_kw = 0, np.empty((2, 0))
         self._metered_kw = 0.0
         self.lost = None if behaviour.lost is None else behaviour.lost.copy()  # an external site adds to it
         self._down = self.lost  # for the whole of a step; the plant sees to the parts
         if self.lost is not None and behaviour.lost_parts:
             self._down = self.lost & ~np.isin(np.arange(len(self.lost)), list(behaviour.lost_parts))
-            operation.fall_back(behaviour.lost_parts, *self._fallback_kw)
+            parts_kw = self._fallback_kw[:, list(behaviour.lost_parts)]
+            operation.fall_back(behaviour.lost_parts, parts_kw[0].min(), parts_kw[1].max())
         self._unlimited_kw = tuple(self._flat(self._ratings_kw, len(operation.islanded)))
         if behaviour.ignores_limits:
             operation.set_limits(0, *self._unlimited_kw)
@@ -64,6 +74,20 @@ class Link:
         kept_kw = self._issued_kw[:, now - self._start : start - self._start]
         self._start, self._issued_kw = now, np.hstack([kept_kw, limits_kw])
 
+    def issued_now_kw(self) -> np.ndarray:
+        """P_min and P_max as they were sent for the step about to run."""
+        if self.lost is None:
+            return self.operation.limits_kw()[:, 0]
+        return self._issued_kw[:, self.operation.step - self._start]
+
+    def amend(self, p_min_kw: float, p_max_kw: float) -> None:
+        """Replace the limits of the step about to run."""
+        now = self.operation.step
+        if self.lost is None:
+            self._deliver(now, np.array([[p_min_kw], [p_max_kw]]))
+        else:
+            self._issued_kw[:, now - self._start] = p_min_kw, p_max_kw
+
     def advance(self, stop: int) -> None:
         """Run the site. While the link is down, its fallback holds as far ahead as it looks."""
         operation, lost = self.operation, self._down
@@ -82,7 +106,7 @@ class Link:
     def _catch_up(self, steps: int) -> None:
         now = self.operation.step
         ahead_kw = self._issued_kw[:, now - self._start :][:, :steps]
-        self._deliver(now, self._flat(self._fallback_kw, ahead_kw.shape[1]) if self.is_down(now) else ahead_kw)
+        self._deliver(now, self._fallback_kw[:, now : now + ahead_kw.shape[1]] if self.is_down(now) else ahead_kw)
 
     def _deliver(self, start: int, limits_kw: np.ndarray) -> None:
         take = self.operation.ignore_limits if self._behaviour.ignores_limits else self.operation.set_limits

@@ -2,7 +2,8 @@
 
 At each step the DMS issues limits, each site plans inside them, its plant makes the first move, and
 the feeder's power flow is solved. Only limits and metered exchange cross between the DMS and a site.
-Nothing reads the power flow back, so it is solved for many steps at once, after each stretch.
+Nothing reads that power flow back, so it is solved for many steps at once, after each stretch.
+Under active management, each step is first tried and trimmed.
 """
 
 from __future__ import annotations
@@ -12,13 +13,15 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from dms import Limits, Outlook
+from dms import ActivePolicy, Limits, NoPolicy, Outlook
 from dms.policy import Traits
 from feeders import PowerFlow
+from feeders.flow import as_metered
 from microgrids import Operation
 from testbed.building.study import Study
+from testbed.loop.active import ActiveStep
+from testbed.loop.floors import PROMISE, Floors
 from testbed.loop.link import Link, run_ahead
-from testbed.loop.network_record import as_metered
 from testbed.loop.readings import Reading, reading_of
 from testbed.loop.recording import Recording
 from testbed.progress import Progress, silent
@@ -44,15 +47,21 @@ class Loop:
     def __init__(self, study: Study) -> None:
         self.study, self.step = study, 0
         self.operations = [Operation(site) for site in study.sites]
-        self.links = [
-            Link(*ends) for ends in zip(self.operations, study.connections, study.link_behaviours, strict=True)
-        ]
+        self._floors = Floors(study)
+        floors_kw = self._floors.of_sites(np.flatnonzero(study.site_series.may_drop).tolist())
+        ends = zip(self.operations, study.connections, study.link_behaviours, strict=True)
+        self.links = [Link(*own, floors_kw.get(number)) for number, own in enumerate(ends)]
         self._always_linked = [
             op for op, own in zip(self.operations, study.link_behaviours, strict=True) if own.lost is None
         ]
         self._recording = Recording(study, self.operations, self.links)
         self.readings = self._recording.readings
         self._traits = Traits.of(study.policy)
+        if study.forecasts_sites and not (study.site_series.is_foreseen or self._traits.whole_study):
+            self._traits = replace(self._traits, feedback=True)  # each update has a newer forecast
+        self._active = None
+        if isinstance(study.policy, ActivePolicy) and self.links:
+            self._active = ActiveStep(study, study.policy, self.links, self._floors, self._recording.demand_of)
         self._ahead = max((operation.horizon_steps for operation in self.operations), default=1) - 1
         block = max(_LEAST_BLOCK_STEPS, _BLOCK_VALUES // (len(study.feeder.buses) * max(len(study.sites), 1)))
         self._update_steps = study.update_steps if self._traits.feedback else block
@@ -65,19 +74,25 @@ class Loop:
         self._observed: tuple[int, PowerFlow, np.ndarray] | None = None
 
     def issue(self) -> None:
-        """Give the sites their limits for the step about to run, if new ones are due."""
-        if self.step == self._next_update and self.links:
-            self._update_limits()
+        """Give the sites their limits for the step about to run, for those that want to see them first."""
+        self._update_limits()
+        if self._active:
+            self._active.show(self.step)
 
     def advance(self, stop: int, measured: Mapping[int, Reading] | None = None) -> None:
         """Run every step before `stop`. `measured` is what some sites, by number, really did in the last of them."""
         while self.step < stop:
             full = self._recording.step + self._recording.stretch
-            self.issue()
-            self.step = min(stop, full, self._next_update if self.links else stop)
-            run_ahead(self._always_linked, self.step)
-            for link in self.links:
-                link.advance(self.step)
+            self._update_limits()
+            if self._active:
+                last = measured if measured and self.step + 1 == stop else {}
+                self._bindings[:, self.step - self._recording.step] = self._active.run(self.step, last)
+                self.step += 1
+            else:
+                self.step = min(stop, full, self._next_update if self.links else stop)
+                run_ahead(self._always_linked, self.step)
+                for link in self.links:
+                    link.advance(self.step)
             if measured and self.step == stop:
                 for number, reading in measured.items():
                     self.readings.take(number, reading)
@@ -87,7 +102,7 @@ class Loop:
     def result(self, progress: Progress) -> ResultData:
         """Solve the feeder for the steps run so far, and gather the tables. The loop can go on afterwards."""
         self._record(progress)
-        return self._recording.result()
+        return self._recording.result(progress, self._active.was_warned if self._active else False)
 
     def last_flow(self) -> tuple[np.ndarray, np.ndarray]:
         """The buses' voltages and the sites' exchange in the step just run. Ask at every step, so devices keep pace."""
@@ -106,7 +121,10 @@ class Loop:
             self._bindings[:, :-steps] = self._bindings[:, steps:]
 
     def _update_limits(self) -> None:
+        """If new ones are due."""
         study = self.study
+        if self.step != self._next_update or not self.links:
+            return
         self._next_update = self.step + self._update_steps
         start = self.step if self._traits.feedback else self._issued
         self._issued = stop = min(self._next_update + self._ahead, study.clock.reach)
@@ -136,11 +154,25 @@ class Loop:
             raise ValueError(f"the DMS policy's limits at step {outlook.step} must satisfy p_min_kw <= 0 <= p_max_kw")
         steps = slice(first, first + len(outlook.demand))
         self._bindings[0, steps], self._bindings[1, steps] = limits.p_min_binding, limits.p_max_binding
+        if self._floors.exist:
+            floor_kw = self._floors_kw(outlook)
+            self._bindings[:, steps][np.abs(limits_kw) < np.abs(floor_kw)] = PROMISE
+            limits_kw = np.where(np.abs(limits_kw) < np.abs(floor_kw), floor_kw, limits_kw)
         return limits_kw
+
+    def _floors_kw(self, outlook: Outlook) -> np.ndarray:
+        """P_min and P_max that no policy can cut. They follow the true load only in the steps that will be in force."""
+        floor_kw = outlook.promised_kw
+        in_force = min(self._update_steps, len(floor_kw)) if self._traits.feedback else len(floor_kw)
+        floor_kw[:in_force] = self._floors.over(slice(outlook.step, outlook.step + in_force))
+        import_kw, export_kw = np.hsplit(floor_kw, 2)
+        return np.array([-export_kw, import_kw])
 
     def _limits(self, outlook: Outlook) -> Limits:
         """A policy for the whole study is asked once, and its answer is handed out a block at a time."""
         study = self.study
+        if self._active and not self._ahead:  # no site plans
+            return NoPolicy().limits(outlook)
         if self._traits.feedback or not self._traits.whole_study:
             return study.policy.limits(outlook)
         if self._whole_study is None:

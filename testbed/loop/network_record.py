@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dms.today import broken
 from feeders import Demand, PowerFlow
 from feeders.demand import ElementScaling
 from feeders.model.coordinates import coordinates
 from testbed.building.study import Study
 from testbed.loop import network_facts as facts
-from testbed.loop.causes import OVERLOADED_PCT, broken_bounds, causes
+from testbed.loop.causes import causes
 from testbed.loop.phase_record import PhaseRecord
 from testbed.loop.totals import added
 from testbed.results.data import OUT_OF_BAND_PU, DeviceSummary
+
+OVERLOADED_PCT = 100 + 100 * OUT_OF_BAND_PU
 
 
 class NetworkRecord:
@@ -57,14 +59,18 @@ class NetworkRecord:
         """Each bus's judged voltage that is furthest from the middle of its band."""
         return self._study.feeder.circuit.gauges.furthest(flow.judged_pu, self._middle_pu)
 
-    def add(self, flow: PowerFlow, actual: Demand, expected: Demand, allowed_kw: np.ndarray) -> pd.DataFrame:
-        """Count the steps of `flow`, and return their rows of the feeder table."""
+    def add(self, first: int, flow: PowerFlow, actual: Demand, allowed_kw: np.ndarray) -> pd.DataFrame:
+        """Count the steps of `flow`, from the study's `first`, and return their rows of the feeder table."""
         study, feeder = self._study, self._study.feeder
         bare, row = self._without_sites(actual) if study.sites else (flow, np.arange(len(flow)))
         self._add_totals(flow, bare, row)
 
-        violated = np.asarray(broken_bounds(study.bounds, flow).any(axis=1))
-        steps = np.arange(len(flow))
+        violated = np.asarray(broken(study.bounds, flow).any(axis=1))
+        steps, cause = np.arange(len(flow)), np.full(len(flow), None, dtype=object)
+        if violated.any():
+            cause[violated] = causes(
+                study, first + steps[violated], flow[violated], actual[violated], allowed_kw[violated]
+            )
         loading_pct = np.column_stack([np.zeros(len(flow)) - 1, np.nan_to_num(flow.loading_pct, nan=-2.0)])
         hottest = loading_pct.argmax(axis=1)
         table = {
@@ -76,7 +82,7 @@ class NetworkRecord:
             "converged": flow.converged,
             "loading_max_branch": np.array([None, *feeder.branches.index], dtype=object)[hottest],
             "violation": violated,
-            "violation_cause": causes(study, flow, violated, actual, expected, allowed_kw),
+            "violation_cause": cause,
             "bare_loss_kw": bare.loss_kw[row],
         }
         own_generation_kw = self._own_generation_kw(flow, actual)
@@ -88,6 +94,7 @@ class NetworkRecord:
         self._steps_outside += outside[:, feeder.circuit.gauges.by_bus].any(axis=2).sum(axis=0)
         table |= self._voltage_at("tightest_low", flow, self._tightest(above_pu))
         table |= self._voltage_at("tightest_high", flow, self._tightest(below_pu))
+        table["new_violation"] = violated & (cause != "feeder")
         if self._phases:
             table |= self._phases.add(flow)
         if self._steps_of:
@@ -191,13 +198,3 @@ class NetworkRecord:
         for weight, drawing_kw, feeding_kw in zip(self._scaling.weights(demand).T, *self._own_kw, strict=True):
             total_kw -= weight * np.where(weight > 0, feeding_kw, drawing_kw)
         return total_kw - flow.inverter_kva[:, : len(self._study.feeder.circuit.inverters)].real.sum(axis=1)
-
-
-def as_metered(demand: Demand, flow: PowerFlow) -> tuple[Demand, np.ndarray]:
-    """The demand with what the sites' inverters curtailed in its exchange; and their kW curtailed + j kvar absorbed."""
-    sites = np.flatnonzero([service.inverter is not None for service in demand.services or ()])
-    inverter_kva = np.zeros(demand.p_kw.shape, complex)
-    if not len(sites):
-        return demand, inverter_kva
-    inverter_kva[:, sites] = np.nan_to_num(flow.inverter_kva[:, -len(sites) :]).round(9)
-    return replace(demand, p_kw=demand.p_kw + inverter_kva.real, generation_kw=None), inverter_kva

@@ -9,16 +9,19 @@ import numpy as np
 import pandas as pd
 
 from feeders import Demand
+from feeders.flow import as_metered
 from microgrids import Operation
 from microgrids.series import stretch
 from testbed.building.feeder.network import loss_price
+from testbed.building.installed import is_elsewhere
 from testbed.building.study import Study
 from testbed.loop.binding import BindingTotals
 from testbed.loop.link import FALLBACK, Link
-from testbed.loop.network_record import NetworkRecord, as_metered
+from testbed.loop.network_record import NetworkRecord
 from testbed.loop.readings import Readings
 from testbed.loop.summary import summarise
 from testbed.loop.totals import ISLANDED, SiteTotals
+from testbed.loop.unlimited import Unlimited, without_limits
 from testbed.progress import Progress
 from testbed.results.data import ResultData
 from testbed.results.step_tables import Store
@@ -88,7 +91,7 @@ class Recording:
     def _add_feeder(self, steps: slice, columns: dict[str, np.ndarray], progress: Progress) -> np.ndarray:
         """Returns what the sites' inverters did, as `as_metered` does."""
         study, times, grid_kw = self._study, self._study.clock.times[steps], columns["grid_kw"]
-        demand, expected = self.demand_of(steps, grid_kw, columns["curtailed_kw"]), study.expected[steps]
+        demand = self.demand_of(steps, grid_kw, columns["curtailed_kw"])
         slow = study.feeder.needs_pandapower or study.scenario.feeder.engine == "pandapower"
         chunk = _SLOW_CHUNK_STEPS if slow else max(1, _CHUNK_VALUES // len(study.feeder.judged))
         vm_pu = np.empty((len(times), len(study.feeder.buses)), order="F")
@@ -101,9 +104,8 @@ class Recording:
             actual, inverter_kva[part] = as_metered(demand[part], flow)
             within_kw = np.fmin(np.fmax(actual.p_kw, columns["p_min_kw"][part]), columns["p_max_kw"][part])
             exceeds = (columns["limit_exceeded_kw"][part] > 0) | (inverter_kva[part].real > 0)
-            self._feeder.append(
-                self.network.add(flow, actual, expected[part], np.where(exceeds, within_kw, actual.p_kw))
-            )
+            allowed_kw = np.where(exceeds, within_kw, actual.p_kw)
+            self._feeder.append(self.network.add(steps.start + first, flow, actual, allowed_kw))
             vm_pu[part] = self.network.bus_voltages(flow)
             phase_pu[part] = np.abs(flow.node_voltage.take(self._named_nodes, axis=1))
         progress("power flow", steps.stop, steps.stop)
@@ -112,7 +114,8 @@ class Recording:
             self._phase_voltages.add(pd.DataFrame(phase_pu, times, self._node_names, copy=False))
         return inverter_kva
 
-    def result(self) -> ResultData:
+    def result(self, progress: Progress, was_warned: np.ndarray | bool = False) -> ResultData:
+        """`was_warned` flags the sites that may have changed course without reaching a limit."""
         if not self.step:
             raise ValueError("there is no result before the first step; advance the loop")
         study = self._study
@@ -120,7 +123,14 @@ class Recording:
         feeder = self._feeder[0].set_axis(study.clock.times[: self.step])
         if (price := loss_price(study.scenario.feeder, study.inputs)) is not None:
             feeder["loss_cost"] = study.clock.step_hours * feeder.loss_kw * price[: self.step]
+        microgrids, held_back = self._microgrids.table(self.step), self._sites.held_back | was_warned
+        unlimited = Unlimited(np.full(len(study.sites), np.nan), 0.0)
+        if study.sites and (held_back.any() or feeder.new_violation.any() or not feeder.converged.all()):
+            tables = study.scenario.microgrid  # a built-in external site does what its model does
+            driven = [n for n in self.readings.sites if not tables[n].external or is_elsewhere(tables[n])]
+            unlimited = without_limits(study, microgrids, self.step, held_back, driven, self.demand_of, progress)
         summary = summarise(study, feeder, self._sites, self._operations, self.network, self._binding)
+        summary["needed_curtailed_kwh"] = unlimited.needed_kwh
         summary["notes"][:0] = self.readings.notes()
         return ResultData(
             summary=summary,
@@ -128,12 +138,13 @@ class Recording:
             buses=self.network.buses(),
             branches=self.network.branches(),
             scenario=study.scenario.model_dump(mode="json", by_alias=True, exclude_none=True, fallback=repr),
-            _microgrids=self._microgrids.table(self.step),
+            _microgrids=microgrids,
             _voltages=self._voltages.table(self.step),
             _phase_voltages=self._phase_voltages.table(self.step) if len(self._node_names) else None,
             devices=self.network.devices(feeder.index),
             _study=study,
-            _held_back=self._sites.held_back,
+            _held_back=held_back,
+            _unlimited_bills=unlimited.bills,
             _driven=self.readings.sites,
         )
 

@@ -15,7 +15,7 @@ from feeders.readers.opendss.inventory import LABEL
 from testbed.errors import listed
 from testbed.loop.cut_off import cut_off_kw
 from testbed.loop.network_facts import has_lengths, open_branches
-from testbed.results.data import FORMAT_VERSION, MicrogridSummary, Summary
+from testbed.results.data import FORMAT_VERSION, MicrogridSummary, StandingBound, Summary
 
 if TYPE_CHECKING:
     from dms import Connection
@@ -69,11 +69,13 @@ def summarise(
         bare_device_operations=sum(device["bare_operations"] for device in devices.values()),
         devices=devices,
         hunting_steps=int(feeder.hunting.sum()) if "hunting" in feeder else 0,
-        exempt_bounds=list(study.exempt),
+        exempt_bounds=[constraint.label for constraint in study.today.exempt],
         bounds_without_room=_bounds_without_room(study, feeder, totals),
         binding_limits=binding.ranked(),
         curtailed_kwh_by_cause=binding.by_cause(),
         violation_steps=int(feeder.violation.sum()),
+        new_violation_steps=int(feeder.new_violation.sum()),
+        standing_bounds=_standing_bounds(study, feeder),
         violation_causes={str(cause): int(n) for cause, n in feeder.violation_cause.value_counts().items()},
         failed_steps=len(feeder) - len(solved),
         pandapower_steps=by_pandapower,
@@ -90,10 +92,19 @@ def summarise(
     )
 
 
+def _standing_bounds(study: Study, feeder: pd.DataFrame) -> list[StandingBound]:
+    """Only where they bear on the result, since they take further power flows."""
+    if not (study.sites and (feeder.violation.any() or study.scenario.dms.existing_violations == "tolerate")):
+        return []
+    return [StandingBound(bound=one.label, limit=one.bound, worst=worst) for one, worst in study.today.standing]
+
+
 def _bounds_without_room(study: Study, feeder: pd.DataFrame, totals: SiteTotals) -> dict[str, int]:
     """The bounds that the feeder reaches by itself, and in how many steps each gave some site a limit of zero."""
     bound = pd.Series(np.concatenate(totals.no_room))
-    if study.scenario.dms.share == "max_total":  # which leaves far sites nothing even where there is room
+    if study.keeps_own_load:  # their limits are zero wherever a site is cut in full
+        return {}
+    if study.scenario.dms.share in ("max_total", "lifo"):  # which leave some sites nothing even where there is room
         bound = bound[(feeder.violation_cause == "feeder").to_numpy()]
     return {str(label): int(count) for label, count in bound.value_counts().items()}
 
@@ -163,9 +174,9 @@ def _notes(study: Study, operations: Sequence[Operation], by_pandapower: int) ->
         notes.append(f"pandapower solved every step, because the feeder has {', '.join(feeder.needs_pandapower)}.")
     elif by_pandapower and study.scenario.feeder.engine == "fast":
         notes.append(f"Steps that the fast engine could not solve, and gave to pandapower: {by_pandapower}.")
-    if study.exempt and study.sites:
+    if study.sites and (exempt := study.today.exempt):
         notes.append(
-            f"{len(study.exempt):,} bounds break on the feeder by itself, and are exempt: they bind no limit, and "
+            f"{len(exempt):,} bounds break on the feeder by itself, and are exempt: they bind no limit, and "
             "the sites may make them worse. The report lists them."
         )
     if buses := feeder.unsupplied_buses:

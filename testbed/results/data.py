@@ -56,6 +56,12 @@ class BindingLimit(TypedDict):
     curtailed_kwh: float
 
 
+class StandingBound(TypedDict):
+    bound: str
+    limit: float
+    worst: float
+
+
 class DeviceSummary(TypedDict):
     operations: int
     bare_operations: int
@@ -120,6 +126,9 @@ class Summary(TypedDict):
     binding_limits: NotRequired[list[BindingLimit]]
     curtailed_kwh_by_cause: NotRequired[dict[str, float]]
     violation_steps: int
+    new_violation_steps: NotRequired[int]
+    standing_bounds: NotRequired[list[StandingBound]]
+    needed_curtailed_kwh: NotRequired[float | None]
     violation_causes: dict[str, int]
     failed_steps: int
     pandapower_steps: int
@@ -161,6 +170,7 @@ class ResultData(Exportable):
     _voltages: StepTable
     _study: Study | None = field(default=None, compare=False)  # of a fresh run
     _held_back: np.ndarray = field(default_factory=lambda: np.empty(0, bool), compare=False)  # likewise
+    _unlimited_bills: np.ndarray | None = field(default=None, compare=False, kw_only=True)  # likewise
     _driven: tuple[int, ...] = field(default=(), compare=False)  # likewise: the sites driven from outside
     _limits_cost: pd.Series | None = field(default=None, compare=False)  # of a saved one
     _phase_voltages: StepTable | None = None

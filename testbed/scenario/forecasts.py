@@ -51,6 +51,10 @@ FORECASTS: dict[str, type[Table]] = {
 AnyForecast: Any = one_of(FORECASTS, hint='; give your own forecast as { kind = "series", values = ... }')
 
 
+# One kind serves every site, which one series cannot.
+SiteForecast: Any = one_of({kind: table for kind, table in FORECASTS.items() if kind != "series"})
+
+
 class ForecastTable(Table):
     load: AnyForecast = PerfectTable()
     pv: AnyForecast = PerfectTable()

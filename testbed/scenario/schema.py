@@ -33,20 +33,26 @@ from testbed.scenario.assets import BatteryTable, ConverterTable, GeneratorTable
 from testbed.scenario.central import CentralTable
 from testbed.scenario.controls import Control, QPControl
 from testbed.scenario.feeder_table import BUILT_IN_BUSES, FeederTable, InverterTable
-from testbed.scenario.forecasts import ForecastTable
+from testbed.scenario.forecasts import ForecastTable, PerfectTable, SiteForecast
 from testbed.scenario.kinds import describe
 from testbed.scenario.user_code import class_path
 
 MOST_SITES = 20_000
 LONGEST_NAME = 200
 _METER_ID_BYTES = 32  # what a description holds in IEEE 2030.5
-POLICIES = ("joint", "independent", "static", "none", "central")
+POLICIES = ("joint", "independent", "static", "none", "central", "active", "forecast")
+BY_NEED = ("active", "forecast")  # the policies that know something of what the sites will want
+_DEFAULTS_BY_NEED = {"share": "impact", "existing_violations": "tolerate"}
 
 
 class DmsTable(Table):
     policy: Annotated[Any, PlainSerializer(describe)] = "joint"
-    share: Literal["equal", "proportional", "impact", "max_total", "requested"] = "equal"
-    existing_violations: Literal["hold", "exempt"] = "hold"
+    share: Literal["equal", "proportional", "impact", "max_total", "requested", "lifo"] = "equal"
+    existing_violations: Literal["hold", "exempt", "tolerate"] = "hold"
+    tolerance_pu: Annotated[Amount, Field(le=0.1)] = 0.005
+    tolerance_pct: Annotated[Amount, Field(le=100)] = 2.0
+    margin: Annotated[Amount, Field(le=1)] = 0.2
+    site_forecast: SiteForecast = PerfectTable()
     rounds: Annotated[Whole, Field(ge=1, le=20)] = 2
     load_forecast: Series | None = None
     load_error: Annotated[Amount, Field(lt=1)] = 0.0
@@ -64,6 +70,13 @@ class DmsTable(Table):
         if hasattr(value, "limits") or value in POLICIES:
             return value
         raise ValueError(f'"{value}" is not a policy; {nearest(str(value), POLICIES)}')
+
+    @model_validator(mode="after")
+    def _defaults_of_the_policy(self) -> Self:
+        """They do not count as given, so they follow the policy when that is changed."""
+        if self.policy in BY_NEED or hasattr(self.policy, "trimmed") or hasattr(self.policy, "range_kw"):
+            vars(self).update({key: own for key, own in _DEFAULTS_BY_NEED.items() if key not in self.model_fields_set})
+        return self
 
 
 class ExternalTable(Table):
@@ -151,6 +164,9 @@ class EquipmentTable(Table):
     export_max_kw: Amount | None = None
     firm_import_kw: Amount = 0.0
     firm_export_kw: Amount = 0.0
+    promised_import_kw: Amount = 0.0
+    promised_export_kw: Amount = 0.0
+    queue: Whole | None = None
     fallback_import_kw: Amount | None = None
     fallback_export_kw: Amount | None = None
     link_lost: list[Window] = []
@@ -171,7 +187,7 @@ class EquipmentTable(Table):
     def _within_ratings(self) -> Self:
         if self.inverter and self.inverter.kva is None:
             raise ValueError("inverter.kva is missing; add it")
-        for promise in ("firm", "fallback"):
+        for promise in ("firm", "promised", "fallback"):
             for way in ("import", "export"):
                 in_order(self, f"{promise}_{way}_kw", f"{way}_max_kw")
         return self

@@ -110,7 +110,7 @@ def hosting(
         feeder,
         demand_as_run(study, result),
         -per_kw if kind == "pv" else per_kw,
-        study.dms_bounds,
+        study.today.dms_bounds,
         service,
         step_limit_pu=None if step_limit_pct is None else step_limit_pct / 100,
         reverse_limit_kw=reverse_limit_kw,

@@ -1,16 +1,14 @@
-"""The band of each judged voltage, and the bounds that the DMS is excused from."""
+"""The band of each judged voltage."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from dms import Bounds
-from feeders import Demand, Feeder
-from feeders.watch import Watch
+from feeders import Feeder
 from testbed.building.feeder.selection import bus_number, buses_named
 from testbed.building.inputs import Inputs
 from testbed.errors import InputError, listed
@@ -21,8 +19,6 @@ if TYPE_CHECKING:
 
 NO_FLOOR_PU, NO_CEILING_PU = 0.0, 2.0  # what pandapower writes for a bus without limits
 _SAME_LEVEL = 0.06  # the nearest level within this share is meant: 0.4 kV finds 0.416 kV
-_CHUNK_VALUES = 2_000_000
-_MIXED_OFFSETS_PU = 5e-4  # what devices at opposite ends of their bands may add
 
 
 def build_bounds(feeder: Feeder, table: FeederTable, inputs: Inputs) -> Bounds:
@@ -58,30 +54,6 @@ def take_file_loadings(net: pandapowerNet) -> None:
                 f"trafo3w {share.ne(1).idxmax()} has a max_loading_percent, which three windings cannot take; "
                 "set it to 100"
             )
-
-
-def exempting(feeder: Feeder, demand: Demand, bounds: Bounds, load_band: float) -> tuple[Bounds, list[str]]:
-    """`bounds` without those that break at some step with every site at zero, and their labels."""
-    watch, (demand, _) = Watch(feeder, demand), demand.distinct()
-    count = len(watch.gauge) + len(watch.branch) + len(watch.regulators)
-    lowest, highest, chunk = np.full(count, np.inf), np.full(count, -np.inf), max(_CHUNK_VALUES // count, 1)
-    for first in range(0, len(demand), chunk):
-        part = demand[first : first + chunk]
-        for scale in {1 - load_band, 1 / (1 - load_band)}:
-            for offset in (-1.0, 1.0) if watch.freedoms else (0.0,):
-                values = watch.solve(replace(part, load_scale=scale * part.load_scale), offset, retry=True).values
-                lowest, highest = np.fmin(lowest, np.fmin.reduce(values)), np.fmax(highest, np.fmax.reduce(values))
-
-    gauges, allowance = len(watch.gauge), _MIXED_OFFSETS_PU * (watch.freedoms > 1)
-    low, high = lowest[:gauges] - allowance < bounds.v_min_pu, highest[:gauges] + allowance > bounds.v_max_pu
-    overloaded = np.isin(np.arange(len(bounds.rated)), watch.branch[highest[gauges:][: len(watch.branch)] > 1])
-    names = feeder.judged.index
-    exempt = [*(f"bus {name} v_min" for name in names[low]), *(f"bus {name} v_max" for name in names[high])]
-    exempt += feeder.branches.index[overloaded].tolist()
-    kept = Bounds(
-        np.where(low, -np.inf, bounds.v_min_pu), np.where(high, np.inf, bounds.v_max_pu), bounds.rated & ~overloaded
-    )
-    return kept, exempt
 
 
 def _buses(net: pandapowerNet, band: BandTable) -> np.ndarray:

@@ -1,0 +1,97 @@
+"""Active network management: curtail only what the feeder needs at this step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dms.cuts import Share
+from dms.policies.rolling import rolling, site_forecast
+from dms.policy import Limits, Outlook, floors_kw
+from dms.sharing.shares import SHARES_OF_NEED, check_share, equal, firm_first, served_first
+from dms.sizing.boxes import Boxes
+from dms.sizing.ranges import Ranges
+from dms.sizing.trimming import Trimmed, obeying, trim
+from feeders import Demand
+
+
+@dataclass(frozen=True)
+class ActivePolicy:
+    """The sites propose, the DMS solves the feeder there, and it trims them only if something breaks.
+
+    `limits` are for the steps ahead, and only to plan on. Those in force come from `trimmed`.
+
+    Parameters
+    ----------
+    share
+        "impact" has the least ``Σ cut² / wanted``, and "proportional" cuts the same share of what each site wants.
+        The others are as for `JointPolicy`.
+    """
+
+    share: str = "impact"
+    feedback = False
+
+    def __post_init__(self) -> None:
+        check_share(self.share)
+
+    def limits(self, outlook: Outlook) -> Limits:
+        """Export as it would be trimmed with every battery and car idle, and import with all of them charging."""
+        return rolling(outlook, partial(self._ahead, outlook))
+
+    def trimmed(
+        self,
+        outlook: Outlook,
+        respond: Callable[[np.ndarray], Demand],
+        start: np.ndarray,
+        floor_kw: np.ndarray,
+        is_fixed: np.ndarray,
+        planned_kw: np.ndarray,
+    ) -> Trimmed:
+        """The limits in force for one step, as `trim` finds them.
+
+        A car may have put off charging because of the import limits that it has `planned_kw` on. So those come first.
+        """
+        claim_kw = np.zeros_like(outlook.ratings_kw)
+        if (planned_kw < outlook.import_max_kw).any():
+            claim_kw = np.append(planned_kw, np.full(len(planned_kw), np.inf))
+
+        def share_at(steps: np.ndarray, floor_kw: np.ndarray) -> Share:
+            share = SHARES_OF_NEED[self.share](outlook)
+            served_kw = np.maximum(floor_kw, outlook.firm_kw)
+            return firm_first(outlook, floor_kw, served_first(np.maximum(claim_kw - served_kw, 0.0), share, share))
+
+        return trim(outlook, respond, start, floor_kw, share_at, is_fixed)
+
+    def for_unknown(
+        self, outlook: Outlook, demand: Demand, floor_kw: np.ndarray, is_unknown: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One step's box, and what binds it, if some sites make no proposal and so may do anything."""
+        lowest_kw, highest_kw = (np.where(is_unknown, end, demand.p_kw) for end in (-np.inf, np.inf))
+        ranges = Ranges.between(lowest_kw, highest_kw, outlook.ratings_kw, floor_kw)
+        return Boxes.of(outlook).by_step(demand, ranges, lambda steps: firm_first(outlook, ranges.floor_kw, equal))
+
+    def _ahead(self, outlook: Outlook, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sites, count = site_forecast(outlook)[steps], len(outlook.connections)
+        idle_kw, floor_kw = (
+            sites.load_kw - sites.generation_kw,
+            floors_kw(outlook.connections, sites.load_kw, sites.today_kw),
+        )
+        charging_kw = np.where(np.isfinite(sites.charging_kw), sites.charging_kw, 0.0)
+        busy = np.flatnonzero(charging_kw.any(axis=1))
+
+        rows = np.append(np.arange(len(steps)), busy)
+        wanted = outlook.demand[steps[rows]].with_p_kw(np.vstack([idle_kw, (idle_kw + charging_kw)[busy]]))
+        first = outlook.feeder.engine_for(wanted).first_settings
+        share = SHARES_OF_NEED[self.share](outlook)
+        box, binding, _ = trim(
+            outlook,
+            obeying(wanted.generating(sites.generation_kw[rows])),
+            np.tile(first, (len(rows), 1, 1)),
+            floor_kw[rows],
+            lambda _, floor_kw: firm_first(outlook, floor_kw, share),
+        )
+        box[busy, :count], binding[busy, :count] = box[len(steps) :, :count], binding[len(steps) :, :count]
+        return box[: len(steps)], binding[: len(steps)]

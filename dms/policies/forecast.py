@@ -1,0 +1,65 @@
+"""One-way operating envelopes: safe while load and generation stay within a margin of the DMS's forecast."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dms.cuts import Share
+from dms.policies.rolling import rolling, site_forecast
+from dms.policy import Limits, Outlook, SiteForecast, floors_kw
+from dms.sharing.shares import SHARES_OF_NEED, check_share, firm_first
+from dms.sizing.boxes import Boxes
+from dms.sizing.ranges import Ranges
+
+
+@dataclass(frozen=True)
+class ForecastPolicy:
+    """Limits that hold over each site's credible range, whatever its battery and cars do.
+
+    A site that is sure to export then relieves the importers and the other phases, which joint limits cannot count on.
+
+    Parameters
+    ----------
+    share
+        "impact" has the least ``Σ cut² / range``, and "proportional" cuts the same share of each range. The others
+        are as for `JointPolicy`.
+    margin
+        The share by which each site's load may exceed its forecast, and its generation fall short.
+    """
+
+    share: str = "impact"
+    margin: float = 0.2
+    feedback = False
+
+    def __post_init__(self) -> None:
+        check_share(self.share)
+        if not 0 <= self.margin <= 1:
+            raise ValueError(f"margin is a share from 0 to 1, such as 0.2, not {self.margin:g}")
+
+    def limits(self, outlook: Outlook) -> Limits:
+        return rolling(outlook, partial(self._boxes, outlook))
+
+    def range_kw(self, sites: SiteForecast) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest exchange that each site might want: (steps, sites)."""
+        highest_kw = self._raised(sites.load_kw) - (1 - self.margin) * sites.generation_kw + sites.charging_kw
+        lowest_kw = np.minimum(-sites.installed_export_kw, highest_kw)
+        return lowest_kw, np.where(sites.dependable, highest_kw, np.maximum(highest_kw, 0.0))
+
+    def _boxes(self, outlook: Outlook, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sites, share = site_forecast(outlook)[steps], SHARES_OF_NEED[self.share](outlook)
+        floor_kw = floors_kw(outlook.connections, sites.load_kw, sites.today_kw)
+        ranges = Ranges.between(*self.range_kw(sites), outlook.ratings_kw, floor_kw)
+        # A customer may draw its own load also where that is above the forecast, so room for it is set aside first.
+        own_kw = floors_kw(outlook.connections, self._raised(sites.load_kw), self._raised(sites.today_kw))
+        demand = outlook.demand[steps].generating((1 - self.margin) * sites.generation_kw * sites.dependable)
+
+        def share_at(rows: np.ndarray) -> Share:
+            return firm_first(outlook, ranges.floor_kw[rows], share, own_kw[rows])
+
+        return Boxes.of(outlook).by_step(demand, ranges, share_at, outlook.load_band)
+
+    def _raised(self, load_kw: np.ndarray) -> np.ndarray:
+        return load_kw + self.margin * np.abs(load_kw)

@@ -1,0 +1,142 @@
+"""The one way to size limits: search them, share the room that the cuts leave, and repeat until both agree.
+
+This is Newton's method on the constraints' worst values. The screen's linear model gives the first guess. A box is
+issued only if a search of that very box, under the AC power flow, found nothing broken.
+
+One box may have to hold in several cases, such as the two ends of an uncertainty band. Those cases are neighbours.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dms._jit import jit
+from dms.cuts import Cuts, Share, use_of
+from dms.sizing.cases import Cases
+from dms.sizing.search import Found, Probes, by_power_flow, by_screen
+
+UNNAMED = -1  # in place of the constraint that binds a limit
+
+# In pu of voltage, and as a share of a rating.
+_AIM = 1e-5, 2e-4  # cuts aim this far inside a bound, so that what is left of the linear error does no harm
+_TOUCH = 0.02, 0.10  # power that does not flow through a branch still moves its current, by way of the voltage
+
+_GUESSES = 6
+_EXACT_ROUNDS = 4  # after these the aim doubles in each round, since a share may jump between sites for ever
+_FREE_ROUNDS = 7  # after these, limits only fall
+_PATIENT_ROUNDS = 10  # after these, all limits are drawn in, by a share that doubles from `_FIRST_LOSS` to a half
+_FIRST_LOSS = 1e-3
+_ROUNDS = 30  # a box that is still unsafe then falls to its floors
+_SMALL_GAIN = 1e-3  # of a box's total
+_KEPT = 0.1  # of a cut's room: with more than this to spare, it is dropped in the exact rounds
+
+
+def fit(cases: Cases, share: Share, cap_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The boxes up to `cap_kw` (boxes, 2n), and the constraint that binds each limit."""
+    return _Fit(cases, share, cap_kw).run()
+
+
+class _Fit:
+    def __init__(self, cases: Cases, share: Share, cap_kw: np.ndarray) -> None:
+        self._cases, self._share, self._count = cases, share, len(cases) // len(cap_kw)
+        ranges = cases.ranges.at(slice(None, None, self._count))
+        self._floor_kw, self._sure_kw = ranges.floor_kw, np.maximum(ranges.sure_kw - ranges.floor_kw, 0.0)
+        self._is_point = bool((ranges.sure_kw == ranges.most_kw).all())
+        self._box, self._cap_kw = cap_kw.copy(), cap_kw.copy()
+        self._binding = np.full(cap_kw.shape, UNNAMED)
+
+    def run(self) -> tuple[np.ndarray, np.ndarray]:
+        safe_kw, safe_binding = self._floor_kw.copy(), self._binding.copy()
+        open_, probes = np.arange(len(self._box)), None if self._is_point else self._guess()
+        for round_ in range(_ROUNDS):
+            searched_kw = self._box.copy()
+            found = by_power_flow(self._cases, self._by_case(self._box), self._cases_of(open_), probes)
+            is_safe = ~np.isin(open_, self._stop_aggravating(found), assume_unique=True)
+            is_safe &= ~np.isin(open_, found.unsafe // self._count)
+            self._narrow_caps(round_)
+            probes, is_tight = self._reshare(found, open_, round_)
+
+            is_final = is_safe & (is_tight[open_] | (round_ >= _FREE_ROUNDS))
+            is_wider = searched_kw[open_].sum(axis=1) >= safe_kw[open_].sum(axis=1)
+            kept = open_[is_safe & (is_tight[open_] | is_wider)]
+            safe_kw[kept], safe_binding[kept] = searched_kw[kept], self._binding[kept]
+            if not len(open_ := open_[~is_final]):
+                break
+            probes = probes.where(np.isin(probes.case // self._count, open_))
+        return safe_kw, np.where(safe_binding == UNNAMED, self._binding, safe_binding)
+
+    def _guess(self) -> Probes:
+        """Share under the screen's cuts. Those that the boxes break join, until all hold. Returns the fullest."""
+        every, probes = np.arange(len(self._box)), None
+        for _ in range(_GUESSES):
+            found = by_screen(self._cases, self._by_case(self._box), self._cases_of(every), probes)
+            if probes is not None and not len(found.unsafe):
+                break
+            probes, fullest = found.probes, self._reshare(found, every, 0)[0]
+        return fullest
+
+    def _reshare(self, found: Found, open_: np.ndarray, round_: int) -> tuple[Probes, np.ndarray]:
+        """Put new shares in the open boxes. Returns the probes to go on with, and flags the boxes that were tight."""
+        probes, floor_kw, before_kw = found.probes, self._floor_kw, self._box.copy()
+        aim = self._by_kind(_AIM, probes) * 2.0 ** min(
+            max(round_ + 1 - _EXACT_ROUNDS, 0), _PATIENT_ROUNDS - _EXACT_ROUNDS
+        )
+        cuts = self._cuts(probes, found.left - aim)
+        cuts = cuts._replace(room=np.maximum(cuts.room + cuts.net(before_kw - floor_kw, self._sure_kw), 0.0))
+        usable_kw = np.zeros_like(floor_kw)  # the other boxes get no cuts and no room, which costs nothing to share
+        usable_kw[open_] = (self._cap_kw - floor_kw)[open_]
+        shared_kw = self._share(cuts, usable_kw, self._sure_kw)
+        self._box[open_] = np.where(shared_kw >= usable_kw, self._cap_kw, floor_kw + shared_kw)[open_]
+
+        spare = cuts.room - cuts.net(shared_kw, self._sure_kw)
+        is_full = spare <= aim / 2
+        _name(cuts.step[is_full], cuts.use[is_full], probes.constraint[is_full], shared_kw < usable_kw, self._binding)
+        is_tight = (self._box - before_kw).sum(axis=1) <= _SMALL_GAIN * before_kw.sum(axis=1)
+        is_tight[cuts.step[is_full & (found.left > 1.5 * aim)]] = False
+        return probes.where((spare <= _KEPT * cuts.room + aim) | (round_ >= _EXACT_ROUNDS - 1)), is_tight
+
+    def _stop_aggravating(self, found: Found) -> np.ndarray:
+        """Where the floors break a bound, its tolerance is for bystanders alone. Returns the boxes that must change."""
+        probes = found.probes.where(found.aggravated & (self._cases.watchlist.tolerance[found.probes.constraint] > 0))
+        cuts, sites = self._cuts(probes, probes.slack), self._cases.sites
+        is_import = np.arange(2 * sites) < sites
+        same_way = is_import == is_import[cuts.use.argmax(axis=1), None]
+        row, limit = np.nonzero(same_way & (cuts.use > cuts.touch[:, None] * cuts.use.max(axis=1, keepdims=True)))
+        place = cuts.step[row], limit
+        self._cap_kw[place], self._binding[place] = self._floor_kw[place], probes.constraint[row]
+        return np.unique(cuts.step[row][self._box[place] > self._floor_kw[place]])
+
+    def _narrow_caps(self, round_: int) -> None:
+        if round_ >= _FREE_ROUNDS:
+            loss = min(_FIRST_LOSS * 2.0 ** (round_ - _PATIENT_ROUNDS), 0.5) if round_ >= _PATIENT_ROUNDS else 0.0
+            self._cap_kw = np.minimum(self._cap_kw, self._box - loss * (self._box - self._floor_kw))
+
+    def _cuts(self, probes: Probes, room: np.ndarray) -> Cuts:
+        use = use_of(probes.slope[:, : self._cases.sites])
+        return Cuts(probes.case // self._count, use, room, self._by_kind(_TOUCH, probes))
+
+    def _by_kind(self, values: tuple[float, float], probes: Probes) -> np.ndarray:
+        for_voltage, for_rating = values
+        return np.where(self._cases.watchlist.is_rating[probes.constraint], for_rating, for_voltage)
+
+    def _by_case(self, box: np.ndarray) -> np.ndarray:
+        return box.repeat(self._count, axis=0)
+
+    def _cases_of(self, boxes: np.ndarray) -> np.ndarray:
+        return (self._count * boxes[:, None] + np.arange(self._count)).ravel()
+
+
+@jit
+def _name(step: np.ndarray, use: np.ndarray, constraint: np.ndarray, is_cut: np.ndarray, binding: np.ndarray) -> None:
+    """Name, for each limit that is cut, the full cut on which it weighs most. Of two alike, that is the steeper."""
+    weight, steepness = np.zeros(binding.shape), np.zeros(binding.shape)
+    for k in range(len(step)):
+        t, largest = step[k], 0.0
+        for j in range(use.shape[1]):
+            largest = max(largest, use[k, j])
+        for j in range(use.shape[1]):
+            if is_cut[t, j] and use[k, j] > 0:
+                share = use[k, j] / largest
+                is_alike = abs(share - weight[t, j]) < 0.01 * share
+                if use[k, j] > steepness[t, j] if is_alike else share > weight[t, j]:
+                    binding[t, j], weight[t, j], steepness[t, j] = constraint[k], share, use[k, j]

@@ -1,0 +1,229 @@
+"""Search the sites' limits for the exchange at which each constraint is worst, under the AC power flow.
+
+1. Solve the screen's shared corners, and the positions that the last search ended at.
+2. Probe each constraint that is near its bound: take its slopes where it is worst. One stands for each family.
+3. Climb along those slopes. Low voltage and current are close to convex in the exchange, so they end at a corner.
+   High voltage is close to concave: behind a large reactance it can peak inside the limits.
+
+Only so many probes of a case may climb. The others are charged for the rise that their slopes promise, with a safety
+factor. So a small feeder is searched in full, and a large one loses a little room and no time.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dms._jit import jit, jit_sums
+from dms.constraints import Kind
+from dms.sizing.cases import ROUNDING, Cases, Ends, Solved
+
+_GAP_SAFETY = 1.25  # times the rise that a probe's slopes promise
+_GIVE_UP = 3.0  # a probe stays where it is if this many times that rise would not break it
+_NEAR = 0.1  # of a constraint's reach: with less slack than this, it is probed
+_SAG = 0.1  # of a rating: what a current may gain as other sites lower its voltage, which the screen does not show
+_MOST_CLIMBERS = 16  # of a case
+_MOVES = 6  # in one search; the next goes on from there
+
+
+class Probes(NamedTuple):
+    """One row for each constraint that is followed in a case, sorted by case."""
+
+    case: np.ndarray
+    constraint: np.ndarray
+    position: np.ndarray
+    climbed: np.ndarray
+    slope: np.ndarray
+    slack: np.ndarray
+    floor_slack: np.ndarray
+
+    def where(self, keep: np.ndarray) -> Probes:
+        return Probes(*(column[keep] for column in self))
+
+
+class Found(NamedTuple):
+    """What a search found.
+
+    Attributes
+    ----------
+    left
+        Each probe's least slack anywhere inside the limits.
+    aggravated
+        Flags the probes whose bound is broken at the floors already, and further inside these limits.
+    unsafe
+        The cases in which a bound breaks, or the power flow has no solution.
+    """
+
+    probes: Probes
+    left: np.ndarray
+    aggravated: np.ndarray
+    unsafe: np.ndarray
+
+
+def by_screen(cases: Cases, box: np.ndarray, searched: np.ndarray, known: Probes | None) -> Found:
+    """A first guess, with the screen's slopes from each case's rest in place of the power flow."""
+    screen, rest_slack = cases.screen, np.maximum(cases.rest_slack[searched], 0.0)
+    rise = screen.rise(*cases.from_rest(cases.ends(box), searched))
+    chosen = screen.leaders((rest_slack + ROUNDING) / np.maximum(rise, ROUNDING) - 1)
+    is_new = chosen.copy()
+    if known is not None:
+        place = np.searchsorted(searched, known.case), known.constraint
+        chosen[place], is_new[place] = True, False
+    row, constraint = np.nonzero(chosen)
+    left, never = rest_slack[row, constraint] - rise[row, constraint], np.zeros(len(row), bool)
+    position = screen.corners[screen.corner_of[constraint]]
+    probes = Probes(searched[row], constraint, position, never, screen.slopes(constraint), left, left + np.inf)
+    return Found(probes, left, never, searched[is_new.any(axis=1)])
+
+
+def by_power_flow(cases: Cases, box: np.ndarray, searched: np.ndarray, known: Probes | None) -> Found:
+    """Search the `box` of some cases, going on from the probes that are `known` of them."""
+    return _Search(cases, cases.ends(box), searched).run(known)
+
+
+class _Search:
+    def __init__(self, cases: Cases, ends: Ends, searched: np.ndarray) -> None:
+        self._cases, self._ends, self._searched = cases, ends, searched
+        self._is_unsafe = np.zeros(len(cases), bool)
+
+    def run(self, known: Probes | None) -> Found:
+        probes = self._first_probes(known)
+        for move in range(_MOVES):
+            if not len(climbers := self._climbers(probes)):
+                break
+            probes.climbed[climbers] = True
+            self._climb(probes, climbers, steepest_only=bool(move % 2) and move > 1)
+
+        left, is_excused = self._left(probes, _GAP_SAFETY)
+        aggravated = is_excused & (left < 0)
+        left += is_excused * self._cases.watchlist.tolerance[probes.constraint]
+        self._is_unsafe[probes.case[left < 0]] = True
+        return Found(probes, left, aggravated, np.flatnonzero(self._is_unsafe))
+
+    def _first_probes(self, known: Probes | None) -> Probes:
+        cases, screen, searched = self._cases, self._cases.screen, self._searched
+        case, position = searched.repeat(len(screen.corners)), np.tile(screen.corners, (len(searched), 1))
+        shared = len(case)
+        if known is not None:
+            case, position = (
+                np.append(case, known.case[known.climbed]),
+                np.vstack([position, known.position[known.climbed]]),
+            )
+        solved = self._solve(case, position)
+
+        slack = _past_floors(solved.slack, solved.floor_slack)
+        least, worst_row = _least(slack, np.searchsorted(searched, case[solved.first]), len(searched))
+        corner_row = solved.row[:shared].reshape(len(searched), -1)[:, screen.corner_of]
+        at_corner = slack[corner_row, np.arange(slack.shape[1])]
+        chosen = self._suspects(least, at_corner)
+        has_climbed = np.zeros_like(chosen)
+        if known is not None:
+            place = np.searchsorted(searched, known.case), known.constraint
+            chosen[place], has_climbed[place] = True, known.climbed
+
+        row, constraint = place = np.nonzero(chosen)
+        at = worst_row[place]
+        measured = self._measured(solved, at, constraint)
+        return Probes(searched[row], constraint, position[solved.first[at]], has_climbed[place], *measured)
+
+    def _suspects(self, least: np.ndarray, at_corner: np.ndarray) -> np.ndarray:
+        """Flags the constraints to probe: (searched cases, constraints)."""
+        cases, screen, watchlist = self._cases, self._cases.screen, self._cases.watchlist
+        ends = cases.from_rest(self._ends, self._searched)
+        reach = screen.reach(*ends) + ROUNDING
+        if not (ends.highest > ends.lowest).any():
+            return screen.leaders(least / reach - _NEAR)
+        likely = np.minimum(least, at_corner - _GAP_SAFETY * screen.gap(*ends) - _SAG * watchlist.is_rating)
+        chosen = screen.leaders(likely / reach - _NEAR) | screen.leaders(least / reach)
+        # A concave voltage lies under its tangent, and may be low again at every corner.
+        under_tangent = (np.maximum(cases.rest_slack[self._searched], 0.0) - screen.rise(*ends)) / reach
+        return chosen | screen.leaders(np.where(watchlist.kind == Kind.V_MAX.value, under_tangent, 0.0))
+
+    def _climbers(self, probes: Probes) -> np.ndarray:
+        """The probes that could break by moving: those that have climbed before, and then the largest rises."""
+        gap = _gaps(probes.slope, probes.position, probes.case, self._ends.highest - self._ends.lowest)
+        wants = (gap > ROUNDING) & (self._left(probes, _GIVE_UP)[0] < 0)
+        order = np.lexsort((-gap * wants, ~probes.climbed, probes.case))
+        rank = np.arange(len(order)) - np.searchsorted(probes.case, probes.case)
+        return np.sort(order[(rank < _MOST_CLIMBERS) & wants[order]])
+
+    def _climb(self, probes: Probes, rows: np.ndarray, steepest_only: bool) -> None:
+        """Go towards the corner that the slopes point to (Frank-Wolfe).
+
+        That alone zigzags towards a top inside the limits, so some moves are of the steepest coordinate only.
+        """
+        start, slope = probes.position[rows], probes.slope[rows]
+        way = np.where(slope == 0, 0.0, (slope > 0) - start)
+        rises = slope * self._ends.width(probes.case[rows]) * way
+        if steepest_only:
+            way, rises = (part * (rises == rises.max(axis=1, keepdims=True)) for part in (way, rises))
+        promised, gained = rises.sum(axis=1), self._try(probes, rows, start + way)
+        over = gained < promised / 2  # the top of the parabola through both ends lies between them
+        if over.any():
+            stride = promised[over] / (2 * (promised[over] - gained[over]))
+            self._try(probes, rows[over], start[over] + stride[:, None] * way[over])
+
+    def _try(self, probes: Probes, rows: np.ndarray, position: np.ndarray) -> np.ndarray:
+        """Move some probes to `position` where they are no better there. Returns how much each rose."""
+        solved, constraint = self._solve(probes.case[rows], position), probes.constraint[rows]
+        gained = probes.slack[rows] - solved.slack[solved.row, constraint]
+        moves = gained > -ROUNDING
+        rows = rows[moves]
+        probes.position[rows] = position[moves]
+        measured = self._measured(solved, solved.row[moves], constraint[moves])
+        probes.slope[rows], probes.slack[rows], probes.floor_slack[rows] = measured
+        return gained
+
+    def _solve(self, case: np.ndarray, position: np.ndarray) -> Solved:
+        """Every constraint is checked at every point that is solved."""
+        cases = self._cases
+        solved = cases.solve(self._ends, case, position)
+        row, constraint = np.nonzero(solved.slack < 0)
+        slack, floor_slack = solved.slack[row, constraint], solved.floor_slack[row, constraint]
+        tolerance = cases.watchlist.tolerance[constraint] * (floor_slack < -cases.guard[constraint])
+        case = case[solved.first]
+        self._is_unsafe[case[row[_past_floors(slack, floor_slack) + tolerance < 0]]] = True
+        self._is_unsafe[case[~solved.converged]] = True
+        return solved
+
+    def _measured(self, solved: Solved, row: np.ndarray, constraint: np.ndarray) -> tuple[np.ndarray, ...]:
+        slope = np.nan_to_num(self._cases.watchlist.gradients(solved.state, row, constraint), copy=False)
+        return slope, solved.slack[row, constraint], solved.floor_slack[row, constraint]
+
+    def _left(self, probes: Probes, safety: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each probe's slack less `safety` times its promised rise; and whether the floors break its bound."""
+        gap, floor_gap = (
+            _gaps(probes.slope, probes.position, probes.case, ends.highest - ends.lowest)
+            for ends in (self._ends, self._cases.floors)
+        )
+        is_excused = probes.floor_slack - floor_gap < -self._cases.guard[probes.constraint]
+        return _past_floors(probes.slack - safety * gap, probes.floor_slack - safety * floor_gap), is_excused
+
+
+def _past_floors(slack: np.ndarray, floor_slack: np.ndarray) -> np.ndarray:
+    """A bound that the floors break moves out to their value: no limit could do better."""
+    return slack + np.maximum(2 * ROUNDING - floor_slack, 0.0)
+
+
+@jit
+def _least(slack: np.ndarray, group: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each group of rows and each column: the least value, and its row."""
+    least, at = np.full((groups, slack.shape[1]), np.inf), np.zeros((groups, slack.shape[1]), dtype=np.int64)
+    for row in range(len(slack)):
+        for k in range(slack.shape[1]):
+            if slack[row, k] < least[group[row], k]:
+                least[group[row], k], at[group[row], k] = slack[row, k], row
+    return least, at
+
+
+@jit_sums
+def _gaps(slope: np.ndarray, position: np.ndarray, case: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """The rise that each probe's slopes promise, from its position to the corner that they point to."""
+    gap = np.empty(len(slope))
+    for k in range(len(slope)):
+        total = 0.0
+        for j in range(slope.shape[1]):
+            total += width[case[k], j] * (max(slope[k, j], 0.0) - slope[k, j] * position[k, j])
+        gap[k] = total
+    return gap

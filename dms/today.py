@@ -1,0 +1,126 @@
+"""What counts as worse than today: the one rule for limits, causes and studies.
+
+A bound is *standing* if today's feeder breaks it at some step. It then moves out to today's worst value there, plus a
+tolerance. Every other bound stays as it is. Whatever breaks those bounds is worse than today.
+
+Values and bounds are in the order of `constraints_of`, in pu or as a share of a rating. Those of v_min are negated, so
+that higher is always worse.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dms.constraints import Constraint, Kind, constraints_of
+from dms.policy import Bounds
+from feeders import Demand, Feeder, PowerFlow
+from feeders.watch import Watch
+
+BROKEN_FROM = 1e-6  # how far past its bound a value must be to count
+_CHUNK_VALUES = 2_000_000
+_MOST_MIXED_STEPS = 16
+
+
+def values_of(flow: PowerFlow) -> np.ndarray:
+    """(steps, constraints); NaN with no solution, and for a branch with no rating."""
+    return np.hstack([-flow.judged_pu, flow.judged_pu, flow.loading_pct / 100])
+
+
+def ceilings(bounds: Bounds) -> np.ndarray:
+    return np.concatenate([-bounds.v_min_pu, bounds.v_max_pu, bounds.most_pct / 100])
+
+
+def tolerances(bounds: Bounds) -> np.ndarray:
+    return np.repeat([bounds.tolerance_pu, bounds.tolerance_pct / 100], [2 * len(bounds.v_min_pu), len(bounds.rated)])
+
+
+def broken(bounds: Bounds, flow: PowerFlow) -> np.ndarray:
+    """Flags the constraints that each step breaks: (steps, constraints)."""
+    low = flow.judged_pu < bounds.v_min_pu - BROKEN_FROM
+    high = flow.judged_pu > bounds.v_max_pu + BROKEN_FROM
+    return np.hstack([low, high, flow.loading_pct > bounds.most_pct + 100 * BROKEN_FROM])
+
+
+def in_its_unit(constraint: Constraint, value: float) -> float:
+    return float(value * {Kind.V_MIN: -1, Kind.RATING: 100}.get(constraint.kind, 1))
+
+
+def carried_over(worst: np.ndarray, feeder: Feeder, changed: Feeder) -> np.ndarray:
+    """A feeder's `worst` values, for the constraints of a changed copy. One that it did not have is -inf."""
+    if changed is feeder:
+        return worst
+    number = {name: k for k, name in enumerate(_names(feeder))}
+    return np.append(worst, -np.inf)[[number.get(name, -1) for name in _names(changed)]]
+
+
+def standing(bounds: Bounds, worst: np.ndarray) -> np.ndarray:
+    """Flags the bounds that today's `worst` values break."""
+    return worst > ceilings(bounds) + BROKEN_FROM
+
+
+def tolerating(bounds: Bounds, worst: np.ndarray, tolerance_pu: float, tolerance_pct: float) -> Bounds:
+    """The bounds beyond which a feeder is worse than today, given today's `worst` values."""
+    bounds = replace(bounds, tolerance_pu=tolerance_pu, tolerance_pct=tolerance_pct)
+    return _moved(bounds, standing(bounds, worst), worst + tolerances(bounds))
+
+
+def exempting(bounds: Bounds, exempt: np.ndarray) -> Bounds:
+    """Without the bounds that are flagged."""
+    return _moved(bounds, exempt, np.inf)
+
+
+def worst_values(feeder: Feeder, demand: Demand) -> np.ndarray:
+    """Each constraint's worst over the steps, with taps and capacitors wherever their own rules could leave them."""
+    watch, (demand, _) = Watch(feeder, demand), demand.distinct()
+    worst = np.full(2 * len(feeder.judged) + len(feeder.branches), -np.inf)
+    chunk = max(_CHUNK_VALUES // len(worst), 1)
+    for offset in (-1.0, 1.0) if watch.freedoms else (0.0,):
+        peak, peak_step = np.full(len(worst), -np.inf), np.zeros(len(worst), int)
+        for first in range(0, len(demand), chunk):
+            values = _by_constraint(watch, watch.solve(demand[first : first + chunk], offset, retry=True).values)
+            is_higher = values.max(axis=0) > peak
+            peak[is_higher], peak_step[is_higher] = (
+                values.max(axis=0)[is_higher],
+                first + values.argmax(axis=0)[is_higher],
+            )
+        worst = np.maximum(worst, peak)
+        if watch.freedoms > 1:  # devices at opposite ends of their bands can be a little worse still
+            steps = np.argsort(-np.bincount(peak_step), kind="stable")[:_MOST_MIXED_STEPS]
+            worst = np.maximum(worst, _with_mixed_offsets(watch, demand[np.intersect1d(steps, peak_step)], offset))
+    return worst
+
+
+def _with_mixed_offsets(watch: Watch, demand: Demand, offset: float) -> np.ndarray:
+    """The worst values with any one device at the other end of its band, and with all that worsen each value there."""
+    devices, worst = watch.freedoms, []
+    offsets = offset * np.vstack([np.ones(devices), 1 - 2 * np.eye(devices)])
+    for step in range(len(demand)):
+        state = watch.solve(demand[np.full(len(offsets), step)], offsets, retry=True)
+        values = _by_constraint(watch, state.values)
+        with np.errstate(invalid="ignore"):
+            gains = np.nan_to_num(values[1:] - values[0], posinf=0.0).clip(min=0.0)
+        worst.append(values[0] + gains.sum(axis=0))
+    return np.max(worst, axis=0)
+
+
+def _by_constraint(watch: Watch, quantities: np.ndarray) -> np.ndarray:
+    """From a watch's quantities. A branch has its most loaded conductor's value; what is not known is -inf."""
+    voltages, conductors = np.split(quantities, np.cumsum([len(watch.gauge), len(watch.branch)]), axis=1)[:2]
+    loading = np.full((len(quantities), len(watch.feeder.branches)), -np.inf)
+    order = np.argsort(watch.branch, kind="stable")
+    branches, first = np.unique(watch.branch[order], return_index=True)
+    if len(branches):
+        loading[:, branches] = np.fmax.reduceat(conductors[:, order], first, axis=1)
+    return np.fmax(np.hstack([-voltages, voltages, loading]), -np.inf)
+
+
+def _names(feeder: Feeder) -> list[tuple[Kind, str, str]]:
+    return [constraint[:3] for constraint in constraints_of(feeder, Bounds.uniform(feeder, 0.0, 0.0))]
+
+
+def _moved(bounds: Bounds, which: np.ndarray, to: np.ndarray | float) -> Bounds:
+    judged = len(bounds.v_min_pu)
+    low, high, loading = np.split(np.where(which, to, ceilings(bounds)), [judged, 2 * judged])
+    return replace(bounds, v_min_pu=-low, v_max_pu=high, rated=np.isfinite(loading), loading_pct=100 * loading)
