@@ -10,7 +10,7 @@ import numpy as np
 from dms.constraints import Watchlist
 from dms.cuts import Share
 from dms.policy import CONNECTION, NO_SOLUTION, Outlook
-from dms.sizing.cases import Cases
+from dms.sizing.cases import Cases, Devices
 from dms.sizing.fit import UNNAMED, fit
 from dms.sizing.ranges import Ranges
 from dms.sizing.screen import Screen
@@ -53,19 +53,16 @@ class Boxes:
         ranges: Ranges,
         share_at: Callable[[np.ndarray], Share],
         load_band: float = 0.0,
-        settings: np.ndarray | None = None,
+        devices: Devices = "anywhere",
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A box for each step, and what binds it. `share_at` gives the rule for some of those steps.
-
-        With `settings`, the devices are held at each step's row. Else they may rest anywhere in their bands.
-        """
+        """A box for each step, and what binds it. `share_at` gives the rule for some of those steps."""
         box, binding = ranges.floor_kw.copy(), np.full(ranges.floor_kw.shape, NO_SOLUTION, dtype=object)
         count = 2 if load_band else 1
 
         def cases_at(steps: np.ndarray) -> Cases:
             rows = steps.repeat(count)
-            held = None if settings is None else settings[rows]
-            return self.cases(at_both_ends(demand[steps], load_band), ranges.at(rows), held)
+            own = devices[rows] if isinstance(devices, np.ndarray) else devices
+            return self.cases(at_both_ends(demand[steps], load_band), ranges.at(rows), own)
 
         def fill(first: int) -> None:
             cases = cases_at(steps := np.arange(first, min(first + self.chunk, len(demand))))
@@ -82,8 +79,8 @@ class Boxes:
             in_threads(fill, firsts)
         return box, binding
 
-    def cases(self, demand: Demand, ranges: Ranges, settings: np.ndarray | None = None) -> Cases:
-        return Cases(self.watchlist, self._screen, demand, ranges, settings)
+    def cases(self, demand: Demand, ranges: Ranges, devices: Devices = "anywhere") -> Cases:
+        return Cases(self.watchlist, self._screen, demand, ranges, devices)
 
     def for_cases(self, cases: Cases, ranges: Ranges, share: Share) -> tuple[np.ndarray, np.ndarray]:
         """One box for each row of `ranges`, which the cases share out between them in order; and what binds it."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,9 @@ _RATING_GUARD = 1e-3  # a current has many corners that are nearly the worst, an
 
 _LINEAR_DOUBT = 3.0  # times a linear rise: what the true one is taken never to exceed
 _HALVINGS = 10
+
+# Where in their bands the taps and capacitors may rest; or their settings at each step.
+Devices = Literal["anywhere", "in the middle"] | np.ndarray
 
 
 class Ends(NamedTuple):
@@ -56,16 +59,18 @@ class Solved(NamedTuple):
 
 
 class Cases:
-    """One row of `demand` and of `ranges` for each case. With `settings`, its devices are held there.
+    """One row of `demand` and of `ranges` for each case, and of `devices` if those are settings to hold them at.
 
     A case's *rest* is the point of its floors that is nearest to zero exchange, with the devices in mid-band.
     """
 
     def __init__(
-        self, watchlist: Watchlist, screen: Screen, demand: Demand, ranges: Ranges, settings: np.ndarray | None = None
+        self, watchlist: Watchlist, screen: Screen, demand: Demand, ranges: Ranges, devices: Devices = "anywhere"
     ) -> None:
         self.watchlist, self.screen, self.ranges = watchlist, screen, ranges
-        self._demand, self._settings, self.sites = demand, settings, watchlist.watch.sites
+        self._demand, self.sites = demand, watchlist.watch.sites
+        self._settings = devices if isinstance(devices, np.ndarray) else None
+        self._widest_offset = float(self._settings is None and devices == "anywhere")
         self.guard = ROUNDING + _RATING_GUARD * watchlist.is_rating
         self._hash = np.random.default_rng(0).uniform(1, 2, self.sites + watchlist.watch.freedoms)
 
@@ -81,9 +86,9 @@ class Cases:
         return len(self._demand)
 
     def ends(self, box: np.ndarray) -> Ends:
-        """Of each case's `box`. A device's offset runs from -1 to 1, unless it is held."""
+        """Of each case's `box`. A device's offset runs from -1 to 1, if it may rest anywhere."""
         lowest_kw, highest_kw = self.ranges.ends_kw(box)
-        offset = np.full((len(box), self.watchlist.watch.freedoms), float(self._settings is None))
+        offset = np.full((len(box), self.watchlist.watch.freedoms), self._widest_offset)
         return Ends(np.hstack([lowest_kw, -offset]), np.hstack([highest_kw, offset]))
 
     def from_rest(self, ends: Ends, case: np.ndarray | slice = slice(None)) -> Ends:

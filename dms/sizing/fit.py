@@ -20,6 +20,7 @@ UNNAMED = -1  # in place of the constraint that binds a limit
 # In pu of voltage, and as a share of a rating.
 _AIM = 1e-5, 2e-4  # cuts aim this far inside a bound, so that what is left of the linear error does no harm
 _TOUCH = 0.02, 0.10  # power that does not flow through a branch still moves its current, by way of the voltage
+_MOST_AIM = 0.01  # of all that the sites could add: a stiff source may stand exactly on its bound
 
 _GUESSES = 6
 _EXACT_ROUNDS = 4  # after these the aim doubles in each round, since a share may jump between sites for ever
@@ -78,13 +79,12 @@ class _Fit:
     def _reshare(self, found: Found, open_: np.ndarray, round_: int) -> tuple[Probes, np.ndarray]:
         """Put new shares in the open boxes. Returns the probes to go on with, and flags the boxes that were tight."""
         probes, floor_kw, before_kw = found.probes, self._floor_kw, self._box.copy()
-        aim = self._by_kind(_AIM, probes) * 2.0 ** min(
-            max(round_ + 1 - _EXACT_ROUNDS, 0), _PATIENT_ROUNDS - _EXACT_ROUNDS
-        )
-        cuts = self._cuts(probes, found.left - aim)
-        cuts = cuts._replace(room=np.maximum(cuts.room + cuts.net(before_kw - floor_kw, self._sure_kw), 0.0))
         usable_kw = np.zeros_like(floor_kw)  # the other boxes get no cuts and no room, which costs nothing to share
         usable_kw[open_] = (self._cap_kw - floor_kw)[open_]
+        cuts = self._cuts(probes, found.left)
+        aim = np.minimum(self._by_kind(_AIM, probes), _MOST_AIM * cuts.used(self._cap_kw))
+        aim *= 2.0 ** np.clip(round_ + 1 - _EXACT_ROUNDS, 0, _PATIENT_ROUNDS - _EXACT_ROUNDS)
+        cuts = cuts._replace(room=np.maximum(found.left - aim + cuts.net(before_kw - floor_kw, self._sure_kw), 0.0))
         shared_kw = self._share(cuts, usable_kw, self._sure_kw)
         self._box[open_] = np.where(shared_kw >= usable_kw, self._cap_kw, floor_kw + shared_kw)[open_]
 

@@ -23,7 +23,7 @@ _GAP_SAFETY = 1.25  # times the rise that a probe's slopes promise
 _GIVE_UP = 3.0  # a probe stays where it is if this many times that rise would not break it
 _NEAR = 0.1  # of a constraint's reach: with less slack than this, it is probed
 _SAG = 0.1  # of a rating: what a current may gain as other sites lower its voltage, which the screen does not show
-_MOST_CLIMBERS = 16  # of a case
+_MOST_CLIMBERS = 64  # of a case
 _MOVES = 6  # in one search; the next goes on from there
 
 
@@ -63,9 +63,9 @@ class Found(NamedTuple):
 
 def by_screen(cases: Cases, box: np.ndarray, searched: np.ndarray, known: Probes | None) -> Found:
     """A first guess, with the screen's slopes from each case's rest in place of the power flow."""
-    screen, rest_slack = cases.screen, np.maximum(cases.rest_slack[searched], 0.0)
+    screen, rest_slack = cases.screen, np.maximum(cases.rest_slack[searched], 2 * ROUNDING)
     rise = screen.rise(*cases.from_rest(cases.ends(box), searched))
-    chosen = screen.leaders((rest_slack + ROUNDING) / np.maximum(rise, ROUNDING) - 1)
+    chosen = screen.leaders(rest_slack / np.maximum(rise, ROUNDING) - 1)
     is_new = chosen.copy()
     if known is not None:
         place = np.searchsorted(searched, known.case), known.constraint
@@ -102,7 +102,7 @@ class _Search:
         return Found(probes, left, aggravated, np.flatnonzero(self._is_unsafe))
 
     def _first_probes(self, known: Probes | None) -> Probes:
-        cases, screen, searched = self._cases, self._cases.screen, self._searched
+        screen, searched = self._cases.screen, self._searched
         case, position = searched.repeat(len(screen.corners)), np.tile(screen.corners, (len(searched), 1))
         shared = len(case)
         if known is not None:
@@ -137,7 +137,7 @@ class _Search:
         likely = np.minimum(least, at_corner - _GAP_SAFETY * screen.gap(*ends) - _SAG * watchlist.is_rating)
         chosen = screen.leaders(likely / reach - _NEAR) | screen.leaders(least / reach)
         # A concave voltage lies under its tangent, and may be low again at every corner.
-        under_tangent = (np.maximum(cases.rest_slack[self._searched], 0.0) - screen.rise(*ends)) / reach
+        under_tangent = (np.maximum(cases.rest_slack[self._searched], 2 * ROUNDING) - screen.rise(*ends)) / reach
         return chosen | screen.leaders(np.where(watchlist.kind == Kind.V_MAX.value, under_tangent, 0.0))
 
     def _climbers(self, probes: Probes) -> np.ndarray:

@@ -1,4 +1,8 @@
-"""Trim the exchange that the sites are about to have, and only where the feeder would break a bound under it."""
+"""Trim the exchange that the sites are about to have, and only where the feeder would break a bound under it.
+
+Taps move as the sites are trimmed, and a site may not obey. So each pass solves the feeder under what the sites really
+do, with the devices acting, and sizes the limits again for what it finds. The widest limits that held are issued.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,8 @@ from feeders.flow import as_metered
 
 INVERTER = "inverter"  # binds a limit that holds a site where its own inverter had cut it to
 
-_PASSES = 12  # one is usual; taps that move, and sites that do not obey, each take another
+_FREE_PASSES = 4  # start from the proposal again; later ones start from what the sites do, so that limits only fall
+_PASSES = 16
 _BEYOND = 1e-6  # of a site's exchange: further than this past its limit, it has not obeyed
 
 
@@ -37,9 +42,7 @@ def trim(
     share_at: Callable[[np.ndarray, np.ndarray], Share],
     is_fixed: np.ndarray | bool = False,
 ) -> Trimmed:
-    """Solve the feeder under what the sites do, cut their limits where it breaks a bound, and repeat until it holds.
-
-    Limits only fall. A site that stays beyond its limit is taken as it is, and the others make up for it.
+    """A site that stays beyond its limit is taken as it is, and the others make up for it.
 
     Parameters
     ----------
@@ -52,35 +55,88 @@ def trim(
     is_fixed : (sites,) bool
         The sites that no limit reaches.
     """
-    box = np.tile(outlook.ratings_kw, (len(start), 1))
-    binding = np.where(np.isinf(box), "", CONNECTION).astype(object)
-    settings, steps = start.copy(), np.arange(len(start))
-    for passes_left in range(_PASSES, -1, -1):
-        demand = respond(box)[steps]
-        flow = outlook.feeder.solve(demand, start=start[steps])
-        settings[steps] = flow.settings
-        is_broken = ~flow.converged | broken(outlook.bounds_in_force, flow).any(axis=1)
-        if not (passes_left and is_broken.any()):
-            break
-        steps, flow = steps[is_broken], flow[is_broken]
-        demand, inverter_cut_kw = _as_measured(flow)
-        ranges = _points(demand.p_kw, box[steps], floor_kw[steps], is_fixed)
-        new_kw, named = Boxes.of(outlook).by_step(
+    return _Trim(outlook, respond, start, floor_kw, share_at, is_fixed).run()
+
+
+class _Trim:
+    def __init__(
+        self,
+        outlook: Outlook,
+        respond: Callable[[np.ndarray], Demand],
+        start: np.ndarray,
+        floor_kw: np.ndarray,
+        share_at: Callable[[np.ndarray, np.ndarray], Share],
+        is_fixed: np.ndarray | bool,
+    ) -> None:
+        self._outlook, self._respond, self._start = outlook, respond, start
+        self._floor_kw, self._share_at = floor_kw, share_at
+        box = np.tile(outlook.ratings_kw, (len(start), 1))
+        self._now = Trimmed(box, np.where(np.isinf(box), "", CONNECTION).astype(object), start.copy())
+        self._is_fixed = np.array(np.broadcast_to(is_fixed, (len(start), len(outlook.connections))))
+
+    def run(self) -> Trimmed:
+        now, steps = self._now, np.arange(len(self._start))
+        flow, is_safe = self._tried(steps)
+        if is_safe.all():
+            return now
+        best, best_kw = Trimmed(*(part.copy() for part in now)), np.where(is_safe, np.inf, -np.inf)
+        proposed, steps, flow = _as_measured(flow)[0], steps[~is_safe], flow[~is_safe]
+        can_move = bool(Boxes.of(self._outlook).watchlist.watch.freedoms)
+
+        for pass_ in range(_PASSES):
+            is_middle = can_move and pass_ == 0  # the taps of an exchange that will not happen are a poor guide
+            before_kw, sized_for = now.box[steps], flow.settings
+            self._size(steps, flow, proposed[steps] if pass_ < _FREE_PASSES else None, is_middle)
+            flow, is_safe = self._tried(steps)
+
+            served_kw = np.abs(_as_measured(flow)[0].p_kw).sum(axis=1)
+            is_better = (is_safe & (served_kw > best_kw[steps])) | np.isinf(best_kw[steps])
+            for kept, part in zip(best, now, strict=True):
+                kept[steps[is_better]] = part[steps[is_better]]
+            best_kw[steps[is_better & is_safe]] = served_kw[is_better & is_safe]
+
+            is_as_sized = (flow.settings == sized_for).all(axis=(1, 2)) & (not is_middle)
+            is_stuck = (now.box[steps] == before_kw).all(axis=1) & (pass_ >= _FREE_PASSES)
+            has_enough = np.isfinite(best_kw[steps]) & (pass_ + 1 >= _FREE_PASSES)
+            goes_on = ~(is_stuck | has_enough | (is_as_sized & is_safe))
+            if not goes_on.any():
+                break
+            steps, flow = steps[goes_on], flow[goes_on]
+        self._respond(best.box)
+        return best
+
+    def _tried(self, steps: np.ndarray) -> tuple[PowerFlow, np.ndarray]:
+        """The flow under what the sites do inside their limits, and whether it holds."""
+        flow = self._outlook.feeder.solve(self._respond(self._now.box)[steps], start=self._start[steps])
+        self._now.settings[steps] = flow.settings
+        return flow, flow.converged & ~broken(self._outlook.bounds_in_force, flow).any(axis=1)
+
+    def _size(self, steps: np.ndarray, flow: PowerFlow, proposed: Demand | None, is_middle: bool) -> None:
+        """New limits for the devices of `flow`: from what was `proposed`, or else only lower ones."""
+        (demand, inverter_cut_kw), box = _as_measured(flow), self._now.box[steps]
+        exchange_kw = _as_box(demand.p_kw)
+        self._is_fixed[steps] |= np.logical_or(*np.hsplit(exchange_kw - box > _BEYOND * exchange_kw, 2))
+        stays = np.tile(self._is_fixed[steps], 2)
+        if proposed is not None:
+            demand, exchange_kw = proposed, np.where(stays, exchange_kw, _as_box(proposed.p_kw))
+        ranges = Ranges(
+            exchange_kw, exchange_kw, np.where(stays, exchange_kw, self._floor_kw[steps].clip(max=exchange_kw))
+        )
+
+        new_kw, named = Boxes.of(self._outlook).by_step(
             demand,
             ranges,
-            lambda rows, at=steps, of=ranges: share_at(at[rows], of.floor_kw[rows]),
-            settings=flow.settings,
+            lambda rows: self._share_at(steps[rows], ranges.floor_kw[rows]),
+            devices="in the middle" if is_middle else flow.settings,
         )
-        new_kw[new_kw >= np.minimum(ranges.most_kw, outlook.ratings_kw)] = np.inf
-        if passes_left < _PASSES:  # volt-watt would give back what each pass takes
-            is_held = np.hstack([np.zeros_like(inverter_cut_kw), inverter_cut_kw]) > 0
-            is_held &= np.isinf(new_kw) & (ranges.most_kw > ranges.floor_kw)
-            new_kw[is_held], named[is_held] = ranges.most_kw[is_held], INVERTER
-        is_lower = new_kw < box[steps]
-        box[steps], binding[steps] = np.minimum(box[steps], new_kw), np.where(is_lower, named, binding[steps])
-        if not len(steps := steps[is_lower.any(axis=1)]):
-            break
-    return Trimmed(box, binding, settings)
+        changes = ~stays
+        if proposed is None:
+            is_held = np.hstack([np.zeros_like(inverter_cut_kw), inverter_cut_kw]) > 0  # or volt-watt gives it back
+            is_held &= (new_kw >= exchange_kw) & (exchange_kw > ranges.floor_kw)
+            new_kw[is_held], named[is_held] = exchange_kw[is_held], INVERTER
+            changes &= new_kw < box
+        self._now.box[steps] = np.where(changes, new_kw, box)
+        self._now.binding[steps] = np.where(changes, named, self._now.binding[steps])
 
 
 def obeying(wanted: Demand) -> Callable[[np.ndarray], Demand]:
@@ -105,7 +161,5 @@ def _as_measured(flow: PowerFlow) -> tuple[Demand, np.ndarray]:
     return metered, inverter_kva.real
 
 
-def _points(p_kw: np.ndarray, box: np.ndarray, floor_kw: np.ndarray, is_fixed: np.ndarray | bool) -> Ranges:
-    exchange_kw = np.hstack([p_kw, -p_kw]).clip(min=0.0) + 0.0
-    stays = np.tile(np.broadcast_to(is_fixed, p_kw.shape), 2) | (exchange_kw - box > _BEYOND * exchange_kw)
-    return Ranges(exchange_kw, exchange_kw, np.where(stays, exchange_kw, np.minimum(floor_kw, exchange_kw)))
+def _as_box(p_kw: np.ndarray) -> np.ndarray:
+    return np.hstack([p_kw, -p_kw]).clip(min=0.0) + 0.0

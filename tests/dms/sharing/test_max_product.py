@@ -15,7 +15,7 @@ def cuts_of(use, room, step=None):
     count = len(room)
     step = np.zeros(count, int) if step is None else np.array(step)
     use, room = np.array(use, float), np.array(room, float)
-    return Cuts(step, np.arange(count), np.empty((count, 0)), use, room, np.full(count, 0.02))
+    return Cuts(step, use, room, np.full(count, 0.02))
 
 
 def random_problem(seed):

@@ -1,0 +1,82 @@
+"""The shares that count relief, against solvers that know nothing of how they split each limit."""
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from dms.cuts import Cuts, use_of
+from dms.sharing.lifo import last_in_first_out
+from dms.sharing.programmes import least_squares, max_total
+from dms.sharing.shares import equal, pro_rata
+
+
+def random_step(seed):
+    """Slopes of both signs, cuts that are nearly alike or have no room, and sizes from watts to megawatts."""
+    rng = np.random.default_rng(seed)
+    sites, count = rng.integers(1, 25), rng.integers(1, 40)
+    slope = rng.normal(rng.normal(), 1, (count, sites)) * (rng.random((count, sites)) < rng.uniform(0.2, 1))
+    slope[count // 2 :] = slope[: count - count // 2] * (1 + rng.choice([0, 1e-6, 1e-2]) * rng.normal(size=sites))
+    size_kw = 10.0 ** rng.uniform(-2, 3)
+    cap_kw = size_kw * 10 ** rng.uniform(-2, 0, (1, 2 * sites))
+    is_sure = np.repeat([[1, 0], [0, 1], [0, 0]], sites, axis=1)[
+        np.tile(rng.integers(3, size=sites), 2), range(2 * sites)
+    ]
+    sure_kw = is_sure * cap_kw * np.minimum(rng.uniform(0, 2, 2 * sites), 1)
+    use = use_of(0.01 * slope / size_kw)
+    room = rng.uniform(0, 0.7, count) * (use @ cap_kw[0]) * (rng.random(count) > rng.choice([0, 0.3]))
+    return Cuts(np.zeros(count, int), use, room, np.full(count, 0.02)), cap_kw, sure_kw
+
+
+def as_inequalities(cuts, cap_kw, sure_kw):
+    """Over the limits and their relieving parts, both as shares of the cap."""
+    one = np.eye(cap_kw.size)
+    rows = np.block([[cuts.use * cap_kw, -cuts.relief * cap_kw], [-one, one]])
+    return rows, np.append(cuts.room, np.zeros(cap_kw.size)), np.append(np.ones(cap_kw.size), sure_kw / cap_kw)
+
+
+@pytest.mark.parametrize("seed", range(0, 200, 20))
+def test_each_is_the_optimum(seed):
+    import piqp
+
+    for cuts, cap_kw, sure_kw in map(random_step, range(seed, seed + 20)):
+        (rows, room, upper), weight = as_inequalities(cuts, cap_kw, sure_kw), cap_kw[0] / cap_kw.sum()
+        worth = np.append(weight, 0 * weight)
+        most = -linprog(-worth, rows, room, bounds=np.column_stack([0 * upper, upper])).fun
+        solver = piqp.DenseSolver()
+        solver.setup(np.diag(worth).T, -worth, G=np.asfortranarray(rows), h_u=room, x_l=0 * upper, x_u=upper)
+        solver.solve()
+        least = weight @ (1 - solver.result.x[: weight.size]) ** 2
+
+        total, squares = (share(cuts, cap_kw, sure_kw) for share in (max_total, least_squares))
+        assert total.sum() / cap_kw.sum() == pytest.approx(most, abs=1e-4)
+        assert weight @ (1 - squares / cap_kw)[0] ** 2 == pytest.approx(least, abs=1e-4)
+        for box in (total, squares):
+            assert (cuts.net(box, sure_kw) <= cuts.room + 1e-8).all()
+
+
+def one_cut(slope, room):
+    return Cuts(np.zeros(1, int), use_of(np.array([slope], float)), np.array([room], float), np.full(1, 0.02))
+
+
+def test_a_rule_that_knows_no_relief_is_given_that_of_its_own_answer():
+    """Each of two phases' export eases the other's by half, so 1.5 of room takes 3 kW from each."""
+    cuts = Cuts(np.zeros(2, int), use_of(np.array([[-1, 0.5], [0.5, -1]])), np.full(2, 1.5), np.full(2, 0.02))
+    wanted_kw = np.array([[0, 0, 8.0, 8.0]])
+    for share in (equal, pro_rata):
+        assert share(cuts, wanted_kw, wanted_kw)[0] == pytest.approx([0, 0, 3, 3], abs=1e-5)
+        assert share(cuts, wanted_kw, 0 * wanted_kw)[0] == pytest.approx([0, 0, 1.5, 1.5])
+
+
+@pytest.mark.parametrize(
+    ("queue", "kept_kw"),
+    [([1, 2, 3, 4], [4, 1.96, 0, 4]), ([3, 2, 1, 4], [0, 1.96, 4, 4]), ([1, 2, 2, 4], [4, 0.98, 0.98, 4])],
+)
+def test_the_last_in_that_affects_the_cut_goes_first(queue, kept_kw):
+    """The fourth site is a bystander."""
+    box = last_in_first_out(one_cut([1, 1, 1, 0.01], 6), np.array([[4.0] * 4 + [0] * 4]), np.tile(queue, 2) * 1.0)
+    assert box[0, :4] == pytest.approx(kept_kw)
+
+
+def test_the_last_in_gets_back_what_an_earlier_ones_cut_frees():
+    cuts = Cuts(np.zeros(2, int), use_of(np.array([[1.0, 1], [1, 0]])), np.array([6.0, 2]), np.full(2, 0.02))
+    assert last_in_first_out(cuts, np.array([[5.0, 5, 0, 0]]), np.array([1.0, 2, 1, 2]))[0, :2] == pytest.approx([2, 4])
