@@ -11,10 +11,11 @@ from testbed.errors import InputError
 from testbed.fields import SeriesTable
 from testbed.profiles import repeats, resampling
 from testbed.profiles.times import lengths
-from testbed.profiles.times.stamps import Stamps
+from testbed.profiles.times.stamps import DAY_S, Stamps
 from testbed.profiles.times.timeline import Timeline
 
 _FILL = 'fill = "linear", "hold" or "zero"'
+_FALSE_PEAK = 1.5  # times the highest power of a whole interval
 _LATE_S = 60  # a log whose stamps wander may begin this long after the study
 
 
@@ -30,6 +31,8 @@ class Column:
         Gives the remedy for a time that comes twice.
     slack_steps
         How far the first and last values may reach beyond the file.
+    is_supposed
+        Whether the values are taken as energies only to see what that would give.
     """
 
     values: np.ndarray
@@ -37,6 +40,7 @@ class Column:
     faults: dict[int, InputError]
     on_repeats: Callable[[], str]
     slack_steps: int = 0
+    is_supposed: bool = False
 
 
 def on_steps(
@@ -47,6 +51,9 @@ def on_steps(
     held = ~np.isnan(column.values[line.rows])
     if not held.any():
         raise InputError("has no numbers in this column; choose another column")
+    if line.step_s < DAY_S and stamps.length_s is None:
+        kept = ~lengths.strays(line, held) | np.isin(stamps.lines[line.rows], list(column.faults))
+        line.start_s, line.rows, held = line.start_s[kept], line.rows[kept], held[kept]
     row_start_s, row_length_s = lengths.intervals(line, stamps, (begin_s, end_s), series)
     needed = line.rows[(row_start_s + row_length_s > begin_s) & (row_start_s < end_s)]
     if column.faults and (faulty := column.faults.keys() & set(stamps.lines[needed].tolist())):
@@ -58,7 +65,7 @@ def on_steps(
     stop_s = start_s + length_s
     inside = (stop_s > begin_s) & (start_s < end_s)
     if not inside.any():
-        raise _too_short(line, start_s[0], stop_s[-1], begin_s, end_s, "or set typical_year = true to reuse its dates")
+        raise too_short(line, start_s[0], stop_s[-1], begin_s, end_s, "or set typical_year = true to reuse its dates")
 
     if (twice := inside & (counts > 1)).any():
         at = twice.argmax()
@@ -68,6 +75,8 @@ def on_steps(
         line.notes.append(f"{twice.sum()} repeated times, from {line.show(start_s[at])}: took the {series.duplicates}")
     rates = column.values[rows] * np.where(column.per_interval[rows], 3600 / row_length_s[held], 1)
     rates = repeats.merged(rates, first, counts, series.duplicates)
+    if line.uneven and column.per_interval.any() and not column.is_supposed:
+        _refuse_squeezed(line, start_s, length_s, rates, lines, inside)
 
     if (early := (stop_s[:-1] > start_s[1:] + 1e-3) & (inside[:-1] | inside[1:])).any():
         at = early.argmax() + 1
@@ -97,7 +106,7 @@ def on_steps(
                 may_mark_ends = not (series.stamps or stamps.marks) and line.length_s is None
                 if may_mark_ends and start_s[0] - line.step_s == begin_s:
                     hint = f'or set stamps = "end" if each stamp closes its interval; otherwise {hint}'
-                raise _too_short(line, start_s[0], stop_s[-1], begin_s, end_s, hint)
+                raise too_short(line, start_s[0], stop_s[-1], begin_s, end_s, hint)
             place = f"between lines {lines[at]} and {lines[at + 1]}"
             hint = "; if the clocks change then, set timezone in [time]" if line.zone is None else ", or check timezone"
             raise InputError(f"has no value for {line.show(gap_s)}, {place}; set {_FILL}{hint}")
@@ -108,7 +117,25 @@ def on_steps(
     return resampling.means(edges_s, pieces, np.round(steps_s[0], 3), np.round(steps_s[1], 3))
 
 
-def _too_short(line: Timeline, first_s: float, last_s: float, begin_s: float, end_s: float, hint: str) -> InputError:
+def _refuse_squeezed(
+    line: Timeline, start_s: np.ndarray, length_s: np.ndarray, rates: np.ndarray, lines: np.ndarray, inside: np.ndarray
+) -> None:
+    """A stray row in a regular file cuts its neighbour's interval short, which makes that energy a false peak."""
+    is_whole = length_s == line.step_s
+    if is_whole.mean() < 1 / 2:
+        return
+    squeezed = inside & (length_s < line.step_s) & (np.abs(rates) > _FALSE_PEAK * np.abs(rates[is_whole]).max())
+    if squeezed.any():
+        at = int(squeezed.argmax())
+        is_on_step = (start_s[at] - start_s[is_whole][0]) % line.step_s == 0
+        stray = at if is_on_step == bool(line.shift_s) else at + (-1 if line.shift_s else 1)
+        raise InputError(
+            f"line {lines[min(stray, len(lines) - 1)]} is off the file's step of {line.step_s / 60:g} min, which puts "
+            f"the energy of line {lines[at]} into {length_s[at] / 60:.3g} min; delete that line, or mend its time"
+        )
+
+
+def too_short(line: Timeline, first_s: float, last_s: float, begin_s: float, end_s: float, hint: str) -> InputError:
     if line.typical:
         return InputError(
             f"is {line.span}, and lacks dates from {line.show(begin_s)} to {line.show(end_s)}; change [time]"

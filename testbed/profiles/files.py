@@ -10,15 +10,15 @@ import numpy as np
 
 from testbed.errors import InputError, nearest
 from testbed.fields import SeriesTable
-from testbed.profiles import coverage, doubts, repeats, totals
+from testbed.profiles import coverage, doubts, repeats, sessions, totals
 from testbed.profiles.clock import Clock
 from testbed.profiles.formats.rows import Sheet
 from testbed.profiles.layout import Table, find_table, plain
 from testbed.profiles.sheets import open_sheets
-from testbed.profiles.stated_units import without_unit
-from testbed.profiles.times import placing, timeline
+from testbed.profiles.times import placing, session_lengths, timeline
 from testbed.profiles.times.stamps import Stamps, timed
 from testbed.profiles.times.timeline import Timeline
+from testbed.profiles.units import unstated
 from testbed.profiles.values import Values, read_values
 
 # Open-Meteo's names for the mean over the interval before the stamp. Its files do not say so.
@@ -75,15 +75,26 @@ class ProfileFile:
         if series.stamps is None and _holds_means_before(table, series):
             series, slack_steps = series.model_copy(update={"stamps": "end"}), 1
         stamps, line, values = _in_time(table, stamps, values, series, quantity, clock)
+        lasts_s = session_lengths.of(table, stamps, line) if _may_be_sessions(values, series, quantity) else None
         line, span = placing.on_study_years(line, stamps, clock)
 
         on_repeats = partial(repeats.remedy, table, stamps, line, values.columns)
         faults = values.faults | stamps.faults
         column = coverage.Column(values.numbers, values.per_interval, faults, on_repeats, slack_steps)
         steps_s = timeline.study_edges(line, clock)
-        laid = coverage.on_steps(line, stamps, column, steps_s, series)
+
+        def on_steps(column: coverage.Column) -> np.ndarray:
+            if lasts_s is None:
+                return coverage.on_steps(line, stamps, column, steps_s, series)
+            return sessions.on_steps(line, stamps, column, lasts_s, steps_s, series)
+
+        laid = on_steps(column)
         if line.uneven or line.length_s is not None:
             doubts.refuse_interleaved(table, [table.names[table.find(key)] for key in series.where or {}])
+        if quantity != "ratio" and not values.units.is_stated and not values.per_interval.any():
+            supposed = replace(column, per_interval=~values.per_interval, is_supposed=True)
+            as_energy = laid if quantity == "per_kwh" else on_steps(supposed)
+            notes += unstated.notes(table, values, (laid, as_energy), series.scale, quantity, clock)
 
         notes += values.notes + line.notes
         if quantity in ("kw", "kvar"):
@@ -91,7 +102,8 @@ class ProfileFile:
         sheet = f'sheet "{self._sheet(series)}", ' if self._sheet(series) and not table.channel else ""
         name = f'column "{values.name}"' if values.name else f"{len(values.columns)} columns a day"
         description = f"{sheet}{name}, {values.units.told}\n"
-        description += f"{count:,} values at {line.step_s / 60:g} min, {span}; {line.told}"
+        rows = f"values at {line.step_s / 60:g} min" if lasts_s is None else "sessions"
+        description += f"{count:,} {rows}, {span}; {line.told}"
         phase_s = line.phase_s(steps_s[0][0])
         return Reading(laid, description, notes, line.study_offset_s, line.step_s, phase_s, line.sampled_s)
 
@@ -125,21 +137,26 @@ def _in_time(
 ) -> tuple[Stamps, Timeline, Values]:
     """The values on a timeline, one for each of the stamps. A running total becomes the energy of its intervals."""
     valued, notes = ~np.isnan(values.numbers), values.notes
-    if totals.is_possible(series, quantity, values.units, stamps):
+    declared = totals.declared(table, series)
+    if totals.is_possible(declared, quantity, values.units, stamps):
         read_at, line, _ = placing.place(table, stamps, valued, totals.at_instants(series, stamps), clock)
-        is_total, remarks = totals.recognised(line, values.numbers, values.heading, values.units, series.running_total)
+        is_total, remarks = totals.recognised(line, table, values, series)
         notes = notes + remarks
         if is_total:
-            line, energy = totals.differences(line, read_at, values.numbers, series.duplicates)
+            line, energy = totals.differences(line, read_at, values, series.duplicates)
             told = f"a running total in {values.units.told if values.units.is_stated else 'kWh (no unit stated)'}"
             units, per_interval = replace(values.units, told=told), np.ones(len(energy), bool)
             return read_at, line, replace(values, numbers=energy, per_interval=per_interval, units=units, notes=notes)
 
     stamps, line, rows = placing.place(table, stamps, valued, series, clock)
-    if not values.units.is_stated:
-        notes = notes + without_unit(values.name, quantity, series.scale, line.step_s)
     placed = replace(values, numbers=values.numbers[rows], per_interval=values.per_interval[rows], notes=notes)
     return stamps, line, placed
+
+
+def _may_be_sessions(values: Values, series: SeriesTable, quantity: str) -> bool:
+    """Power that the user fills in between the rows is a series with gaps."""
+    is_filled = series.fill in ("hold", "linear") and not values.units.is_energy
+    return quantity in ("kw", "kvar") and not is_filled
 
 
 def _holds_means_before(table: Table, series: SeriesTable) -> bool:

@@ -14,16 +14,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from testbed.errors import InputError, nearest
-from testbed.profiles.formats.rows import Row, Sheet
+from testbed.profiles.formats.rows import Row, Sheet, is_rule
 from testbed.profiles.sheets import check_size
 from testbed.profiles.times.dates import is_clock, is_date
-from testbed.profiles.units import is_unit, unit_in
+from testbed.profiles.units.known import is_unit, unit_in
 from testbed.text import WESTERN
 
 _NUMBER = re.compile(r"[-+−(]?[$€£]?[-+]?[.,]?[0-9][0-9.,'’\s]*([eE][-+]?[0-9]+)?[$€£%)-]?")
 _TOTAL = re.compile(r"(grand |sub)?totals?\b|sum(me)?\b|gesamt|average\b|mean\b|m(in|ax)(imum)?\b", re.IGNORECASE)
 _KIND_OF_VALUE = re.compile("|avg|smp|tot|min|max|analog|counter", re.IGNORECASE)
 _MOST_HEADER_ROWS = 6
+_SAMPLE_ROWS, _MOST_LABELS = 5, 20
 _MISSING = {"", "-", "--", "na", "n/a", "n/e", "nan", "null", "none", "#n/a"}
 
 
@@ -83,6 +84,12 @@ class Table:
     def only(self, keep: np.ndarray) -> Table:
         return replace(self, columns=[cells.filter(keep) for cells in self.columns], lines=self.lines[keep])
 
+    def labels(self) -> dict[int, list[str]]:
+        """The columns that hold a few words over and over, such as a reading's type, and those words."""
+        wordy = (i for i, cells in enumerate(self.columns) if "w" in map(_kind, cells[:_SAMPLE_ROWS].to_pylist()))
+        distinct = {i: self.columns[i].unique() for i in wordy}
+        return {i: texts.to_pylist() for i, texts in distinct.items() if len(texts) <= _MOST_LABELS}
+
     def stated(self, label: str) -> str:
         """What the margins give for the pattern `label`: after a colon, in the next cell, or in the cell below."""
         for row, below in zip(self.margins, [*self.margins[1:], []], strict=False):
@@ -102,6 +109,8 @@ def find_table(sheet: Sheet) -> Table:
     rows = sheet.rows
     filled = [i for i, row in enumerate(rows) if (text := "".join(row).strip()) and not _is_comment(text)]
     shape = _usual_shape([rows[i] for i in filled[:: len(filled) // 100 + 1]])
+    if len(shape) > 1:
+        filled = [i for i in filled if not _is_drawn(rows[i], shape)]
     first = next((n for n, i in enumerate(islice(filled, 1000)) if _starts_data(rows, filled[n : n + 3], shape)), None)
     if first is None:
         raise InputError("holds no table of numbers; it needs a row of column names, then a row for each time")
@@ -157,6 +166,11 @@ def _refuse_split_cells(unnamed: list[pa.Array], body: list[int]) -> None:
 
 def _is_comment(text: str) -> bool:
     return text[0] == "#" and not text.startswith(("#N/A", "#VALUE!", "#DIV/0!", "#REF!", "#NUM!"))
+
+
+def _is_drawn(row: Row, shape: str) -> bool:
+    """Whether a row is a line of dashes. In a table without times, single dashes are missing values, and count."""
+    return is_rule("".join(row)) and ("t" in shape or max(len(cell.strip()) for cell in row) > 2)
 
 
 def _kind(cell: str) -> str:

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from testbed.errors import InputError
 from testbed.profiles.formats import green_button, nem12, typical_years, unread
-from testbed.profiles.formats.rows import Row, Sheet
+from testbed.profiles.formats.rows import Row, Sheet, is_rule
 from testbed.text import decode, read_bytes
 
 MOST_MB = 200
@@ -61,7 +61,7 @@ def _split(text: str) -> tuple[list[Row], str]:
     if declared := re.fullmatch(r'"?sep=([,;|\t])"?[,;\s]*', lines[0], re.IGNORECASE):
         separator, lines[0] = declared[1], ""
     else:
-        separator = _separator([line for line in lines[:2000] if line.strip()][:400])
+        separator = _separator([line for line in lines[:2000] if line.strip() and not is_rule(line)][:400])
     check_size(text.count(separator))
     rows: list[Row] = []
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)

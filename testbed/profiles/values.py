@@ -11,8 +11,8 @@ from testbed.fields import SeriesTable
 from testbed.profiles import doubts
 from testbed.profiles.layout import Table
 from testbed.profiles.numbers import having, numbers_and_faults
-from testbed.profiles.stated_units import ColumnUnits, units_of
 from testbed.profiles.times.stamps import Stamps
+from testbed.profiles.units.stated import ColumnUnits, units_of
 
 _PLACEHOLDERS = (-9999, -99999, -999999)  # loggers write these for "no reading"
 
@@ -46,7 +46,10 @@ def read_values(table: Table, stamps: Stamps | None, series: SeriesTable, quanti
     columns = stamps.across if stamps and index is None else [index or 0]
     name, heading = ("", "") if index is None else (table.names[index], " ".join(table.headings[index]).strip())
     numbers, faults = _numbers(table, columns, series.decimal)
-    units = units_of(table, index, series, quantity)
+    valued = ~np.isnan(numbers).reshape(len(table.lines), -1).all(axis=1)
+    units = units_of(table, index, valued, series, quantity)
+    if units.faults:
+        numbers[np.repeat(np.isin(table.lines, list(units.faults)), len(columns))] = np.nan
     notes = list(units.notes)
     if quantity in ("kw", "kvar"):
         notes += doubts.mixed_directions(table, numbers, series.duplicates)
@@ -54,7 +57,7 @@ def read_values(table: Table, stamps: Stamps | None, series: SeriesTable, quanti
     of_value = np.repeat(units.of_row, len(columns))
     factors = np.array([unit.factor for unit in units.units])[of_value]
     per_interval = np.array([unit.per_interval for unit in units.units])[of_value]
-    return Values(columns, name, heading, numbers * factors, per_interval, units, faults, notes)
+    return Values(columns, name, heading, numbers * factors, per_interval, units, faults | units.faults, notes)
 
 
 def _value_column(table: Table, stamps: Stamps | None, series: SeriesTable) -> int | None:

@@ -14,10 +14,13 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from testbed.errors import InputError
-from testbed.profiles.formats.rows import Row, Sheet, channel_sheet
+from testbed.profiles.formats.rows import INTERVAL, REGISTER, Row, Sheet, channel_sheet
 
 _UNITS = {"72": "Wh", "38": "W", "73": "varh", "63": "var", "71": "VAh", "61": "VA", "169": "therm", "42": "m3"}
 _DIRECTIONS = {"": "delivered", "0": "delivered", "1": "delivered", "19": "received", "4": "net"}
+# By accumulationBehaviour: a bulk quantity, two cumulative kinds and a summation are registers; deltaData is not.
+_NATURES = {"1": REGISTER, "2": REGISTER, "3": REGISTER, "9": REGISTER, "4": INTERVAL}
+_MEANING = ("uom", "powerOfTenMultiplier", "flowDirection", "accumulationBehaviour")
 _NO_SUMMER_TIME = 0xFFFFFFFF
 
 
@@ -53,19 +56,22 @@ def _channels(feed: Element) -> dict[str, list[tuple[int, Row]]]:
         unit = _UNITS.get(_text(kind, "uom"), f"ESPI unit {_text(kind, 'uom')}".strip())
         name = _DIRECTIONS.get(_text(kind, "flowDirection"), f"direction {_text(kind, 'flowDirection')}")
         exponent = int(_text(kind, "powerOfTenMultiplier") or 0)
+        nature = _NATURES.get(_text(kind, "accumulationBehaviour"), "")
         for reading in readings:
             number += 1
             start = clock.at(int(float(_text(reading, "start"))))
-            end = start + dt.timedelta(seconds=float(_text(reading, "duration") or _text(kind, "intervalLength")))
+            duration = _text(reading, "duration") or _text(kind, "intervalLength")
+            is_instant = nature == REGISTER and not duration
+            end = start if is_instant else start + dt.timedelta(seconds=float(duration))
             value = _text(reading, "value") and f"{_text(reading, 'value')}e{exponent}"
-            row = start.isoformat(" "), end.isoformat(" "), str((meter or 0) + 1), value, unit
+            row = start.isoformat(" "), end.isoformat(" "), str((meter or 0) + 1), value, unit, nature
             channels[name if unit == "Wh" else f"{name} {unit}"].append((number, row))
     return channels
 
 
 def _reading_type(types: list[tuple[Element, Element]], related: set[str]) -> Element:
     linked = [kind for entry, kind in types if _links(entry, "self") & related] or [kind for _, kind in types]
-    meanings = {tuple(_text(kind, key) for key in ("uom", "powerOfTenMultiplier", "flowDirection")) for kind in linked}
+    meanings = {tuple(_text(kind, key) for key in _MEANING) for kind in linked}
     if len(meanings) != 1:
         raise ValueError("its readings are not linked to one ReadingType, which holds their unit")
     return linked[0]

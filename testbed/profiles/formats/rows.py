@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 Row = tuple[str, ...]  # unlike lists, tuples of text cost the garbage collector nothing
+
+# The column of a channel in which its format says what each reading is, and its two answers.
+NATURE, REGISTER, INTERVAL = "nature", "register", "interval"
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,11 @@ class Sheet:
     notes: Sequence[str] = ()
 
 
+def is_rule(text: str) -> bool:
+    """Whether a row is only a line that is drawn across the table."""
+    return bool(re.fullmatch(r"[-–—=_*+|,;\s]+", text))
+
+
 def channel_sheet(
     channel: str,
     meter_heading: str,
@@ -35,7 +44,7 @@ def channel_sheet(
     titles: Sequence[Row] = (),
     notes: Sequence[str] = (),
 ) -> Sheet:
-    """One channel of a meter. Each reading is its line, and its start, end, meter, value and unit."""
-    head = [*titles, (), ("start", "end", meter_heading, channel, "unit")]
+    """One channel of a meter. Each reading is its line, and its start, end, meter, value, unit and nature."""
+    head = [*titles, (), ("start", "end", meter_heading, channel, "unit", NATURE)]
     lines, rows = zip(*readings, strict=True)
     return Sheet([*head, *rows], ",", lines=[0] * len(head) + list(lines), channel=channel, notes=notes)

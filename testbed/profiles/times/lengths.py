@@ -43,10 +43,28 @@ def intervals(
     return start_s[of_row], length_s[of_row]
 
 
+def strays(line: Timeline, held: np.ndarray) -> np.ndarray:
+    """The empty rows that lie off the step of the values around them. A meter logs its events so."""
+    valued_s = np.unique(line.start_s[held])
+    around = np.searchsorted(valued_s, line.start_s[~held])[:, None] + [-2, -1, 0, 1]
+    offsets_s = (valued_s[around.clip(0, len(valued_s) - 1)] - line.start_s[~held, None]) % line.step_s
+    found = np.zeros(len(held), bool)
+    found[~held] = (offsets_s == offsets_s[:, :1]).all(axis=1) & (offsets_s[:, 0] != 0)
+    return found
+
+
+def rounded_up(stated_s: np.ndarray) -> np.ndarray:
+    """A quarter of an hour may be written to end at 00:14 or 00:14:59."""
+    return np.where(np.isin(stated_s % 300, (240, 299)), np.ceil(stated_s / 300) * 300, stated_s)
+
+
 def _as_stated(stated_s: np.ndarray, to_next_s: np.ndarray, step_s: float, exact: bool) -> np.ndarray:
-    stated_s = np.where(np.isin(stated_s % 300, (240, 299)), np.ceil(stated_s / 300) * 300, stated_s)  # 00:14
-    # An end on the other side of a clock change misstates the length, so it must agree with a neighbour.
+    stated_s = rounded_up(stated_s)
+    # An end on the other side of a clock change misstates the length, so one that is an hour off must
+    # agree with a neighbour.
     agrees = exact | (stated_s == to_next_s) | (stated_s == np.roll(stated_s, 1))
+    is_an_hour_off = np.isin((stated_s - step_s) % DAY_S, (3600, DAY_S - 3600))
+    agrees |= (stated_s < to_next_s) & ~is_an_hour_off
     length_s = np.where(agrees & (stated_s > 0) & (stated_s <= to_next_s), stated_s, step_s)
     last_s = np.roll(length_s, 1)
     return np.where(~agrees & (to_next_s == last_s), last_s, length_s)

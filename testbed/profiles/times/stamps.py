@@ -17,7 +17,11 @@ from testbed.profiles.times import dates, zones
 
 DAY_S = 86_400
 
-_END = r"(?i)(?<![a-z])(ende?|ending|to|bis|until|stop|fin|tot|he)(?![a-z])|end(time|date)|(interval|period|hour)end"
+_END = (
+    r"(?i)(?<![a-z])(ende?|ending|ended|to|bis|until|stop(ped)?|fin|tot|he)(?![a-z])|(end|stop)(ed)?(at|time|date)"
+    r"|(interval|period|hour|session|charge|charging|transaction)(end|stop)"
+    r"|finish|disconnect|unplug|plug(ged)?.?out|depart"
+)
 _START = r"(?i)start|begin|(?<![a-z])(from|von)(?![a-z])"
 _REMARK_ON_ENDS = (
     r"(?i)\b(time ?)?(stamps?|times?|hours)\b[^0-9.]{1,30}"
@@ -54,6 +58,7 @@ class Stamps:
     notes: list[str] = field(default_factory=list)
     unknown_zone: str = ""  # stated, but not understood
     faults: dict[int, InputError] = field(default_factory=dict)  # of rows left out, by their neighbours' lines
+    date_order: str | None = None  # where the dates alone do not show it
 
 
 class _BadTimesError(InputError):
@@ -148,7 +153,7 @@ def _find_zone(table: Table, stamps: Stamps, other_times: list[str]) -> None:
     for name, cells in zip(table.names, table.columns, strict=True):
         if not re.fullmatch(zones.ZONE_LABEL, name, re.IGNORECASE):
             continue
-        texts, codes = _distinct(cells)
+        texts, codes = distinct(cells)
         if len(texts) == 1:
             stamps.zone = zones.zone_in(texts[0])
             stamps.unknown_zone = "" if stamps.zone else texts[0]
@@ -174,14 +179,18 @@ def _check(table: Table, index: int, values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _distinct(cells: pa.Array) -> tuple[list[str], np.ndarray]:
+def distinct(cells: pa.Array) -> tuple[list[str], np.ndarray]:
     """A year has few distinct dates and clock readings, so each is parsed once."""
     coded = cells.dictionary_encode()
     return coded.dictionary.to_pylist(), coded.indices.to_numpy()
 
 
+def names_an_end(name: str) -> bool:
+    return bool(re.search(_END, name)) and not re.search(_START, name)
+
+
 def _start_and_end(table: Table, candidates: list[int]) -> tuple[int, int | None]:
-    ends = [i for i in candidates if re.search(_END, table.names[i]) and not re.search(_START, table.names[i])]
+    ends = [i for i in candidates if names_an_end(table.names[i])]
     starts = [i for i in candidates if i not in ends]
     if len(candidates) == 1:
         return candidates[0], None
@@ -189,23 +198,23 @@ def _start_and_end(table: Table, candidates: list[int]) -> tuple[int, int | None
     return start, ends[0] if starts and ends else None
 
 
-def _split(cells: pa.Array) -> tuple[pa.Array, pa.Array]:
+def date_and_clock(cells: pa.Array) -> tuple[pa.Array, pa.Array]:
     found = pc.extract_regex(pc.replace_substring_regex(cells, _CLOCK_FIRST, r"\2 \1"), dates.STAMP)
     return pc.struct_field(found, "date").fill_null(""), pc.struct_field(found, "clock").fill_null("")
 
 
-def _clocks(cells: pa.Array) -> np.ndarray:
-    texts, codes = _distinct(cells)
+def clocks_of(cells: pa.Array) -> np.ndarray:
+    texts, codes = distinct(cells)
     return dates.read_clocks(texts)[codes]
 
 
 def _set_clock(table: Table, stamps: Stamps, index: int, cells: pa.Array, ends: pa.Array | None) -> None:
-    clock_s, offset_s, end_s = _clocks(cells).T
+    clock_s, offset_s, end_s = clocks_of(cells).T
     stamps.clock_s = _check(table, index, clock_s)
     stamps.used.append(index)
     stamps.offset_s = stamps.offset_s if np.isnan(offset_s).all() else offset_s
     if ends is not None:
-        end_s, end_offset_s, _ = _clocks(ends).T
+        end_s, end_offset_s, _ = clocks_of(ends).T
         stamps.exact_lengths = not np.isnan(offset_s + end_offset_s).any()
         end_s = end_s + offset_s - end_offset_s if stamps.exact_lengths else end_s
     if not np.isnan(end_s).all():
@@ -214,18 +223,18 @@ def _set_clock(table: Table, stamps: Stamps, index: int, cells: pa.Array, ends: 
 
 def _from_dates(table: Table, dated: list[int], order: str | None) -> Stamps:
     index, end = _start_and_end(table, dated)
-    date, clock = _split(table.columns[index])
+    date, clock = date_and_clock(table.columns[index])
     if not order and (hint := re.search(r"(?i)(dd.mm)|(mm.dd.y)", " ".join(table.headings[index]))):
         order = "dmy" if hint[1] else "mdy"
-    texts, codes = _distinct(date)
+    texts, codes = distinct(date)
     written = [text for text in texts if text]
     days, inferred = dates.read_dates(written, order)
     day = (np.insert(days, texts.index(""), np.nan) if "" in texts else days)[codes]
     if not pc.any(pc.match_substring_regex(clock, "[1-9]")).as_py():  # a date may head only its day's first row
         given = pc.not_equal(table.columns[index], "").to_numpy(zero_copy_only=False)
         day = day[np.maximum.accumulate(np.where(given, np.arange(len(day)), 0))]
-    stamps = Stamps(_check(table, index, day), day, table.lines, [])
-    _set_clock(table, stamps, index, clock, None if end is None else _split(table.columns[end])[1])
+    stamps = Stamps(_check(table, index, day), day, table.lines, [], date_order=order or inferred or None)
+    _set_clock(table, stamps, index, clock, None if end is None else date_and_clock(table.columns[end])[1])
     if inferred:
         stamps.notes.append(f'dates read with date_order = "{inferred}", the only order in which the days follow on')
     return stamps
@@ -234,7 +243,7 @@ def _from_dates(table: Table, dated: list[int], order: str | None) -> Stamps:
 def _from_parts(table: Table, parts: dict[str, int]) -> Stamps:
     used = [parts[part] for part in ("year", "month", "day") if part in parts]
     cells = [pc.replace_substring_regex(table.columns[i], r"\.0+$", "") for i in used]
-    texts, codes = _distinct(pc.binary_join_element_wise(*[str(dates.NO_YEAR)][: 3 - len(used)], *cells, "-"))
+    texts, codes = distinct(pc.binary_join_element_wise(*[str(dates.NO_YEAR)][: 3 - len(used)], *cells, "-"))
     day = _check(table, parts["day"], dates.read_dates(texts, "ymd")[0][codes])
     return Stamps(day, np.zeros(len(day)), table.lines, used)
 

@@ -40,6 +40,12 @@ class Timeline:
         before = max(int(np.searchsorted(self.start_s, seconds, side="right")) - 1, 0)
         return 0.0 if self.uneven else float(seconds - self.start_s[before]) % self.step_s
 
+    def midnight_s(self, seconds: float, days_later: int = 0) -> float:
+        """The start of the day in which a time lies, or of a later one."""
+        day = pd.Timestamp(round(seconds), unit="s", tz=self.zone).tz_localize(None).normalize()
+        day += pd.Timedelta(days=days_later)
+        return day.tz_localize(self.zone, ambiguous=True, nonexistent="shift_forward").timestamp()
+
     def show(self, seconds: float) -> str:
         time = pd.Timestamp(round(seconds), unit="s", tz=self.zone)
         return time.isoformat(" ", "seconds" if time.second else "minutes")
@@ -132,7 +138,7 @@ def _marks(stamps: Stamps, series: SeriesTable, wall_s: np.ndarray, step_s: floa
     return None
 
 
-def _localised(wall_s: np.ndarray, zone: dt.tzinfo | None) -> np.ndarray:
+def localised(wall_s: np.ndarray, zone: dt.tzinfo | None) -> np.ndarray:
     """In the repeated autumn hour a reading's first row is summer time. The skipped hour gives NaN."""
     if zone is None:
         return wall_s
@@ -145,9 +151,9 @@ def _instants(
 ) -> np.ndarray:
     """Exports label the hours of a clock change in three ways. Take the one that leaves the rows evenly spaced."""
     midnight_s, clock_s = stamps.day[rows] * DAY_S, stamps.clock_s[rows]
-    readings = [_localised(midnight_s + clock_s - shift_s, zone)]
+    readings = [localised(midnight_s + clock_s - shift_s, zone)]
     if shift_s and zone:
-        readings.append(_localised(midnight_s + clock_s, zone) - shift_s)
+        readings.append(localised(midnight_s + clock_s, zone) - shift_s)
     if stamps.counted and zone:
         days = _dates(midnight_s).tz_localize(zone, ambiguous=np.ones(len(rows), bool), nonexistent="shift_forward")
         readings.append(seconds_of(days) + clock_s - shift_s)
@@ -190,7 +196,7 @@ def study_edges(line: Timeline, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
         start_s = seconds_of(starts.tz_localize(None))
     elif starts.tz is None:
         wall_s = seconds_of(starts)
-        start_s = _localised(wall_s, line.zone)
+        start_s = localised(wall_s, line.zone)
         if not (wall_s - start_s == wall_s[0] - start_s[0]).all():
             raise InputError(f'has a clock change during the study; set timezone = "{line.zone}" in [time]')
         line.study_offset_s = float(wall_s[0] - start_s[0])

@@ -13,8 +13,8 @@ from testbed.errors import InputError
 DAY = "2024-01-15"
 
 
-def channel(suffix, unit="KWH", minutes=30, nmi="4102000001"):
-    return f"200,{nmi},E1B1,1,{suffix},N1,M1,{unit},{minutes},"
+def channel(suffix, unit="KWH", minutes=30, nmi="4102000001", meter="M1"):
+    return f"200,{nmi},E1B1,1,{suffix},N1,{meter},{unit},{minutes},"
 
 
 def day(date, value, count=48, flag="A", updated="20240120000000"):
@@ -53,6 +53,38 @@ def test_nem12_corrections_and_qualities(read, noted):
         read(nem12(channel("V1", unit=""), day(20240115, 230)))
     with pytest.raises(InputError, match=r"line 3 .*48 values"):
         read(nem12(channel("E1"), day(20240115, 1, count=47)))
+
+
+def test_nem12_may_pad_its_interval_length(read):
+    assert sum(read(nem12(channel("E1", minutes="05"), day(20240115, 0.1, 288)), (DAY, 24))) == approx(28.8)
+
+
+@pytest.mark.parametrize("rise", [0.04, 1e-5])
+def test_nem12_is_never_a_running_total(noted, rise):
+    days = [day(20240101 + n, f"{12 + rise * n:.5f}") for n in range(31)]
+    values, notes = noted(nem12(channel("E1"), *days), (DAY, 2))
+    assert values == approx([24 + 28 * rise] * 2)
+    assert "total" not in notes
+
+
+def part_of_a_day(values):
+    return f"300,20240115,{','.join(map(str, values))},A,,,20240120000000,"
+
+
+@pytest.mark.parametrize(
+    ("new", "right"),
+    [
+        ([channel("E1", meter="NEW"), part_of_a_day([0] * 24 + [1] * 24)], [1, 2]),
+        ([channel("E1", "WH", 5, meter="NEW"), part_of_a_day([0] * 144 + [250] * 144)], [1, 3]),
+        ([channel("E1", meter="NEW"), day(20240115, 1, flag="V"), "400,1,24,N,,"], [1, 2]),
+        ([channel("E1", meter="NEW"), day(20240115, 2)], [4, 4]),  # the day again, with the meter's number mended
+    ],
+)
+def test_nem12_on_the_day_that_a_meter_is_replaced(noted, new, right):
+    old = channel("E1", meter="OLD"), part_of_a_day([0.5] * 24 + [0] * 24)
+    values, notes = noted(nem12(*old, *new), (DAY, 2, 720))
+    assert values == approx(right)
+    assert "has the meters OLD and NEW" in notes
 
 
 def entry(content, **links):
@@ -103,6 +135,39 @@ def test_green_button_directions_and_multipliers(read):
 def test_green_button_readings_keep_their_own_length(read):
     head, _, tail = green_button(DAY, (IMPORT, [1000, 1000, 4000])).rpartition(">3600<")
     assert read(f"{head}>7200<{tail}", (DAY, 4)) == approx([1, 1, 2, 2])
+
+
+def register(code, direction=1):
+    return IMPORT | {"accumulationBehaviour": code, "flowDirection": direction}
+
+
+@pytest.mark.parametrize(
+    ("kind", "wh", "right"),
+    [
+        (register(1, direction=4), [5_000_000, 5_001_000, 4_996_000, 4_992_000], [1, -5, -4]),
+        (register(1, direction=4), [3000, 5000, 1000, -2000], [2, -4, -3]),
+        (register(9), [0, 1000, 3000, 4000], [1, 2, 1]),
+        (register(4), [500_000, 500_100, 500_200, 500_300], [500.1, 500.2, 500.3]),
+    ],
+)
+def test_green_button_says_whether_it_holds_a_register(read, kind, wh, right):
+    assert read(green_button(DAY, (kind, wh)), (f"{DAY} 01:00", 3)) == approx(right)
+
+
+def test_a_green_button_register_that_is_read_at_instants(read):
+    text = green_button(DAY, (register(1), [0, 1000, 3000, 4000])).replace("duration>3600<", "duration>0<")
+    assert read(text) == approx([1, 2, 1])
+
+
+def test_green_button_intervals_that_are_marked_as_a_register(read):
+    text = green_button(DAY, (register(1), [900, 500, 700, 300] * 3))
+    with pytest.raises(InputError, match="often falls; set running_total = false"):
+        read(text)
+    assert read(text, running_total=False) == approx([0.9, 0.5, 0.7])
+
+
+def test_green_button_with_a_register_beside_its_intervals(follow):
+    assert follow(green_button(DAY, (register(1), [7000, 8000, 9000]), (register(4), [1000] * 3))) == approx([1] * 3)
 
 
 def zipped(name):

@@ -58,6 +58,7 @@ def is_unit(cell: str) -> bool:
 def unit_in(text: str) -> Unit | None:
     """The unit that a heading states. One in brackets comes before one in the name."""
     text = re.sub(r"(?<=[a-z]{2})(?=(kW|KW|MW|Kw|Mw)h?$)", " ", text[:300])
+    text = re.sub(r"(?:^|(?<=[a-z]{2}))([kKM][Ww]h?)(?=[A-Z][a-z]{2})", r" \1 ", text).strip()  # kwhTotal
     text = re.sub(r"((?:\bk|(?<=[(\[/])[KMG]|\b(?i:kilo|mega|giga)))[ .-](?=(?i:w|wh|watt\w*|var\w?)\b)", r"\1", text)
     whole, doubtful = text.lower(), None
     for part in re.findall(_BRACKETS, whole)[::-1]:

@@ -11,28 +11,36 @@ from testbed.errors import InputError
 from testbed.fields import SeriesTable
 from testbed.profiles import doubts
 from testbed.profiles.layout import Table
-from testbed.profiles.units import Unit, checked, fits, is_unit, unit_in, unknown_unit_in
+from testbed.profiles.numbers import are_few
+from testbed.profiles.units.known import Unit, checked, fits, is_unit, unit_in, unknown_unit_in
 
 _UNIT_LABEL = (
     r"(?:(?:value|reading|energy|usage|measure(?:ment)?)[ _]?)?units?(?:[ _]?of[ _]?measure(?:ment)?)?|uom"
     r"|(?:maß|mess)?einheit|unit[éeàa]|unidade?|eenheid|enhe[dt]|jednost?ka|yksikkö"
 )
 _MULTIPLIER_LABEL = r"(?:meter |ct )?multiplier|scal(?:e|ing) factor|wandlerfaktor"
-_OWN_UNITS = {"kw": "kW", "kvar": "kvar", "per_kwh": "per kWh"}
-_ENERGY_WORDS = "(?i)consum|usage|energ|verbrauch|verbruik"
+OWN_UNITS = {"kw": "kW", "kvar": "kvar", "per_kwh": "per kWh"}
 _AROUND = "the text around the table"
 # A unit in a title, unless it follows a number, as in "a 5 MW farm". A bare W or VA there is part of an address.
 _IN_A_TITLE = r"(?<![0-9])(?<![0-9] )(?<![^\s(\[:,])(?:\S+/)?(?:[kKMG][Ww]h?|[KMG]?WH|Wh|[kM][Vv][Aa][Rr]h?)\b"
+_IN_A_LABEL = rf"{_IN_A_TITLE}|[(\[]W[)\]]|(?i:(?<![0-9] )(?<![a-z0-9])([kmg]wh|kw)(?![a-z])|watt.?hours?)"
 
 
 @dataclass(frozen=True)
 class ColumnUnits:
-    """The `units` in use, the place among them of each row's, and in words where they are stated."""
+    """The `units` in use, the place among them of each row's, and in words where they are stated.
+
+    Attributes
+    ----------
+    faults
+        What is wrong with a row's own unit, by its line.
+    """
 
     units: list[Unit]
     of_row: np.ndarray
     told: str
     notes: list[str] = field(default_factory=list)
+    faults: dict[int, InputError] = field(default_factory=dict)
 
     @property
     def is_stated(self) -> bool:
@@ -43,16 +51,16 @@ class ColumnUnits:
         return all(unit.per_interval for unit in self.units)
 
 
-def units_of(table: Table, index: int | None, series: SeriesTable, quantity: str) -> ColumnUnits:
-    """`index` is None for a table with one row a day."""
-    units = _find(table, index, series, quantity)
+def units_of(table: Table, index: int | None, valued: np.ndarray, series: SeriesTable, quantity: str) -> ColumnUnits:
+    """`index` is None for a table with one row a day. `valued` says which rows hold a number."""
+    units = _find(table, index, valued, series, quantity)
     multiplier = table.stated(_MULTIPLIER_LABEL)
     if series.scale == 1 and re.fullmatch("[0-9.,]+", multiplier) and not re.fullmatch("1([.,]0*)?", multiplier):
         units.notes.append(f"states a multiplier of {multiplier}, which is not applied; set scale if it should be")
     return units
 
 
-def _find(table: Table, index: int | None, series: SeriesTable, quantity: str) -> ColumnUnits:
+def _find(table: Table, index: int | None, valued: np.ndarray, series: SeriesTable, quantity: str) -> ColumnUnits:
     same = np.zeros(len(table.lines), int)
     if quantity == "ratio":
         return ColumnUnits([Unit("", "plain")], same, "plain numbers")
@@ -60,11 +68,12 @@ def _find(table: Table, index: int | None, series: SeriesTable, quantity: str) -
     heading = next(filter(None, map(unit_in, headings)), None)
     column = None if heading else _units_column(table, index)
     if series.unit is not None:
+        column = _type_column(table, valued, quantity) if column is None and not heading else column
         return _from_key(table, series.unit, quantity, heading, column)
     if index is not None and not heading and quantity != "per_kwh":
         doubts.refuse_money(table, index)
     if column is not None:
-        return _from_column(table, column, quantity)
+        return _from_column(table, column, valued, quantity)
 
     name = "" if index is None else table.names[index]
     unit, origin = heading, "the header"
@@ -72,29 +81,25 @@ def _find(table: Table, index: int | None, series: SeriesTable, quantity: str) -
         unit, origin = _for_this_column(table, name, quantity), _AROUND
     if unit is None:
         unit, origin = next(filter(None, (unknown_unit_in(text, quantity) for text in headings)), None), "the header"
+    if unit is None and (column := _type_column(table, valued, quantity)) is not None:
+        typed = _from_column(table, column, valued, quantity)
+        names = " and ".join(dict.fromkeys(unit.name for unit in typed.units))
+        origin = f'column "{table.names[column]}"'
+        typed.notes.append(f"its values are taken in {names}, as {origin} says; set unit if that is wrong")
+        return typed
     if unit is None:
         unit, origin = _for_the_table(table, index, quantity), _AROUND
     if unit is None:
-        return ColumnUnits([Unit("", "plain")], same, f"no unit stated, taken as {_OWN_UNITS[quantity]}")
+        return ColumnUnits([Unit("", "plain")], same, f"no unit stated, taken as {OWN_UNITS[quantity]}")
 
     notes = []
     if unit.kind == "plain":
-        notes.append(f'"{name}" is in {unit.name}; its numbers times scale are taken as {_OWN_UNITS[quantity]}')
+        notes.append(f'"{name}" is in {unit.name}; its numbers times scale are taken as {OWN_UNITS[quantity]}')
     elif not heading:
         notes.append(f'"{name}" is taken in {unit.name}, as {origin} says; set unit if that is wrong')
     if unit.factor != 1 and np.isclose(series.scale, unit.factor, rtol=0.01, atol=0):
         notes.append(f'"{name}" is converted from {unit.name} already; scale = {series.scale:g} converts it again')
     return ColumnUnits([checked(unit, quantity, origin)], same, f"{unit.name} (from {origin})", notes)
-
-
-def without_unit(name: str, quantity: str, scale: float, step_s: float) -> list[str]:
-    """Notes on a column that states no unit. At hourly steps, kW and kWh are the same numbers."""
-    if quantity == "kw" and step_s != 3600 and re.search(_ENERGY_WORDS, name):
-        remedy = 'set unit = "kWh" or unit = "kW"'
-        raise InputError(f'column "{name}" states no unit, and may be energy or power; {remedy}')
-    if quantity == "ratio" or scale != 1:
-        return []
-    return [f'"{name}" states no unit and is taken as {_OWN_UNITS[quantity]}; set unit if that is wrong']
 
 
 def _units_column(table: Table, index: int | None) -> int | None:
@@ -105,6 +110,16 @@ def _units_column(table: Table, index: int | None) -> int | None:
     for i in filled if index is None else {index + 1} & set(filled):
         texts = [text for text in table.columns[i].unique()[:10].to_pylist() if text]
         if all(len(text) > 1 and is_unit(text) and unit_in(text) for text in texts) or texts == ["W"]:
+            return i
+    return None
+
+
+def _type_column(table: Table, valued: np.ndarray, quantity: str) -> int | None:
+    """A column that says what each row is, and names a unit in passing, as in "Active import (kWh)"."""
+    for i in table.labels():
+        texts = table.columns[i].filter(valued).unique().to_pylist()
+        mentioned = [unit_in(text) for text in texts if re.search(_IN_A_LABEL, text)]
+        if any(unit and fits(unit, quantity) for unit in mentioned):
             return i
     return None
 
@@ -122,15 +137,27 @@ def _from_key(table: Table, text: str, quantity: str, heading: Unit | None, colu
     return ColumnUnits([checked(unit, quantity, "unit")], same, f"{unit.name} (from unit)", notes)
 
 
-def _from_column(table: Table, column: int, quantity: str) -> ColumnUnits:
+def _from_column(table: Table, column: int, valued: np.ndarray, quantity: str) -> ColumnUnits:
+    """Each row's own unit. A row without a value needs none, and a few bad ones are left to the caller."""
     coded = table.columns[column].dictionary_encode()
     texts, codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()
-    written = [text for text in texts if text]
-    units = []
-    for code, text in enumerate(texts):
-        origin = f"line {table.lines[(codes == code).argmax()]}"
-        units.append(checked(_declared(text or (written[0] if len(written) == 1 else "")), quantity, origin))
-    return ColumnUnits(units, codes, f'{", ".join(written)} (from column "{table.names[column]}")')
+    needed = np.unique(codes[valued] if valued.any() else codes)
+    written = [texts[code] for code in needed if texts[code]]
+    units: list[Unit] = []
+    faults: dict[int, InputError] = {}
+    of_row = np.zeros(len(codes), int)
+    for code in needed:
+        rows = codes == code
+        unit = _declared(texts[code] or (written[0] if len(written) == 1 else ""))
+        try:
+            units.append(checked(unit, quantity, f"line {table.lines[rows.argmax()]}"))
+        except InputError as fault:
+            if not are_few(rows) or (code == needed[-1] and not units):
+                raise
+            faults |= dict.fromkeys(table.lines[rows].tolist(), fault)
+        else:
+            of_row[rows] = len(units) - 1
+    return ColumnUnits(units, of_row, f'{", ".join(written)} (from column "{table.names[column]}")', faults=faults)
 
 
 def _declared(text: str) -> Unit:
