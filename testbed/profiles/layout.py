@@ -69,9 +69,10 @@ class Table:
     def where(self, name: str, wanted: str | list[str]) -> Table:
         """The rows whose cell is one of `wanted`, apart from case. * stands for any text, and ? for a letter."""
         column = self.columns[self.find(name)]
-        cells, keep = pc.utf8_lower(column), np.zeros(len(column), bool)
+        cells = pc.replace_substring(pc.utf8_lower(column), "\u00a0", " ")
+        keep = np.zeros(len(column), bool)
         for value in [wanted] if isinstance(wanted, str) else wanted:
-            text = value.strip().lower()
+            text = value.strip().lower().replace("\u00a0", " ")
             found = pc.equal(cells, text)
             if not pc.any(found).as_py():
                 found = pc.match_like(cells, re.sub(r"[%_\\]", r"\\\g<0>", text).replace("*", "%").replace("?", "_"))

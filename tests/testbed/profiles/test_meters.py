@@ -51,8 +51,15 @@ def test_each_type_has_its_own_unit(noted):
     assert 'overrides "kWh"' in noted(text(lines), where={"type": "Import*"}, unit="kW")[1]
 
 
-def test_a_unit_in_a_name_without_spaces(read):
-    assert read(text(half_hourly("kwhDelivered", 0.5)), HALF_HOURS) == [1] * 48
+@pytest.mark.parametrize("name", ["kwhDelivered", "KWHTOTAL", "totalkwh", "netKwhDelivered"])
+def test_a_unit_in_a_name_without_spaces(read, name):
+    assert read(text(half_hourly(name, 0.5)), HALF_HOURS) == [1] * 48
+
+
+def test_where_takes_a_no_break_space_for_a_space(read):
+    lines = half_hourly("type,kW", "Active import,2")
+    lines[1] = lines[1].replace("Active ", "Active\u00a0")
+    assert read(text(lines), HALF_HOURS, where={"type": "Active import"}) == [2] * 48
 
 
 @pytest.mark.parametrize("lines", [one_row_a_day("CON/GEN", "Consumption"), half_hourly("kind,value", "Usage,0.5")])
