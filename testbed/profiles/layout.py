@@ -7,6 +7,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -85,6 +86,7 @@ class Table:
     def only(self, keep: np.ndarray) -> Table:
         return replace(self, columns=[cells.filter(keep) for cells in self.columns], lines=self.lines[keep])
 
+    @cached_property
     def labels(self) -> dict[int, list[str]]:
         """The columns that hold a few words over and over, such as a reading's type, and those words."""
         wordy = (i for i, cells in enumerate(self.columns) if "w" in map(_kind, cells[:_SAMPLE_ROWS].to_pylist()))

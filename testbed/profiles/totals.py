@@ -70,7 +70,7 @@ def recognised(line: Timeline, table: Table, values: Values, series: SeriesTable
             _refuse_falling(readings, subject)
     else:
         # What all the rows are labelled as is as good as a heading.
-        labels = [texts[0] for texts in table.labels().values() if len(texts) == 1 and unit_in(texts[0])]
+        labels = [texts[0] for texts in table.labels.values() if len(texts) == 1 and unit_in(texts[0])]
         verdict = _judge(at_s, readings, " ".join([values.heading, *labels]), values.units.is_energy)
     if verdict == "either":
         raise InputError(

@@ -41,7 +41,7 @@ class _Day:
 
 def is_nem12(rows: list[Row]) -> bool:
     """Some distributors leave out the file's first row."""
-    kinds = [row[0].strip() for row in rows[:20] if len(row) > 8]
+    kinds = [_tidy(row[0]) for row in rows[:20] if len(row) > 8]
     return any(kinds[at : at + 2] == [_CHANNEL, _DAY] for at in range(len(kinds))) or _version(rows) == "NEM12"
 
 
@@ -57,14 +57,19 @@ def read(rows: list[Row]) -> dict[str, Sheet]:
     return {suffix: _sheet(suffix, [list(day.values()) for day in days.values()]) for suffix, days in channels.items()}
 
 
+def _tidy(cell: str) -> str:
+    """A table library may have saved 200 as 200.0."""
+    return cell.strip().removesuffix(".0")
+
+
 def _version(rows: list[Row]) -> str:
-    return next((row[1].strip().upper() for row in rows[:5] if len(row) > 1 and row[0].strip() == _FILE), "")
+    return next((row[1].strip().upper() for row in rows[:5] if len(row) > 1 and _tidy(row[0]) == _FILE), "")
 
 
 def _days(rows: list[Row]) -> Iterator[tuple[str, _Day]]:
     count, day = 0, None
     for line, row in enumerate(rows, 1):
-        match [cell.strip() for cell in row]:
+        match [_tidy(cell) for cell in row]:
             case [kind, nmi, _, _, suffix, _, meter, unit, minutes, *_] if kind == _CHANNEL and _divides_a_day(minutes):
                 name, source = suffix.upper(), (nmi, meter, unit or "none")
                 count, day = _DAY_MINUTES // int(minutes), None
@@ -103,18 +108,21 @@ def _whole_day(meters: list[_Day]) -> tuple[_Day, str]:
         return newest, f"they overlap, so only {newest.meter}, which was sent last, is read"
     flags = zip(*(np.repeat(day.qualities, count // len(day.values)).tolist() for day in meters), strict=True)
     qualities = [max(own, key=lambda flag: (flag in _NOT_MEASURED, flag != _NO_DATA)) for own in flags]
-    values = ["" if np.isnan(own).all() else f"{np.nansum(own):.15e}" for own in energy.T]
+    values = ["" if np.isnan(total) else f"{total:.15e}" for total in energy.sum(axis=0)]
     return replace(newest, values=values, qualities=qualities), "their readings are added"
 
 
 def _spread(day: _Day, count: int, unit: str) -> np.ndarray:
-    """A day's readings in `unit`, over `count` intervals. Nulls are NaN."""
+    """A day's readings in `unit`, over `count` intervals. A null is a gap, but not before or after them all."""
     own, wanted = unit_in(day.unit), unit_in(unit)
     factor = own.factor / wanted.factor if own and wanted else 1.0
     try:
-        values = np.array([float(value or "nan") for value in day.readings()])
+        values = np.array([float(value.replace(",", ".") or "nan") for value in day.readings()])
     except ValueError:
         raise InputError(f"line {day.line} has a reading that is not a number; export it again") from None
+    counting = np.nan_to_num(values) != 0
+    is_installed = np.maximum.accumulate(counting) & np.maximum.accumulate(counting[::-1])[::-1]
+    values[(np.array(day.qualities) == _NO_DATA) & ~is_installed] = 0
     parts = count // len(values)
     return np.repeat(factor * values / parts, parts)
 

@@ -11,10 +11,9 @@ from testbed.errors import InputError
 from testbed.profiles.layout import Table
 from testbed.profiles.numbers import having, numbers_and_faults
 from testbed.profiles.times import dates, lengths
-from testbed.profiles.times.stamps import DAY_S, Stamps, clocks_of, date_and_clock, distinct, names_an_end
+from testbed.profiles.times.stamps import DAY_S, DURATION, Stamps, clocks_of, date_and_clock, distinct, names_an_end
 from testbed.profiles.times.timeline import Timeline, localised
 
-_DURATION = r"(?i)duration|dauer|durée|charg(e|ing)[ _]?time"
 _HOURS_AND_MINUTES = r"([0-9]+):([0-9]{2})(?::([0-9]{2}))?"
 _SECONDS_IN = {r"s|secs?|seconds?": 1, r"min|mins|minutes?": 60, r"h|hrs?|hours?": 3600}
 _SAME_S = 60  # a logger's stamps wander this much
@@ -26,9 +25,10 @@ _MANY_ROWS, _SAMPLE_ROWS = 12, 50
 def of(table: Table, stamps: Stamps, line: Timeline) -> np.ndarray | None:
     """How long each row lasts, NaN where that cannot be read; or None if the rows are not sessions."""
     is_dated_list = len(stamps.day) == len(table.lines) and stamps.used and stamps.clock_s.any()
-    if not is_dated_list or stamps.counted or line.shift_s or line.length_s is not None:
+    if len(line.rows) < 2 or not is_dated_list or stamps.counted or line.shift_s or line.length_s is not None:
         return None
-    if _has_a_meters_step(line.start_s, _NEARLY_ALL):
+    starts_repeat = np.mean(np.diff(line.start_s) > 0) < _NEARLY_ALL  # as in a busy log with rounded times
+    if _has_a_meters_step(line.start_s, _NEARLY_ALL) and not starts_repeat:
         return None
     lasts_s = _to_the_ends(table, stamps, line)
     if lasts_s is None:
@@ -47,8 +47,8 @@ def _has_a_meters_step(start_s: np.ndarray, share: float) -> bool:
 def _are_intervals(start_s: np.ndarray, lasts_s: np.ndarray) -> bool:
     """Whether the rows are one series, so that a space between them is a gap and an overlap a fault."""
     known = ~np.isnan(lasts_s)
-    start_s, first = np.unique(start_s[known], return_index=True)
-    lasts_s, spaces_s = lengths.rounded_up(lasts_s[known][first]), np.diff(start_s)
+    start_s, lasts_s = np.unique([start_s[known], lengths.rounded_up(lasts_s[known])], axis=1)
+    spaces_s = np.diff(start_s)
     if len(start_s) < 2 or not (usual_s := np.median(lasts_s)) > 0:
         return True
     idle_s = spaces_s - lasts_s[:-1]
@@ -100,7 +100,7 @@ def _days(ends: pa.Array, starts: pa.Array, order: str | None) -> np.ndarray:
 
 def _durations(table: Table, stamps: Stamps) -> np.ndarray | None:
     """From a column of durations: as 1:30:00, or as numbers in the unit of its heading."""
-    named = [i for i, name in enumerate(table.names) if re.search(_DURATION, name) and i not in stamps.used]
+    named = [i for i, name in enumerate(table.names) if re.search(DURATION, name) and i not in stamps.used]
     if not named:
         return None
     index = named[0]

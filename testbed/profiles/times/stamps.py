@@ -16,6 +16,7 @@ from testbed.profiles.numbers import are_few, read_numbers
 from testbed.profiles.times import dates, zones
 
 DAY_S = 86_400
+DURATION = r"(?i)duration|dauer|durée|charg(e|ing)[ _]?time"  # the heading of a length of time
 
 _END = (
     r"(?i)(?<![a-z])(ende?|ending|ended|to|bis|until|stop(ped)?|fin|tot|he)(?![a-z])|(end|stop)(ed)?(at|time|date)"
@@ -143,6 +144,8 @@ def _read_stamps(table: Table, time_column: str | None, date_order: str | None) 
 
 
 def _holds_clocks(name: str, cell: str) -> bool:
+    if re.search(DURATION, name):
+        return False
     if dates.is_hour_range(cell):
         return bool(re.search(rf"{_TIME}|hour|period|interval|stunde|heure|hora|uur|^[0-9]+$", name))
     return dates.is_clock(cell) or bool(re.search(_TIME, name) and re.fullmatch(r"[0-2][0-9](\.[0-5][05]){1,2}", cell))

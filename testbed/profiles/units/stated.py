@@ -116,7 +116,7 @@ def _units_column(table: Table, index: int | None) -> int | None:
 
 def _type_column(table: Table, valued: np.ndarray, quantity: str) -> int | None:
     """A column that says what each row is, and names a unit in passing, as in "Active import (kWh)"."""
-    for i in table.labels():
+    for i in table.labels:
         texts = table.columns[i].filter(valued).unique().to_pylist()
         mentioned = [unit_in(text) for text in texts if re.search(_IN_A_LABEL, text)]
         if any(unit and fits(unit, quantity) for unit in mentioned):

@@ -41,7 +41,7 @@ def _refuse_energy(table: Table, name: str) -> None:
     remedy = 'set unit = "kWh" or unit = "kW"'
     if re.search(_ENERGY_WORDS, name):
         raise InputError(f'column "{name}" states no unit, and may be energy or power; {remedy}')
-    for index, labels in table.labels().items():
+    for index, labels in table.labels.items():
         if label := next((label for label in labels if re.search(_ENERGY_WORDS, label)), None):
             raise InputError(f'states no unit, and "{label}" in column "{table.names[index]}" may be energy; {remedy}')
 

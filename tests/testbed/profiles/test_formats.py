@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import zipfile
 
 import pandas as pd
@@ -85,6 +86,16 @@ def test_nem12_on_the_day_that_a_meter_is_replaced(noted, new, right):
     values, notes = noted(nem12(*old, *new), (DAY, 2, 720))
     assert values == approx(right)
     assert "has the meters OLD and NEW" in notes
+
+
+def test_the_other_meters_zero_does_not_fill_a_gap(read):
+    old = channel("E1", meter="OLD"), part_of_a_day([0.5, ""] + [0.5] * 22 + [0] * 24)
+    with pytest.raises(InputError, match="no value for 2024-01-15 00:30"):
+        read(nem12(*old, channel("E1", meter="NEW"), part_of_a_day([0] * 24 + [1] * 24)))
+
+
+def test_nem12_whose_whole_numbers_were_saved_with_a_point(read):
+    assert read(re.sub(r"\b([0-9]+)\b", r"\1.0", nem12(channel("E1"), day(20240115, 2)))) == [4, 4, 4]
 
 
 def entry(content, **links):

@@ -20,6 +20,7 @@ LAYOUTS = {
     "disconnectTime,connectionTime": "{b:%Y-%m-%dT%H:%M%z},{a:%Y-%m-%dT%H:%M%z}",
     "Plug in,Plug out": "{a:%d.%m.%Y %H:%M},{b:%d.%m.%Y %H:%M}",
     "Start Date,Start Time,End Date,End Time": "{a:%m/%d/%Y},{a:%I:%M %p},{b:%m/%d/%Y},{b:%I:%M %p}",
+    "Date,Start,Duration": "{a:%Y-%m-%d},{a:%H:%M},{clock}",
     "Start,Duration (min)": "{a:%Y-%m-%d %H:%M},{minutes}",
     "Start,Charging time (hh:mm:ss)": "{a:%Y-%m-%d %H:%M},{clock}",
 }
@@ -51,6 +52,11 @@ def test_any_log_over_a_clock_change(read, header, count):
 def test_an_end_without_a_date_may_be_after_midnight(read):
     log = f"date,start,end,kWh\n{DAY},08:00,09:00,4\n{DAY},22:00,02:00,8"
     assert read(log, (f"{DAY} 20:00", 4, 120)) == [0, 2, 2, 0]
+
+
+def test_a_busy_log_whose_times_are_rounded_to_the_hour(read):
+    rows = [f"{DAY} {hour}:00,{DAY} {hour + hours}:00,{7 * hours}" for hour in range(20) for hours in (1, 3)]
+    assert read("\n".join(["start,end,kWh", *rows]), (DAY, 4)) == approx([14, 21, 28, 28])
 
 
 def test_the_same_session_every_day(read):
