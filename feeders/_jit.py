@@ -1,11 +1,22 @@
-"""Numba settings for this package's kernels."""
+"""Numba settings for this package's kernels, and a cache for them that is never stale."""
 
+import hashlib
+import pickle
+import re
+import sys
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core.caching import IndexDataCacheFile
 
 F = TypeVar("F", bound=Callable[..., object])
+
+_IMPORT = r"\n(?:from ([\w.]+) )?import (\([^)]*\)|.*)"
 
 # Only compiled code calls such a function. Its wrapper for Python would take longer to compile than it does.
 _INNER = {"_nrt": False, "no_cpython_wrapper": True}
@@ -32,6 +43,57 @@ def part(function: F) -> F:
 def _compile(function: F, **options: Any) -> F:
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:
+        kernel = numba.njit(function, cache=True, **options)
+        if not numba.config.DISABLE_JIT:
+            own, stamp = kernel._cache, _stamp(function.__module__)
+            own._cache_file = _CheckedFiles(own.cache_path, own._impl.filename_base, stamp)
+    except (RuntimeError, OSError):
         return numba.njit(function, **options)
+    return kernel
+
+
+class _CheckedFiles(IndexDataCacheFile):
+    """A kernel's files in Numba's cache. One that is damaged or out of date counts as absent, and is written again."""
+
+    def load(self, key: object) -> object:
+        with suppress(Exception):  # a damaged pickle can raise any type
+            stamp, checksum, code = super().load(key)
+            if (stamp, checksum) == (self._source_stamp, zlib.crc32(code)):
+                return pickle.loads(code)
+        return None
+
+    def save(self, key: object, data: object) -> None:
+        code = self._dump(data)
+        with suppress(OSError):  # a full disk need not stop a study
+            super().save(key, (self._source_stamp, zlib.crc32(code), code))
+
+    def _load_index(self) -> dict[object, str]:
+        with suppress(Exception):
+            return super()._load_index()
+        return {}
+
+
+@cache
+def _stamp(module: str) -> str:
+    """A digest of a module and of all that it imports from the project, directly or not.
+
+    Numba looks only at a kernel's own file, though it compiles in the functions and constants of others.
+    """
+    packages, digests, waiting = {module.partition(".")[0], __package__}, {}, [module]
+    while waiting:
+        if (name := waiting.pop()) not in digests and name.partition(".")[0] in packages:
+            digests[name], imports = _source(name)
+            waiting += imports
+    return hashlib.sha256(repr(sorted(digests.items())).encode()).hexdigest()
+
+
+@cache
+def _source(module: str) -> tuple[str, list[str]]:
+    """A module's digest, and the modules that it imports at its top level. Parsing it would slow every start."""
+    source = Path(str(sys.modules[module].__file__)).read_bytes()
+    imports = []
+    for origin, names in re.findall(_IMPORT, "\n" + source.decode()):
+        for name in re.findall(r"([\w.]+)(?: as \w+)?", re.sub("#.*", "", names)):
+            full = f"{origin}.{name}" if origin else name
+            imports.append(full if full in sys.modules else origin)
+    return hashlib.sha256(source).hexdigest(), [name for name in imports if name in sys.modules]
