@@ -8,6 +8,9 @@ import pandas as pd
 
 from testbed.results.data import ResultData
 
+LEAST_KWH = 1e-4  # the least that `amount` shows
+_LEAST_BASE = 0.01  # of what is set against it
+
 
 def when(time: pd.Timestamp) -> str:
     return f"{time.day} {time:%b %Y %H:%M}"
@@ -16,6 +19,13 @@ def when(time: pd.Timestamp) -> str:
 def amount(value: float) -> str:
     """Whole numbers when large, three significant figures when small."""
     return f"{value:,.0f}" if abs(value) >= 100 else f"{round(value, 4) + 0.0:.3g}"
+
+
+def relative_change(energy_kwh: float, base_kwh: float | None) -> float | None:
+    """None if the base is next to nothing, in itself or beside the other: a percentage of it would say nothing."""
+    if base_kwh is None or not base_kwh >= max(LEAST_KWH, _LEAST_BASE * energy_kwh):
+        return None
+    return energy_kwh / base_kwh - 1
 
 
 def money(result: ResultData, value: float) -> str:

@@ -126,6 +126,7 @@ class Summary(TypedDict):
     unsupplied_buses: list[int]
     unsupplied_load_kw: float
     unsupplied_kwh: NotRequired[float]
+    unsupplied_sites: NotRequired[list[str]]
     total_cost: float
     microgrids: dict[str, MicrogridSummary]
     jain_index: float | None

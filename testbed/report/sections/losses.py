@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from testbed.report.verdict import loss_share
-from testbed.report.words import amount, in_currency, money
+from testbed.report.words import LEAST_KWH, amount, in_currency, money
 from testbed.results.data import ResultData
 
 _EQUIPMENT = {"line": "Lines", "transformer": "Transformers", "regulator": "Transformers"}
@@ -22,17 +22,18 @@ def losses_in_words(result: ResultData) -> str:
     if (cost := summary.get("loss_cost")) is not None:
         text += f", and costs {money(result, cost)}"
     sentences = [text + "."]
-    if (returned_kwh := -summary["step_hours"] * result.feeder.import_kw.clip(upper=0).sum()) > 0:
+    if (returned_kwh := -summary["step_hours"] * result.feeder.import_kw.clip(upper=0).sum()) >= LEAST_KWH:
         text = f"It also carries {amount(returned_kwh)} kWh back to the source"
         if "delivered_kwh" in summary:
             text += f"; of both together it loses {summary['loss_kwh'] / (summary['delivered_kwh'] + returned_kwh):.2%}"
         sentences.append(text + ".")
     if any(site.get("replaces_load") or "at_load" in site for site in result.scenario.get("microgrid", [])):
         sentences.append("The feeder without the sites has the loads that they replace, which may draw more or less.")
-    if no_load_kwh := branches.get("no_load_loss_kwh", pd.Series()).sum():
+    no_load_kwh = branches.get("no_load_loss_kwh", pd.Series()).sum()
+    if no_load_kwh and summary["loss_kwh"] >= LEAST_KWH:
         share = no_load_kwh / summary["loss_kwh"]
         sentences.append(f"Of the losses, {share:.0%} is in the transformers' cores, whatever their load.")
-    elif "kind" in branches and (branches.kind == "transformer").any():
+    elif not no_load_kwh and "kind" in branches and (branches.kind == "transformer").any():
         sentences.append("The network states no no-load loss for its transformers, so none is counted.")
     if cost is None:
         sentences.append("For their cost, set feeder.loss_price_per_kwh.")
@@ -42,7 +43,7 @@ def losses_in_words(result: ResultData) -> str:
 def by_equipment(result: ResultData) -> pd.DataFrame:
     """One row for each kind of branch and voltage level, from the highest. Empty if there would be only one."""
     branches, vn_kv = result.branches, result.buses.vn_kv
-    if "kind" not in branches or not result.summary["loss_kwh"] > 0:
+    if "kind" not in branches or not result.summary["loss_kwh"] >= LEAST_KWH:
         return pd.DataFrame()
     ends_kv = pd.DataFrame({"from_kv": branches.from_bus.map(vn_kv), "to_kv": branches.to_bus.map(vn_kv)})
     groups = branches.assign(equipment=branches.kind.map(_EQUIPMENT).fillna(_OTHER)).join(ends_kv)
