@@ -24,6 +24,7 @@ from microgrids import Microgrid
 from testbed.building.feeder.bounds import build_bounds, exempting
 from testbed.building.feeder.network import build_feeder, without_loads
 from testbed.building.feeder.placing import Place, Placer
+from testbed.building.feeder.selection import bus_number
 from testbed.building.feeder.uptake import with_placed_sites
 from testbed.building.inputs import Inputs
 from testbed.building.installed import installed_kw
@@ -74,6 +75,8 @@ class Study:
         the same as the DMS forecasts it.
     bounds
         What counts as a violation. `dms_bounds` lacks those that are `exempt`, and sets the limits.
+    cut_off_sites
+        The sites that no source reaches, by their number, each with its own bus. They run as islands.
     """
 
     scenario: Scenario
@@ -91,6 +94,7 @@ class Study:
     bounds: Bounds
     dms_bounds: Bounds
     exempt: tuple[str, ...]
+    cut_off_sites: dict[int, int] = field(default_factory=dict)
     _memo: dict[Any, Any] = field(default_factory=dict)
 
     @property
@@ -186,7 +190,14 @@ def prepare(scenario: Scenario) -> Study:
         bounds,
         dms_bounds,
         tuple(exempt),
+        _cut_off_sites(places, bare),
     )
+
+
+def _cut_off_sites(places: dict[int, Place], feeder: Feeder) -> dict[int, int]:
+    """Such a site is placed at the source, and not at its own bus."""
+    own = {number: bus_number(feeder.net, place.table.bus) for number, place in places.items()}
+    return {number: bus for number, bus in own.items() if bus != places[number].bus}
 
 
 def _with_sites(own: Demand, places: list[Place], sites: tuple[Microgrid, ...], q_kvar: list[np.ndarray]) -> Demand:

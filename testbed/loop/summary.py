@@ -13,7 +13,7 @@ import pandas as pd
 
 from feeders.readers.opendss.inventory import LABEL
 from testbed.errors import listed
-from testbed.loop.cut_off import cut_off_kw
+from testbed.loop.cut_off import cut_off_sites, unsupplied_kwh, unsupplied_load_kw
 from testbed.loop.network_facts import has_lengths, open_branches
 from testbed.results.data import FORMAT_VERSION, MicrogridSummary, Summary
 
@@ -44,7 +44,6 @@ def summarise(
     }
     by_pandapower, devices = network.by_pandapower, network.operations_by_device()
     solved = feeder[feeder.converged]
-    nominal_cut_off_kw = float(cut_off_kw(study.feeder, study.feeder.nominal())[0])
     return Summary(
         format_version=FORMAT_VERSION,
         name=study.scenario.name,
@@ -78,8 +77,9 @@ def summarise(
         failed_steps=len(feeder) - len(solved),
         pandapower_steps=by_pandapower,
         unsupplied_buses=study.feeder.unsupplied_buses,
-        unsupplied_load_kw=nominal_cut_off_kw,
-        unsupplied_kwh=hours * float(cut_off_kw(study.feeder, study.demand[: len(feeder)]).sum()),
+        unsupplied_load_kw=unsupplied_load_kw(study),
+        unsupplied_kwh=unsupplied_kwh(study, len(feeder), sites),
+        unsupplied_sites=cut_off_sites(study),
         total_cost=sum((site["cost"] for site in sites.values()), 0.0),
         microgrids=sites,
         jain_index=_jain_index(

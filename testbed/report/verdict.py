@@ -11,7 +11,7 @@ import pandas as pd
 
 from testbed.report.bands import bands_in_words, margins, tightest
 from testbed.report.names import Names
-from testbed.report.words import amount, counted, money, when
+from testbed.report.words import LEAST_KWH, amount, counted, money, relative_change, when
 from testbed.results.data import OUT_OF_BAND_PU, UNBALANCE_LIMIT_PCT, ResultData
 
 CAUSES = {
@@ -107,7 +107,8 @@ def limits_figure(result: ResultData) -> list[tuple[str, str, str]]:
 def loss_share(summary: Mapping[str, Any]) -> float | None:
     """Of the energy delivered; None if next to none is, or an earlier release did not count it."""
     delivered_kwh = summary.get("delivered_kwh", 0.0)
-    return summary["loss_kwh"] / delivered_kwh if delivered_kwh > _LEAST_DELIVERED * summary["loss_kwh"] > 0 else None
+    is_some = delivered_kwh >= LEAST_KWH and delivered_kwh > _LEAST_DELIVERED * summary["loss_kwh"] > 0
+    return summary["loss_kwh"] / delivered_kwh if is_some else None
 
 
 def curtailed_shares(result: ResultData) -> pd.Series:
@@ -216,8 +217,9 @@ def _figures(result: ResultData) -> list[tuple[str, str, str]]:
     remarks = [] if (share := loss_share(summary)) is None else [f"{share:.2%} of the energy delivered"]
     if summary["failed_steps"]:
         remarks.append("in the solved steps only")
-    elif sites and bare_kwh:
-        remarks.append(f"{summary['loss_kwh'] / bare_kwh - 1:+.1%} against {amount(bare_kwh)} kWh without the sites")
+    elif sites and bare_kwh is not None:
+        change = relative_change(summary["loss_kwh"], bare_kwh)
+        remarks.append(f"{'' if change is None else f'{change:+.1%} '}against {amount(bare_kwh)} kWh without the sites")
     losses = "; ".join(remarks) or "in lines and transformers"
     figures = [
         _voltage_figure(result),
@@ -225,7 +227,8 @@ def _figures(result: ResultData) -> list[tuple[str, str, str]]:
     ]
     if cuts_off_load(summary) and "unsupplied_kwh" in summary:
         remark = "of the load that is cut off"
-        if islands_kwh := sum(site["unserved_kwh"] for site in sites):
+        others = summary["microgrids"].keys() - summary.get("unsupplied_sites", ())
+        if islands_kwh := sum(summary["microgrids"][name]["unserved_kwh"] for name in others):
             remark += f"; islanded sites lack {amount(islands_kwh)} kWh more"
         figures.insert(0, ("Not supplied", f"{amount(summary['unsupplied_kwh'])} kWh", remark))
     if (loss_cost := summary.get("loss_cost")) is not None and summary["v_min_pu"] is not None:

@@ -17,7 +17,7 @@ from testbed.errors import InputError
 from testbed.progress import Progress, within
 from testbed.report.headings import heading
 from testbed.report.verdict import cut_off_in_words, cuts_off_load, unsupplied_kwh, within_limits
-from testbed.report.words import amount, money
+from testbed.report.words import amount, money, relative_change
 from testbed.scenario import ScenarioLike, load_scenario
 from testbed.studies import ranking
 from testbed.studies.findings import Findings
@@ -151,11 +151,10 @@ def _headline(result: Result) -> dict[str, Any]:
     stored_value = sum((site["stored_value"] for site in sites), 0.0)
     net_cost, loss_cost = summary["total_cost"] - stored_value, summary.get("loss_cost")
     option_cost = result.scenario["feeder"].get("cost_per_year", 0.0) * ranking.share_of_year(result)
+    loss_change = relative_change(summary["loss_kwh"], summary["bare_loss_kwh"])
     figures = {
         "loss_kwh": summary["loss_kwh"],
-        "loss_change_pct": 100 * (summary["loss_kwh"] / summary["bare_loss_kwh"] - 1)
-        if summary["bare_loss_kwh"]
-        else None,
+        "loss_change_pct": None if loss_change is None else 100 * loss_change,
         "v_min_pu": summary["v_min_pu"],
         "v_max_pu": summary["v_max_pu"],
         "violation_steps": summary["violation_steps"],

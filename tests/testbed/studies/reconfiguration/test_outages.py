@@ -82,7 +82,7 @@ def test_a_site_that_is_cut_off_runs_as_an_island(rerun):
     assert (row.close, row.islands) == ("", "MG1")
     assert (row.cut_off_kw, row.unserved_kwh) == pytest.approx((0.4 * 360 + 50, 0.9 * 360 + 150 - 100))
     summary = rerun(own, found)
-    assert (summary["loss_kwh"], summary["unsupplied_kwh"]) == pytest.approx((row.loss_kwh, 0.9 * 360))
+    assert (summary["loss_kwh"], summary["unsupplied_kwh"]) == pytest.approx((row.loss_kwh, 0.9 * 360 + 50))
 
 
 @pytest.mark.parametrize("own", [{"bus": 20, "replaces_load": True, "load_kw": 70}, {"at_load": 19}])
@@ -94,10 +94,8 @@ def test_the_arguments_reproduce_a_row_whose_islands_took_the_place_of_loads(rer
     islands = row.islands.split("; ")
     assert islands[0] == "a=b" and len(islands) > 1
     assert list(summary["microgrids"]) == list(testbed.run(placed).summary["microgrids"])
-    shed_kwh = sum(summary["microgrids"][name]["shed_kwh"] for name in islands)
-    assert (summary["loss_kwh"], summary["unsupplied_kwh"] + shed_kwh) == pytest.approx(
-        (row.loss_kwh, row.unserved_kwh)
-    )
+    assert summary["unsupplied_sites"] == islands
+    assert (summary["loss_kwh"], summary["unsupplied_kwh"]) == pytest.approx((row.loss_kwh, row.unserved_kwh))
 
 
 def test_a_site_on_a_dead_bus_is_refused_unless_it_is_always_an_island():
