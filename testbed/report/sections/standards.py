@@ -2,55 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from testbed.report.bands import most_unbalanced
+from testbed.report.bands import bus_bands, most_unbalanced
 from testbed.report.names import Names, capital
+from testbed.report.sections.clauses import Clause, Standard, standards_for
+from testbed.report.verdict import cuts_off_load
+from testbed.report.words import joined
 from testbed.results.data import OUT_OF_BAND_PU, UNBALANCE_LIMIT_PCT, ResultData
 
-_ANSI_LOW_VOLTAGE_KV, _EN_LOW_VOLTAGE_KV = 0.6, 1.0
+_ROUNDING = 1e-12
 _WEEK_HOURS = 168
 _UNBALANCED_SHARE = 0.05  # of each week
 
 
-@dataclass(frozen=True)
-class Clause:
-    """One condition of a standard: some `buses` may leave a band for a share of the study, or of each week."""
+class _Bounds(NamedTuple):
+    """A clause by bus, in pu of each bus's own base. A bus that the clause leaves alone has infinite bounds."""
 
-    buses: np.ndarray
-    floor_pu: float
-    ceiling_pu: float
-    allowed_share: float = 0.0
+    floor_pu: np.ndarray
+    ceiling_pu: np.ndarray
+    allowed_share: float
 
-    @property
-    def band(self) -> str:
-        if self.floor_pu == -np.inf:
-            return f"under {self.ceiling_pu:.4g}"
-        return (
-            f"over {self.floor_pu:.3g}"
-            if self.ceiling_pu == np.inf
-            else f"{self.floor_pu:.3g} to {self.ceiling_pu:.4g}"
-        )
-
-
-def _clauses(vn_kv: np.ndarray) -> dict[str, list[Clause]]:
-    """Each standard's conditions, for the voltage levels that the feeder has. It is met only if all of them are."""
-    ansi_low, en_low = vn_kv <= _ANSI_LOW_VOLTAGE_KV, vn_kv <= _EN_LOW_VOLTAGE_KV
-    tests = {
-        "ANSI C84.1 range A": [Clause(ansi_low, 0.95, 1.05), Clause(~ansi_low, 0.975, 1.05)],
-        "ANSI C84.1 range B": [Clause(ansi_low, 110 / 120, 127 / 120), Clause(~ansi_low, 0.95, 127 / 120)],
-        "EN 50160, voltage variations": [
-            Clause(en_low, 0.9, 1.1, allowed_share=0.05),
-            Clause(en_low, 0.85, 1.1),
-            Clause(~en_low, 0.9, np.inf, allowed_share=0.01),
-            Clause(~en_low, -np.inf, 1.1, allowed_share=0.01),
-            Clause(~en_low, 0.85, 1.15),
-        ],
-    }
-    return {test: [clause for clause in clauses if clause.buses.any()] for test, clauses in tests.items()}
+    def outside(self, low_pu: np.ndarray, high_pu: np.ndarray) -> np.ndarray:
+        return (low_pu < self.floor_pu - OUT_OF_BAND_PU) | (high_pu > self.ceiling_pu + OUT_OF_BAND_PU)
 
 
 def standards(result: ResultData) -> pd.DataFrame:
@@ -58,36 +35,72 @@ def standards(result: ResultData) -> pd.DataFrame:
     if not result.feeder.converged.any():
         return pd.DataFrame()
     buses = result.buses.loc[next(iter(result.voltage_stretches()))[1].columns]
-    tests = _clauses(buses.vn_kv.to_numpy())
-    shares = iter(_shares_outside(result, [clause for clauses in tests.values() for clause in clauses]))
-    rows, names = [], Names(result)
-    for test, clauses in tests.items():
-        outside = np.array([next(shares) for _ in clauses])
-        if result.summary.get("model") == "unbalanced":
-            outside = np.maximum(outside, [_by_any_phase(clause, buses) / len(result.feeder) for clause in clauses])
-        allowed = np.array([[clause.allowed_share] for clause in clauses])
-        failing = int((outside > allowed + 1e-12).any(axis=0).sum())
-        outcome = (
-            f"Not met at {failing:,} of {len(buses):,} buses" if failing else _met(result, weekly=bool(allowed.any()))
-        )
-
-        worst = "Always inside"
-        if outside.any():
-            excess = np.where(outside > 0, outside - allowed, -np.inf)
-            place, bus = np.unravel_index(excess.argmax(), excess.shape)
-            inside_pct = _inside_pct(outside[place, bus])
-            period = "its worst week" if clauses[place].allowed_share and not _under_a_week(result) else "the study"
-            worst = f"{capital(names.bus(buses.index[bus]))}: {clauses[place].band} for {inside_pct:g}% of {period}"
-        rows.append((test, _ranges(clauses, buses.vn_kv.to_numpy()), outcome, worst))
+    tests = standards_for(buses.vn_kv.to_numpy())
+    bounds = [_bounds(standard, clause) for standard in tests for clause in standard.clauses]
+    least, most = _least_and_most_outside(result, buses, bounds)
+    splits = np.cumsum([len(standard.clauses) for standard in tests])[:-1]
+    rows = [
+        (standard.name, _ranges(standard, buses), *_judged(result, buses, standard, *shares))
+        for standard, *shares in zip(tests, np.split(least, splits), np.split(most, splits), strict=True)
+    ]
     if "unbalance_max_pct" in result.feeder:
         rows.append(_unbalance(result))
     return pd.DataFrame(rows, columns=["Test", "Range (pu)", "Outcome", "Worst bus"])
 
 
-def _by_any_phase(clause: Clause, buses: pd.DataFrame) -> np.ndarray:
-    """Whether each bus is ever outside. The table of voltages holds one phase a step, which may be another."""
-    low, high = buses.v_min_pu < clause.floor_pu - OUT_OF_BAND_PU, buses.v_max_pu > clause.ceiling_pu + OUT_OF_BAND_PU
-    return clause.buses & (low | high).to_numpy()
+def _bounds(standard: Standard, clause: Clause) -> _Bounds:
+    floor_pu = np.where(clause.buses, clause.floor_pu * standard.nominal_pu, -np.inf)
+    ceiling_pu = np.where(clause.buses, clause.ceiling_pu * standard.nominal_pu, np.inf)
+    return _Bounds(floor_pu, ceiling_pu, clause.allowed_share)
+
+
+def _least_and_most_outside(
+    result: ResultData, buses: pd.DataFrame, bounds: list[_Bounds]
+) -> tuple[np.ndarray, np.ndarray]:
+    """(clauses, buses): the share of the time outside, at least and at most.
+
+    The two differ in an unbalanced study. Its table of voltages holds, at each step, only the phase that is furthest
+    from the middle of the study's band, and that may hide another on the opposite side.
+    """
+    if result.summary.get("model") != "unbalanced":
+        shares = _shares_outside(result, bounds)
+        return shares, shares
+    low_pu, high_pu = buses.v_min_pu.to_numpy(), buses.v_max_pu.to_numpy()
+    middle_pu = bus_bands(result).loc[buses.index].mean(axis=1).to_numpy()
+
+    def mirrored(own: _Bounds) -> _Bounds:
+        floor_pu = np.where(high_pu > own.ceiling_pu, 2 * middle_pu - own.ceiling_pu, -np.inf)
+        ceiling_pu = np.where(low_pu < own.floor_pu, 2 * middle_pu - own.floor_pu, np.inf)
+        return _Bounds(np.maximum(own.floor_pu, floor_pu), np.minimum(own.ceiling_pu, ceiling_pu), own.allowed_share)
+
+    seen, possible = np.split(_shares_outside(result, [*bounds, *map(mirrored, bounds)]), 2)
+    one_step = np.array([own.outside(low_pu, high_pu) for own in bounds]) / len(result.feeder)
+    return np.maximum(seen, one_step), possible
+
+
+def _judged(
+    result: ResultData, buses: pd.DataFrame, standard: Standard, least: np.ndarray, most: np.ndarray
+) -> tuple[str, str]:
+    """The outcome, and the worst bus in words."""
+    allowed = np.array([clause.allowed_share for clause in standard.clauses])[:, None]
+    failing, doubtful = (int((shares > allowed + _ROUNDING).any(axis=0).sum()) for shares in (least, most))
+    outcome = _met(result, weekly=bool(allowed.any()))
+    if failing:
+        outcome = f"Not met at {failing:,} of {len(buses):,} buses"
+    elif doubtful:
+        outcome = f"Not shown at {doubtful:,} of {len(buses):,} buses: one phase may hide how long another is outside"
+    elif len(foreign_kv := np.unique(buses.vn_kv[np.isnan(standard.nominal_pu)])):
+        levels = joined([f"{kv:.4g}" for kv in foreign_kv])
+        elsewhere = f". Elsewhere: {outcome.lower()}" * bool(standard.clauses)
+        outcome = f"Not judged at {levels} kV, where the standard has no nominal voltage{elsewhere}"
+    if not least.any():
+        return outcome, "Always inside" * bool(standard.clauses)
+
+    excess = np.where(least > 0, least - allowed, -np.inf)
+    place, bus = np.unravel_index(excess.argmax(), excess.shape)
+    clause, name = standard.clauses[place], capital(Names(result).bus(buses.index[bus]))
+    period = "its worst week" if clause.allowed_share and not _under_a_week(result) else "the study"
+    return outcome, f"{name}: {clause.band} for {_inside_pct(least[place, bus]):g}% of {period}"
 
 
 def _unbalance(result: ResultData) -> tuple[str, str, str, str]:
@@ -100,7 +113,7 @@ def _unbalance(result: ResultData) -> tuple[str, str, str, str]:
     if share:
         period = "the study" if _under_a_week(result) else "the worst week"
         worst += f". All are inside for {_inside_pct(share):g}% of {period}"
-    outcome = "Not met" if share > _UNBALANCED_SHARE + 1e-12 else _met(result, weekly=True)
+    outcome = "Not met" if share > _UNBALANCED_SHARE + _ROUNDING else _met(result, weekly=True)
     limit = f"negative sequence under {UNBALANCE_LIMIT_PCT:g}% for {1 - _UNBALANCED_SHARE:.0%}"
     return "EN 50160, unbalance", limit, outcome, worst
 
@@ -117,18 +130,18 @@ def _weeks(result: ResultData) -> list[tuple[int, int]]:
     return [(min(first, steps - week), week) for first in range(0, steps, week)]
 
 
-def _shares_outside(result: ResultData, clauses: list[Clause]) -> np.ndarray:
+def _shares_outside(result: ResultData, bounds: list[_Bounds]) -> np.ndarray:
     """(clauses, buses): the share of the solved steps outside the band; of the worst week, if some are allowed."""
     solved = result.feeder.converged.to_numpy()
     weeks = _weeks(result)
-    periods = [weeks if clause.allowed_share else [(0, len(solved))] for clause in clauses]
-    counts = [np.zeros((len(own), len(clause.buses))) for clause, own in zip(clauses, periods, strict=True)]
+    periods = [weeks if clause.allowed_share else [(0, len(solved))] for clause in bounds]
+    counts = [np.zeros((len(own), len(clause.floor_pu))) for clause, own in zip(bounds, periods, strict=True)]
     for start, piece in result.voltage_stretches():
         vm_pu = piece.to_numpy()
-        for clause, own, count in zip(clauses, periods, counts, strict=True):
-            outside = (vm_pu < clause.floor_pu - OUT_OF_BAND_PU) | (vm_pu > clause.ceiling_pu + OUT_OF_BAND_PU)
+        for clause, own, count in zip(bounds, periods, counts, strict=True):
+            outside = clause.outside(vm_pu, vm_pu)
             for row, (first, length) in enumerate(own):
-                count[row] += clause.buses * outside[max(first - start, 0) : max(first + length - start, 0)].sum(axis=0)
+                count[row] += outside[max(first - start, 0) : max(first + length - start, 0)].sum(axis=0)
     judged = [[[max(solved[first : first + length].sum(), 1)] for first, length in own] for own in periods]
     return np.array([(count / steps).max(axis=0) for count, steps in zip(counts, judged, strict=True)])
 
@@ -138,18 +151,25 @@ def _met(result: ResultData, weekly: bool) -> str:
     outcome = "Met"
     if result.summary["unsupplied_buses"]:
         outcome += " at the supplied buses"
+    elif cuts_off_load(result.summary):
+        outcome += " on the supplied phases"
     if not result.feeder.converged.all():
         outcome += " in the solved steps"
     return f"{outcome}, on under a week" if weekly and _under_a_week(result) else outcome
 
 
-def _ranges(clauses: list[Clause], vn_kv: np.ndarray) -> str:
-    levels: dict[str, list[str]] = {}
-    for clause in clauses:
+def _ranges(standard: Standard, buses: pd.DataFrame) -> str:
+    vn_kv = buses.vn_kv.to_numpy()
+    levels: dict[tuple[str, str], list[str]] = {}
+    for clause in standard.clauses:
+        nominal = " or ".join(np.unique(standard.nominals[clause.buses]))
         kv = " to ".join(f"{kv:.4g}" for kv in np.unique([vn_kv[clause.buses].min(), vn_kv[clause.buses].max()]))
         share = f" for {1 - clause.allowed_share:.0%}" if clause.allowed_share else ""
-        levels.setdefault(kv, []).append(clause.band + share)
-    return "; ".join(", ".join(bands) + f" at {kv} kV" * (len(levels) > 1) for kv, bands in levels.items())
+        levels.setdefault((kv, nominal), []).append(clause.band + share)
+    return "; ".join(
+        ", ".join(bands) + f" at {kv} kV" * (len(levels) > 1) + f", where 1 pu is {nominal}" * bool(nominal)
+        for (kv, nominal), bands in levels.items()
+    )
 
 
 def caveats(result: ResultData) -> list[str]:
@@ -171,7 +191,8 @@ def caveats(result: ResultData) -> list[str]:
     return [
         *found,
         f"Frequency, dips, {unjudged} are not judged. Both standards are for AC supply points; "
-        "here they are applied to every supplied bus, and EN 50160's rule for medium voltage to all above 1 kV.",
+        "here they are applied to every supplied bus, and EN 50160's rule for medium voltage to all above 1 kV. "
+        "At low voltage, 1 pu is here the standard's nominal voltage, and not the network's base.",
     ]
 
 
