@@ -110,22 +110,6 @@ def openable_on_loops(links: Links, state: np.ndarray) -> list[int]:
     return [position for *_, edge in graph.edges(data=True) if (position := links.opening(edge)) is not None]
 
 
-def in_order(links: Links, change: Change) -> list[tuple[int, bool]]:
-    """Each link and whether it closes. A loop is opened as soon as it is made, so that no load is ever cut off."""
-    state, to_open, steps = links.present.copy(), list(change.open), []
-    for closing in (None, *change.close):
-        if closing is not None:
-            state[closing] = True
-            steps.append((closing, True))
-        for position in list(to_open):
-            opened = _with(state, position, False)
-            if (links.supplied(opened) == links.supplied(state)).all() and not links.short_of_phases(opened).any():
-                state = opened
-                to_open.remove(position)
-                steps.append((position, False))
-    return steps + [(position, False) for position in to_open]
-
-
 def _exchanges(links: Links, state: np.ndarray) -> Iterator[np.ndarray]:
     """The states that close one open link, and open another on the loop that this makes."""
     graph = links.graph(state)

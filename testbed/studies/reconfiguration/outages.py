@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from testbed.building.study import Study, prepare
+from testbed.building.study import Study
 from testbed.errors import InputError
 from testbed.progress import Progress
 from testbed.report.words import amount, counted, joined
@@ -17,6 +17,7 @@ from testbed.scenario import Scenario, ScenarioLike, load_scenario
 from testbed.studies.commands import run_command
 from testbed.studies.findings import Findings
 from testbed.studies.parallel import Pool
+from testbed.studies.reconfiguration.cut_off_today import CutOffToday
 from testbed.studies.reconfiguration.links import Change, Links
 from testbed.studies.reconfiguration.lost_load import LostLoad
 from testbed.studies.reconfiguration.remarks import about_limits, about_ties
@@ -76,7 +77,8 @@ def outages(
     """
     with Pool(jobs, scheduler, progress) as pool:
         given = load_scenario(scenario)
-        study = prepare(given)
+        cut_off = CutOffToday.of(given)
+        study = cut_off.study
         links = Links(study.feeder, switches_only, locked)
         chosen = _chosen(links, branches)
         today = Today(study, links, pool.progress)
@@ -89,6 +91,7 @@ def outages(
     table = table.sort_values(["unserved_kwh", "cut_off_kw"], ascending=False, kind="stable", na_position="first")
     worded = _worded(table, today)
     answer = [*_answer(worded, study), *about_ties(today), *about_limits(today), *_assumed(table, today, restorer)]
+    answer += cut_off.remarks()
     title, draw = f"{study.scenario.name}: outages", partial(_figures, worded)
     tables = {"outages": table.drop(columns="command"), "commands": table[["command"]]}
     shown = [column for column in _SHOWN if column != "still_off_kw" or table.close.any()]
@@ -159,7 +162,7 @@ def _row(given: Scenario, today: Today, restorer: Restorer, failed: int, trial: 
         "open": links.labels(trial.change.open[1:]),
         "unserved_kwh": lost.unserved_kwh(*after) if is_known else np.nan,
         "still_off_kw": lost.peak_kw(*after) if is_known else np.nan,
-        "within_limits": trial.within_limits and today.is_solved,
+        "within_limits": trial.within_limits and today.is_solved and not today.study.cut_off_sites,
         "v_min_pu": trial.v_min_pu,
         "v_max_pu": trial.v_max_pu,
         "loading_max_pct": trial.loading_max_pct,

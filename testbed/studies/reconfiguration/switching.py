@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,18 +11,19 @@ import numpy as np
 import pandas as pd
 
 from testbed.api.running import run
-from testbed.building.study import prepare
 from testbed.fields import Table
 from testbed.loop.cut_off import cut_off_kw
 from testbed.progress import Progress
-from testbed.report.words import amount, counted, joined, money
+from testbed.report.words import amount, counted, joined, money, relative_change
 from testbed.scenario import Scenario, ScenarioLike, load_scenario
 from testbed.studies.commands import run_command
 from testbed.studies.findings import Findings
 from testbed.studies.parallel import Pool
-from testbed.studies.reconfiguration.exchange import Search, in_order, openable_on_loops
+from testbed.studies.reconfiguration.cut_off_today import CutOffToday
+from testbed.studies.reconfiguration.exchange import Search, openable_on_loops
 from testbed.studies.reconfiguration.links import Change, Links
 from testbed.studies.reconfiguration.remarks import about_limits, about_ties
+from testbed.studies.reconfiguration.sequence import Step, sequence
 from testbed.studies.reconfiguration.settings import overrides
 from testbed.studies.reconfiguration.today import Today
 from testbed.studies.reconfiguration.trials import Trial
@@ -37,8 +39,9 @@ _CAPTIONS = {
     "configurations": "Today's configuration and the best that the search found, in order of merit. Each is solved in "
     "full at every step. One that cuts off load, has a loop or goes further out of limits than today comes last. "
     "commands.csv has a command that runs each.",
-    "steps": "From today's configuration to the best. Each loop is closed before it is opened, so no load is cut off; "
-    "the currents in those loops, and the states on the way, are not checked.",
+    "steps": "From today's configuration to the best. A loop is closed before it is opened, so that no load is cut "
+    "off, unless a remark says otherwise. Each loop and each state on the way is solved at the study's hardest steps. "
+    "Protection and fault levels are not checked.",
 }
 _HEADINGS = {
     "steps": "Switching steps",
@@ -64,30 +67,33 @@ def switching(
     """
     with Pool(jobs, scheduler, progress) as pool:
         given = load_scenario(scenario)
-        study = prepare(given)
+        cut_off = CutOffToday.of(given)
+        study = cut_off.study
         links = Links(study.feeder, switches_only, locked)
         today = Today(study, links, pool.progress)
         search = _search(today)
-        cuts_off_load = bool(cut_off_kw(study.feeder, today.demand).any())
+        cuts_off_load = bool(cut_off_kw(study.feeder, today.demand).any() or study.cut_off_sites)
         picks = search.run(cuts_off_load, lambda count: pool.progress("searching", count, 0))
         solve = partial(today.bench.trial, steps=today.steps, allowance=today.allowance)
         trials = pool.map(solve, list(dict.fromkeys([Change(), *picks])), "configurations")
 
+    trials = [replace(trial, islands=trial.islands + cut_off.still_off(links, trial.change)) for trial in trials]
     present, ranked = trials[0], _ranked(links, trials)
     best = ranked[0] if _is_usable(links, ranked[0]) else None
+    steps = sequence(today, best.change) if best else []
     table = _configurations(given, today, ranked, present, best)
     tables = {
         "configurations": table.drop(columns="command"),
-        "steps": _steps(links, best),
+        "steps": _steps(links, steps),
         "commands": table[["command"]],
     }
-    answer = _answer(today, present, best, _about_sites(today, best, pool.progress))
+    answer = _answer(today, present, best, steps, _about_sites(given, today, best, pool.progress))
     if links.has_tie or len(trials) > 1:
         answer.append(
             f"This is a search, and no proof that none is better: {counted(len(search.found), 'radial configuration')} "
             f"estimated, and {len(trials):,} solved in full."
         )
-    answer += [*about_ties(today), *about_limits(today)]
+    answer += [*cut_off.remarks(), *about_ties(today), *about_limits(today)]
     draw = partial(_figures, today, best.change if best else Change())
     on_page = _on_page(today, ranked, tables)
     return Findings(f"{study.scenario.name}: switching", answer, tables, _CAPTIONS, draw, "", _HEADINGS, on_page)
@@ -150,29 +156,43 @@ def _configurations(
     return pd.DataFrame(rows).set_index("configuration")
 
 
-def _steps(links: Links, best: Trial | None) -> pd.DataFrame:
-    rows = [
-        ("close" if closes else "open", links[position].label, links[position].has_switch)
-        for position, closes in (in_order(links, best.change) if best else ())
-    ]
-    return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="step"), ["action", "branch", "has_switch"])
+def _steps(links: Links, steps: list[Step]) -> pd.DataFrame:
+    rows = [(step.action, links[step.link].label, links[step.link].has_switch, step.remark) for step in steps]
+    columns = ["action", "branch", "has_switch", "remark"]
+    return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="step"), columns)
+
+
+def _actions(today: Today, change: Change, steps: list[Step]) -> list[str]:
+    """What to switch. Where the order matters for safety, it is given in that order, with the reasons."""
+
+    def name(link: int) -> str:
+        return today.names.branch(today.links[link].label)
+
+    if not any(step.remark for step in steps):
+        parts = (("Close", change.close), ("Open", change.open))
+        words = " ".join(f"{verb} {joined(list(map(name, own)))}." for verb, own in parts if own)
+        return [words + " Keep to the order in the table of steps: no other is checked." * (len(change.close) > 1)]
+    order = ", then ".join(f"{step.action} {name(step.link)}" for step in steps)
+    remarks = [f"Step {n}, {name(step.link)}. {step.remark}" for n, step in enumerate(steps, 1) if step.remark]
+    return [f"In this order: {order}.", *remarks]
 
 
 def _on_page(today: Today, ranked: list[Trial], tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     """Branches by their names; and of a configuration's open ones, only those that are closed today."""
     opened = [today.in_words(today.links.labels(trial.change.open)) for trial in ranked]
     configurations = tables["configurations"].assign(open=opened).drop(columns=list(_UNSHOWN))
+    steps = tables["steps"].assign(branch=tables["steps"].branch.map(today.in_words))
     return {
         "configurations": configurations.drop(columns=["radial"] * bool(configurations.radial.all())),
-        "steps": tables["steps"].assign(branch=tables["steps"].branch.map(today.in_words)),
+        "steps": steps if steps.remark.any() else steps.drop(columns="remark"),
         "commands": pd.DataFrame(),
     }
 
 
-def _answer(today: Today, present: Trial, best: Trial | None, about_sites: list[str]) -> list[str]:
+def _answer(today: Today, present: Trial, best: Trial | None, steps: list[Step], about_sites: list[str]) -> list[str]:
     links, clock = today.links, today.study.clock
     period = f"over the study's {amount(len(today.steps) * clock.step_hours)} h"
-    cut_off = [f"Today up to {amount(present.cut_off_kw.max())} kW is cut off."] * (not present.supplies_all)
+    cut_off = [f"Today up to {amount(present.cut_off_kw.max())} kW is cut off."] * bool(present.cut_off_kw.any())
     if best is None:
         return [
             "No radial configuration was found that supplies all load and keeps to the limits.",
@@ -187,21 +207,17 @@ def _answer(today: Today, present: Trial, best: Trial | None, about_sites: list[
         )
         answer = [f"Keep today's configuration: {reason}. It loses {amount(best.loss_kwh)} kWh {period}."]
     else:
-        saving_kwh, change = present.loss_kwh - best.loss_kwh, best.change
+        saving_kwh = present.loss_kwh - best.loss_kwh
         lead = f"The best radial configuration found loses {amount(best.loss_kwh)} kWh {period}"
         if not present.supplies_all:
             lead += ", and supplies all load."
         else:
-            share = abs(saving_kwh) / (present.loss_kwh or np.nan)
-            lead += f": {amount(abs(saving_kwh))} kWh ({share:.1%}) {'less' if saving_kwh >= 0 else 'more'} than today."
+            change = relative_change(best.loss_kwh, present.loss_kwh)
+            share = "" if change is None else f" ({abs(change):.1%})"
+            lead += f": {amount(abs(saving_kwh))} kWh{share} {'less' if saving_kwh >= 0 else 'more'} than today."
         if present.supplies_all and saving_kwh < 0 and _is_radial(links, present):
             lead = f"Switching can bring the network within its limits, at a cost in losses. {lead}"
-        actions = [
-            f"{verb} {joined([today.names.branch(links[position].label) for position in positions])}."
-            for verb, positions in (("Close", change.close), ("Open", change.open))
-            if positions
-        ]
-        answer = [lead, *cut_off, " ".join(actions)]
+        answer = [lead, *cut_off, *_actions(today, best.change, steps)]
         if not _is_radial(links, present):
             answer.append("Today's configuration has loops, so it is not among the choices.")
         elif (present.outside or present.overloaded) and best.within_limits:
@@ -217,7 +233,7 @@ def _answer(today: Today, present: Trial, best: Trial | None, about_sites: list[
     ]
 
 
-def _about_sites(today: Today, best: Trial | None, progress: Progress) -> list[str]:
+def _about_sites(given: Scenario, today: Today, best: Trial | None, progress: Progress) -> list[str]:
     """The DMS would set other limits on another network, so the best is also run with them."""
     scenario = today.study.scenario
     if not scenario.microgrid or (not today.links.has_tie and best and best.change == Change()):
@@ -227,7 +243,7 @@ def _about_sites(today: Today, best: Trial | None, progress: Progress) -> list[s
     holds_state |= not isinstance(scenario.dms.policy, str)
     if best is None or best.change == Change() or scenario.dms.policy == "none" or holds_state:
         return [words]
-    again = run(scenario, overrides(scenario, today.links, best.change), progress=progress).summary
+    again = run(given, overrides(given, today.links, best.change), progress=progress).summary
     before, outside = today.result.summary, again["violation_steps"] + again["failed_steps"]
     state = f"is out of limits in {counted(outside, 'step')}" if outside else "stays within limits"
     cost_before, cost_after = (money(today.result, summary["total_cost"]) for summary in (before, again))
