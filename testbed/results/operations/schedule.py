@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
+import re
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from datetime import tzinfo
 from typing import Any, NamedTuple
@@ -13,6 +16,8 @@ import pandas as pd
 from testbed.errors import InputError, listed
 from testbed.results.data import ResultData
 from testbed.results.envelopes import envelope_table, whole_watts
+
+NOT_PLAIN = "[^A-Za-z0-9_-]"
 
 _SECOND = pd.Timedelta(seconds=1)
 _EPOCH = pd.Timestamp(0, tz="UTC")
@@ -33,11 +38,15 @@ class Control(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """`target` is the site's meter ID, or else its name. `fallback` holds once the controls have run out."""
+    """`target` is the site's meter ID, or else its name. `fallback` holds once the controls have run out.
+
+    In `plain_target`, a name has only the letters, digits, _ and - of ASCII. A meter ID is never changed.
+    """
 
     target: str
     controls: list[Control]
     fallback: Envelope
+    plain_target: str
 
 
 def schedules(result: ResultData, zone: tzinfo | None = None) -> Iterator[Schedule]:
@@ -46,6 +55,7 @@ def schedules(result: ResultData, zone: tzinfo | None = None) -> Iterator[Schedu
     unix_s = _unix_seconds(times, step_hours, zone)
     tables = {table["name"]: table for table in result.scenario["microgrid"]}
     targets = _targets(tables)
+    plain = _plain_targets(tables, targets)
     unreserved = []
     for names, rows in result.site_batches(columns=["p_min_kw", "p_max_kw"]):
         limits = envelope_table(rows, np.array(names, dtype=object), step_hours)
@@ -58,7 +68,7 @@ def schedules(result: ResultData, zone: tzinfo | None = None) -> Iterator[Schedu
             )
             if any(fallback) and result.summary["microgrids"][name]["firm_short_steps"]:
                 unreserved.append(name)
-            yield Schedule(targets[name], controls, fallback)
+            yield Schedule(targets[name], controls, fallback, plain[name])
     if unreserved:
         warnings.warn(
             f"the feeder cannot always carry the firm capacity of {listed(unreserved, _NAMED)}, so the fallback limits "
@@ -92,6 +102,16 @@ def _targets(tables: dict[str, dict[str, Any]]) -> dict[str, str]:
     if unmetered:
         warnings.warn(f"a site with no meter_id goes by its name: {listed(unmetered, _NAMED)}", stacklevel=2)
     return targets
+
+
+def _plain_targets(tables: dict[str, dict[str, Any]], targets: dict[str, str]) -> dict[str, str]:
+    """Names that would become alike each end in a digest of the name, so that no site gets another's limits."""
+    plain = {name: table.get("meter_id", re.sub(NOT_PLAIN, "_", name)) for name, table in tables.items()}
+    uses = Counter(plain.values())
+    for name, target in plain.items():
+        if uses[target] > 1 and target != targets[name]:
+            plain[name] = f"{target}-{hashlib.blake2b(name.encode(), digest_size=4).hexdigest()}"
+    return plain
 
 
 def _unix_seconds(times: pd.DatetimeIndex, step_hours: float, zone: tzinfo | None) -> np.ndarray:

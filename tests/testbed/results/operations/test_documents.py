@@ -1,6 +1,7 @@
 """The documents are read back with the standard library, and compared with the result's own table of steps."""
 
 import json
+import re
 import xml.etree.ElementTree as ET
 from datetime import UTC, datetime
 from pathlib import Path
@@ -112,7 +113,7 @@ def test_released_results_export(folder, capsys):
     [(0, ["0", "0"]), (32_767, ["0", "32767"]), (32_768, ["1", "3276"]), (9_999_999, ["3", "9999"])],
 )
 def test_a_control_has_the_schemas_order_and_a_value_of_16_bits(watts, written):
-    schedule = Schedule("1", [Control(0, 60, Envelope(watts, 1))], Envelope(0, 0))
+    schedule = Schedule("1", [Control(0, 60, Envelope(watts, 1))], Envelope(0, 0), "1")
     (control,) = ET.fromstring(csip_aus.documents(schedule)[".xml"])
     order = (
         "DERControl mRID description creationTime EventStatus currentStatus dateTime potentiallySuperseded interval "
@@ -181,8 +182,26 @@ def test_any_name_gets_its_own_file_and_stays_text():
     saved(*({"name": name} for name in names))
     assert main(["export", "result", "--csip-aus", "adr", "--openadr", "adr"]) == 0
     for name, stem in names.items():
-        assert event_of(stem)["targets"] == [name]
+        assert event_of(stem)["eventName"] == f"Limits for {name}"
         assert ET.parse(f"adr/{stem}.xml").findtext(".//description", namespaces=NAMESPACES) == name
+
+
+def test_an_openadr_target_has_only_plain_letters_and_is_no_other_sites(capsys):
+    saved(*({"name": name} for name in ("House 1", "a b", "a_b", "a/b", "东", "西")))
+    assert export() == 0
+    events = [json.loads(path.read_text(encoding="utf-8")) for path in Path("adr").iterdir()]
+    targets = {event["eventName"].removeprefix("Limits for "): event["targets"][0] for event in events}
+    assert (targets["House 1"], targets["a_b"], len(set(targets.values()))) == ("House_1", "a_b", 6)
+    assert all(re.fullmatch("[A-Za-z0-9_-]+", target) for target in targets.values())
+    assert "becomes _; or set meter_id" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("meter_id", "is_doubted"), [("H1", False), ("H.1", True)])
+def test_a_meter_id_is_the_target_as_it_stands(capsys, meter_id, is_doubted):
+    saved({"name": "House 1", "meter_id": meter_id})
+    assert export() == 0
+    assert event_of(meter_id.replace(".", "_"))["targets"] == [meter_id]
+    assert ("OpenADR servers" in capsys.readouterr().err) == is_doubted
 
 
 def test_a_site_table_keeps_a_meter_ids_leading_zeros():
