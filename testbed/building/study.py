@@ -26,6 +26,7 @@ from microgrids import Microgrid
 from testbed.building.feeder.bounds import build_bounds
 from testbed.building.feeder.network import build_feeder, without_loads
 from testbed.building.feeder.placing import Place, Placer
+from testbed.building.feeder.selection import bus_number
 from testbed.building.feeder.uptake import with_placed_sites
 from testbed.building.forecasts import build_dms_forecasts
 from testbed.building.inputs import Inputs
@@ -80,6 +81,8 @@ class Study:
         the same as the DMS forecasts it.
     bounds
         What counts as a violation. `today` has those that make one new, and those that set the limits.
+    cut_off_sites
+        The sites that no source reaches, by their number, each with its own bus. They run as islands.
     """
 
     scenario: Scenario
@@ -97,6 +100,7 @@ class Study:
     bounds: Bounds
     today: Today
     site_series: SiteSeries
+    cut_off_sites: dict[int, int] = field(default_factory=dict)
     _memo: dict[Any, Any] = field(default_factory=dict)
 
     @property
@@ -216,7 +220,14 @@ def prepare(scenario: Scenario) -> Study:
         bounds,
         Today(bare, own[: clock.steps], feeder, expected, bounds, scenario.dms),
         SiteSeries(sites, list(places.values()), connections, site_forecasts, bare, demand, expected, may_drop),
+        _cut_off_sites(places, bare),
     )
+
+
+def _cut_off_sites(places: dict[int, Place], feeder: Feeder) -> dict[int, int]:
+    """Such a site is placed at the source, and not at its own bus."""
+    own = {number: bus_number(feeder.net, place.table.bus) for number, place in places.items()}
+    return {number: bus for number, bus in own.items() if bus != places[number].bus}
 
 
 def _with_sites(own: Demand, places: list[Place], sites: tuple[Microgrid, ...], q_kvar: list[np.ndarray]) -> Demand:
