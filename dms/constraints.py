@@ -32,6 +32,10 @@ class Constraint(NamedTuple):
     bound: float
 
     @property
+    def unit(self) -> str:
+        return "%" if self.kind == Kind.RATING else "pu"
+
+    @property
     def label(self) -> str:
         """As results name it, such as "bus 18 v_min", "bus n3.2 v_max" or "line 5 (5-6)"."""
         if self.kind == Kind.RATING:
@@ -46,7 +50,7 @@ def constraints_of(feeder: Feeder, bounds: Bounds) -> list[Constraint]:
     places = [name.partition(".")[::2] for name in feeder.judged.index]
     found = []
     for kind, bounds_pu in ((Kind.V_MIN, bounds.v_min_pu), (Kind.V_MAX, bounds.v_max_pu)):
-        found += [Constraint(kind, *place, pu) for place, pu in zip(places, bounds_pu.tolist(), strict=True)]
+        found += [Constraint(kind, bus, phase, pu) for (bus, phase), pu in zip(places, bounds_pu.tolist(), strict=True)]
     ratings = zip(feeder.branches.index, bounds.most_pct.tolist(), strict=True)
     return found + [Constraint(Kind.RATING, branch, "", pct) for branch, pct in ratings]
 

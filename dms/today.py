@@ -9,7 +9,8 @@ that higher is always worse.
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +22,39 @@ from feeders.watch import Watch
 BROKEN_FROM = 1e-6  # how far past its bound a value must be to count
 _CHUNK_VALUES = 2_000_000
 _MOST_MIXED_STEPS = 16
+
+Name = tuple[Kind, str, str]  # a constraint without its bound
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """Today's worst values, against which a changed feeder can be judged too."""
+
+    worst: Mapping[Name, float]
+    tolerance_pu: float
+    tolerance_pct: float
+
+    @classmethod
+    def of(cls, feeder: Feeder, demand: Demand, tolerance_pu: float, tolerance_pct: float) -> Baseline:
+        worst = zip(_names(feeder), worst_values(feeder, demand).tolist(), strict=True)
+        return cls(dict(worst), tolerance_pu, tolerance_pct)
+
+    def values(self, feeder: Feeder) -> np.ndarray:
+        """For the constraints of `feeder`. One that today's feeder does not have is -inf."""
+        return np.array([self.worst.get(name, -np.inf) for name in _names(feeder)])
+
+    def bounds(self, feeder: Feeder, stated: Bounds) -> Bounds:
+        """The bounds beyond which `feeder` is worse than today."""
+        stated = replace(stated, tolerance_pu=self.tolerance_pu, tolerance_pct=self.tolerance_pct)
+        worst = self.values(feeder)
+        return _moved(stated, standing(stated, worst), worst + tolerances(stated))
+
+    def standing(self, feeder: Feeder, stated: Bounds) -> list[tuple[Constraint, float]]:
+        """The bounds that today's feeder breaks, each with its worst value in the bound's unit. The furthest first."""
+        constraints, worst = constraints_of(feeder, stated), self.values(feeder)
+        found = np.flatnonzero(standing(stated, worst))
+        found = found[np.argsort(ceilings(stated)[found] - worst[found], kind="stable")]
+        return [(constraints[k], _in_its_unit(constraints[k], worst[k])) for k in found]
 
 
 def values_of(flow: PowerFlow) -> np.ndarray:
@@ -43,27 +77,9 @@ def broken(bounds: Bounds, flow: PowerFlow) -> np.ndarray:
     return np.hstack([low, high, flow.loading_pct > bounds.most_pct + 100 * BROKEN_FROM])
 
 
-def in_its_unit(constraint: Constraint, value: float) -> float:
-    return float(value * {Kind.V_MIN: -1, Kind.RATING: 100}.get(constraint.kind, 1))
-
-
-def carried_over(worst: np.ndarray, feeder: Feeder, changed: Feeder) -> np.ndarray:
-    """A feeder's `worst` values, for the constraints of a changed copy. One that it did not have is -inf."""
-    if changed is feeder:
-        return worst
-    number = {name: k for k, name in enumerate(_names(feeder))}
-    return np.append(worst, -np.inf)[[number.get(name, -1) for name in _names(changed)]]
-
-
 def standing(bounds: Bounds, worst: np.ndarray) -> np.ndarray:
     """Flags the bounds that today's `worst` values break."""
     return worst > ceilings(bounds) + BROKEN_FROM
-
-
-def tolerating(bounds: Bounds, worst: np.ndarray, tolerance_pu: float, tolerance_pct: float) -> Bounds:
-    """The bounds beyond which a feeder is worse than today, given today's `worst` values."""
-    bounds = replace(bounds, tolerance_pu=tolerance_pu, tolerance_pct=tolerance_pct)
-    return _moved(bounds, standing(bounds, worst), worst + tolerances(bounds))
 
 
 def exempting(bounds: Bounds, exempt: np.ndarray) -> Bounds:
@@ -116,7 +132,11 @@ def _by_constraint(watch: Watch, quantities: np.ndarray) -> np.ndarray:
     return np.fmax(np.hstack([-voltages, voltages, loading]), -np.inf)
 
 
-def _names(feeder: Feeder) -> list[tuple[Kind, str, str]]:
+def _in_its_unit(constraint: Constraint, value: float) -> float:
+    return float(value * {Kind.V_MIN: -1, Kind.RATING: 100}.get(constraint.kind, 1))
+
+
+def _names(feeder: Feeder) -> list[Name]:
     return [constraint[:3] for constraint in constraints_of(feeder, Bounds.uniform(feeder, 0.0, 0.0))]
 
 

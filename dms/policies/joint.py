@@ -36,7 +36,8 @@ class JointPolicy:
         check_share(self.share)
 
     def limits(self, outlook: Outlook) -> Limits:
-        demand, ranges, row = outlook.demand, self._ranges(outlook, outlook.promised_kw), slice(None)
+        demand, ranges = outlook.demand, self._ranges(outlook, outlook.promised_kw)
+        row: np.ndarray | slice = slice(None)
         if (ranges.floor_kw == ranges.floor_kw[0]).all():  # steps with the same load share one calculation
             demand, row = demand.distinct()
             ranges = ranges.at(slice(len(demand)))

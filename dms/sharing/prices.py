@@ -173,7 +173,7 @@ def _substitute(upper: np.ndarray, values: np.ndarray) -> np.ndarray:
 def _respond(
     response: Response, cost: np.ndarray, step: float, way: np.ndarray, x: np.ndarray, fall: np.ndarray
 ) -> float:
-    """Write each variable at ``cost + step × way``, and how fast it falls with its cost. Returns that of ``way · x``."""
+    """Write `x` at ``cost + step × way``, and how fast it falls with its cost. Returns how fast ``way · x`` falls."""
     steepness = 0.0
     for j in range(len(x)):
         raised = cost[j] + step * way[j]

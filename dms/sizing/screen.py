@@ -120,7 +120,7 @@ def _leaders(score: np.ndarray, family: np.ndarray) -> np.ndarray:
             best = leader[family[k]]
             if score[t, k] < (0.0 if best < 0 else score[t, best]):
                 leader[family[k]] = k
-        for k in leader:
-            if k >= 0:
-                flags[t, k] = True
+        for first in leader:
+            if first >= 0:
+                flags[t, first] = True
     return flags

@@ -122,7 +122,8 @@ class _Search:
             place = np.searchsorted(searched, known.case), known.constraint
             chosen[place], has_climbed[place] = True, known.climbed
 
-        row, constraint = place = np.nonzero(chosen)
+        row, constraint = np.nonzero(chosen)
+        place = row, constraint
         at = worst_row[place]
         measured = self._measured(solved, at, constraint)
         return Probes(searched[row], constraint, position[solved.first[at]], has_climbed[place], *measured)

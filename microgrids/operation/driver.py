@@ -122,7 +122,7 @@ class Operation:
         self._place = self.step, self.fleet.devices.visits["stored_kwh"].copy() if self.site.vehicles else None
 
     def rewind(self) -> None:
-        """Undo the steps since `keep_place`. A plan that the controller has made since is kept, and not asked for again."""
+        """Undo the steps since `keep_place`. A plan that was made since is kept, and not asked for again."""
         self.step, stored_kwh = self._place
         if stored_kwh is not None:
             self.fleet.devices.visits["stored_kwh"] = stored_kwh

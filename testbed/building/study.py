@@ -303,5 +303,6 @@ def _connection(place: Place, site: Microgrid, feeder: Feeder | None, dms: DmsTa
         raise InputError('dms.share = "proportional" needs its import_max_kw and export_max_kw; add them')
     # The link can fail at any time, so the fallback must be reserved like firm capacity.
     firm_kw = np.maximum([table.firm_import_kw, table.firm_export_kw], _fallback_kw(table)).tolist()
-    capacities_kw = [*ratings, *firm_kw, *installed_kw(table, site), table.promised_import_kw, table.promised_export_kw]
-    return Connection(table.name, bus, *capacities_kw, queue=table.queue)
+    known = Connection(table.name, bus, *ratings, *firm_kw, *installed_kw(table, site))
+    promises = {"promised_import_kw": table.promised_import_kw, "promised_export_kw": table.promised_export_kw}
+    return replace(known, **promises, queue=table.queue)

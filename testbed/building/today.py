@@ -24,8 +24,6 @@ class Today:
         The feeder as given, and its demand over the study.
     feeder, expected, stated
         The study's feeder, its demand with every site at zero as the DMS expects it, and its bounds.
-    before
-        For a feeder that a remedy has changed: the worst values before that. What the remedy breaks is not standing.
     """
 
     bare: Feeder
@@ -34,17 +32,15 @@ class Today:
     expected: Demand
     stated: Bounds
     table: DmsTable
-    before: np.ndarray | None = None
 
     @cached_property
-    def worst(self) -> np.ndarray:
-        worst = today.carried_over(today.worst_values(self.bare, self.own), self.bare, self.feeder)
-        return worst if self.before is None else np.minimum(worst, self.before)
+    def baseline(self) -> today.Baseline:
+        return today.Baseline.of(self.bare, self.own, self.table.tolerance_pu, self.table.tolerance_pct)
 
     @cached_property
     def bounds(self) -> Bounds:
         """What breaks these is a new violation."""
-        bounds = today.tolerating(self.stated, self.worst, self.table.tolerance_pu, self.table.tolerance_pct)
+        bounds = self.baseline.bounds(self.feeder, self.stated)
         return today.exempting(bounds, self._is_exempt) if self.table.existing_violations == "exempt" else bounds
 
     @cached_property
@@ -59,12 +55,7 @@ class Today:
 
     @property
     def standing(self) -> list[tuple[Constraint, float]]:
-        """The bounds that today's feeder breaks, each with its worst value in the bound's unit. The furthest first."""
-        constraints, broken = constraints_of(self.feeder, self.stated), today.standing(self.stated, self.worst)
-        order = np.flatnonzero(broken)[
-            np.argsort((today.ceilings(self.stated)[broken] - self.worst[broken]), kind="stable")
-        ]
-        return [(constraints[k], today.in_its_unit(constraints[k], self.worst[k])) for k in order]
+        return self.baseline.standing(self.feeder, self.stated)
 
     @property
     def exempt(self) -> list[Constraint]:
@@ -77,4 +68,4 @@ class Today:
     def _is_exempt(self) -> np.ndarray:
         """Besides the standing bounds, those that would leave the limits no room at some step."""
         at_zero = today.worst_values(self.feeder, at_both_ends(self.expected, self.table.load_band))
-        return today.standing(self.stated, np.maximum(self.worst, at_zero))
+        return today.standing(self.stated, np.maximum(self.baseline.values(self.feeder), at_zero))

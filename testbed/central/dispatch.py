@@ -76,6 +76,8 @@ def run_central(study: Study, progress: Progress) -> ResultData:
                 raise InputError('central dispatch cannot model inverters or a varying source_pu; use "joint"')
             if np.ptp(study.bounds.v_min_pu) or np.ptp(study.bounds.v_max_pu) or study.today.exempt:
                 raise InputError('central dispatch needs one band for all buses, with none exempt; use "joint"')
+            if study.scenario.dms.existing_violations == "tolerate" and study.today.standing:
+                raise InputError('central dispatch cannot tolerate the bounds that are broken today; use "active"')
             network = Network.of(study.feeder, _base_kw(study))
         with faults.at("central"):
             _check_size(study, model, operations[0].horizon_steps)
@@ -190,6 +192,8 @@ def _notes(study: Study, log: _Log) -> list[str]:
         notes.append(
             'Central dispatch over the whole study sees the truth; central.horizon = "receding" uses forecasts.'
         )
+    if any(site.promised_import_kw or site.promised_export_kw for site in study.connections):
+        notes.append("Central dispatch issues no limits, and may schedule a site below what it is promised.")
     if lossy := [f'"{site.name}"' for site in study.sites if any(site.converter) or site.battery.loss_per_kw]:
         notes.append(f"Central dispatch plans without the converter's loss and loss_per_kw at {', '.join(lossy)}.")
     return notes

@@ -29,7 +29,7 @@ def causes(study: Study, steps: np.ndarray, flow: PowerFlow, actual: Demand, all
     new = today.broken(bounds, flow)
     cause[new.any(axis=1)] = "limits"
     before = actual
-    for name, demand in _suspects(study, steps, actual.with_p_kw(allowed_kw), new.any(axis=1)):
+    for name, demand in _suspects(study, steps, actual.with_p_kw(allowed_kw), cause == "limits"):
         differs = (demand.p_kw != before.p_kw).any(axis=1) | (demand.load_scale != before.load_scale)
         if len(rows := np.flatnonzero((cause == "limits") & differs)):
             tried = study.feeder.solve(demand[rows], start=flow.settings[rows])

@@ -96,7 +96,10 @@ def _standing_bounds(study: Study, feeder: pd.DataFrame) -> list[StandingBound]:
     """Only where they bear on the result, since they take further power flows."""
     if not (study.sites and (feeder.violation.any() or study.scenario.dms.existing_violations == "tolerate")):
         return []
-    return [StandingBound(bound=one.label, limit=one.bound, worst=worst) for one, worst in study.today.standing]
+    return [
+        StandingBound(bound=one.label, limit=one.bound, worst=worst, unit=one.unit)
+        for one, worst in study.today.standing
+    ]
 
 
 def _bounds_without_room(study: Study, feeder: pd.DataFrame, totals: SiteTotals) -> dict[str, int]:

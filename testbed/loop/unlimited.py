@@ -29,7 +29,7 @@ _COLUMNS = ["grid_kw", "curtailed_kw"]
 
 @dataclass(frozen=True)
 class Unlimited:
-    """`bills` is by site, and NaN for one that was not run again. `needed_kwh` is None if some such site was held back."""
+    """`bills` is by site, and NaN for one that was not run again. `needed_kwh` is None if one could not be."""
 
     bills: np.ndarray
     needed_kwh: float | None

@@ -70,6 +70,7 @@ def render(result: ResultData) -> str:
         losses_by_month=losses.by_month(result),
         binding=limits.worst_binding(binding, _WORST_BOUNDS),
         binding_count=len(binding),
+        standing=limits.standing(result),
         exempt=limits.exempt(result),
         curtailment=limits.curtailment_in_words(result),
         allowance_for_devices=limits.allowance_for_devices(result),

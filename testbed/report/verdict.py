@@ -10,16 +10,20 @@ from typing import Any
 import pandas as pd
 
 from testbed.report.bands import bands_in_words, margins, tightest
+from testbed.report.caution import what_was_needed
 from testbed.report.names import Names
-from testbed.report.words import LEAST_KWH, amount, counted, money, relative_change, when
+from testbed.report.words import LEAST_KWH, amount, counted, in_its_unit, money, relative_change, when
 from testbed.results.data import OUT_OF_BAND_PU, UNBALANCE_LIMIT_PCT, ResultData
 
 CAUSES = {
-    "feeder": "the feeder is out of bounds even with every site at zero",
+    "feeder": "nothing is worse than today: the feeder breaks those bounds without the sites",
     "breach": "a site went beyond its limits",
-    "forecast": "the feeder's load was not what the DMS expected",
+    "forecast": "load or generation was not what the DMS expected",
+    "promise": "the feeder could not carry what the sites were promised",
+    "zero_exchange": "the feeder is out of bounds even with every site at zero",
     "limits": "the limits allowed it",
 }
+TOLERATE = 'dms.existing_violations = "tolerate" lets a bound that is broken today be as bad as today, and no worse.'
 _LEAST_DELIVERED = 0.01  # of the losses
 _MOST_RULES = 5  # missed ones that are named
 _SHORTFALLS = {
@@ -45,6 +49,8 @@ def verdict(result: ResultData) -> Verdict:
         hours = violations * summary["step_hours"]
         headline = f"{subject} is out of limits in {violations:,} of {steps:,} steps ({amount(hours)} h)"
         headline += f", and has no power-flow solution in {failed:,} more." if failed else "."
+        if summary["microgrids"] and summary.get("new_violation_steps") == 0 and not failed:
+            headline += " The sites make nothing worse than it is today."
     elif failed:
         headline = f"{subject} has no power-flow solution in {failed:,} of {steps:,} steps."
     elif cuts_off_load(summary):
@@ -132,8 +138,24 @@ def customers_affected(result: ResultData) -> list[str]:
     return [f"{text}, with {affected}, for up to {amount(hours)} h."]
 
 
+def standing_in_words(result: ResultData) -> list[str]:
+    """A sentence, if today's feeder breaks some bound."""
+    if not (standing := result.summary.get("standing_bounds")):
+        return []
+    dms, furthest = result.scenario["dms"], standing[0]
+    resting = ", or would with its taps and capacitors elsewhere in their bands" * devices_act(result)
+    words = (
+        f"Today's feeder breaks {counted(len(standing), 'bound')} by itself{resting}; the furthest is "
+        f"{Names(result).bound(furthest['bound'])}, at {in_its_unit(furthest['worst'], furthest['unit'])}."
+    )
+    if dms["existing_violations"] == "tolerate":
+        tolerance = f"{dms['tolerance_pu']:g} pu or {dms['tolerance_pct']:g}% of a rating"
+        words += f" Each may reach today's worst, plus {tolerance}."
+    return [words]
+
+
 def _details(result: ResultData) -> list[str]:
-    parts = (_breaches, _causes, _other_troubles, _of_sites)
+    parts = (_breaches, _causes, _standing, _other_troubles, what_was_needed, _of_sites)
     return [sentence for part in parts for sentence in part(result)]
 
 
@@ -160,10 +182,12 @@ def _causes(result: ResultData) -> Iterator[str]:
     if not summary["microgrids"]:
         return
     for cause, count in summary["violation_causes"].items():
+        if cause == "feeder" and "new_violation_steps" not in summary:  # what an earlier release meant by it
+            cause = "zero_exchange"
         unlimited = cause == "limits" and result.scenario["dms"]["policy"] == "none"
         yield f"In {_steps(count)} {'the sites caused it, with no DMS limits' if unlimited else CAUSES[cause]}."
     if without_room := summary.get("bounds_without_room"):
-        remedy = "" if summary.get("exempt_bounds") else ' dms.existing_violations = "exempt" sets broken bounds aside.'
+        remedy = f" {TOLERATE}" if result.scenario["dms"].get("existing_violations", "hold") == "hold" else ""
         state = "is already at or past a bound"
         if devices_act(result):
             state = "is at or past a bound, or would be with its taps and capacitors elsewhere in their bands"
@@ -174,6 +198,10 @@ def _causes(result: ResultData) -> Iterator[str]:
         )
     if exempt := summary.get("exempt_bounds"):
         yield f"Bounds that are exempt, so that the sites may make them worse: {len(exempt):,}."
+
+
+def _standing(result: ResultData) -> list[str]:
+    return standing_in_words(result) if result.scenario["dms"].get("existing_violations") == "tolerate" else []
 
 
 def _other_troubles(result: ResultData) -> Iterator[str]:

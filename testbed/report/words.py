@@ -21,6 +21,11 @@ def amount(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{round(value, 4) + 0.0:.3g}"
 
 
+def in_its_unit(value: float, unit: str) -> str:
+    """A voltage in "pu", or a loading in "%"."""
+    return f"{value:.4f} pu" if unit == "pu" else f"{value:.1f}%"
+
+
 def relative_change(energy_kwh: float, base_kwh: float | None) -> float | None:
     """None if the base is next to nothing, in itself or beside the other: a percentage of it would say nothing."""
     if base_kwh is None or not base_kwh >= max(LEAST_KWH, _LEAST_BASE * energy_kwh):

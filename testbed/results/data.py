@@ -60,6 +60,7 @@ class StandingBound(TypedDict):
     bound: str
     limit: float
     worst: float
+    unit: str  # "pu" or "%"
 
 
 class DeviceSummary(TypedDict):

@@ -2,21 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dms.policy import CONNECTION, INSTALLED
-from feeders import Demand
+from feeders import Demand, Feeder, PowerFlow
+from feeders.feeder import Engine
 from testbed.building.study import Study
 from testbed.loop.totals import ISLANDED
 from testbed.results.data import ResultData
 
 NEGLIGIBLE_KW = 1e-3
+_CHUNK_VALUES = 2_000_000
 
 
 def demand_as_run(study: Study, result: ResultData) -> Demand:
     steps = study.clock.steps
     grid_kw = result.read_microgrids(columns=["grid_kw"]).to_numpy().reshape(steps, -1)
     return study.demand[:steps].with_p_kw(grid_kw)
+
+
+def flows(feeder: Feeder, demand: Demand, engine: Engine = "fast") -> Iterator[tuple[slice, PowerFlow]]:
+    """A few steps at a time, and their flow. Taps carry their state along."""
+    chunk, start = max(_CHUNK_VALUES // len(feeder.judged), 1), None
+    for first in range(0, len(demand), chunk):
+        steps = slice(first, min(first + chunk, len(demand)))
+        flow = feeder.solve(demand[steps], engine, start=start)
+        start = flow.settings[-1]
+        yield steps, flow
 
 
 def at_limits(study: Study, result: ResultData) -> np.ndarray:

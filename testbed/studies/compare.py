@@ -17,10 +17,11 @@ from testbed.errors import InputError
 from testbed.progress import Progress, within
 from testbed.report.headings import heading
 from testbed.report.verdict import cut_off_in_words, cuts_off_load, unsupplied_kwh, within_limits
-from testbed.report.words import amount, money, relative_change
+from testbed.report.words import LEAST_KWH, amount, money, relative_change
 from testbed.scenario import ScenarioLike, load_scenario
 from testbed.studies import ranking
 from testbed.studies.findings import Findings
+from testbed.studies.flat_cap import FLAT_CAP, best_flat_cap
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,6 +34,8 @@ DEFAULT_VARIANTS: dict[str, dict[str, Any]] = {
     "static": {"dms.policy": "static"},
     "independent": {"dms.policy": "independent"},
     "joint": {"dms.policy": "joint"},
+    "forecast": {"dms.policy": "forecast"},
+    "active": {"dms.policy": "active"},
 }
 
 _LEAST_CHANGE_PCT = 1e-4
@@ -40,9 +43,9 @@ _NOTHING_TO_LIMIT = (
     "The scenario has no sites, so the kinds of limit do not differ. Add sites, or name variants of the network."
 )
 _CAPTIONS = {
-    "variants": "Losses are compared with the same feeder without microgrids. Net cost is the sites' cost less the "
-    "value of the energy that their batteries gained. Overall cost adds the cost of losses, and the study's share of "
-    "the option's yearly cost.",
+    "variants": "A new violation is one that is worse than today. Losses are compared with the same feeder without "
+    "microgrids. Net cost is the sites' cost less the value of the energy that their batteries gained. Overall cost "
+    "adds the cost of losses, and the study's share of the option's yearly cost.",
     "changes": "Each figure less the first variant's. Those within limits are ranked by overall cost, then losses.",
     "cost_by_site": "Each site's net cost.",
     "curtailed_by_site": "Each site's curtailed energy.",
@@ -66,12 +69,12 @@ def compare(
     subject
         A scenario to run under each variant; or a list of results and result folders; or results by name.
     variants
-        Names, and the dotted keys that each changes. By default: no microgrids, no limits, static,
-        independent and joint limits.
+        Names, and the dotted keys that each changes. By default: no microgrids, no limits, each policy, and
+        the best flat export cap if one is needed.
     central
         Adds the central optimum.
     """
-    is_by_policy = False
+    is_by_policy, cap_kw = False, np.inf
     if isinstance(subject, Mapping) and subject and all(isinstance(value, Result) for value in subject.values()):
         results = dict(subject)
     elif isinstance(subject, list | tuple):
@@ -83,8 +86,13 @@ def compare(
         results = {}
         for name, scenario in scenarios.items():
             results[name] = run(scenario, progress=within(progress, name))
+        if is_by_policy and results["no limits"].summary["microgrids"]:
+            cap_kw, capped = best_flat_cap(scenarios["no limits"], results["no limits"], within(progress, FLAT_CAP))
+            results |= {FLAT_CAP: capped} if np.isfinite(cap_kw) else {}
 
     tables = _tables(results)
+    if np.isfinite(cap_kw):
+        tables["variants"].loc[FLAT_CAP, "export_cap_kw"] = cap_kw
     title = f"{next(iter(results.values())).summary['name']}: {len(results)} variants compared"
     verdict = [_NOTHING_TO_LIMIT] if is_by_policy and not any(r.summary["microgrids"] for r in results.values()) else []
     verdict = verdict or _verdict(results, tables["variants"], tables["changes"])
@@ -101,6 +109,7 @@ def compare(
 def _on_page(tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     """One cost where several would say the same. The voltages by bus are left to their figure."""
     variants, changes = tables["variants"].drop(columns=["total_cost", "stored_value"]), tables["changes"]
+    variants = variants.drop(columns=["needed_curtailed_kwh", "export_cap_kw"], errors="ignore")  # the answer has them
     if not ranking.is_priced(variants):
         variants, changes = variants.drop(columns="overall_cost"), changes.drop(columns="overall_cost_change")
     return {"variants": variants, "changes": changes, "voltage_improvement": pd.DataFrame()}
@@ -170,15 +179,25 @@ def _headline(result: Result) -> dict[str, Any]:
         "loading_max_pct": summary["loading_max_pct"],
         "unsupplied_kwh": unsupplied_kwh(summary),
         "within_limits": within_limits(summary),
+        "new_violation_steps": summary.get("new_violation_steps"),
+        "needed_curtailed_kwh": summary.get("needed_curtailed_kwh"),
     }
     return {name: np.nan if value is None else value for name, value in figures.items()}
 
 
 def _verdict(results: Mapping[str, Result], variants: pd.DataFrame, changes: pd.DataFrame) -> list[str]:
     answer = ranking.best(results, variants, changes)
+    if (needed_kwh := _needed_kwh(variants)) >= LEAST_KWH:
+        answer.append(f"At the exchange that has no limits, the feeder needs {amount(needed_kwh)} kWh curtailed.")
     if len({frozenset(results[name].summary["microgrids"]) for name in ranking.contenders(results)}) > 1:
         answer.append("These differ in which sites they have, so their costs do not count the same customers' bills.")
     return answer
+
+
+def _needed_kwh(variants: pd.DataFrame) -> float:
+    """What the feeder needs curtailed, if the variants with sites agree on that; else NaN."""
+    needed_kwh = variants.needed_curtailed_kwh[variants.jain_index.notna()].dropna()
+    return float(needed_kwh.max()) if np.allclose(needed_kwh, needed_kwh.max(), rtol=1e-3) else np.nan
 
 
 def _each_variant(results: Mapping[str, Result], variants: pd.DataFrame, changes: pd.DataFrame) -> list[str]:
@@ -187,7 +206,8 @@ def _each_variant(results: Mapping[str, Result], variants: pd.DataFrame, changes
     is_like = not ranking.unlike(results)
     for name, result in results.items():
         row = variants.loc[name]
-        line = f"{name}: {_state(result)}; losses {amount(row.loss_kwh)} kWh"
+        cap = f" of {amount(row.export_cap_kw)} kW" if pd.notna(row.get("export_cap_kw")) else ""
+        line = f"{name}{cap}: {_state(result)}; losses {amount(row.loss_kwh)} kWh"
         if sites := result.summary["microgrids"].values():
             line += f" ({row.loss_change_pct:+.1f}%)" * bool(np.isfinite(row.loss_change_pct))
             line += f"; {amount(row.curtailed_kwh)} kWh curtailed"
@@ -207,6 +227,9 @@ def _state(result: Result) -> str:
     troubles = [cut_off_in_words(summary)] if cuts_off_load(summary) else []
     if summary["violation_steps"]:
         troubles.append(f"out of limits in {summary['violation_steps']:,} of the steps")
+        new = summary.get("new_violation_steps", summary["violation_steps"])
+        if summary["microgrids"] and new < summary["violation_steps"]:
+            troubles[-1] += f", and worse than today in {f'{new:,}' if new else 'none'}"
     if summary["failed_steps"]:
         troubles.append(f"no solution in {summary['failed_steps']:,} of the steps")
     return "; ".join(troubles) or "within limits"
@@ -223,9 +246,14 @@ def _network(result: Result) -> dict[str, Any]:
 
 
 def _figures(tables: Mapping[str, pd.DataFrame], currency: str) -> dict[str, Figure]:
-    from testbed.studies.compare_figures import headline_bars, voltage_improvement
+    from testbed.studies.compare_figures import curtailment_against_violations, headline_bars, voltage_improvement
 
-    figures = {"Side by side": headline_bars(tables["variants"], currency)}
+    variants, figures = tables["variants"], {}
+    generates = variants.jain_index.notna() | (variants.curtailed_kwh > 0)
+    generating = variants[generates & variants.new_violation_steps.notna()]
+    if generating.curtailed_kwh.round(3).nunique() > 1:
+        figures["Curtailment against violations"] = curtailment_against_violations(generating, _needed_kwh(variants))
+    figures["Side by side"] = headline_bars(variants, currency)
     if (tables["voltage_improvement"].abs() > _LEAST_CHANGE_PCT).any(axis=None):
         figures["Change of mean voltage by bus, against no sites"] = voltage_improvement(tables["voltage_improvement"])
     return figures

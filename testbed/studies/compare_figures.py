@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from itertools import cycle
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -21,12 +22,15 @@ from testbed.report.figures.drawing import (
     legend,
     literal,
     new_figure,
+    shortened,
 )
 from testbed.report.words import amount
 from testbed.studies.ranking import is_priced
 
 _TROUBLES = ("unsupplied_kwh", "violation_steps")
 _DECIMALS = 4
+_LONGEST_LABEL, _LABEL_ROWS = 24, 11
+_LETTER_WIDTH = 0.0105  # as a share of the axis
 _MOST_NUMBERED = 40  # a larger feeder's bus numbers seldom follow its lines
 
 
@@ -53,6 +57,38 @@ def headline_bars(variants: pd.DataFrame, currency: str = "") -> Figure:
         ax.tick_params(length=0)
     axes[0].set_yticks(range(len(variants)), [literal(str(name)) for name in variants.index])
     axes[0].invert_yaxis()
+    return figure
+
+
+def curtailment_against_violations(variants: pd.DataFrame, needed_kwh: float) -> Figure:
+    """The best variants lie at the bottom left. Those that would hide each other share a mark."""
+    figure, (ax,) = new_figure(3.6)
+    width_kwh = max(variants.curtailed_kwh.max(), np.nan_to_num(needed_kwh))
+    height = max(variants.new_violation_steps.max(), 1)
+    places = variants.groupby([(variants.curtailed_kwh / width_kwh).round(3), "new_violation_steps"])
+    label_ends: dict[int, float] = {}  # by row of labels, how far to the right it is taken
+    for (across, steps), alike in places:
+        label = " = ".join(shortened(str(name), _LONGEST_LABEL) for name in alike.index)
+        curtailed_kwh, row = alike.curtailed_kwh.iloc[0], round(_LABEL_ROWS * steps / height) + 1
+        while label_ends.get(row, -np.inf) > across:
+            row += 1
+        label_ends[row] = across + _LETTER_WIDTH * (len(label) + 2)
+        ax.plot(curtailed_kwh, steps, "X" if steps else "o", markersize=8, color=RED if steps else BLUE, zorder=3)
+        ax.annotate(
+            label,
+            (curtailed_kwh, steps),
+            (curtailed_kwh, row * height / _LABEL_ROWS),
+            fontsize=9,
+            va="center",
+            arrowprops={"arrowstyle": "-", "color": GREY, "linewidth": 0.6, "relpos": (0, 0)},
+        )
+    if needed_kwh > 0:
+        ax.axvline(needed_kwh, color=GREEN, linestyle="--", linewidth=1, label="What the feeder needed")
+    ax.set_xlim(-0.03 * width_kwh, max(1.03, *label_ends.values()) * width_kwh)
+    ax.set_ylim(-0.06 * height, max(_LABEL_ROWS + 1, max(label_ends) + 1) * height / _LABEL_ROWS)
+    ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    ax.set(xlabel="Curtailed (kWh)", ylabel="Steps with a new violation")
+    legend(ax)
     return figure
 
 

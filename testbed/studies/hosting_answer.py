@@ -11,13 +11,18 @@ from dms.hosting import REVERSE_FLOW, VOLTAGE_STEP
 from testbed.building.study import Study
 from testbed.errors import listed
 from testbed.report.names import Names, capital
-from testbed.report.verdict import cut_off_in_words, cuts_off_load, devices_act
-from testbed.report.words import amount, when
+from testbed.report.verdict import TOLERATE, cut_off_in_words, cuts_off_load, devices_act
+from testbed.report.words import amount, counted, when
 from testbed.results.data import ResultData
 from testbed.studies.naming import NamesAndNumbers
 
 CAPTIONS = {"hosting": "The weakest first. Each is shown with what stops its firm capacity, and when."}
 _CRITERIA = {VOLTAGE_STEP: "the voltage step at a trip", REVERSE_FLOW: "reverse flow at the source"}
+_ALREADY = {
+    "hold": "nothing may worsen those",
+    "tolerate": "a bound that is broken today may be as bad as today's worst, plus the tolerance",
+    "exempt": "the bounds that it breaks by itself are exempt",
+}
 HEADINGS = {
     "hosting": "By bus",
     "firm_kw": "Firm capacity (kW)",
@@ -33,9 +38,11 @@ def answer(
     if cuts_off_load(summary):
         sentences.insert(0, f"{cut_off_in_words(summary)}. These capacities hold only while it stays cut off.")
     if count := summary["violation_steps"] + summary["failed_steps"]:
-        sentences.append(
-            f"The feeder is out of limits or unsolved in {count:,} of the steps already; nothing may worsen those."
-        )
+        already = f"The feeder is out of limits or unsolved in {count:,} of the steps already"
+        sentences.append(f"{already}; {_ALREADY[study.scenario.dms.existing_violations]}.")
+    if study.scenario.dms.existing_violations == "hold" and (count := _stopped_by_standing(study, table)):
+        buses = counted(count, "bus", "buses")
+        sentences.insert(1, f"At {buses}, a bound that is broken today leaves no capacity. {TOLERATE}")
     if at_limits.any():
         hours = amount(at_limits.sum() * study.clock.step_hours)
         sentences.append(
@@ -49,6 +56,12 @@ def answer(
     if not study.feeder.branches.rated.any():
         sentences.append("No line or transformer has a rating, so only voltage limits these capacities.")
     return sentences
+
+
+def _stopped_by_standing(study: Study, table: pd.DataFrame) -> int:
+    """How many buses have no firm capacity because of a standing bound."""
+    stopping = table.constraint[table.firm_kw == 0]
+    return int(stopping.isin({bound.label for bound, _ in study.today.standing}).sum()) if len(stopping) else 0
 
 
 def on_page(table: pd.DataFrame, result: ResultData) -> pd.DataFrame:

@@ -57,7 +57,8 @@ def best(results: Mapping[str, ResultData], variants: pd.DataFrame, changes: pd.
     has_sites = any(result.summary["microgrids"] for result in results.values())
     sentences = [reason] if (reason := unlike(results)) else []
     if safe.empty:
-        return [*sentences, f"No variant{' with microgrids' * has_sites} keeps the feeder within its limits."]
+        none = f"No variant{' with microgrids' * has_sites} keeps the feeder within its limits."
+        return [*sentences, none, *([] if sentences or not has_sites else _no_worse(running))]
     if sentences:
         return sentences
 
@@ -89,6 +90,17 @@ def best(results: Mapping[str, ResultData], variants: pd.DataFrame, changes: pd.
             "not be typical: decide on a whole year."
         )
     return sentences
+
+
+def _no_worse(variants: pd.DataFrame) -> list[str]:
+    """The best that can be said where today's feeder is out of limits by itself."""
+    sound = variants[
+        (variants.new_violation_steps == 0) & (variants.failed_steps == 0) & (variants.unsupplied_kwh == 0)
+    ]
+    if sound.empty:
+        return []
+    cheapest = [f'"{name}"' for name in sound.index[sound.overall_cost < sound.overall_cost.min() + 0.005]]
+    return [f"Of those that make nothing worse than today, {joined(cheapest)} cost{'s' * (len(cheapest) == 1)} least."]
 
 
 def is_priced(variants: pd.DataFrame) -> bool:

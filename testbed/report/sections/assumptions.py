@@ -14,6 +14,8 @@ from testbed.results.data import ResultData
 
 _POLICIES = {
     "joint": "Joint: set so that the feeder holds whatever the sites do inside them",
+    "active": "Active: the sites are trimmed at each step, only as far as the feeder needs",
+    "forecast": "Forecast: set so that the feeder holds while load and generation stay within a margin of the forecast",
     "independent": "Independent: each site is offered the whole headroom",
     "static": "Static: the same at every step",
     "none": "None, beyond the sites' connection ratings",
@@ -55,7 +57,10 @@ def assumptions(result: ResultData) -> list[tuple[str, str]]:
     if not sites:
         return found
     limits = _POLICIES.get(dms["policy"], str(dms["policy"]))
-    if dms["policy"] == "joint":
+    if dms["policy"] == "forecast":
+        shown = "perfect" if _perfect(dms["site_forecast"]) else "imperfect"
+        limits += f". The margin is {100 * dms['margin']:g}%, and the DMS's forecast of the sites is {shown}"
+    if dms["policy"] in ("joint", "active", "forecast"):
         limits += f'. Sharing rule: "{dms["share"]}"'
     if dms.get("load_error"):
         limits += f". Error in the expected load: {100 * dms['load_error']:g}%"

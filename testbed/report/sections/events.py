@@ -9,7 +9,12 @@ from testbed.report.bands import tightest
 from testbed.report.names import Names
 from testbed.results.data import OUT_OF_BAND_PU, ResultData
 
-_WHY = {"breach": "Site beyond its limits", "forecast": "Load forecast error"}
+_WHY = {
+    "breach": "Site beyond its limits",
+    "forecast": "Forecast error",
+    "promise": "Promised minimums",
+    "zero_exchange": "The feeder, with every site at zero",
+}
 _COLUMNS = ["Start", "Lasts (h)", "What", "Worst", "Where", "Main cause"]
 
 

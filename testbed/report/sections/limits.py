@@ -6,7 +6,7 @@ import pandas as pd
 
 from testbed.report.names import Names, capital
 from testbed.report.verdict import curtailed_shares, devices_act
-from testbed.report.words import amount
+from testbed.report.words import amount, in_its_unit
 from testbed.results.data import ResultData
 
 _CAUSES = {
@@ -50,6 +50,19 @@ def exempt(result: ResultData) -> list[str]:
     return [names.bound(bound) for bound in result.summary.get("exempt_bounds", []) if result.summary["microgrids"]]
 
 
+def standing(result: ResultData) -> pd.DataFrame:
+    """The bounds that today's feeder breaks, the furthest first."""
+    names = Names(result)
+    rows = [
+        (
+            capital(names.bound(bound["bound"])),
+            *(in_its_unit(value, bound["unit"]) for value in (bound["limit"], bound["worst"])),
+        )
+        for bound in result.summary.get("standing_bounds", [])
+    ]
+    return pd.DataFrame(rows, columns=["Bound", "Limit", "Today's worst"])
+
+
 def curtailment_in_words(result: ResultData) -> str:
     causes = result.summary.get("curtailed_kwh_by_cause", {})
     if not (total_kwh := sum(causes.values())) > 1e-6:
@@ -71,7 +84,8 @@ def curtailment_in_words(result: ResultData) -> str:
 
 
 def allowance_for_devices(result: ResultData) -> str:
-    if not (devices_act(result) and result.summary.get("binding_limits")):
+    is_measured = result.scenario["dms"]["policy"] == "active"
+    if is_measured or not (devices_act(result) and result.summary.get("binding_limits")):
         return ""
     return (
         "The limits hold wherever the taps and capacitors may come to rest, so they can bind while the voltages of "

@@ -80,6 +80,7 @@ def schedules(result: ResultData, zone: tzinfo | None = None) -> Iterator[Schedu
 def _fallback_w(table: dict[str, Any], way: str, limits_w: np.ndarray) -> int | None:
     """A device fills a control's missing limit with its default, so a way that is ever unlimited must have none."""
     fallback_kw = table.get(f"fallback_{way}_kw", table[f"firm_{way}_kw"])
+    fallback_kw = max(fallback_kw, min(table.get(f"promised_{way}_kw", 0.0), table.get(f"{way}_max_kw", np.inf)))
     if None not in limits_w:
         return int(whole_watts(fallback_kw))
     if f"fallback_{way}_kw" in table or fallback_kw:

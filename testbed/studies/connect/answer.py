@@ -9,7 +9,7 @@ import pandas as pd
 
 from testbed.report.names import capital
 from testbed.report.sections.limits import allowance_for_devices
-from testbed.report.verdict import cut_off_in_words, cuts_off_load
+from testbed.report.verdict import TOLERATE, cut_off_in_words, cuts_off_load, standing_in_words
 from testbed.report.words import amount, counted, money, when
 from testbed.results.data import UNBALANCE_LIMIT_PCT
 from testbed.studies.connect.assessment import FIRM, FLEXIBLE, Assessment
@@ -69,7 +69,7 @@ def _objections(found: Assessment, row: pd.Series) -> str:
     if row.exceeded_kwh:
         objections.append(f"it goes beyond its limits by {amount(row.exceeded_kwh)} kWh")
     if count := row.new_violation_steps:
-        objections.append(f"the feeder goes out of limits in {counted(count, 'more step')}")
+        objections.append(f"the feeder has a new violation in {counted(count, 'step')}")
     if np.isinf(row.voltage_step_pct):
         objections.append("the feeder has no power flow after a trip")
     elif row.voltage_step_pct > limit_pct:
@@ -220,14 +220,14 @@ def _caveats(found: Assessment) -> list[str]:
     summary = request.flexible.summary
     if cuts_off_load(summary):
         caveats.append(f"{cut_off_in_words(summary)}. This answer holds only while it stays cut off.")
-    if count := int(found.out_of_limits_without.sum()):
-        caveats.append(f"Without the site, the feeder is out of limits or unsolved in {count:,} of the steps already.")
-    if summary.get("bounds_without_room") and not summary.get("exempt_bounds"):
+    if standing := standing_in_words(request.result):
+        caveats.append(f"Apart from this request: {standing[0][0].lower()}{standing[0][1:]}")
+    if count := int(found.worse_without.sum()):
+        caveats.append(f"Without the site, the feeder is unsolved or worse than today in {count:,} of the steps.")
+    if summary.get("bounds_without_room"):
         bound = request.names.bound(next(iter(summary["bounds_without_room"])))
-        caveats.append(
-            f"At times the feeder leaves no room by itself, most often for {bound}. Check the band; "
-            'dms.existing_violations = "exempt" sets aside the bounds that are broken already.'
-        )
+        remedy = TOLERATE if request.study.scenario.dms.existing_violations == "hold" else "Check the band."
+        caveats.append(f"At times the feeder leaves no room by itself, most often for {bound}. {remedy}")
     if allowance := allowance_for_devices(request.result):
         caveats.append(allowance)
     if len(request.study.sites) > 1:

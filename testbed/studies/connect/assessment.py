@@ -31,7 +31,7 @@ class Assessment:
     terms: Terms
     options: Sequence[Option]
     without: Summary
-    out_of_limits_without: np.ndarray
+    worse_without: np.ndarray
     useless: Sequence[str]
     refused: Mapping[str, str]
 
@@ -49,5 +49,5 @@ class Assessment:
         return (np.inf, "") if np.isnan(limit_kw) else (abs(float(limit_kw)), constraint)
 
     def new_violation_steps(self, outcome: Outcome) -> int:
-        """The steps that are out of limits, or unsolved, and are not so without the site."""
-        return int((outcome.out_of_limits & ~self.out_of_limits_without).sum())
+        """The steps that are worse than today, or unsolved, and are not so without the site."""
+        return int((outcome.worse_than_today & ~self.worse_without).sum())

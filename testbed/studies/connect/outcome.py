@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dms.today import Baseline, broken
 from feeders import FeederError
 from feeders.trip import trip_step_pu
 from microgrids import Microgrid
@@ -19,9 +20,7 @@ from testbed.loop.totals import ISLANDED
 from testbed.progress import Progress, silent
 from testbed.results.data import ResultData, Summary
 from testbed.scenario import Scenario
-from testbed.studies.as_run import NEGLIGIBLE_KW, demand_as_run
-
-_CHUNK_VALUES = 2_000_000
+from testbed.studies.as_run import NEGLIGIBLE_KW, demand_as_run, flows
 
 
 @dataclass(frozen=True)
@@ -34,8 +33,8 @@ class Outcome:
         The site's rows of the microgrid table.
     stored_kwh, stored_value
         The energy that its battery has gained, as it would deliver it, and what that is worth to this site.
-    out_of_limits : (steps,) bool
-        Where the feeder breaks a limit, or has no power flow.
+    worse_than_today : (steps,) bool
+        Where the feeder has a new violation, or no power flow.
     trips
         By step, the largest voltage step if the site trips: `step_pct` of nominal, and the `voltage` that takes it.
         The step is inf where the feeder then has no power flow. None if it was not, or cannot be, found.
@@ -46,16 +45,19 @@ class Outcome:
     steps: pd.DataFrame
     stored_kwh: float
     stored_value: float
-    out_of_limits: np.ndarray
+    worse_than_today: np.ndarray
     trips: pd.DataFrame | None = None
 
     @classmethod
-    def of(cls, study: Study, result: ResultData, name: str, trips: bool = True) -> Outcome:
+    def of(
+        cls, study: Study, result: ResultData, name: str, trips: bool = True, before: Baseline | None = None
+    ) -> Outcome:
         found = _trips(study, result, name) if trips else None
         steps, site = result.read_microgrids(name), next(site for site in study.sites if site.name == name)
         gained_kwh = stored_kwh(site.battery, steps.soc.iloc[-1])
         stored_value = gained_kwh * _worth_per_kwh(site, steps)
-        return cls(name, result.summary, steps, gained_kwh, stored_value, out_of_limits(result), found)
+        is_worse = worse_than_today(result) | _worse_than(before, study, result)
+        return cls(name, result.summary, steps, gained_kwh, stored_value, is_worse, found)
 
     @property
     def site(self) -> Mapping[str, Any]:
@@ -112,13 +114,25 @@ class Outcome:
         return table.sort_values(["forgone_kwh", "hours"], ascending=False).reset_index("direction")
 
 
-def run_option(scenario: Scenario, name: str, progress: Progress | None = None, trips: bool = True) -> Outcome:
+def run_option(
+    scenario: Scenario, name: str, progress: Progress | None = None, trips: bool = True, before: Baseline | None = None
+) -> Outcome:
+    """`before` is today's feeder, for a scenario in which a remedy has changed it."""
     study = prepare(scenario)
-    return Outcome.of(study, simulate(study, progress or silent), name, trips)
+    return Outcome.of(study, simulate(study, progress or silent), name, trips, before)
 
 
-def out_of_limits(result: ResultData) -> np.ndarray:
-    return (result.feeder.violation | ~result.feeder.converged).to_numpy()
+def worse_than_today(result: ResultData) -> np.ndarray:
+    return (result.feeder.new_violation | ~result.feeder.converged).to_numpy()
+
+
+def _worse_than(before: Baseline | None, study: Study, result: ResultData) -> np.ndarray:
+    """A run takes what its remedy breaks for standing. The request must answer for that too."""
+    is_broken = result.feeder.violation.to_numpy()
+    if before is None or not is_broken.any():
+        return np.zeros_like(is_broken)
+    bounds, solved = before.bounds(study.feeder, study.bounds), flows(study.feeder, demand_as_run(study, result))
+    return is_broken & np.concatenate([broken(bounds, flow).any(axis=1) for _, flow in solved])
 
 
 def _worth_per_kwh(site: Microgrid, steps: pd.DataFrame) -> float:
@@ -135,10 +149,8 @@ def _worth_per_kwh(site: Microgrid, steps: pd.DataFrame) -> float:
 
 def _trips(study: Study, result: ResultData, name: str) -> pd.DataFrame | None:
     feeder, demand, site = study.feeder, demand_as_run(study, result), list(result.summary["microgrids"]).index(name)
-    chunk, start, parts = max(1, _CHUNK_VALUES // len(feeder.judged)), None, []
-    for first in range(0, len(demand), chunk):
-        flow = feeder.solve(demand[first : first + chunk], start=start)
-        start = flow.settings[-1]
+    parts = []
+    for _, flow in flows(feeder, demand):
         try:
             step_pct = np.nan_to_num(100 * np.abs(trip_step_pu(feeder, flow, site)), nan=np.inf)
         except FeederError:  # the answer says that the step is not known

@@ -54,7 +54,7 @@ class Remedy:
 
 @dataclass(frozen=True)
 class Request:
-    """`study`, `result` and `flexible` are of the run under joint limits. `unlimited` has only the site's ratings."""
+    """`study`, `result` and `flexible` are of the flexible run. `unlimited` has only the site's ratings."""
 
     study: Study
     result: ResultData

@@ -92,7 +92,8 @@ class Screen:
 
     def _forgone_kwh(self, study: Study) -> float:
         request = self._request
-        if Traits.of(study.policy).feedback or request.table.external or request.table.ignores_limits:
+        follows_the_sites = Traits.of(study.policy).feedback or study.forecasts_sites
+        if follows_the_sites or request.table.external or request.table.ignores_limits:
             return run_option(study.scenario, request.name, trips=False).forgone_kwh  # the site cannot be run alone
         operation = Operation(study.sites[request.number])
         operation.set_limits(0, *self._limits_kw(study))

@@ -13,11 +13,12 @@ from testbed.progress import Progress, within
 from testbed.scenario import Scenario, ScenarioLike, load_scenario
 from testbed.scenario.loading import as_data
 from testbed.scenario.overrides import as_arguments
+from testbed.scenario.schema import BY_NEED
 from testbed.studies.commands import run_command
 from testbed.studies.connect import tables
 from testbed.studies.connect.answer import answer
 from testbed.studies.connect.assessment import FIRM, FLEXIBLE, Assessment, Option
-from testbed.studies.connect.outcome import Outcome, out_of_limits, run_option
+from testbed.studies.connect.outcome import Outcome, run_option, worse_than_today
 from testbed.studies.connect.reinforcement import line_types
 from testbed.studies.connect.remedies import Search, Terms
 from testbed.studies.connect.request import Remedy, Request
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FIRM = Remedy(FIRM, "one limit for all hours", {"dms.policy": "static"})
-_FLEXIBLE = Remedy(FLEXIBLE, "limits that follow the headroom", {"dms.policy": "joint"})
+_FLEXIBLE = Remedy(FLEXIBLE, "limits that follow the headroom")
 _SAME_STEP_PCT = 0.01
 _UNLIMITED = Remedy("no limits", "", {"dms.policy": "none"})
 
@@ -66,17 +67,25 @@ def connect(
     given, terms = dict(overrides or {}), Terms(step_limit_pct, cut, conductor)
     as_arguments(given)  # a value that cannot be typed is refused before any work
     base = load_scenario(scenario, given)
-    study = prepare(_FLEXIBLE.applied(base))
+    flexibly = _flexible_keys(base)
+    study = prepare(load_scenario(base, flexibly))
     _check(base, study, site, terms)
 
     with Pool(jobs, scheduler, progress) as pool:
         found = _assess(study, site, terms, pool)
-    commands = [run_command(base, {**_FLEXIBLE.keys, **option.remedy.changes(base)}) for option in found.options]
+    commands = [run_command(base, {**flexibly, **option.remedy.changes(base)}) for option in found.options]
     made = tables.tables(found, commands)
     title, draw = f'{base.name}: connecting "{site}"', partial(_figures, made)
     words, currency = answer(found, made), base.currency or ""
     headings, on_page = tables.headings(found), tables.on_page(found, made)
     return Findings(title, words, made, tables.CAPTIONS, draw, currency, headings, on_page)
+
+
+def _flexible_keys(scenario: Scenario) -> dict[str, str]:
+    """An applicant does not answer for what is broken today, unless the scenario says so."""
+    dms = scenario.dms
+    keys = {"dms.policy": dms.policy if dms.policy in BY_NEED else "joint"}
+    return keys if "existing_violations" in dms.model_fields_set else keys | {"dms.existing_violations": "tolerate"}
 
 
 def _assess(study: Study, site: str, terms: Terms, pool: Pool) -> Assessment:
@@ -90,14 +99,16 @@ def _assess(study: Study, site: str, terms: Terms, pool: Pool) -> Assessment:
     search = Search(request, terms, lambda kind: stage("sizing")(kind, 0, 1))
     search.run()
     scenarios = [remedy.applied(scenario) for remedy in (_FIRM, *search.found)]
-    firm, *remedied = pool.map(partial(run_option, name=site), scenarios, "options")
+    firm, *remedied = pool.map(partial(run_option, name=site, before=study.today.baseline), scenarios, "options")
     options = [Option(_FIRM, firm), Option(_FLEXIBLE, request.flexible)]
     for remedy, outcome in zip(search.found, remedied, strict=True):
         if remedy.option.endswith(" cap") and outcome.step_pct >= request.flexible.step_pct - _SAME_STEP_PCT:
             search.refused[remedy.option] = "the site cannot keep to it"
         else:
             options.append(Option(remedy, outcome))
-    return Assessment(request, terms, options, without.summary, out_of_limits(without), search.useless, search.refused)
+    return Assessment(
+        request, terms, options, without.summary, worse_than_today(without), search.useless, search.refused
+    )
 
 
 def _check(base: Scenario, study: Study, site: str, terms: Terms) -> None:

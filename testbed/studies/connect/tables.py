@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from testbed.report.sections.limits import standing
 from testbed.results.data import Summary
 from testbed.studies.connect.assessment import FIRM, FLEXIBLE, Assessment, Option
 
@@ -17,6 +18,7 @@ CAPTIONS = {
     "commands": "What each option changes, and the command that reproduces its row.",
     "binding": "On the flexible connection: the hours in which the site stood at a limit and wanted more.",
     "firm_capacity": "The limits that are safe in every step of the study, with every site at its own.",
+    "standing_bounds": "Today's feeder breaks these without the site. Only what goes further counts against it.",
     "other_sites": "With the site on a flexible connection, against the feeder without it.",
     "by_month": "On the flexible connection.",
     "by_hour": "On the flexible connection: the hours of the day in which anything is lost.",
@@ -38,6 +40,9 @@ def tables(found: Assessment, commands: Sequence[str]) -> dict[str, pd.DataFrame
         "binding": request.binding.assign(meaning=request.binding.index.map(request.bound_in_words)),
         "firm_capacity": pd.DataFrame(map(found.firm_capacity, directions), directions, ["firm_kw", "constraint"]),
         "other_sites": _other_sites(found),
+        "standing_bounds": pd.DataFrame(
+            request.result.summary["standing_bounds"], columns=["bound", "limit", "worst", "unit"]
+        ).set_index("bound"),
         "by_month": by_step.groupby(month).sum(),
         "by_hour": by_step.groupby(hour).sum(),
         "by_month_and_hour": _with_losses(by_both),
@@ -55,6 +60,7 @@ def on_page(found: Assessment, made: Mapping[str, pd.DataFrame]) -> dict[str, pd
         "options": made["options"].drop(columns=["binding", "change", "command"]),
         "binding": made["binding"].set_index("meaning").rename_axis("constraint"),
         "firm_capacity": worded(made["firm_capacity"], "constraint"),
+        "standing_bounds": standing(found.request.result).set_index("Bound"),
         "by_month": by_month.rename(index=lambda month: f"{pd.Timestamp(month):%B %Y}"),
         "by_hour": _with_losses(made["by_hour"]).rename(index="{:02d}:00".format),
         "by_month_and_hour": pd.DataFrame(),
@@ -78,7 +84,7 @@ def headings(found: Assessment) -> dict[str, str]:
         "lost_income": f"Lost income{currency}",
         "binding_hours": "Held back (h)",
         "others_curtailed_kwh": "Other sites curtailed (kWh)",
-        "new_violation_steps": "New steps out of limits",
+        "new_violation_steps": "Steps with a new violation",
         "curtailed_without_kwh": "Curtailed without it (kWh)",
         "curtailed_change_kwh": "Change in curtailment (kWh)",
         "short_change_kwh": "Change in need beyond its limits (kWh)",

@@ -14,11 +14,11 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from dms import Bounds
 from feeders import Demand, Feeder, PowerFlow
 from feeders.demand import POWER_COLUMNS, ElementScaling
 from feeders.model.branches import own_ratings_ka
 from testbed.studies.reconfiguration.links import Link, Links
-from testbed.studies.reconfiguration.trials import Allowance
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -42,13 +42,31 @@ class Rough:
 
 
 class Estimate:
-    """Fitted to `flow`, which is the feeder's at the few steps of `demand`."""
+    """Fitted to `flow`, which is the feeder's at the few steps of `demand`.
 
-    def __init__(self, feeder: Feeder, links: Links, demand: Demand, flow: PowerFlow, bands: pd.DataFrame) -> None:
+    Parameters
+    ----------
+    bounds, dead_band
+        The feeder's bounds as stated and against today; and the band of the buses that have no supply today.
+
+    Attributes
+    ----------
+    stated, against_today
+        Each bus's floor and ceiling, and each link's most loading, to be given to `excess`.
+    """
+
+    def __init__(
+        self,
+        feeder: Feeder,
+        links: Links,
+        demand: Demand,
+        flow: PowerFlow,
+        bounds: tuple[Bounds, Bounds],
+        dead_band: tuple[float, float],
+    ) -> None:
         net = feeder.net
-        self.links, self.steps, self._bands = links, len(demand), bands.reindex(links.buses)
+        self.links, self.steps = links, len(demand)
         self.error = CLOSE_ERROR if feeder.circuit.balanced and not feeder.circuit.devices else _LOOSE_ERROR
-        self._levels_kv = net.bus.vn_kv[links.buses].to_numpy()
         self._z_pu, self._charging_pu, self._rating_pu = np.reshape([_values(net, link) for link in links], (-1, 3)).T
         self._power_pu = _bus_power_mva(feeder, links, demand)
         self._shunt_pu = np.zeros(len(links.buses), complex)
@@ -56,6 +74,7 @@ class Estimate:
         np.add.at(self._shunt_pu, links.places(shunts.bus), ((shunts.p_mw - 1j * shunts.q_mvar) * shunts.step).values)
         self._branches = [f"{link.table} {link.elements[0]} ({link.from_bus}-{link.to_bus})" for link in links]
         self._fit(feeder, flow)
+        self.stated, self.against_today = (self._by_bus_and_link(feeder, own, dead_band) for own in bounds)
 
     def _fit(self, feeder: Feeder, flow: PowerFlow) -> None:
         links = self.links
@@ -113,14 +132,15 @@ class Estimate:
         loading = loading + current / self._rating_pu.real[:, None, None]
         return Rough(vm_pu + low, vm_pu + high, loading, current, np.where(collapsed, np.inf, loss_kw))
 
-    def bounds(self, allowance: Allowance | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each bus's floor and ceiling, and each link's most loading, to be given to `excess`."""
-        floor, ceiling, most = self._bands.floor_pu.to_numpy(), self._bands.ceiling_pu.to_numpy(), 1.0
-        if allowance:
-            floor = floor - allowance.low_pu.reindex(self._levels_kv, fill_value=0.0).to_numpy()
-            ceiling = ceiling + allowance.high_pu.reindex(self._levels_kv, fill_value=0.0).to_numpy()
-            most += allowance.overload.reindex(self._branches, fill_value=0.0).to_numpy()[:, None, None]
-        return floor[:, None, None], ceiling[:, None, None], np.asarray(most)
+    def _by_bus_and_link(
+        self, feeder: Feeder, bounds: Bounds, dead_band: tuple[float, float]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A bus has the widest band of its phases."""
+        buses, links = feeder.judged.to_numpy(), self.links
+        floor = pd.Series(bounds.v_min_pu).groupby(buses).min().reindex(links.buses, fill_value=dead_band[0])
+        ceiling = pd.Series(bounds.v_max_pu).groupby(buses).max().reindex(links.buses, fill_value=dead_band[1])
+        most = pd.Series(bounds.most_pct / 100, feeder.branches.index).reindex(self._branches, fill_value=1.0)
+        return floor.to_numpy()[:, None, None], ceiling.to_numpy()[:, None, None], most.to_numpy()[:, None, None]
 
 
 def excess(rough: Rough, bounds: tuple[np.ndarray, np.ndarray, np.ndarray]) -> np.ndarray:

@@ -12,7 +12,6 @@ import numpy as np
 from testbed.results.data import OUT_OF_BAND_PU
 from testbed.studies.reconfiguration.estimate import Estimate, excess
 from testbed.studies.reconfiguration.links import ROOT, Change, Links
-from testbed.studies.reconfiguration.trials import Allowance
 
 _PATIENCE = 12  # configurations explored without finding a better one
 _MOST_ESTIMATES = 20_000
@@ -23,7 +22,7 @@ _LOADING_WEIGHT = np.array([1.0, 1.0, 0.1])  # 10% of overload weighs as much as
 
 @dataclass(frozen=True)
 class _Found:
-    """A configuration's estimates. `excess` has a row without the allowance, and one with it."""
+    """A configuration's estimates. `excess` has a row for the stated bounds, and one against today."""
 
     change: Change
     loss_kw: float
@@ -37,9 +36,9 @@ class _Found:
 class Search:
     """`weights` says for what share of the study each of the estimate's steps stands."""
 
-    def __init__(self, estimate: Estimate, weights: np.ndarray, allowance: Allowance) -> None:
+    def __init__(self, estimate: Estimate, weights: np.ndarray) -> None:
         self._estimate, self._links, self._weights = estimate, estimate.links, weights
-        self._bounds = estimate.bounds(None), estimate.bounds(allowance)
+        self._bounds = estimate.stated, estimate.against_today
         self.found: dict[Change, _Found] = {}
 
     def run(self, reconnect: bool, show: Callable[[int], None]) -> list[Change]:

@@ -123,7 +123,7 @@ def _restorer(today: Today) -> Restorer:
     if firm_export_kw is not None:
         hardest = one_after_another(hardest, with_exports_cut(hardest, firm_export_kw))
     lost = LostLoad(study, today.links, today.demand)
-    return Restorer(today.bench, today.estimate(hardest), lost, steps, today.allowance, firm_export_kw)
+    return Restorer(today.bench, today.estimate(hardest), lost, steps, today.baseline, firm_export_kw)
 
 
 def _firm_export_kw(study: Study) -> np.ndarray | None:

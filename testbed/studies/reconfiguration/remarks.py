@@ -7,8 +7,7 @@ from collections import Counter
 from feeders.demand import POWER_COLUMNS
 from feeders.readers.opendss.circuit import ORIGIN
 from testbed.errors import listed
-from testbed.report.words import counted
-from testbed.results.data import OUT_OF_BAND_PU
+from testbed.report.words import counted, in_its_unit, joined
 from testbed.studies.reconfiguration.today import Today
 
 
@@ -28,20 +27,16 @@ def about_ties(today: Today) -> list[str]:
 
 def about_limits(today: Today) -> list[str]:
     """What the limits are, where they are not simply the scenario's."""
-    allowance, study, words, broken = today.allowance, today.study, [], []
-    for past_pu, side in ((allowance.low_pu, "below"), (allowance.high_pu, "above")):
-        for kv, pu in past_pu[past_pu > OUT_OF_BAND_PU].items():
-            broken.append(f"{f'{pu:.4f} pu' if round(pu, 4) else 'just'} {side} the band at {kv:.4g} kV")
-    if overloaded := int((allowance.overload > OUT_OF_BAND_PU).sum()):
-        broken.append(
-            f"{counted(overloaded, 'branch', 'branches')} overloaded, at up to {1 + allowance.overload.max():.1%}"
-        )
-    if broken:
-        words.append(f"Today's network already breaks its limits: {'; '.join(broken)}.")
-    if broken and today.links.has_tie:
+    study, words = today.study, []
+    if standing := today.baseline.standing(study.feeder, study.bounds):
+        furthest = {bound.kind: (bound, worst) for bound, worst in reversed(standing)}
+        named = [f"{today.names.bound(one.label)} at {in_its_unit(at, one.unit)}" for one, at in furthest.values()]
+        words.append(f"Today's network already breaks {counted(len(standing), 'bound')}; at worst, {joined(named)}.")
+    if standing and today.links.has_tie:
+        dms = study.scenario.dms
         words[-1] += (
-            " Switching may go as far past the band at the same nominal voltage, and as far past the same branch's "
-            "rating, but no further."
+            f" Switching may take each of them as far as today's worst, plus {dms.tolerance_pu:g} pu or "
+            f"{dms.tolerance_pct:g}% of a rating, and may break no other."
         )
     if not study.feeder.branches.rated.any():
         words.append("No line or transformer has a rating, so only voltage limits the switching.")

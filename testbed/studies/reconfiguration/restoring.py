@@ -8,11 +8,12 @@ from itertools import combinations
 import networkx as nx
 import numpy as np
 
+from dms.today import Baseline
 from testbed.results.data import OUT_OF_BAND_PU
 from testbed.studies.reconfiguration.estimate import CLOSE_ERROR, Estimate, excess
 from testbed.studies.reconfiguration.links import Change
 from testbed.studies.reconfiguration.lost_load import LostLoad
-from testbed.studies.reconfiguration.trials import Allowance, Bench, Trial
+from testbed.studies.reconfiguration.trials import Bench, Trial
 
 MOST_TIES = 3  # closed after one outage
 _MOST_TRIALS = 9  # of one tie, by the full power flow
@@ -47,7 +48,7 @@ class Restorer:
     estimate: Estimate
     lost: LostLoad
     steps: np.ndarray
-    allowance: Allowance
+    baseline: Baseline
     firm_export_kw: np.ndarray | None
 
     def __call__(self, failed: int) -> Trial:
@@ -145,7 +146,7 @@ class Restorer:
             return []
 
         rough = self.estimate.solve(state, np.column_stack([supplied & ~variants[opened] for opened in useful]))
-        past = excess(rough, self.estimate.bounds(self.allowance))
+        past = excess(rough, self.estimate.against_today)
         if self.firm_export_kw is not None:
             held, cut = np.split(past, 2, axis=2)
             past = np.where(cut.max(axis=0) < held.max(axis=0), cut, held)
@@ -173,7 +174,7 @@ class Restorer:
         return openings
 
     def _trial(self, change: Change) -> Trial:
-        trial = self.bench.trial(change, self.steps, self.allowance, self.firm_export_kw)
+        trial = self.bench.trial(change, self.steps, self.baseline, self.firm_export_kw)
         return replace(trial, loss_kwh=np.nan) if len(self.steps) < len(self.bench.demand) else trial
 
 

@@ -162,7 +162,7 @@ def _cut_off_kw(today: Today, before: np.ndarray, after: np.ndarray) -> float:
 
 
 def _trial(today: Today, state: np.ndarray) -> Trial:
-    return today.bench.trial(today.links.change_to(state), _hardest(today), today.allowance)
+    return today.bench.trial(today.links.change_to(state), _hardest(today), today.baseline)
 
 
 def _hardest(today: Today) -> np.ndarray:

@@ -74,7 +74,7 @@ def switching(
         search = _search(today)
         cuts_off_load = bool(cut_off_kw(study.feeder, today.demand).any() or study.cut_off_sites)
         picks = search.run(cuts_off_load, lambda count: pool.progress("searching", count, 0))
-        solve = partial(today.bench.trial, steps=today.steps, allowance=today.allowance)
+        solve = partial(today.bench.trial, steps=today.steps, baseline=today.baseline)
         trials = pool.map(solve, list(dict.fromkeys([Change(), *picks])), "configurations")
 
     trials = [replace(trial, islands=trial.islands + cut_off.still_off(links, trial.change)) for trial in trials]
@@ -105,7 +105,7 @@ def _search(today: Today) -> Search:
     shares = dict.fromkeys(today.hardest[:_HARDEST_STEPS], 0.0)
     shares |= {band[len(band) // 2]: len(band) / len(today.steps) for band in bands}
     estimate = today.estimate(today.demand[np.array(list(shares))])
-    return Search(estimate, np.array(list(shares.values())), today.allowance)
+    return Search(estimate, np.array(list(shares.values())))
 
 
 def _is_radial(links: Links, trial: Trial) -> bool:

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from dms.today import Baseline
 from feeders import Demand
 from testbed.api.running import simulate
 from testbed.building.study import Study
@@ -27,6 +27,8 @@ class Today:
     ----------
     result
         Of the run.
+    baseline
+        With the sites as they ran, since it is the switching that is judged.
     steps
         Those that have a power flow. `hardest` lists the ones at which something peaks, the worst first.
     """
@@ -46,7 +48,8 @@ class Today:
         if not len(self.steps):
             fault = "feeder: it has no power flow at any step, even before a change; check its load and load_scale"
             raise InputError(fault, source=study.scenario.source)
-        self.allowance = self.bench.allowance(feeder, extremes)
+        dms = study.scenario.dms
+        self.baseline = Baseline.of(feeder, self.demand[self.steps], dms.tolerance_pu, dms.tolerance_pct)
         self.by_demand = self.steps[np.argsort(feeder.net_demand_kw(self.demand)[self.steps], kind="stable")]
         self.hardest = np.array(list(dict.fromkeys([*self.by_demand[[-1, 0]], *extremes.hardest_steps()])))
 
@@ -63,10 +66,9 @@ class Today:
     def estimate(self, demand: Demand) -> Estimate:
         """For a few steps."""
         feeder, table = self.study.feeder, self.study.scenario.feeder
-        floor_pu, ceiling_pu = self.bench.bands(feeder)
-        bands = pd.DataFrame({"floor_pu": floor_pu, "ceiling_pu": ceiling_pu}).groupby(feeder.judged.to_numpy()).first()
-        bands = bands.reindex(self.links.buses).fillna({"floor_pu": table.v_min_pu, "ceiling_pu": table.v_max_pu})
-        return Estimate(feeder, self.links, demand, feeder.solve(demand), bands)
+        stated = self.bench.bounds(feeder)
+        both, dead_band = (stated, self.baseline.bounds(feeder, stated)), (table.v_min_pu, table.v_max_pu)
+        return Estimate(feeder, self.links, demand, feeder.solve(demand), both, dead_band)
 
 
 def one_after_another(first: Demand, second: Demand) -> Demand:

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dms import Bounds
+from dms.today import Baseline, broken
 from feeders import Demand, Feeder, FeederError, PowerFlow, Service
 from testbed.building.feeder.bounds import build_bounds
 from testbed.building.inputs import Inputs
@@ -18,21 +20,8 @@ from testbed.errors import Faults
 from testbed.loop.cut_off import cut_off_kw
 from testbed.loop.network_facts import at_sources
 from testbed.results.data import OUT_OF_BAND_PU
+from testbed.studies.as_run import flows
 from testbed.studies.reconfiguration.links import Change, Links
-
-_CHUNK_VALUES = 2_000_000
-
-
-@dataclass(frozen=True)
-class Allowance:
-    """How far past its bounds the network already goes today, which a change may match.
-
-    `low_pu` and `high_pu` are by nominal voltage, the worst of any bus. `overload` is by branch, a share of its rating.
-    """
-
-    low_pu: pd.Series
-    high_pu: pd.Series
-    overload: pd.Series
 
 
 @dataclass(frozen=True)
@@ -44,10 +33,10 @@ class Trial:
     failure
         Why the change could not be solved at every step, if so.
     excess : (3,)
-        The furthest that a voltage goes below its band, and above it, and a branch above its rating, beyond the
-        `Allowance`: in pu, and as a share of the rating. Nothing is beyond it where all are at most 0.
+        The furthest that a voltage goes below its band, and above it, and a branch above its rating, beyond
+        what `dms.today` allows: in pu, and as a share of the rating. It is no worse than today if all are at most 0.
     outside, overloaded
-        The worst breaches of the allowance or, if there is none, of the bounds: a bus with its voltage in pu, on each
+        The worst new violations or, if there is none, the worst standing ones: a bus with its voltage in pu, on each
         side of the band; and a branch's label with its loading in percent.
     cut_off_kw : (steps,)
         The feeder's own load that no source reaches, at every step of the study.
@@ -128,25 +117,14 @@ class Bench:
         return Feeder(net, groups, model=model, controls=controls)
 
     def flows(self, feeder: Feeder, demand: Demand, steps: np.ndarray) -> Iterator[tuple[np.ndarray, PowerFlow]]:
-        """The flows at `steps`, a few at a time. Taps carry their state along."""
-        start, chunk = None, max(_CHUNK_VALUES // len(feeder.judged), 1)
-        for first in range(0, len(steps), chunk):
-            flow = feeder.solve(demand[steps[first : first + chunk]], self._table.engine, start=start)
-            start = flow.settings[-1]
-            yield steps[first : first + chunk], flow
+        """The flows at `steps`, a few at a time."""
+        return ((steps[part], flow) for part, flow in flows(feeder, demand[steps], self._table.engine))
 
-    def bands(self, feeder: Feeder) -> tuple[np.ndarray, np.ndarray]:
-        bounds = build_bounds(feeder, self._table, Inputs(self._clock, Faults("")))
-        return bounds.v_min_pu, bounds.v_max_pu
-
-    def allowance(self, feeder: Feeder, extremes: Extremes) -> Allowance:
-        (floor, ceiling), (low, high, loading) = self.bands(feeder), extremes.values()
-        past = pd.DataFrame({"low": floor - low, "high": high - ceiling}).clip(lower=0)
-        by_level = past.groupby(self.net.bus.vn_kv[feeder.judged].to_numpy()).max()
-        return Allowance(by_level.low, by_level.high, pd.Series(loading / 100 - 1, feeder.branches.index).clip(lower=0))
+    def bounds(self, feeder: Feeder) -> Bounds:
+        return build_bounds(feeder, self._table, Inputs(self._clock, Faults("")))
 
     def trial(
-        self, change: Change, steps: np.ndarray, allowance: Allowance, firm_export_kw: np.ndarray | None = None
+        self, change: Change, steps: np.ndarray, baseline: Baseline, firm_export_kw: np.ndarray | None = None
     ) -> Trial:
         """Solve a change at `steps`. With `firm_export_kw`, exports are cut to that wherever it mends a step."""
         try:
@@ -155,7 +133,7 @@ class Bench:
             return Trial(change, failure=str(error))
         sites = [site for site in range(len(self.demand.buses)) if self._reaches(feeder, site)]
         islands = tuple(sorted(set(range(len(self.demand.buses))) - set(sites)))
-        demand, judge = _of_sites(self.demand, sites), _Judge(feeder, *self.bands(feeder), allowance)
+        demand, judge = _of_sites(self.demand, sites), _Judge(feeder, self.bounds(feeder), baseline)
 
         extremes, loss_kw, unsolved, cut_steps = Extremes(feeder), 0.0, 0, 0
         for part, flow in self.flows(feeder, demand, steps):
@@ -196,18 +174,15 @@ class Bench:
 
 
 class _Judge:
-    """One feeder's bounds, with and without the allowance."""
+    """One feeder's bounds: as stated, and those beyond which it is worse than today."""
 
-    def __init__(self, feeder: Feeder, floor_pu: np.ndarray, ceiling_pu: np.ndarray, allowance: Allowance) -> None:
-        self._buses, self._floor_pu, self._ceiling_pu = feeder.judged.to_numpy(), floor_pu, ceiling_pu
-        levels_kv = feeder.net.bus.vn_kv[feeder.judged].to_numpy()
-        self._lowest_pu = floor_pu - allowance.low_pu.reindex(levels_kv, fill_value=0.0).to_numpy()
-        self._highest_pu = ceiling_pu + allowance.high_pu.reindex(levels_kv, fill_value=0.0).to_numpy()
-        self._most = 1 + allowance.overload.reindex(feeder.branches.index, fill_value=0.0).to_numpy()
+    def __init__(self, feeder: Feeder, stated: Bounds, baseline: Baseline) -> None:
+        self._buses = feeder.judged.to_numpy()
+        self._stated, self._against_today = stated, baseline.bounds(feeder, stated)
 
     def excess(self, low_pu: np.ndarray, high_pu: np.ndarray, loading_pct: np.ndarray) -> np.ndarray:
         """As `Trial.excess`, along the last axis."""
-        parts = self._lowest_pu - low_pu, high_pu - self._highest_pu, loading_pct / 100 - self._most
+        parts = _past(self._against_today, low_pu, high_pu, loading_pct)
         return np.array([np.fmax.reduce(part, axis=-1, initial=-1.0) for part in parts])
 
     def worst(
@@ -218,16 +193,18 @@ class _Judge:
         def furthest(past: np.ndarray) -> list[int]:
             return [int(past.argmax())] if past.max(initial=0) > OUT_OF_BAND_PU else []
 
-        allowed, plain = (self._lowest_pu, self._highest_pu, self._most), (self._floor_pu, self._ceiling_pu, 1.0)
         is_worse = (self.excess(low_pu, high_pu, loading_pct) > OUT_OF_BAND_PU).any()
-        floor_pu, ceiling_pu, most = allowed if is_worse else plain
-        sides = (low_pu, floor_pu - low_pu), (high_pu, high_pu - ceiling_pu)
+        below, above, over = _past(self._against_today if is_worse else self._stated, low_pu, high_pu, loading_pct)
+        sides = (low_pu, below), (high_pu, above)
         outside = tuple((int(self._buses[k]), float(vm_pu[k])) for vm_pu, past in sides for k in furthest(past))
-        return outside, furthest(loading_pct / 100 - most)
+        return outside, furthest(over)
 
     def holds(self, flow: PowerFlow) -> np.ndarray:
-        excess = self.excess(flow.judged_pu, flow.judged_pu, flow.loading_pct)
-        return flow.converged & (excess <= OUT_OF_BAND_PU).all(axis=0)
+        return flow.converged & ~broken(self._against_today, flow).any(axis=1)
+
+
+def _past(bounds: Bounds, low_pu: np.ndarray, high_pu: np.ndarray, loading_pct: np.ndarray) -> list[np.ndarray]:
+    return [bounds.v_min_pu - low_pu, high_pu - bounds.v_max_pu, (loading_pct - bounds.most_pct) / 100]
 
 
 def _cut_exports(feeder: Feeder, demand: Demand, flow: PowerFlow, judge: _Judge, firm_export_kw: np.ndarray) -> int:

@@ -17,6 +17,8 @@ _POLICIES = {
     "dms.policy = none": "no limits on the sites",
     "dms.policy = static": "firm limits",
     "dms.policy = joint": "flexible limits",
+    "dms.policy = forecast": "limits from a forecast",
+    "dms.policy = active": "active management",
 }
 _MOST_TOLD = 7
 

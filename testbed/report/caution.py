@@ -1,0 +1,76 @@
+"""What the limits' caution costs: how much of the curtailment the feeder needed, and the key that wins the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from testbed.report.words import LEAST_KWH, amount
+from testbed.results.data import ResultData
+
+_WORTH_WINNING = 0.02  # of what is curtailed
+_NOT_BY_LIMITS = {
+    "connection": "Most is lost at the sites' own ratings: a higher export_max_kw would win it back.",
+    "inverter": "Most is lost in the inverters: a larger inverter.kva, or no volt_watt, would win it back.",
+    "islanded": "Most is lost while sites are islanded.",
+    "choice": "Most is the sites' own choice, at the prices of their tariff.",
+}
+
+
+def what_was_needed(result: ResultData) -> list[str]:
+    """Nothing for a result of a release that did not work it out."""
+    summary = result.summary
+    if "needed_curtailed_kwh" not in summary:
+        return []
+    needed_kwh, by_cause = summary["needed_curtailed_kwh"], summary["curtailed_kwh_by_cause"]
+    curtailed_kwh = sum(by_cause.values())
+    if curtailed_kwh < LEAST_KWH and not _is_unmanaged(result):
+        return []
+    if needed_kwh is None:
+        return [
+            f"How much of the {amount(curtailed_kwh)} kWh curtailed the feeder needed is not known: a site with a "
+            "controller of your own cannot be run again without limits."
+        ]
+    if _is_unmanaged(result):
+        more = " more" * (curtailed_kwh >= LEAST_KWH)
+        return [f'The feeder needed {amount(needed_kwh)} kWh{more} curtailed; dms.policy = "active" would see to that.']
+    if "central" in summary:
+        return [f"{_beside(curtailed_kwh, needed_kwh)} The central optimum curtails only where that costs least."]
+
+    limited_kwh = by_cause["feeder"]
+    if limited_kwh < LEAST_KWH:
+        commonest = _NOT_BY_LIMITS[max(by_cause, key=by_cause.__getitem__)]
+        return [f"The feeder needed none of the {amount(curtailed_kwh)} kWh curtailed to come from limits. {commonest}"]
+    words = _beside(limited_kwh, needed_kwh)
+    if limited_kwh - needed_kwh > _WORTH_WINNING * limited_kwh:
+        return [f"{words} {_way_to_win(result.scenario['dms'], summary)}"]
+    return [f"{words} No other policy would win much back; more storage or a stronger feeder would."]
+
+
+def _is_unmanaged(result: ResultData) -> bool:
+    """Whether the sites have no limits from the DMS, and curtailing them would have spared the feeder."""
+    return result.scenario["dms"]["policy"] == "none" and (result.summary["needed_curtailed_kwh"] or 0) >= LEAST_KWH
+
+
+def _beside(curtailed_kwh: float, needed_kwh: float) -> str:
+    if round(needed_kwh, 1) > round(curtailed_kwh, 1):
+        return (
+            f"The limits curtail {amount(curtailed_kwh)} kWh. The feeder would have needed {amount(needed_kwh)} kWh "
+            "if the sites had run as they do with no limits."
+        )
+    needed = f"{amount(needed_kwh)} kWh" if needed_kwh >= LEAST_KWH else "none"
+    return f"The limits curtail {amount(curtailed_kwh)} kWh, and the feeder needed {needed} of it."
+
+
+def _way_to_win(dms: Mapping[str, Any], summary: Mapping[str, Any]) -> str:
+    keys = []
+    if dms["policy"] != "active":
+        keys.append('dms.policy = "active"')
+    if dms["existing_violations"] == "hold" and summary["standing_bounds"]:
+        keys.append('dms.existing_violations = "tolerate"')
+    if keys:
+        words = f"{' with '.join(keys)} would win back most of the rest."
+        return f"{words} A smaller dms.margin would win back a little." if dms["policy"] == "forecast" else words
+    if dms["share"] != "max_total":
+        return 'dms.share = "max_total" would win back most of the rest, at the cost of the sites that affect it most.'
+    return "The rest comes from the sites' plans, promises or links, and from where the taps rest."
