@@ -131,7 +131,7 @@ def _write_slack(
     bound: np.ndarray,
     slack: np.ndarray,
 ) -> None:
-    """Against a conductor's flow, its loading is mirrored about its reactive part, so that it goes on falling."""
+    """Against a conductor's flow, only its active part counts, and is negative."""
     gauges = values.shape[1] - active.shape[1]
     for t in range(len(values)):
         for k in range(len(quantity)):
@@ -139,6 +139,5 @@ def _write_slack(
             if not is_rating[k]:
                 value *= direction[k]
             elif direction[k] * active[t, quantity[k] - gauges] < 0:
-                reactive = np.sqrt(abs(value**2 - active[t, quantity[k] - gauges] ** 2))
-                value = 2 * reactive - value
+                value = direction[k] * active[t, quantity[k] - gauges]
             slack[t, k] = bound[k] - value

@@ -15,7 +15,7 @@ from feeders.watch import State
 
 # In pu of voltage, or as a share of a rating.
 ROUNDING = 1e-7  # the power flow's own error stays well below this
-_RATING_GUARD = 1e-3  # a current has many corners that are nearly the worst, and a search may miss one
+_RATING_GUARD = 8e-4  # a current has many corners that are nearly the worst, and a search may miss one
 
 _LINEAR_DOUBT = 3.0  # times a linear rise: what the true one is taken never to exceed
 _HALVINGS = 10

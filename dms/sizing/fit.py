@@ -8,6 +8,8 @@ One box may have to hold in several cases, such as the two ends of an uncertaint
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dms._jit import jit
@@ -23,18 +25,30 @@ _TOUCH = 0.02, 0.10  # power that does not flow through a branch still moves its
 _MOST_AIM = 0.01  # of all that the sites could add: a stiff source may stand exactly on its bound
 
 _GUESSES = 6
-_EXACT_ROUNDS = 4  # after these the aim doubles in each round, since a share may jump between sites for ever
+_EXACT_ROUNDS = 4  # after these an unsafe box's aim doubles in each round, since a share may jump between sites for ever
 _FREE_ROUNDS = 7  # after these, limits only fall
 _PATIENT_ROUNDS = 10  # after these, all limits are drawn in, by a share that doubles from `_FIRST_LOSS` to a half
 _FIRST_LOSS = 1e-3
 _ROUNDS = 30  # a box that is still unsafe then falls to its floors
 _SMALL_GAIN = 1e-3  # of a box's total
+_ALIKE = 0.03  # of a cut's largest use
 _KEPT = 0.1  # of a cut's room: with more than this to spare, it is dropped in the exact rounds
 
 
 def fit(cases: Cases, share: Share, cap_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The boxes up to `cap_kw` (boxes, 2n), and the constraint that binds each limit."""
     return _Fit(cases, share, cap_kw).run()
+
+
+class _Bundle(NamedTuple):
+    """Cuts, each with the case and the constraint that it was taken from."""
+
+    cuts: Cuts
+    case: np.ndarray
+    constraint: np.ndarray
+
+    def where(self, keep: np.ndarray) -> _Bundle:
+        return _Bundle(self.cuts.where(keep), self.case[keep], self.constraint[keep])
 
 
 class _Fit:
@@ -45,6 +59,7 @@ class _Fit:
         self._is_point = bool((ranges.sure_kw == ranges.most_kw).all())
         self._box, self._cap_kw = cap_kw.copy(), cap_kw.copy()
         self._binding = np.full(cap_kw.shape, UNNAMED)
+        self._earlier: _Bundle | None = None
 
     def run(self) -> tuple[np.ndarray, np.ndarray]:
         safe_kw, safe_binding = self._floor_kw.copy(), self._binding.copy()
@@ -74,6 +89,7 @@ class _Fit:
             if probes is not None and not len(found.unsafe):
                 break
             probes, fullest = found.probes, self._reshare(found, every, 0)[0]
+            self._earlier = None  # only the power flow's cuts are kept
         return fullest
 
     def _reshare(self, found: Found, open_: np.ndarray, round_: int) -> tuple[Probes, np.ndarray]:
@@ -82,18 +98,46 @@ class _Fit:
         usable_kw = np.zeros_like(floor_kw)  # the other boxes get no cuts and no room, which costs nothing to share
         usable_kw[open_] = (self._cap_kw - floor_kw)[open_]
         cuts = self._cuts(probes, found.left)
-        aim = np.minimum(self._by_kind(_AIM, probes), _MOST_AIM * cuts.used(self._cap_kw))
-        aim *= 2.0 ** np.clip(round_ + 1 - _EXACT_ROUNDS, 0, _PATIENT_ROUNDS - _EXACT_ROUNDS)
-        cuts = cuts._replace(room=np.maximum(found.left - aim + cuts.net(before_kw - floor_kw, self._sure_kw), 0.0))
+        cuts = cuts._replace(room=found.left + cuts.net(before_kw - floor_kw, self._sure_kw))
+        bundle, is_new = self._with_earlier(_Bundle(cuts, probes.case, probes.constraint), found.left, open_)
+
+        cuts, left = bundle.cuts, bundle.cuts.room - bundle.cuts.net(before_kw - floor_kw, self._sure_kw)
+        aim = np.minimum(self._by_kind(_AIM, bundle.constraint), _MOST_AIM * cuts.used(self._cap_kw))
+        doublings = np.clip(round_ + 1 - _EXACT_ROUNDS, 0, _PATIENT_ROUNDS - _EXACT_ROUNDS)
+        aim[np.isin(cuts.step, found.unsafe // self._count)] *= 2.0**doublings
+        cuts = cuts._replace(room=np.maximum(cuts.room - aim, 0.0))
         shared_kw = self._share(cuts, usable_kw, self._sure_kw)
         self._box[open_] = np.where(shared_kw >= usable_kw, self._cap_kw, floor_kw + shared_kw)[open_]
 
         spare = cuts.room - cuts.net(shared_kw, self._sure_kw)
-        is_full = spare <= aim / 2
-        _name(cuts.step[is_full], cuts.use[is_full], probes.constraint[is_full], shared_kw < usable_kw, self._binding)
+        is_full, is_near = spare <= aim / 2, spare <= _KEPT * cuts.room + aim
+        _name(cuts.step[is_full], cuts.use[is_full], bundle.constraint[is_full], shared_kw < usable_kw, self._binding)
         is_tight = (self._box - before_kw).sum(axis=1) <= _SMALL_GAIN * before_kw.sum(axis=1)
-        is_tight[cuts.step[is_full & (found.left > 1.5 * aim)]] = False
-        return probes.where((spare <= _KEPT * cuts.room + aim) | (round_ >= _EXACT_ROUNDS - 1)), is_tight
+        is_tight[cuts.step[is_full & (left > 1.5 * aim)]] = False
+        self._earlier = bundle.where(is_near | (round_ > 0))
+        return probes.where(is_near[is_new] | (round_ >= _EXACT_ROUNDS - 1)), is_tight
+
+    def _with_earlier(self, new: _Bundle, left: np.ndarray, open_: np.ndarray) -> tuple[_Bundle, np.ndarray]:
+        """Add the earlier cuts that differ from their constraint's new one, and flag the new.
+
+        A curved constraint, or one with several worst corners, needs several cuts: with one, the shares can swing for
+        ever. But no earlier cut may be stricter at the present box than the search has just shown its constraint to be.
+        """
+        if self._earlier is None or not len(new.case):
+            return new, np.ones(len(new.case), bool)
+        old, count = self._earlier.where(np.isin(self._earlier.cuts.step, open_)), len(self._cases.watchlist)
+        new_key, old_key = (one.case * count + one.constraint for one in (new, old))
+        twin = np.searchsorted(new_key, old_key).clip(max=len(new_key) - 1)
+        has_twin, free_kw = new_key[twin] == old_key, self._box - self._floor_kw
+        change = np.abs(old.cuts.use - new.cuts.use[twin]).max(axis=1)
+        is_alike = has_twin & (change <= _ALIKE * old.cuts.use.max(axis=1))
+
+        least_room = np.where(has_twin, left[twin], 0.0) + old.cuts.net(free_kw, self._sure_kw)
+        old = old._replace(cuts=old.cuts._replace(room=np.maximum(old.cuts.room, least_room))).where(~is_alike)
+        cuts = Cuts(*map(np.concatenate, zip(new.cuts, old.cuts, strict=True)))
+        both = _Bundle(cuts, np.append(new.case, old.case), np.append(new.constraint, old.constraint))
+        order = np.argsort(both.case, kind="stable")
+        return both.where(order), order < len(new.case)
 
     def _stop_aggravating(self, found: Found) -> np.ndarray:
         """Where the floors break a bound, its tolerance is for bystanders alone. Returns the boxes that must change."""
@@ -113,11 +157,11 @@ class _Fit:
 
     def _cuts(self, probes: Probes, room: np.ndarray) -> Cuts:
         use = use_of(probes.slope[:, : self._cases.sites])
-        return Cuts(probes.case // self._count, use, room, self._by_kind(_TOUCH, probes))
+        return Cuts(probes.case // self._count, use, room, self._by_kind(_TOUCH, probes.constraint))
 
-    def _by_kind(self, values: tuple[float, float], probes: Probes) -> np.ndarray:
+    def _by_kind(self, values: tuple[float, float], constraint: np.ndarray) -> np.ndarray:
         for_voltage, for_rating = values
-        return np.where(self._cases.watchlist.is_rating[probes.constraint], for_rating, for_voltage)
+        return np.where(self._cases.watchlist.is_rating[constraint], for_rating, for_voltage)
 
     def _by_case(self, box: np.ndarray) -> np.ndarray:
         return box.repeat(self._count, axis=0)

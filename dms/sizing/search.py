@@ -4,6 +4,7 @@
 2. Probe each constraint that is near its bound: take its slopes where it is worst. One stands for each family.
 3. Climb along those slopes. Low voltage and current are close to convex in the exchange, so they end at a corner.
    High voltage is close to concave: behind a large reactance it can peak inside the limits.
+4. Where that finds nothing broken, try the sites that have only an indirect effect at their other end.
 
 Only so many probes of a case may climb. The others are charged for the rise that their slopes promise, with a safety
 factor. So a small feeder is searched in full, and a large one loses a little room and no time.
@@ -23,7 +24,9 @@ _GAP_SAFETY = 1.25  # times the rise that a probe's slopes promise
 _GIVE_UP = 3.0  # a probe stays where it is if this many times that rise would not break it
 _NEAR = 0.1  # of a constraint's reach: with less slack than this, it is probed
 _SAG = 0.1  # of a rating: what a current may gain as other sites lower its voltage, which the screen does not show
-_MOST_CLIMBERS = 64  # of a case
+_CLIMBERS = 8, 64  # of a case: the least and the most
+_CLIMBING_WORK = 200_000  # climbers × constraints
+_INDIRECT = 1.5  # times its slope at light load: a site with more acts mostly through losses
 _MOVES = 6  # in one search; the next goes on from there
 
 
@@ -34,6 +37,7 @@ class Probes(NamedTuple):
     constraint: np.ndarray
     position: np.ndarray
     climbed: np.ndarray
+    is_at_top: np.ndarray
     slope: np.ndarray
     slack: np.ndarray
     floor_slack: np.ndarray
@@ -73,7 +77,7 @@ def by_screen(cases: Cases, box: np.ndarray, searched: np.ndarray, known: Probes
     row, constraint = np.nonzero(chosen)
     left, never = rest_slack[row, constraint] - rise[row, constraint], np.zeros(len(row), bool)
     position = screen.corners[screen.corner_of[constraint]]
-    probes = Probes(searched[row], constraint, position, never, screen.slopes(constraint), left, left + np.inf)
+    probes = Probes(searched[row], constraint, position, never, never, screen.slopes(constraint), left, left + np.inf)
     return Found(probes, left, never, searched[is_new.any(axis=1)])
 
 
@@ -85,15 +89,17 @@ def by_power_flow(cases: Cases, box: np.ndarray, searched: np.ndarray, known: Pr
 class _Search:
     def __init__(self, cases: Cases, ends: Ends, searched: np.ndarray) -> None:
         self._cases, self._ends, self._searched = cases, ends, searched
+        self._most_climbers = int(np.clip(_CLIMBING_WORK // len(cases.watchlist), *_CLIMBERS))
         self._is_unsafe = np.zeros(len(cases), bool)
+        self._least_margin = np.zeros(len(cases))  # of the breaches that were met on the way
+        self._breaches: list[Probes] = []
 
     def run(self, known: Probes | None) -> Found:
         probes = self._first_probes(known)
-        for move in range(_MOVES):
-            if not len(climbers := self._climbers(probes)):
-                break
-            probes.climbed[climbers] = True
-            self._climb(probes, climbers, steepest_only=bool(move % 2) and move > 1)
+        self._climb_all(probes)
+        if self._try_other_ends(probes):
+            self._climb_all(probes)
+        probes = self._with_breaches(probes)
 
         left, is_excused = self._left(probes, _GAP_SAFETY)
         aggravated = is_excused & (left < 0)
@@ -106,10 +112,8 @@ class _Search:
         case, position = searched.repeat(len(screen.corners)), np.tile(screen.corners, (len(searched), 1))
         shared = len(case)
         if known is not None:
-            case, position = (
-                np.append(case, known.case[known.climbed]),
-                np.vstack([position, known.position[known.climbed]]),
-            )
+            case = np.append(case, known.case[known.climbed])
+            position = np.vstack([position, known.position[known.climbed]])
         solved = self._solve(case, position)
 
         slack = _past_floors(solved.slack, solved.floor_slack)
@@ -123,10 +127,10 @@ class _Search:
             chosen[place], has_climbed[place] = True, known.climbed
 
         row, constraint = np.nonzero(chosen)
-        place = row, constraint
-        at = worst_row[place]
+        at = worst_row[row, constraint]
+        flags = has_climbed[row, constraint], np.zeros(len(row), bool)
         measured = self._measured(solved, at, constraint)
-        return Probes(searched[row], constraint, position[solved.first[at]], has_climbed[place], *measured)
+        return Probes(searched[row], constraint, position[solved.first[at]], *flags, *measured)
 
     def _suspects(self, least: np.ndarray, at_corner: np.ndarray) -> np.ndarray:
         """Flags the constraints to probe: (searched cases, constraints)."""
@@ -141,13 +145,21 @@ class _Search:
         under_tangent = (np.maximum(cases.rest_slack[self._searched], 2 * ROUNDING) - screen.rise(*ends)) / reach
         return chosen | screen.leaders(np.where(watchlist.kind == Kind.V_MAX.value, under_tangent, 0.0))
 
-    def _climbers(self, probes: Probes) -> np.ndarray:
-        """The probes that could break by moving: those that have climbed before, and then the largest rises."""
-        gap = _gaps(probes.slope, probes.position, probes.case, self._ends.highest - self._ends.lowest)
-        wants = (gap > ROUNDING) & (self._left(probes, _GIVE_UP)[0] < 0)
-        order = np.lexsort((-gap * wants, ~probes.climbed, probes.case))
+    def _climb_all(self, probes: Probes) -> None:
+        """Those climb that could break by moving: first those that have climbed before, and then the largest rises."""
+        for move in range(_MOVES):
+            gap = self._gap(probes, self._ends)
+            wants = (gap > ROUNDING) & (self._left(probes, _GIVE_UP)[0] < 0)
+            if not len(climbers := self._first_few(probes, wants, -gap)):
+                return
+            probes.climbed[climbers] = True
+            self._climb(probes, climbers, steepest_only=bool(move % 2) and move > 1)
+
+    def _first_few(self, probes: Probes, wants: np.ndarray, rank_by: np.ndarray) -> np.ndarray:
+        """Of each case's probes, as many as may climb. Those that have climbed keep their places."""
+        order = np.lexsort((rank_by, ~wants, ~probes.climbed, probes.case))
         rank = np.arange(len(order)) - np.searchsorted(probes.case, probes.case)
-        return np.sort(order[(rank < _MOST_CLIMBERS) & wants[order]])
+        return np.sort(order[(rank < self._most_climbers) & wants[order]])
 
     def _climb(self, probes: Probes, rows: np.ndarray, steepest_only: bool) -> None:
         """Go towards the corner that the slopes point to (Frank-Wolfe).
@@ -160,10 +172,38 @@ class _Search:
         if steepest_only:
             way, rises = (part * (rises == rises.max(axis=1, keepdims=True)) for part in (way, rises))
         promised, gained = rises.sum(axis=1), self._try(probes, rows, start + way)
-        over = gained < promised / 2  # the top of the parabola through both ends lies between them
-        if over.any():
+
+        # A current is convex. Where it falls short, it has turned round, and the other direction's constraint has it.
+        is_rating, falls_short = self._cases.watchlist.is_rating[probes.constraint[rows]], gained < promised / 2
+        probes.is_at_top[rows[is_rating & (gained <= ROUNDING)]] = True
+        if (over := falls_short & ~is_rating).any():  # the top of the parabola through both ends lies between them
             stride = promised[over] / (2 * (promised[over] - gained[over]))
-            self._try(probes, rows[over], start[over] + stride[:, None] * way[over])
+            gained = self._try(probes, rows[over], start[over] + stride[:, None] * way[over])
+            probes.is_at_top[rows[over][gained <= 0]] = steepest_only  # its slopes promise what is not there
+
+    def _try_other_ends(self, probes: Probes) -> bool:
+        """Move all of a probe's indirect coordinates to one end, and then to the other. Returns whether any gained.
+
+        A site that acts mostly through losses, or through the voltage, can be worst at both of its ends. And a device
+        at the end of its travel has no slope that would point the way back.
+        """
+        sites, width = self._cases.sites, self._ends.width(probes.case)
+        is_indirect = np.abs(probes.slope) > _INDIRECT * np.abs(self._cases.screen.slopes(probes.constraint))
+        is_indirect[:, sites:] = probes.slope[:, sites:] == 0
+        is_indirect &= width > 0
+        effect = (np.abs(probes.slope) * width * is_indirect).sum(axis=1)
+        margin = _past_floors(probes.slack, probes.floor_slack)
+        could_break = (margin < effect) | is_indirect[:, sites:].any(axis=1)
+        rows = self._first_few(probes, could_break & ~self._is_unsafe[probes.case], margin)
+
+        before, start = probes.slack[rows], probes.position[rows]
+        for end in (0.0, 1.0):
+            position = np.where(is_indirect[rows], end, start)
+            if (differs := (position != start).any(axis=1)).any():
+                self._try(probes, rows[differs], position[differs])
+        gains = rows[probes.slack[rows] < before - ROUNDING]
+        probes.climbed[gains], probes.is_at_top[gains] = True, False
+        return bool(len(gains))
 
     def _try(self, probes: Probes, rows: np.ndarray, position: np.ndarray) -> np.ndarray:
         """Move some probes to `position` where they are no better there. Returns how much each rose."""
@@ -177,29 +217,56 @@ class _Search:
         return gained
 
     def _solve(self, case: np.ndarray, position: np.ndarray) -> Solved:
-        """Every constraint is checked at every point that is solved."""
+        """Every constraint is checked at every point that is solved, and each case's worst breach is kept."""
         cases = self._cases
         solved = cases.solve(self._ends, case, position)
+        case, position = case[solved.first], position[solved.first]
+        self._is_unsafe[case[~solved.converged]] = True
+
         row, constraint = np.nonzero(solved.slack < 0)
         slack, floor_slack = solved.slack[row, constraint], solved.floor_slack[row, constraint]
         tolerance = cases.watchlist.tolerance[constraint] * (floor_slack < -cases.guard[constraint])
-        case = case[solved.first]
-        self._is_unsafe[case[row[_past_floors(slack, floor_slack) + tolerance < 0]]] = True
-        self._is_unsafe[case[~solved.converged]] = True
+        margin = _past_floors(slack, floor_slack) + tolerance
+        worse = np.flatnonzero(margin < self._least_margin[case[row]])
+        if len(worse := worse[_firsts(case[row[worse]], margin[worse])]):
+            row, constraint = row[worse], constraint[worse]
+            self._is_unsafe[case[row]], self._least_margin[case[row]] = True, margin[worse]
+            flags = np.ones(len(row), bool), np.zeros(len(row), bool)
+            measured = self._measured(solved, row, constraint)
+            self._breaches.append(Probes(case[row], constraint, position[row], *flags, *measured))
         return solved
+
+    def _with_breaches(self, probes: Probes) -> Probes:
+        """A breach becomes its constraint's probe, unless that has found a worse one."""
+        if not self._breaches:
+            return probes
+        both = Probes(*map(np.concatenate, zip(probes, *self._breaches, strict=True)))
+        which = both.case * len(self._cases.watchlist) + both.constraint
+        return both.where(_firsts(which, _past_floors(both.slack, both.floor_slack)))
 
     def _measured(self, solved: Solved, row: np.ndarray, constraint: np.ndarray) -> tuple[np.ndarray, ...]:
         slope = np.nan_to_num(self._cases.watchlist.gradients(solved.state, row, constraint), copy=False)
         return slope, solved.slack[row, constraint], solved.floor_slack[row, constraint]
 
     def _left(self, probes: Probes, safety: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each probe's slack less `safety` times its promised rise; and whether the floors break its bound."""
-        gap, floor_gap = (
-            _gaps(probes.slope, probes.position, probes.case, ends.highest - ends.lowest)
-            for ends in (self._ends, self._cases.floors)
-        )
-        is_excused = probes.floor_slack - floor_gap < -self._cases.guard[probes.constraint]
-        return _past_floors(probes.slack - safety * gap, probes.floor_slack - safety * floor_gap), is_excused
+        """Each probe's slack less its promised rise; and whether the floors break its bound.
+
+        The part of that rise that the limits add to the floors' counts `safety` times.
+        """
+        gap, floor_gap = self._gap(probes, self._ends), self._gap(probes, self._cases.floors)
+        floor_left = probes.floor_slack - floor_gap
+        left = probes.slack - gap - (safety - 1) * np.maximum(gap - floor_gap, 0.0)
+        return _past_floors(left, floor_left), floor_left < -self._cases.guard[probes.constraint]
+
+    @staticmethod
+    def _gap(probes: Probes, ends: Ends) -> np.ndarray:
+        return _gaps(probes.slope, probes.position, probes.case, ends.highest - ends.lowest) * ~probes.is_at_top
+
+
+def _firsts(group: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """Where each group has its least value, in the order of the groups."""
+    order = np.lexsort((value, group))
+    return order[np.diff(group[order], prepend=-1) != 0]
 
 
 def _past_floors(slack: np.ndarray, floor_slack: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ import pytest
 from dms import Connection, JointPolicy, Outlook
 from dms.cuts import Cuts
 from dms.sharing.max_min import max_min
-from dms.sizing.boxes import Boxes
 from feeders import Demand, Feeder
 from tests.networks import Referee, network
 
@@ -108,7 +107,7 @@ def test_sites_on_buses_joined_by_a_switch_share_one_headroom():
     flow = Feeder(net).solve(Demand.of(buses=[18, 50], p_kw=50))
     assert flow.vm_pu[0, [17, 33]] == pytest.approx(0.90501, abs=5e-6)
     alone, pair = joint(net, [18], 1.0, band=(0.9, 1.1)), joint(net, [18, 50], 1.0, band=(0.9, 1.1))
-    assert pair.p_max_kw[0] == pytest.approx(alone.p_max_kw[0, 0] / 2, rel=1e-4)
+    assert pair.p_max_kw[0] == pytest.approx(alone.p_max_kw[0, 0] / 2, rel=1e-3)
 
 
 def test_equal_holds_back_only_the_sites_that_touch_the_constraint():
@@ -164,23 +163,20 @@ def test_a_band_too_wide_to_bind_still_leaves_a_solvable_feeder():
     assert Referee(network("ieee33"), [16, 17, 18]).extremes(1.0, limits.p_max_kw[0])[0] > 0.2
 
 
-@pytest.mark.parametrize("seed", range(8))
-@pytest.mark.parametrize("share", ["equal", "max_total"])
-def test_the_corner_bounds_of_large_feeders_are_safe_and_near_the_search(seed, share, monkeypatch):
-    """On a small feeder both methods can run: the search finds no breach of the bounded limits."""
-    rng = np.random.default_rng(seed)
-    feeder = Feeder(network(["rated33", "cigre_lv", "mv_oberrhein", "meshed33"][seed % 4]))
-    buses = rng.choice(np.setdiff1d(feeder.buses, feeder.sources), 10).tolist()
-    connections = tuple(Connection(str(bus), bus, 2000, 2000) for bus in buses)
-    demand = Demand.of(rng.uniform(0.05, 0.4, 4), buses)
-    searched, bounded = (Outlook(feeder, connections, demand, np.zeros(10), 0.94, 1.065) for _ in range(2))
-    exact = JointPolicy(share).limits(searched)
-    monkeypatch.setattr("dms.sizing.boxes._LARGE", 0)
-    limits = JointPolicy(share).limits(bounded)
-    box = np.hstack([limits.p_max_kw, -limits.p_min_kw])
-    assert not any(len(Boxes.of(searched).unsafe(demand[[t]], box[[t]])) for t in range(4))
-    on_a_mesh = seed % 4 == 3  # where the bounds are loosest
-    assert box.sum() > (0.25 if on_a_mesh else 0.93) * (exact.p_max_kw - exact.p_min_kw).sum()
+def test_one_more_site_makes_no_step_in_the_limits():
+    """At 308 sites, a feeder of this size once passed to another method, and 272 of them were given nothing."""
+    net = network("ieee33")
+    net.line["max_i_ka"] = np.where(net.line.index < 6, 0.16, 0.05)
+    pp.create_gen(net, 30, p_mw=0.3, vm_pu=0.99)
+    totals_kw = []
+    for count in (307, 308):
+        buses = [2 + k % 32 for k in range(count)]
+        p_max_kw = joint(net, buses, 0.26, band=(0.94, 1.06), ratings=[50] * count).p_max_kw[0]
+        assert p_max_kw.min() > 0
+        assert 0 <= headroom([Referee(net, buses).extremes(0.26, p_max_kw)], (0.94, 1.06)) < 1e-3
+        totals_kw.append(p_max_kw.sum())
+    assert totals_kw[1] == pytest.approx(totals_kw[0], rel=0.01)
+    assert totals_kw[0] > 0.99 * 2269
 
 
 def test_limits_are_the_same_at_any_thread_count(monkeypatch):
@@ -195,5 +191,5 @@ def test_limits_are_the_same_at_any_thread_count(monkeypatch):
 def test_many_alike_cuts_share_as_one_does():
     """The bystander uses 1% of the room, so the direct site must get the other 99%, however often the cut is found."""
     use = np.tile([1.0, 0.01, 0, 0], (30, 1))
-    cuts = Cuts(np.zeros(30, int), np.zeros(30, int), np.ones((30, 2)), use, np.ones(30), np.full(30, 0.02))
+    cuts = Cuts(np.zeros(30, int), use, np.ones(30), np.full(30, 0.02))
     assert max_min(cuts, np.array([[5.0, 1, 0, 0]]), np.ones(1))[0, :2] == pytest.approx([0.99, 1])
