@@ -56,6 +56,7 @@ class Watch:
         system, circuit = self._engine.system, feeder.circuit
         self._free = [] if feeder.needs_pandapower else [k for k, d in enumerate(circuit.devices) if _has_freedom(d)]
         self._switched = [k for k in self._free if circuit.devices[k].envelope is None]
+        self.has_band = ~np.isin(self._free, self._switched)  # of each offset
         regulators = tuple(d for d in circuit.devices if _runs_away(d))
 
         most_pct = np.full(len(feeder.branches), 100.0) if most_pct is None else most_pct

@@ -25,7 +25,7 @@ _TOUCH = 0.02, 0.10  # power that does not flow through a branch still moves its
 _MOST_AIM = 0.01  # of all that the sites could add: a stiff source may stand exactly on its bound
 
 _GUESSES = 6
-_EXACT_ROUNDS = 4  # after these an unsafe box's aim doubles in each round, since a share may jump between sites for ever
+_EXACT_ROUNDS = 4  # then an unsafe box aims twice as far in each round: a share may jump between sites for ever
 _FREE_ROUNDS = 7  # after these, limits only fall
 _PATIENT_ROUNDS = 10  # after these, all limits are drawn in, by a share that doubles from `_FIRST_LOSS` to a half
 _FIRST_LOSS = 1e-3

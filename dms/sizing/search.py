@@ -102,7 +102,7 @@ class _Search:
         probes = self._with_breaches(probes)
 
         left, is_excused = self._left(probes, _GAP_SAFETY)
-        aggravated = is_excused & (left < 0)
+        aggravated = (probes.floor_slack < -self._cases.guard[probes.constraint]) & (left < 0)
         left += is_excused * self._cases.watchlist.tolerance[probes.constraint]
         self._is_unsafe[probes.case[left < 0]] = True
         return Found(probes, left, aggravated, np.flatnonzero(self._is_unsafe))
@@ -189,7 +189,7 @@ class _Search:
         """
         sites, width = self._cases.sites, self._ends.width(probes.case)
         is_indirect = np.abs(probes.slope) > _INDIRECT * np.abs(self._cases.screen.slopes(probes.constraint))
-        is_indirect[:, sites:] = probes.slope[:, sites:] == 0
+        is_indirect[:, sites:] = (probes.slope[:, sites:] == 0) & self._cases.watchlist.watch.has_band
         is_indirect &= width > 0
         effect = (np.abs(probes.slope) * width * is_indirect).sum(axis=1)
         margin = _past_floors(probes.slack, probes.floor_slack)
@@ -200,16 +200,16 @@ class _Search:
         for end in (0.0, 1.0):
             position = np.where(is_indirect[rows], end, start)
             if (differs := (position != start).any(axis=1)).any():
-                self._try(probes, rows[differs], position[differs])
+                self._try(probes, rows[differs], position[differs], least_gain=ROUNDING)
         gains = rows[probes.slack[rows] < before - ROUNDING]
         probes.climbed[gains], probes.is_at_top[gains] = True, False
         return bool(len(gains))
 
-    def _try(self, probes: Probes, rows: np.ndarray, position: np.ndarray) -> np.ndarray:
+    def _try(self, probes: Probes, rows: np.ndarray, position: np.ndarray, least_gain: float = -ROUNDING) -> np.ndarray:
         """Move some probes to `position` where they are no better there. Returns how much each rose."""
         solved, constraint = self._solve(probes.case[rows], position), probes.constraint[rows]
         gained = probes.slack[rows] - solved.slack[solved.row, constraint]
-        moves = gained > -ROUNDING
+        moves = gained > least_gain
         rows = rows[moves]
         probes.position[rows] = position[moves]
         measured = self._measured(solved, solved.row[moves], constraint[moves])

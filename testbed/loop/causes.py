@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,22 @@ from testbed.building.study import Study
 _ROUNDING_KW = 1e-6
 
 
-def causes(study: Study, steps: np.ndarray, flow: PowerFlow, actual: Demand, allowed_kw: np.ndarray) -> np.ndarray:
+class Issued(NamedTuple):
+    """Each is (steps, sites). An absent limit is NaN. `allowed_kw` is the exchange less any breach of the limits."""
+
+    p_min_kw: np.ndarray
+    p_max_kw: np.ndarray
+    allowed_kw: np.ndarray
+
+    def at(self, steps: np.ndarray) -> Issued:
+        return Issued(*(part[steps] for part in self))
+
+
+def within(p_kw: np.ndarray, p_min_kw: np.ndarray, p_max_kw: np.ndarray) -> np.ndarray:
+    return np.fmin(np.fmax(p_kw, p_min_kw), p_max_kw)
+
+
+def causes(study: Study, steps: np.ndarray, flow: PowerFlow, actual: Demand, issued: Issued) -> np.ndarray:
     """The cause of the violation at each of some of the study's `steps`.
 
     It is "feeder" if nothing is worse than today. Else the suspects are taken away one after another, and the one is
@@ -29,7 +45,7 @@ def causes(study: Study, steps: np.ndarray, flow: PowerFlow, actual: Demand, all
     new = today.broken(bounds, flow)
     cause[new.any(axis=1)] = "limits"
     before = actual
-    for name, demand in _suspects(study, steps, actual.with_p_kw(allowed_kw), cause == "limits"):
+    for name, demand in _suspects(study, steps, actual, issued, cause == "limits"):
         differs = (demand.p_kw != before.p_kw).any(axis=1) | (demand.load_scale != before.load_scale)
         if len(rows := np.flatnonzero((cause == "limits") & differs)):
             tried = study.feeder.solve(demand[rows], start=flow.settings[rows])
@@ -45,21 +61,23 @@ def causes(study: Study, steps: np.ndarray, flow: PowerFlow, actual: Demand, all
     return cause
 
 
-def _suspects(study: Study, steps: np.ndarray, demand: Demand, is_new: np.ndarray) -> Iterator[tuple[str, Demand]]:
-    """Each cause, with the demand once it and those before it are taken away. `demand` is within the limits."""
+def _suspects(
+    study: Study, steps: np.ndarray, demand: Demand, issued: Issued, is_new: np.ndarray
+) -> Iterator[tuple[str, Demand]]:
+    """Each cause, with the demand once it and those before it are taken away."""
     if not is_new.any():
         return
-    yield "breach", demand
+    yield "breach", (demand := demand.with_p_kw(issued.allowed_kw))
 
     if not isinstance(study.policy, ActivePolicy):  # which measures
         demand = replace(demand, load_scale=study.expected.load_scale[steps])
     if isinstance(study.policy, ForecastPolicy):
         p_kw = demand.p_kw.copy()
         for row in np.flatnonzero(is_new):
-            issued = steps[row] - steps[row] % study.update_steps
-            sites = study.site_series.forecast(slice(issued, steps[row] + 1))
+            update = steps[row] - steps[row] % study.update_steps
+            sites = study.site_series.forecast(slice(update, steps[row] + 1))
             p_kw[row] = np.clip(p_kw[row], *(end[-1] for end in study.policy.range_kw(sites)))
-        demand = demand.with_p_kw(p_kw)
+        demand = demand.with_p_kw(within(p_kw, issued.p_min_kw, issued.p_max_kw))
     yield "forecast", demand
 
     import_kw, export_kw = np.split(both_ways_kw(study.connections, "promised"), 2)

@@ -13,7 +13,7 @@ from feeders.demand import ElementScaling
 from feeders.model.coordinates import coordinates
 from testbed.building.study import Study
 from testbed.loop import network_facts as facts
-from testbed.loop.causes import causes
+from testbed.loop.causes import Issued, causes
 from testbed.loop.phase_record import PhaseRecord
 from testbed.loop.totals import added
 from testbed.results.data import OUT_OF_BAND_PU, DeviceSummary
@@ -59,7 +59,7 @@ class NetworkRecord:
         """Each bus's judged voltage that is furthest from the middle of its band."""
         return self._study.feeder.circuit.gauges.furthest(flow.judged_pu, self._middle_pu)
 
-    def add(self, first: int, flow: PowerFlow, actual: Demand, allowed_kw: np.ndarray) -> pd.DataFrame:
+    def add(self, first: int, flow: PowerFlow, actual: Demand, issued: Issued) -> pd.DataFrame:
         """Count the steps of `flow`, from the study's `first`, and return their rows of the feeder table."""
         study, feeder = self._study, self._study.feeder
         bare, row = self._without_sites(actual) if study.sites else (flow, np.arange(len(flow)))
@@ -69,7 +69,7 @@ class NetworkRecord:
         steps, cause = np.arange(len(flow)), np.full(len(flow), None, dtype=object)
         if violated.any():
             cause[violated] = causes(
-                study, first + steps[violated], flow[violated], actual[violated], allowed_kw[violated]
+                study, first + steps[violated], flow[violated], actual[violated], issued.at(violated)
             )
         loading_pct = np.column_stack([np.zeros(len(flow)) - 1, np.nan_to_num(flow.loading_pct, nan=-2.0)])
         hottest = loading_pct.argmax(axis=1)

@@ -16,6 +16,7 @@ from testbed.building.feeder.network import loss_price
 from testbed.building.installed import is_elsewhere
 from testbed.building.study import Study
 from testbed.loop.binding import BindingTotals
+from testbed.loop.causes import Issued, within
 from testbed.loop.link import FALLBACK, Link
 from testbed.loop.network_record import NetworkRecord
 from testbed.loop.readings import Readings
@@ -102,10 +103,10 @@ class Recording:
             part = slice(first, first + chunk)
             flow = self.network.solve(demand[part])
             actual, inverter_kva[part] = as_metered(demand[part], flow)
-            within_kw = np.fmin(np.fmax(actual.p_kw, columns["p_min_kw"][part]), columns["p_max_kw"][part])
+            limits_kw = columns["p_min_kw"][part], columns["p_max_kw"][part]
             exceeds = (columns["limit_exceeded_kw"][part] > 0) | (inverter_kva[part].real > 0)
-            allowed_kw = np.where(exceeds, within_kw, actual.p_kw)
-            self._feeder.append(self.network.add(steps.start + first, flow, actual, allowed_kw))
+            issued = Issued(*limits_kw, np.where(exceeds, within(actual.p_kw, *limits_kw), actual.p_kw))
+            self._feeder.append(self.network.add(steps.start + first, flow, actual, issued))
             vm_pu[part] = self.network.bus_voltages(flow)
             phase_pu[part] = np.abs(flow.node_voltage.take(self._named_nodes, axis=1))
         progress("power flow", steps.stop, steps.stop)

@@ -53,3 +53,8 @@ def most_unbalanced(result: ResultData) -> int:
 def bands_in_words(result: ResultData) -> str:
     spans = [f"{low:g} to {high:g}" for low, high in distinct_bands(result)]
     return f"band{'s' * (len(spans) > 1)} {' and '.join(spans) if len(spans) < 3 else 'by bus, such as ' + spans[0]} pu"
+
+
+def devices_act(result: ResultData) -> bool:
+    """Whether the feeder has taps or capacitors that move."""
+    return result.devices is not None and result.scenario["feeder"]["controls"] == "act"

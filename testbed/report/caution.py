@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from testbed.report.bands import devices_act
 from testbed.report.words import LEAST_KWH, amount
 from testbed.results.data import ResultData
 
@@ -43,8 +44,20 @@ def what_was_needed(result: ResultData) -> list[str]:
         return [f"The feeder needed none of the {amount(curtailed_kwh)} kWh curtailed to come from limits. {commonest}"]
     words = _beside(limited_kwh, needed_kwh)
     if limited_kwh - needed_kwh > _WORTH_WINNING * limited_kwh:
-        return [f"{words} {_way_to_win(result.scenario['dms'], summary)}"]
+        return [
+            " ".join(filter(None, [words, allowance_for_devices(result), _way_to_win(result.scenario["dms"], summary)]))
+        ]
     return [f"{words} No other policy would win much back; more storage or a stronger feeder would."]
+
+
+def allowance_for_devices(result: ResultData) -> str:
+    is_measured = result.scenario["dms"]["policy"] in ("active", "independent")
+    if is_measured or not (devices_act(result) and result.summary.get("binding_limits")):
+        return ""
+    return (
+        "The limits hold wherever the taps and capacitors may come to rest, so they can bind while the voltages of "
+        "this run are well inside the band."
+    )
 
 
 def _is_unmanaged(result: ResultData) -> bool:

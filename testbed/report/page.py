@@ -9,6 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from testbed.report.bands import distinct_bands
+from testbed.report.caution import allowance_for_devices
 from testbed.report.cells import cells
 from testbed.report.figures import curtailment, devices, diagram, flows, phases, voltages
 from testbed.report.figures.embedding import svg
@@ -73,7 +74,7 @@ def render(result: ResultData) -> str:
         standing=limits.standing(result),
         exempt=limits.exempt(result),
         curtailment=limits.curtailment_in_words(result),
-        allowance_for_devices=limits.allowance_for_devices(result),
+        allowance_for_devices=allowance_for_devices(result),
         who_loses=limits.who_loses(result),
         bills=sites,
         shortfalls=shortfalls(result),

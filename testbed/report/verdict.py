@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from testbed.report.bands import bands_in_words, margins, tightest
+from testbed.report.bands import bands_in_words, devices_act, margins, tightest
 from testbed.report.caution import what_was_needed
 from testbed.report.names import Names
 from testbed.report.words import LEAST_KWH, amount, counted, in_its_unit, money, relative_change, when
@@ -65,11 +65,6 @@ def verdict(result: ResultData) -> Verdict:
 def within_limits(summary: Mapping[str, Any]) -> bool:
     """Whether all load is supplied, every step is solved, and no voltage or rating is broken."""
     return not (cuts_off_load(summary) or summary["violation_steps"] or summary["failed_steps"])
-
-
-def devices_act(result: ResultData) -> bool:
-    """Whether the feeder has taps or capacitors that move."""
-    return result.devices is not None and result.scenario["feeder"]["controls"] == "act"
 
 
 def cuts_off_load(summary: Mapping[str, Any]) -> bool:

@@ -10,8 +10,9 @@ import pandas as pd
 from dms.hosting import REVERSE_FLOW, VOLTAGE_STEP
 from testbed.building.study import Study
 from testbed.errors import listed
+from testbed.report.bands import devices_act
 from testbed.report.names import Names, capital
-from testbed.report.verdict import TOLERATE, cut_off_in_words, cuts_off_load, devices_act
+from testbed.report.verdict import TOLERATE, cut_off_in_words, cuts_off_load
 from testbed.report.words import amount, counted, when
 from testbed.results.data import ResultData
 from testbed.studies.naming import NamesAndNumbers

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from testbed.report.names import Names, capital
-from testbed.report.verdict import curtailed_shares, devices_act
+from testbed.report.verdict import curtailed_shares
 from testbed.report.words import amount, in_its_unit
 from testbed.results.data import ResultData
 
@@ -81,16 +81,6 @@ def curtailment_in_words(result: ResultData) -> str:
         for cause in shown
     ]
     return f"The sites curtail {amount(total_kwh)} kWh: {'; '.join(parts)}."
-
-
-def allowance_for_devices(result: ResultData) -> str:
-    is_measured = result.scenario["dms"]["policy"] == "active"
-    if is_measured or not (devices_act(result) and result.summary.get("binding_limits")):
-        return ""
-    return (
-        "The limits hold wherever the taps and capacitors may come to rest, so they can bind while the voltages of "
-        "this run are well inside the band."
-    )
 
 
 def who_loses(result: ResultData) -> str:

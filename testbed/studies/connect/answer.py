@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from testbed.report.caution import allowance_for_devices
 from testbed.report.names import capital
-from testbed.report.sections.limits import allowance_for_devices
 from testbed.report.verdict import TOLERATE, cut_off_in_words, cuts_off_load, standing_in_words
 from testbed.report.words import amount, counted, money, when
 from testbed.results.data import UNBALANCE_LIMIT_PCT

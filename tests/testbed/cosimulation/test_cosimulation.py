@@ -57,7 +57,12 @@ def assert_same(found, expected, but=()):
 
 
 @pytest.mark.parametrize(
-    "dms", [{}, {"share": "requested"}, *({"policy": policy} for policy in ("independent", "static", "none"))]
+    "dms",
+    [
+        {},
+        {"share": "requested"},
+        *({"policy": policy} for policy in ("independent", "static", "none", "active", "forecast")),
+    ],
 )
 def test_stepping_equals_a_whole_run_and_observes_its_tables(dms):
     scenario = study(dms, link_lost=[{"start": "2016-06-06T08:00:00", "end": "2016-06-06T12:00:00"}])

@@ -174,8 +174,9 @@ def test_a_park_neither_gains_nor_loses_by_what_its_battery_holds_at_the_end(sta
 
 
 def test_the_verdict_fits_a_feeder_with_no_room_and_a_site_that_can_only_be_firm():
-    full = testbed.connect(scenario({"load_kw": 0, "pv_kw": 500}, steps=1, load_scale=0, v_max_pu=0.999), "MG1", jobs=1)
-    assert full.answer[0].startswith('There is no room for "MG1"') and "exempt" in " ".join(full.answer)
+    above_band = scenario({"load_kw": 0, "pv_kw": 500}, steps=1, load_scale=0, v_max_pu=0.999)
+    full = testbed.connect(above_band, "MG1", {"dms.existing_violations": "hold"}, jobs=1)
+    assert full.answer[0].startswith('There is no room for "MG1"') and "tolerate" in " ".join(full.answer)
     study = scenario({"load_kw": 0, "pv_kw": 2000}, steps=2, load_scale=[0.05, 0.6])
     found = testbed.connect(study, "MG1", step_limit_pct=7, jobs=1)
     assert found.table.acceptable[["firm", "flexible"]].tolist() == [True, False]

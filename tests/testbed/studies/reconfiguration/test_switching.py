@@ -21,7 +21,9 @@ def test_limits_come_before_losses_and_load_that_is_cut_off_before_both():
     own = scenario(steps=1, v_min_pu=0.94, line=[{"index": 25, "in_service": False}])
     table = testbed.switching(own, locked=sorted(set(range(1, 33)) - {7, 9, 14, 25, 28, 32}), jobs=1).table
     assert (line_numbers(table.open["best"]), table.within_limits["best"]) == ({7, 9, 14, 28, 32}, True)
-    assert table.index[-1] == "today" and table.loss_kwh["today"] < table.loss_kwh["best"]
+    assert (
+        table.index.get_loc("today") >= table.within_limits.sum() and table.loss_kwh["today"] < table.loss_kwh["best"]
+    )
     assert table.unserved_kwh["today"] == pytest.approx(920) and table.saving_kwh.isna().all()
 
 
