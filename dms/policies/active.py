@@ -11,7 +11,7 @@ import numpy as np
 from dms.cuts import Share
 from dms.policies.rolling import rolling, site_forecast
 from dms.policy import Limits, Outlook, floors_kw
-from dms.sharing.shares import SHARES_OF_NEED, check_share, equal, firm_first, served_first
+from dms.sharing.shares import SHARES_OF_NEED, check_share, equal, firm_first, load_first, served_first
 from dms.sizing.boxes import Boxes
 from dms.sizing.ranges import Ranges
 from dms.sizing.trimming import Trimmed, obeying, trim
@@ -48,11 +48,13 @@ class ActivePolicy:
         start: np.ndarray,
         floor_kw: np.ndarray,
         is_fixed: np.ndarray,
+        load_kw: np.ndarray,
         planned_kw: np.ndarray,
     ) -> Trimmed:
         """The limits in force for one step, as `trim` finds them.
 
-        A car may have put off charging because of the import limits that it has `planned_kw` on. So those come first.
+        The sites' `load_kw` comes first. Next come the import limits that they have `planned_kw` on, since a car may
+        have put off charging because of those.
         """
         claim_kw = np.zeros_like(outlook.ratings_kw)
         if (planned_kw < outlook.import_max_kw).any():
@@ -61,7 +63,9 @@ class ActivePolicy:
         def share_at(steps: np.ndarray, floor_kw: np.ndarray) -> Share:
             share = SHARES_OF_NEED[self.share](outlook)
             served_kw = np.maximum(floor_kw, outlook.firm_kw)
-            return firm_first(outlook, floor_kw, served_first(np.maximum(claim_kw - served_kw, 0.0), share, share))
+            with_load_kw = np.maximum(served_kw, np.hstack([load_kw, np.zeros_like(load_kw)]))
+            as_planned = served_first(np.maximum(claim_kw - with_load_kw, 0.0), share, share)
+            return firm_first(outlook, floor_kw, load_first(load_kw, served_kw, share, as_planned))
 
         return trim(outlook, respond, start, floor_kw, share_at, is_fixed)
 
@@ -86,12 +90,17 @@ class ActivePolicy:
         wanted = outlook.demand[steps[rows]].with_p_kw(np.vstack([idle_kw, (idle_kw + charging_kw)[busy]]))
         first = outlook.feeder.engine_for(wanted).first_settings
         share = SHARES_OF_NEED[self.share](outlook)
+
+        def share_at(some: np.ndarray, floor_kw: np.ndarray) -> Share:
+            served_kw = np.maximum(floor_kw, outlook.firm_kw)
+            return firm_first(outlook, floor_kw, load_first(sites.load_kw[rows[some]], served_kw, share))
+
         box, binding, _ = trim(
             outlook,
             obeying(wanted.generating(sites.generation_kw[rows])),
             np.tile(first, (len(rows), 1, 1)),
             floor_kw[rows],
-            lambda _, floor_kw: firm_first(outlook, floor_kw, share),
+            share_at,
         )
         box[busy, :count], binding[busy, :count] = box[len(steps) :, :count], binding[len(steps) :, :count]
         return box[: len(steps)], binding[: len(steps)]

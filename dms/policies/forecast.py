@@ -10,7 +10,7 @@ import numpy as np
 from dms.cuts import Share
 from dms.policies.rolling import rolling, site_forecast
 from dms.policy import Limits, Outlook, SiteForecast, floors_kw
-from dms.sharing.shares import SHARES_OF_NEED, check_share, firm_first
+from dms.sharing.shares import SHARES_OF_NEED, check_share, firm_first, load_first
 from dms.sizing.boxes import Boxes
 from dms.sizing.ranges import Ranges
 
@@ -57,7 +57,8 @@ class ForecastPolicy:
         demand = outlook.demand[steps].generating((1 - self.margin) * sites.generation_kw * sites.dependable)
 
         def share_at(rows: np.ndarray) -> Share:
-            return firm_first(outlook, ranges.floor_kw[rows], share, own_kw[rows])
+            then = load_first(self._raised(sites.load_kw[rows]), np.maximum(own_kw[rows], outlook.firm_kw), share)
+            return firm_first(outlook, ranges.floor_kw[rows], then, own_kw[rows])
 
         return Boxes.of(outlook).by_step(demand, ranges, share_at, outlook.load_band)
 

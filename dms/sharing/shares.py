@@ -58,6 +58,12 @@ def firm_first(outlook: Outlook, floor_kw: np.ndarray, then: Share, also_kw: np.
     return served_first(np.maximum(np.maximum(outlook.firm_kw, also_kw) - floor_kw, 0.0), then)
 
 
+def load_first(load_kw: np.ndarray, served_kw: np.ndarray, share: Share, then: Share | None = None) -> Share:
+    """A site cannot help drawing its load, so that is shared before the rest. It has the box `served_kw` already."""
+    claim_kw = np.hstack([load_kw, np.zeros_like(load_kw)]) - served_kw
+    return served_first(np.maximum(claim_kw, 0.0), then or share, share)
+
+
 def _by_rating(outlook: Outlook) -> Share:
     if np.isinf(outlook.ratings_kw).any():
         raise ValueError('share "proportional" needs import_max_kw and export_max_kw for every site')

@@ -78,6 +78,7 @@ class Cases:
         self.rest = np.clip(0.0, *self.floors)
         state = self._flow(np.arange(len(demand)), self.rest, retry=True)
         self.solvable, self.rest_slack = state.converged, watchlist.slack(state) - self.guard
+        self.has_choice = self._choices()
         self._floors_move = (self.floors.highest > self.floors.lowest).any(axis=1)
         moved = screen.reach(*self.from_rest(self.floors)) if self._floors_move.any() else 0.0
         self._floors_may_break: np.ndarray = np.any(self.rest_slack < _LINEAR_DOUBT * moved + 2 * ROUNDING, axis=1)
@@ -92,7 +93,7 @@ class Cases:
         return Ends(np.hstack([lowest_kw, -offset]), np.hstack([highest_kw, offset]))
 
     def from_rest(self, ends: Ends, case: np.ndarray | slice = slice(None)) -> Ends:
-        return Ends(ends.lowest[case] - self.rest[case], ends.highest[case] - self.rest[case])
+        return Ends(*((end[case] - self.rest[case]) * self.has_choice[case] for end in ends))
 
     def solve(self, ends: Ends, case: np.ndarray, position: np.ndarray) -> Solved:
         first, row = self._distinct(case, point := ends.at(case, position))
@@ -105,6 +106,16 @@ class Cases:
             own, twin = self._distinct(case[moved], point := self.floors.at(case[moved], position[moved]))
             floor_slack[moved] = self._towards(case[moved][own], point[own])[1][twin]
         return Solved(row, first, state, slack, floor_slack, converged)
+
+    def _choices(self) -> np.ndarray:
+        """Flags each case's coordinates, but for capacitors whose own rule allows them only one state at its rest."""
+        has_choice, is_switched = np.ones(self.rest.shape, bool), ~self.watchlist.watch.has_band
+        if self._widest_offset and is_switched.any():
+            for offset in (-1.0, 1.0):
+                point = np.hstack([self.rest[:, : self.sites], np.full((len(self), len(is_switched)), offset)])
+                stays = self._flow(np.arange(len(self)), point).per_offset != 0
+                has_choice[:, self.sites :] &= stays | ~is_switched
+        return has_choice
 
     def _distinct(self, case: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The first of each set of equal points, in the order of the cases, and each point's set."""

@@ -166,9 +166,9 @@ class _Search:
 
         That alone zigzags towards a top inside the limits, so some moves are of the steepest coordinate only.
         """
-        start, slope = probes.position[rows], probes.slope[rows]
+        case, start, slope = probes.case[rows], probes.position[rows], probes.slope[rows]
         way = np.where(slope == 0, 0.0, (slope > 0) - start)
-        rises = slope * self._ends.width(probes.case[rows]) * way
+        rises = slope * self._ends.width(case) * self._cases.has_choice[case] * way
         if steepest_only:
             way, rises = (part * (rises == rises.max(axis=1, keepdims=True)) for part in (way, rises))
         promised, gained = rises.sum(axis=1), self._try(probes, rows, start + way)
@@ -258,9 +258,9 @@ class _Search:
         left = probes.slack - gap - (safety - 1) * np.maximum(gap - floor_gap, 0.0)
         return _past_floors(left, floor_left), floor_left < -self._cases.guard[probes.constraint]
 
-    @staticmethod
-    def _gap(probes: Probes, ends: Ends) -> np.ndarray:
-        return _gaps(probes.slope, probes.position, probes.case, ends.highest - ends.lowest) * ~probes.is_at_top
+    def _gap(self, probes: Probes, ends: Ends) -> np.ndarray:
+        width = (ends.highest - ends.lowest) * self._cases.has_choice
+        return _gaps(probes.slope, probes.position, probes.case, width) * ~probes.is_at_top
 
 
 def _firsts(group: np.ndarray, value: np.ndarray) -> np.ndarray:

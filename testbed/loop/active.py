@@ -66,7 +66,7 @@ class ActiveStep:
 
     def _manage(self, step: int, measured: Mapping[int, Reading]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Leaves every site one step on. Returns the box, what binds it, and where the devices rest."""
-        floor_kw, sites = self._floors.at(step), self._sites
+        (floor_kw, load_kw), sites = self._floors.at(step), self._sites
         if self._planned_for != step:
             ahead_kw = np.transpose([link.issued_now_kw() for link in self._links])
             self._planned_kw, self._planned_for = ahead_kw[1], step
@@ -94,6 +94,7 @@ class ActiveStep:
             self._settings,
             floor_kw,
             is_told | [link.is_down(step) for link in self._links],
+            load_kw,
             self._planned_kw,
         )
         return np.where(keeps, told_kw, found.box[0]), np.where(keeps, told_binding, found.binding[0]), found.settings

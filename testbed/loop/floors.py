@@ -17,7 +17,7 @@ class Floors:
     def __init__(self, study: Study) -> None:
         self._study = study
         self.exist = study.keeps_own_load or bool(both_ways_kw(study.connections, "promised").any())
-        self._first, self._block_kw = 0, np.empty((0, 0))
+        self._first, self._block_kw, self._load_kw = 0, np.empty((0, 0)), np.empty((0, 0))
 
     def over(self, steps: slice) -> np.ndarray:
         study = self._study
@@ -36,9 +36,9 @@ class Floors:
         )
         return {number: np.array([-export_kw[:, k], import_kw[:, k]]) for k, number in enumerate(numbers)}
 
-    def at(self, step: int) -> np.ndarray:
-        """One row, for a loop that asks at every step."""
+    def at(self, step: int) -> tuple[np.ndarray, np.ndarray]:
+        """One row of floors, and one of the sites' load, for a loop that asks at every step."""
         if not 0 <= step - self._first < len(self._block_kw):
-            self._first = step
-            self._block_kw = self.over(slice(step, min(step + _BLOCK_STEPS, self._study.clock.reach)))
-        return self._block_kw[step - self._first][None]
+            self._first, steps = step, slice(step, min(step + _BLOCK_STEPS, self._study.clock.reach))
+            self._block_kw, self._load_kw = self.over(steps), self._study.site_series.loads_kw(steps)[0]
+        return self._block_kw[step - self._first][None], self._load_kw[step - self._first][None]

@@ -188,7 +188,7 @@ def _headline(result: Result) -> dict[str, Any]:
 def _verdict(results: Mapping[str, Result], variants: pd.DataFrame, changes: pd.DataFrame) -> list[str]:
     answer = ranking.best(results, variants, changes)
     if (needed_kwh := _needed_kwh(variants)) >= LEAST_KWH:
-        answer.append(f"At the exchange that has no limits, the feeder needs {amount(needed_kwh)} kWh curtailed.")
+        answer.append(f"To have no new violation, the feeder needs {amount(needed_kwh)} kWh curtailed.")
     if len({frozenset(results[name].summary["microgrids"]) for name in ranking.contenders(results)}) > 1:
         answer.append("These differ in which sites they have, so their costs do not count the same customers' bills.")
     return answer

@@ -66,13 +66,15 @@ def curtailment_against_violations(variants: pd.DataFrame, needed_kwh: float) ->
     width_kwh = max(variants.curtailed_kwh.max(), np.nan_to_num(needed_kwh))
     height = max(variants.new_violation_steps.max(), 1)
     places = variants.groupby([(variants.curtailed_kwh / width_kwh).round(3), "new_violation_steps"])
-    label_ends: dict[int, float] = {}  # by row of labels, how far to the right it is taken
-    for (across, steps), alike in places:
+    label_starts: dict[int, float] = {}  # by row of labels. They are set from the right, so that no leader crosses one
+    right = 1.03
+    for (across, steps), alike in reversed(list(places)):
         label = " = ".join(shortened(str(name), _LONGEST_LABEL) for name in alike.index)
         curtailed_kwh, row = alike.curtailed_kwh.iloc[0], round(_LABEL_ROWS * steps / height) + 1
-        while label_ends.get(row, -np.inf) > across:
+        end = across + _LETTER_WIDTH * (len(label) + 2)
+        while label_starts.get(row, np.inf) < end:
             row += 1
-        label_ends[row] = across + _LETTER_WIDTH * (len(label) + 2)
+        label_starts[row], right = across, max(right, end)
         ax.plot(curtailed_kwh, steps, "X" if steps else "o", markersize=8, color=RED if steps else BLUE, zorder=3)
         ax.annotate(
             label,
@@ -84,8 +86,8 @@ def curtailment_against_violations(variants: pd.DataFrame, needed_kwh: float) ->
         )
     if needed_kwh > 0:
         ax.axvline(needed_kwh, color=GREEN, linestyle="--", linewidth=1, label="What the feeder needed")
-    ax.set_xlim(-0.03 * width_kwh, max(1.03, *label_ends.values()) * width_kwh)
-    ax.set_ylim(-0.06 * height, max(_LABEL_ROWS + 1, max(label_ends) + 1) * height / _LABEL_ROWS)
+    ax.set_xlim(-0.03 * width_kwh, right * width_kwh)
+    ax.set_ylim(-0.06 * height, max(_LABEL_ROWS + 1, max(label_starts) + 1) * height / _LABEL_ROWS)
     ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     ax.set(xlabel="Curtailed (kWh)", ylabel="Steps with a new violation")
     legend(ax)

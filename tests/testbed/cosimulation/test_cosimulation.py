@@ -154,3 +154,20 @@ def test_a_long_horizon_arrives_whole():
 def test_a_site_that_never_joins_is_on_its_fallback_throughout(code):
     site = rows(testbed.run(study(external={"command": ["{python}", "-c", code], "join_seconds": 0.3})))
     assert set(site.source) == {"absent"} and set(site.p_max_kw) == {20}
+
+
+def test_a_site_in_its_own_process_is_managed_actively_as_it_is_in_one():
+    whole = testbed.run(study({"policy": "active"}))
+    result = testbed.run(study({"policy": "active"}, external={"command": "built-in"}))
+    assert set(rows(result).source) == {"reported"} and result.summary["violation_steps"] == 0
+    assert result.microgrids.curtailed_kw.sum() == pytest.approx(whole.microgrids.curtailed_kw.sum(), rel=0.02)
+    assert rows(result).limit_exceeded_kw.sum() == 0 < rows(result).curtailed_kw.sum()
+
+
+@pytest.mark.parametrize("limit", ["p_min_kw", "p_max_kw"])
+def test_under_active_a_driven_site_may_use_all_of_its_limits_once_it_has_left_its_model(limit):
+    simulation = testbed.Simulation(study({"policy": "active"}, import_max_kw=600, export_max_kw=600))
+    seen = simulation.step({"A": 1.0})
+    while not seen.done:
+        seen = simulation.step({"A": float(getattr(seen, limit)["A"][0])})
+    assert simulation.result().summary["violation_steps"] == 0

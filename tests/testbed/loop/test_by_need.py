@@ -172,3 +172,17 @@ def test_a_bound_that_holds_today_gets_no_tolerance():
     result = run({"load_kw": 0}, load_scale=1, feeder={"v_min_pu": 0.9135}, existing_violations="tolerate")
     assert [bound["bound"] for bound in result.summary["standing_bounds"]] == ["bus 18 v_min"]
     assert result.microgrids.p_max_binding.iloc[0] == "bus 17 v_min"
+
+
+@pytest.mark.parametrize("policy", BY_NEED)
+def test_a_new_load_that_fits_comes_before_its_neighbours_battery(policy):
+    battery = {"energy_kwh": 4000, "power_kw": 2000, "soc_initial": 0}
+    trader = {
+        "bus": 17,
+        "load_kw": 0,
+        "battery": battery,
+        "tariff": {"buy_per_kwh": [0.1, 1], "sell_per_kwh": [0, 0.9]},
+    }
+    result = run({"load_kw": 200}, trader, steps=2, policy=policy)
+    assert result.microgrids.limit_exceeded_kw.sum() == 0 == result.summary["violation_steps"]
+    assert 0 < -exports_kw(result)[0, 1] < 1000

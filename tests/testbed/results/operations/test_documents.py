@@ -217,3 +217,12 @@ def test_a_site_table_keeps_a_meter_ids_leading_zeros():
 def test_a_bad_meter_id_is_refused(meter_ids, message):
     with pytest.raises(testbed.InputError, match=message):
         testbed.load_scenario(scenario(*({"meter_id": meter_id} for meter_id in meter_ids)))
+
+
+def test_the_limits_of_forecast_are_exported_and_the_fallback_keeps_the_promise():
+    site = {"meter_id": "A", "pv_kw": [0, 2000, 2000], "export_max_kw": 2500, "import_max_kw": 100}
+    result = saved(site | {"promised_export_kw": 300}, dms={"policy": "forecast"})
+    assert export() == 0
+    rows, fallback = read_csip("A")
+    assert [row[3] for row in rows] == pytest.approx(-result.microgrids.p_min_kw.to_numpy()[:2], abs=0.1)
+    assert rows[0][3] == 2500 > rows[1][3] and fallback == [0, 300]
