@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
@@ -81,6 +82,7 @@ class Feeder:
             raise FeederError(f"{self.name} has no source; add an ext_grid on a bus that is in service")
         self.branches = branch_table(net)
         self._scaling = ElementScaling(self.net, groups)
+        self._served: tuple[tuple[int, Service], ...] = ()
         self._take(*self._build())
         self.buses = np.fromiter(self.circuit.wiring, dtype=np.int64)
         self.bus_nodes = self.nodes_of(self.buses.tolist())
@@ -118,10 +120,28 @@ class Feeder:
 
     def with_tables(self, net: pandapowerNet) -> Feeder:
         """This feeder, modelled alike, with a changed copy of its `net`. Frozen devices stay where they are."""
-        feeder = Feeder(net, self.groups, model=self.model)
+        feeder = Feeder(net, self.groups, model=self.model).serving(self._served)
         if self.controls == "frozen":
             feeder.controls = self.controls
             feeder._hold(self.positions(self.solve()).iloc[0])
+        return feeder
+
+    def serving(self, sites: Sequence[tuple[int, Service]]) -> Feeder:
+        """This feeder, with the voltages across these buses' services among those `judged`.
+
+        A service that has no supply, or does not fit its bus, has none.
+        """
+        if self.circuit.balanced or not sites:
+            return self
+        wiring = dict(self.circuit.wiring)
+        for bus, service in sites:
+            with suppress(FeederError):
+                pairs = self.pairs_of(bus, service)
+                wiring[bus] = wiring[bus].serving(pairs)
+        feeder, circuit = copy.copy(self), replace(self.circuit, wiring=wiring)
+        feeder._served = (*self._served, *sites)
+        if len(circuit.gauges.bus) > len(self.circuit.gauges.bus):
+            feeder._take(circuit, self.needs_pandapower)
         return feeder
 
     def positions(self, flow: PowerFlow) -> pd.DataFrame:
@@ -135,7 +155,8 @@ class Feeder:
         """The bus of each voltage that is judged against a band, by that voltage's name.
 
         It is what a customer sees: phase to neutral where there is a neutral, line to line on a three-wire delta, and
-        else to ground. A balanced bus has one, named by its number.
+        else to ground; and the voltage across each load, generator and served site that is wired otherwise. A balanced
+        bus has one, named by its number.
         """
         return pd.Series(self.circuit.gauges.bus, self.circuit.gauges.names, name="bus")
 
@@ -255,7 +276,8 @@ class Feeder:
         self.circuit, self.needs_pandapower = circuit, unmodelled
         self._engines = Engines(circuit, self.branches.rated.to_numpy(), self._scaling)
         self._is_plain = circuit.balanced and len(circuit.terminals.laws) == 1
-        self.__dict__.pop("_pandapower", None)
+        for cached in ("_pandapower", "judged"):
+            self.__dict__.pop(cached, None)
 
     def _freeze(self) -> None:
         flow = self.solve()

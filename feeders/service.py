@@ -17,8 +17,12 @@ class Service:
     connection
         "wye" is from each phase to the neutral or ground, and "delta" between phases. By default wye, unless the bus
         is on a three-wire system.
+    across
+        The two node numbers of each terminal, with 0 for ground, where `phases` and `connection` cannot say it: for
+        a load that returns to ground beside a neutral, for one.
     """
 
     phases: tuple[int, ...] | None = None
     connection: Literal["wye", "delta"] | None = None
     inverter: Inverter | None = None
+    across: tuple[tuple[int, int], ...] | None = None

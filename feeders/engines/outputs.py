@@ -43,7 +43,10 @@ class Layout(NamedTuple):
             voltages=grid.sums(circuit.voltages(to_ground)),
             currents=grid.sums(ends.current[order]),
             ends=records(
-                _END, node=ends.node[order], loading_squared=ends.loading[order] ** 2, imports=ends.imports[order]
+                _END,
+                node=ends.node[order] % (nodes + 1),
+                loading_squared=ends.loading[order] ** 2,
+                imports=ends.imports[order],
             ),
             branch_start=np.searchsorted(branch[order], np.arange(len(rated) + 1)),
             unrated=np.where(rated, 0.0, np.nan),

@@ -23,7 +23,6 @@ from feeders.model.rows import Rows, across
 
 Pairs = Sequence[tuple[int, int]]
 
-_SPLIT_PHASE = 1.9  # times the voltage to ground: between the two legs of a centre tap
 _NO_GAIN = 1e-9
 
 
@@ -205,10 +204,10 @@ class System:
         pairs, rated_pu = self._pairs[terminals], self.circuit.terminals.rated_pu
         if terminals[0] < len(rated_pu):
             return Sensor(across(pairs, self.circuit.nodes, 1 / rated_pu[terminals]))
-        first, second = self.loads.start[self.grid.place[pairs]].T
-        spread = np.abs(first - second) / np.abs(first)
-        nominal = np.select([np.abs(second) < np.abs(first) / 2, spread > _SPLIT_PHASE], [1.0, 2.0], np.sqrt(3))
-        return Sensor(across(pairs, self.circuit.nodes, 1 / nominal))
+        nominal_pu = [
+            self.circuit.wiring_of_node[first].nominal_pu((first, second)) for first, second in pairs.tolist()
+        ]
+        return Sensor(across(pairs, self.circuit.nodes, 1 / np.array(nominal_pu)))
 
     def _inverter_records(self, curve_edges: np.ndarray) -> np.ndarray:
         inverters, devices, base_kva = self.inverters, len(self.circuit.devices), self.circuit.base_kva

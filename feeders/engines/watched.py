@@ -40,9 +40,9 @@ class Watched:
         rated = (ends.loading + ends.loading[ends.partner] > 0) & (np.arange(len(ends.node)) <= ends.partner)
         end = np.flatnonzero(rated)
         end = end[np.argsort(ends.branch[end], kind="stable")]
-        return cls(
-            np.arange(len(circuit.gauges.bus)), end, np.column_stack([ends.node[end], ends.node[ends.partner[end]]])
-        )
+        node = ends.node.copy()
+        node[list(ends.beside)] = list(ends.beside.values())
+        return cls(np.arange(len(circuit.gauges.bus)), end, np.column_stack([node[end], node[ends.partner[end]]]))
 
     def quantities(self, system: System) -> Quantities:
         """Gauges in pu, conductors as a share of their rating, and then the regulators' forward power."""
@@ -71,13 +71,17 @@ class Watched:
         return Quantities.of(system.grid.sums(rows[by_quantity]), len(self.gauge) + len(self.end))
 
     def with_neutrals_by_phase(self, system: System) -> Watched:
-        """A neutral has no voltage to take its current along, so it is watched along that of each phase."""
-        circuit = system.circuit
-        neutral = np.abs(_no_load(system)[self.reference[:, 0]]) < NEUTRAL_BELOW_PU
+        """A neutral, or an end at ground, has no voltage to take its current along: it gets that of each phase."""
+        circuit, low = system.circuit, np.abs(_no_load(system)) < NEUTRAL_BELOW_PU
+        neutral = low[self.reference[:, 0]] | (circuit.ends.node[self.end] == GROUND)
         if not neutral.any():
             return self
-        phases = {wiring.neutral: list(wiring.live.values()) for wiring in circuit.wiring.values()}
-        along = [phases.get(node, []) or [node] for node in self.reference[neutral, 0].tolist()]
+
+        def phases_beside(node: int) -> list[int]:
+            wiring = circuit.wiring_of_node.get(node)
+            return [phase for phase in wiring.phase_nodes if phase != GROUND and not low[phase]] if wiring else []
+
+        along = [phases_beside(node) or [node] for node in self.reference[neutral, 0].tolist()]
         end = np.concatenate([self.end[~neutral], self.end[neutral].repeat([len(nodes) for nodes in along])])
         reference = np.vstack([self.reference[~neutral], np.concatenate(along)[:, None].repeat(2, axis=1)])
         return Watched(self.gauge, end, reference, self.regulators)

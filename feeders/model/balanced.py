@@ -17,12 +17,13 @@ import scipy.sparse as sp
 from feeders.demand import ElementScaling
 from feeders.errors import FeederError
 from feeders.inverter import Inverter
-from feeders.model.circuit import NO_BRANCH, Circuit, Ends, TerminalList, Wiring
+from feeders.model.circuit import NO_BRANCH, Circuit, Ends, TerminalList
 from feeders.model.controllers import controlled_ends
 from feeders.model.devices import holding_generator
 from feeders.model.laws import CONSTANT_POWER, Law
 from feeders.model.rows import GROUND, Rows
 from feeders.model.topology import runpp_start
+from feeders.model.wiring import Wiring
 from feeders.service import Service
 
 if TYPE_CHECKING:

@@ -14,49 +14,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from feeders._jit import jit
-from feeders.errors import FeederError
 from feeders.inverter import Inverter
 from feeders.model.devices import Device, Sensor
 from feeders.model.laws import CONSTANT_POWER, Law
 from feeders.model.rows import GROUND, Rows, across, picking
-from feeders.service import Service
+from feeders.model.wiring import Pair, Wiring, ground_last
 
 NO_BRANCH = NO_CONTROL = -1
 NEUTRAL_BELOW_PU = 0.25  # at no load
-ROOT_3 = float(np.sqrt(3))
-
-
-@dataclass(frozen=True)
-class Wiring:
-    """The conductors of one supplied bus: its live nodes by their number, and what wye loads return to.
-
-    A bus that may share its nodes with others has a `name`, by which they are reported for it.
-    """
-
-    live: dict[int, int]
-    neutral: int = GROUND
-    three_wire: bool = False
-    name: str = ""
-
-    def pairs(self, service: Service) -> list[tuple[int, int]]:
-        """The terminals of a service."""
-        phases = service.phases or tuple(self.live)
-        if missing := [phase for phase in phases if phase not in self.live]:
-            raise FeederError(f"has no live phase {missing[0]}; choose from {list(self.live)}")
-        nodes = [self.live[phase] for phase in phases]
-        delta = service.connection == "delta" or (service.connection is None and self.three_wire and len(self.live) > 1)
-        if not delta:
-            if self.three_wire and len(self.live) > 1:
-                raise FeederError('has no neutral or ground to return to; use connection = "delta"')
-            return [(node, self.neutral) for node in nodes]
-        if len(nodes) < 2:
-            raise FeederError(f"needs two or three phases for a delta connection; choose from {list(self.live)}")
-        return list(zip(nodes, nodes[1:] + nodes[:1], strict=True))[: 1 if len(nodes) == 2 else None]
 
 
 @dataclass(frozen=True)
 class Ends:
-    """One row an end."""
+    """One row an end. A rated current that meets no node, such as a delta's coil's, has an end at `GROUND`."""
 
     node: np.ndarray
     current: Rows  # drawn from the node
@@ -64,6 +34,7 @@ class Ends:
     branch: np.ndarray  # its row in the branch table, or NO_BRANCH
     loading: np.ndarray  # percent of its rating per pu of current, or 0
     imports: np.ndarray  # 1 if the power into it is imported, -1 if the power out of it is, else 0
+    beside: dict[int, int] = field(default_factory=dict)  # for each end at ground, a node of its bus
 
 
 @dataclass(frozen=True)
@@ -103,7 +74,7 @@ class TerminalList:
         if isinstance(control, Inverter):
             self.inverters.append(control)
         number = self._laws.setdefault(law, len(self._laws))
-        self._rows += [(*pair, number, rated_pu, device, inverter) for pair in pairs]
+        self._rows += [(*ground_last(pair), number, rated_pu, device, inverter) for pair in pairs]
         self._element += [element] * len(pairs)
         self._share += [1 / len(pairs)] * len(pairs)
 
@@ -195,18 +166,27 @@ class Circuit:
 
     @cached_property
     def gauges(self) -> Gauges:
-        """The voltages that a customer at each bus would see."""
-        found = [(bus, pair) for bus, wiring in self.wiring.items() for pair in wiring.pairs(Service())]
+        """The voltages that a new customer at each bus would see, and those that its customers are across."""
+        found = [(bus, pair) for bus, wiring in self.wiring.items() for pair in wiring.judged()]
         bus, nodes = np.array([bus for bus, _ in found]), np.array([pair for _, pair in found])
-        between_phases = np.array([pair[1] != self.wiring[bus].neutral for bus, pair in found])
-        if (names := self.node_names) is None:
-            return Gauges(bus, nodes, np.ones(len(bus)), [str(number) for number in bus.tolist()])
-        labels = []
-        for (number, (first, second)), delta in zip(found, between_phases, strict=True):
-            own_bus, _, conductor = names[first].rpartition(".")
-            other = f".{names[second].rpartition('.')[2]}" if delta else ""
-            labels.append(f"{self.wiring[number].name or own_bus}.{conductor}{other}")
-        return Gauges(bus, nodes, np.where(between_phases, 1 / ROOT_3, 1.0), labels)
+        scale = np.array([1 / self.wiring[bus].nominal_pu(pair) for bus, pair in found])
+        return Gauges(bus, nodes, scale, [self._gauge_name(bus, pair) for bus, pair in found])
+
+    @cached_property
+    def wiring_of_node(self) -> dict[int, Wiring]:
+        """The wiring of the bus that each node is at."""
+        return {node: own for own in self.wiring.values() for node in (*own.others.values(), *own.live.values())}
+
+    def _gauge_name(self, bus: int, pair: Pair) -> str:
+        """Such as "b.1" to the neutral, "b.1.2" between phases, and "b.1.0" to ground where that is no neutral."""
+        if self.node_names is None:
+            return str(bus)
+        wiring, (first, second) = self.wiring[bus], pair
+        own_bus, _, conductor = self.node_names[first].rpartition(".")
+        name = f"{wiring.name or own_bus}.{conductor}"
+        if second == wiring.neutral and second not in wiring.phase_nodes:
+            return name
+        return f"{name}.{0 if second == GROUND else self.node_names[second].rpartition('.')[2]}"
 
     @cached_property
     def admittance(self) -> Rows:

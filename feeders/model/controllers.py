@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from feeders.model.circuit import ROOT_3, Ends, Wiring
+from feeders.model.circuit import Ends
 from feeders.model.devices import CONTINUOUS, STEPPED, Band, Controlled, Device, Sensor, quadratic_through
 from feeders.model.rows import across
+from feeders.model.wiring import ROOT_3, Wiring
 from feeders.service import Service
 
 if TYPE_CHECKING:

@@ -19,12 +19,13 @@ from feeders.demand import POWER_COLUMNS, ElementScaling
 from feeders.errors import FeederError
 from feeders.inverter import Inverter
 from feeders.model.balanced import INVERTER, load_laws
-from feeders.model.circuit import NO_BRANCH, ROOT_3, Circuit, Ends, TerminalList, Wiring
+from feeders.model.circuit import NO_BRANCH, Circuit, Ends, TerminalList
 from feeders.model.controllers import controlled_ends
 from feeders.model.devices import holding_generator
 from feeders.model.laws import CONSTANT_POWER, Law
 from feeders.model.rows import GROUND, Rows
 from feeders.model.sequences import POSITIVE, TO_PHASES, Sequences, in_phases, sequences_of
+from feeders.model.wiring import ROOT_3, Wiring
 from feeders.service import Service
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ def build_circuit(net: pandapowerNet, branches: pd.DataFrame, scaling: ElementSc
     points, fed = len(sequences.base_kv), sequences.source_points
     nodes = 3 * (points + len(fed))
     wiring = {bus: _wiring(sequences, point, str(bus)) for bus, point in sequences.point_of_bus.items()}
+    wiring |= {bus: _with_delta(wiring[bus]) for bus in _delta_buses(net) & wiring.keys()}
     ends = _ends(sequences)
     shunt_end = 6 * len(sequences.series) + np.arange(3 * points)
     controlled = controlled_ends(
@@ -138,6 +140,16 @@ def _powers_mva(net: pandapowerNet, scaling: ElementScaling) -> Iterator[tuple[s
 def _wiring(sequences: Sequences, point: int, name: str = "") -> Wiring:
     live = {phase: 3 * point + phase - 1 for phase in PHASES}
     return Wiring(live, three_wire=not sequences.earthed[point], name=name)
+
+
+def _delta_buses(net: pandapowerNet) -> set[int]:
+    """Out of service too, so that a feeder is judged alike when a site has taken the place of a load."""
+    elements = pd.concat([net[table].reindex(columns=["bus", "type"]).astype(object) for table in POWER_COLUMNS])
+    return {int(bus) for bus, kind in elements.itertuples(index=False) if is_delta(kind)}
+
+
+def _with_delta(wiring: Wiring) -> Wiring:
+    return wiring.serving(wiring.pairs(Service(connection="delta")))
 
 
 def _ends(sequences: Sequences) -> Ends:

@@ -12,9 +12,9 @@ from feeders.demand import Demand, ElementScaling
 from feeders.engines.settling import POSITION
 from feeders.feeder import Feeder
 from feeders.flow import PowerFlow
-from feeders.model.circuit import ROOT_3
 from feeders.model.sequences import NEGATIVE, POSITIVE, ZERO, Sequences, sequences_of
 from feeders.model.three_phase import draws_of, rated_pu
+from feeders.model.wiring import ROOT_3
 from feeders.opendss_export import branches, loads
 
 if TYPE_CHECKING:

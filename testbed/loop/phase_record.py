@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from feeders import Feeder, PowerFlow
+from feeders.model.rows import GROUND
 from testbed.results.data import PHASES, UNBALANCE_LIMIT_PCT
 
 _TO_SEQUENCES = np.exp(2j * np.pi / 3 * np.outer([0, 1, 2], [1, 2]))  # positive and negative
@@ -19,7 +20,7 @@ class PhaseRecord:
     def __init__(self, feeder: Feeder, fed: np.ndarray) -> None:
         self._feeder, self._fed = feeder, fed
         self._phase = np.zeros(len(feeder.judged), int)  # of each judged voltage, once a step is solved
-        wiring = {bus: list(own.live.values()) for bus, own in feeder.circuit.wiring.items() if len(own.live) == 3}
+        wiring = {bus: own.phase_nodes for bus, own in feeder.circuit.wiring.items() if len(own.phase_nodes) == 3}
         self._three_phase, self._phase_nodes = np.array(list(wiring), int), np.reshape(list(wiring.values()), (-1, 3))
         self._unbalance_pct, self._unbalanced_steps = np.full(len(wiring), np.nan), np.zeros(len(wiring), int)
 
@@ -49,6 +50,7 @@ class PhaseRecord:
     def _unbalance(self, flow: PowerFlow) -> dict[str, Any]:
         """The negative sequence over the positive one, whichever way round a bus's phases are numbered."""
         phasors = flow.node_voltage.take(self._phase_nodes.ravel(), axis=1).reshape(-1, 3)
+        phasors[np.tile(self._phase_nodes == GROUND, (len(flow), 1))] = 0.0  # the grounded corner of a delta
         forward, backward = np.abs(phasors @ _TO_SEQUENCES).T.reshape(2, len(flow), -1)
         unbalance_pct = 100 * np.minimum(forward, backward) / np.maximum(forward, backward)
         self._unbalance_pct = np.fmax(self._unbalance_pct, np.fmax.reduce(unbalance_pct))
@@ -70,10 +72,11 @@ def supply_phases(feeder: Feeder, node_voltage: np.ndarray) -> np.ndarray:
     angle = np.angle(first - second)
 
     rows = pd.Series(gauges.bus).groupby(gauges.bus).indices
+    three_phase = {bus for bus, own in wiring.items() if len(own.phase_nodes) >= len(PHASES)}
     parents, vn_kv = feeder.topology.parent.dropna().to_dict(), feeder.net.bus.vn_kv.to_dict()
     for bus, own in rows.items():
         above = bus
-        while len(rows.get(above, ())) < len(PHASES) and above in parents:
+        while above not in three_phase and above in parents:
             above = parents[above]
         if vn_kv[above] != vn_kv[bus] and above in rows:
             in_line = np.abs(np.cos(angle[own, None] - angle[rows[above]]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING
@@ -11,18 +12,23 @@ import pandas as pd
 import scipy.sparse as sp
 
 from feeders.demand import ElementScaling
+from feeders.errors import FeederError
 from feeders.inverter import Inverter
 from feeders.model.balanced import INVERTER
-from feeders.model.circuit import NO_BRANCH, ROOT_3, Circuit, Ends, TerminalList, Terminals
+from feeders.model.circuit import NO_BRANCH, Circuit, Ends, TerminalList, Terminals
 from feeders.model.devices import Controlled, Device, holding_generator
 from feeders.model.rows import GROUND
+from feeders.model.wiring import ROOT_3, Wiring
 from feeders.readers.opendss.conductors import BASE_KVA, Conductors
 from feeders.readers.opendss.controls import controlled_ends
 from feeders.readers.opendss.edits import edits
 from feeders.readers.opendss.inventory import LABEL, VOLTAGE_CONTROLLED
 from feeders.readers.opendss.laws import law_of, pairs_of, rated_v
+from feeders.readers.opendss.ratings import rated_conductors, winding_amps
 from feeders.readers.opendss.script import Script
 from feeders.readers.opendss.survey import TRANSFORMERS, Element, Survey, survey
+from feeders.readers.opendss.systems import Systems
+from feeders.readers.opendss.wiring import wirings
 from feeders.service import Service
 
 if TYPE_CHECKING:
@@ -30,6 +36,7 @@ if TYPE_CHECKING:
 
 ORIGIN = "opendss"  # the inventory's entry that holds its `Origin`
 POWER_TABLES = ("load", "sgen", "storage")
+_GROUND_NAME = "ground"
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,18 +65,25 @@ def _surveyed(origin: Origin, commands: tuple[str, ...]) -> tuple[Survey, Conduc
     return found, Conductors(found, dict(zip(buses.name, buses.vn_kv, strict=True)))
 
 
+@lru_cache(maxsize=4)
+def _wired(found: Survey, conductors: Conductors) -> tuple[Systems, dict[str, Wiring]]:
+    systems = Systems(found, conductors)
+    return systems, wirings(systems, conductors)
+
+
 def build_circuit(
     net: pandapowerNet, branches: pd.DataFrame, scaling: ElementScaling, controls: bool = True
 ) -> Circuit:
     """Without `controls`, taps and capacitors stay as in OpenDSS's snapshot, and inverters follow no curves."""
     found, conductors = net[ORIGIN].surveyed(net)
+    systems, wiring = _wired(found, conductors)
     controlled = controlled_ends(found, conductors) if controls else Controlled(conductors.current)
     circuit = Circuit(
         base_kva=BASE_KVA,
         held=conductors.held,
         source_voltage=conductors.source_voltage,
-        wiring=conductors.wiring(dict(zip(net.bus.name, net.bus.index.tolist(), strict=True))),
-        ends=_ends(net, branches, found, conductors, controlled),
+        wiring={int(bus): wiring[name] for bus, name in net.bus.name.sort_index().items() if name in wiring},
+        ends=_ends(net, branches, found, conductors, controlled, systems.live),
         terminals=TerminalList().finished(sp.csr_array((0, scaling.size))),
         devices=tuple(controlled.devices),
         node_names=conductors.names,
@@ -82,12 +96,24 @@ def build_circuit(
 
 
 def service_of(net: pandapowerNet, load: int, circuit: Circuit) -> Service:
-    """How one of the inventory's loads is wired."""
-    pairs = _named_pairs(net[ORIGIN].found, net.load.at[load, LABEL])
-    live, names = circuit.wiring[net.load.at[load, "bus"]].live, circuit.node_names or []
-    phase = {names[node]: number for number, node in live.items()}
-    phases = tuple(dict.fromkeys(phase[name] for pair in pairs for name in pair if name in phase))
-    return Service(phases, "delta" if pairs[0][1] in phase else "wye")
+    """How one of the inventory's loads is wired. A floating star point, which goes with the load, is not kept."""
+    named = _named_pairs(net[ORIGIN].found, net.load.at[load, LABEL])
+    across = tuple((_conductor(first), _conductor(second)) for first, second in named)
+    wiring = circuit.wiring[net.load.at[load, "bus"]]
+    phases = tuple(dict.fromkeys(number for pair in across for number in pair if number in wiring.live))
+    plain = Service(phases, "delta" if wiring.live.keys() >= set(across[0]) else "wye")
+    conductors, wired = wiring.conductors, {GROUND, *circuit.ends.node.tolist()}
+    if not phases or any(conductors.get(number) not in wired for pair in across for number in pair):
+        return plain
+    exact = replace(plain, across=across)
+    with suppress(FeederError):
+        if set(map(frozenset, wiring.pairs(plain))) == set(map(frozenset, wiring.pairs(exact))):
+            return plain
+    return exact
+
+
+def _conductor(node_name: str) -> int:
+    return 0 if node_name == _GROUND_NAME else int(node_name.rpartition(".")[2])
 
 
 def dead_shares(net: pandapowerNet, circuit: Circuit) -> np.ndarray:
@@ -101,11 +127,16 @@ def dead_shares(net: pandapowerNet, circuit: Circuit) -> np.ndarray:
 def _named_pairs(found: Survey, label: str) -> list[list[str]]:
     """The nodes that a load lies between, by name: edits renumber them. One added to the tables has none."""
     pairs = pairs_of(found.elements[label]) if label in found.elements else []
-    return [["ground" if node == GROUND else found.node_names[node] for node in pair] for pair in pairs]
+    return [[_GROUND_NAME if node == GROUND else found.node_names[node] for node in pair] for pair in pairs]
 
 
 def _ends(
-    net: pandapowerNet, branches: pd.DataFrame, found: Survey, conductors: Conductors, controlled: Controlled
+    net: pandapowerNet,
+    branches: pd.DataFrame,
+    found: Survey,
+    conductors: Conductors,
+    controlled: Controlled,
+    live: np.ndarray,
 ) -> Ends:
     count = len(conductors.end_node)
     partner, branch, rating_a, imports = (
@@ -124,21 +155,19 @@ def _ends(
         element = found.elements[label]
         branch[ends] = row
         if element.kind in TRANSFORMERS:
-            rating_a[ends[:, : element.phases]] = derating[index] * _winding_amps(element)[:, None]
+            amps = derating[index] * winding_amps(element)
+            rating_a[ends] = np.where(rated_conductors(element, live), amps[:, None], np.inf)
         else:
-            rating_a[ends] = 1000 * rating_ka
+            amps = np.full(len(ends), 1000 * rating_ka)
+            rating_a[ends] = amps[:, None]
             both = ends[:2, (ends[:2] >= 0).all(axis=0)]
             partner[both] = both[::-1]
+        for inner in conductors.inner.get(label, ()):
+            branch[inner.end], rating_a[inner.end] = row, amps[inner.terminal]
     for source in found.of_kind("vsource"):
         imports[conductors.ends[source.label]] = -1.0
-    loading = 100 * conductors.base_a(conductors.end_node) / rating_a[:-1]
-    return Ends(conductors.end_node, controlled.rows(), partner, branch[:-1], loading, imports[:-1])
-
-
-def _winding_amps(transformer: Element) -> np.ndarray:
-    """The line current of each winding at its rated kVA."""
-    amps = np.divide(transformer["kva"], transformer["kv"])
-    return amps if transformer.phases == 1 else amps * ROOT_3 / transformer.phases
+    loading = 100 * conductors.end_base_a / rating_a[:-1]
+    return Ends(conductors.end_node, controlled.rows(), partner, branch[:-1], loading, imports[:-1], conductors.beside)
 
 
 def _terminals(

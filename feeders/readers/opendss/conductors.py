@@ -1,8 +1,8 @@
-"""A surveyed circuit's nodes and ends, in per unit, and what the conductors of each bus are."""
+"""A surveyed circuit's nodes and ends, in per unit."""
 
 from __future__ import annotations
 
-from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,16 +10,23 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from feeders.errors import FeederError
-from feeders.model.circuit import NEUTRAL_BELOW_PU, ROOT_3, Wiring
 from feeders.model.rows import GROUND, across, picking
+from feeders.model.wiring import ROOT_3
 from feeders.readers.opendss.laws import pairs_of
+from feeders.readers.opendss.ratings import inner_currents
 from feeders.readers.opendss.survey import CONVERTING, PASSIVE, TRANSFORMERS, Element, Survey
 
 BASE_KVA = 1000.0
-_OPEN_S = 1e-11  # OpenDSS leaves 1e-12 S on an open conductor
+OPEN_S = 1e-11  # OpenDSS leaves 1e-12 S on an open conductor
 _BALLAST_PU = 1e-9
-_UNUSED = 1e-4  # of a winding's largest admittance: a delta winding's spare conductor has less
-_UNEVEN, _EVEN = 1.3, 1.1  # the largest voltage of a bus over its smallest
+
+
+class InnerEnd(NamedTuple):
+    """A rated current that meets no node. It is `weights` times the currents of its element's conductors."""
+
+    end: int
+    terminal: int
+    weights: np.ndarray
 
 
 class Conductors:
@@ -31,11 +38,13 @@ class Conductors:
         The circuit's node for each of OpenDSS's, and last for ground; `GROUND` for one that is left out.
     ends
         By element's label: the end of each of its conductors (terminals, conductors), or -1.
+    inner, beside
+        By element's label: its ends at ground. By such an end: a node of its bus.
     """
 
     def __init__(self, found: Survey, base_kv: dict[str, float]) -> None:
         self._found = found
-        kept = self._reached(electrically=True)
+        kept = self.reached(electrically=True)
         self.number = np.append(np.where(kept, np.cumsum(kept) - 1, GROUND), GROUND)
         self.names = [name for name, keep in zip(found.node_names, kept, strict=True) if keep]
         base_v = [1000 * base_kv[name.rpartition(".")[0]] / ROOT_3 for name in self.names]
@@ -59,7 +68,12 @@ class Conductors:
             used = nodes != GROUND
             self.ends[element.label] = np.where(used, len(end_node) + np.cumsum(used).reshape(used.shape) - 1, -1)
             end_node += nodes[used].tolist()
+        self.inner: dict[str, list[InnerEnd]] = {}
+        self.beside: dict[int, int] = {}
+        for element in found.of_kind(*PASSIVE):
+            self._add_inner_ends(element, end_node)
         self.end_node = np.array(end_node)
+        self.end_base_a = self.base_a(np.array([self.beside.get(end, node) for end, node in enumerate(end_node)]))
         entries = [self._entries(one, *_admittance(one, first_held.get(one.label))) for one in wired]
         self.current = self._matrix(*map(np.concatenate, zip(*entries, strict=True)))
 
@@ -80,36 +94,23 @@ class Conductors:
             raise FeederError("part of the circuit floats, with no path to ground; earth it, or remove it") from None
         return voltage
 
-    def wiring(self, bus_number: dict[str, int]) -> dict[int, Wiring]:
-        """Of the buses with a live conductor. A neutral is energised, but has next to no voltage at no load."""
-        voltage = np.append(self.no_load_pu(), 0.0)
-        low = np.abs(voltage) < NEUTRAL_BELOW_PU
-        energised, three_wire = self._reached(electrically=False), self._three_wire_buses(low)
-        live: dict[str, dict[int, int]] = defaultdict(dict)
-        neutrals: dict[str, int] = {}
-        wired = set(self.end_node.tolist())  # not the star point of a load
-        for name, node, fed in zip(self._found.node_names, self.number.tolist(), energised, strict=False):
-            bus, _, conductor = name.rpartition(".")
-            if node != GROUND and not low[node] and fed:
-                live[bus][int(conductor)] = node
-            elif node != GROUND and low[node] and (fed or (int(conductor) > 3 and node in wired)):
-                neutrals.setdefault(bus, node)
-        wiring = {}
-        for bus, nodes in live.items():
-            phasors = voltage[list(nodes.values())]
-            neutral = GROUND if bus in three_wire else neutrals.get(bus, GROUND)
-            wiring[bus_number[bus]] = Wiring(
-                dict(sorted(nodes.items())), neutral, bus in three_wire or _is_high_leg(phasors)
-            )
-        return dict(sorted(wiring.items()))
+    def _add_inner_ends(self, element: Element, end_node: list[int]) -> None:
+        for terminal, weights in inner_currents(element):
+            if (node := self.number[element.nodes[terminal]].max()) != GROUND:
+                self.inner.setdefault(element.label, []).append(InnerEnd(len(end_node), terminal, weights))
+                self.beside[len(end_node)] = int(node)
+                end_node.append(GROUND)
 
     def _entries(self, element: Element, admittance_s: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, ...]:
         ends, nodes = self.ends[element.label].ravel(), np.concatenate([self.number[element.nodes].ravel(), held])
+        if inner := self.inner.get(element.label):
+            ends = np.append(ends, [one.end for one in inner])
+            admittance_s = np.vstack([admittance_s, *(one.weights @ admittance_s for one in inner)])
         row, column = np.nonzero((admittance_s != 0) & (ends >= 0)[:, None] & (nodes != GROUND))
         return ends[row], nodes[column], admittance_s[row, column]
 
     def _matrix(self, ends: np.ndarray, nodes: np.ndarray, siemens: np.ndarray) -> sp.csr_array:
-        pu = siemens * self.base_v[nodes] / self.base_a(self.end_node[ends])
+        pu = siemens * self.base_v[nodes] / self.end_base_a[ends]
         return sp.csr_array((pu, (ends, nodes)), shape=(len(self.end_node), self.nodes))
 
     def _terminal_pairs(self) -> np.ndarray:
@@ -117,44 +118,24 @@ class Conductors:
             -1, 2
         )
 
-    def _reached(self, electrically: bool) -> np.ndarray:
+    def reached(self, electrically: bool) -> np.ndarray:
         """Flags OpenDSS's nodes that a source reaches: by any coupling at all, or along closed conductors."""
         links = [self._terminal_pairs()] if electrically else []
         for element in self._found.of_kind(*PASSIVE):
-            coupled, nodes = np.abs(element.admittance_s) > _OPEN_S, element.nodes.ravel()
+            coupled, nodes = np.abs(element.admittance_s) > OPEN_S, element.nodes.ravel()
             if not electrically and element.kind not in TRANSFORMERS:
                 coupled &= np.eye(len(nodes), k=element.nodes.shape[1], dtype=bool)
             links.append(nodes[np.argwhere(coupled)])
         sources = np.concatenate([one.nodes[0] for one in self._found.of_kind("vsource")] or [np.arange(0)])
-        part = _parts(len(self._found.node_names), np.vstack([np.empty((0, 2), int), *links]))
+        part = parts(len(self._found.node_names), np.vstack([np.empty((0, 2), int), *links]))
         return np.isin(part, part[sources[sources != GROUND]])
 
-    def _three_wire_buses(self, low: np.ndarray) -> set[str]:
-        """Those in a zone of lines in which no source and no winding has a point near ground."""
-        found = self._found
-        number = {bus: k for k, bus in enumerate(found.base_kv)}
-        lines = [one for one in found.of_kind(*PASSIVE) if one.kind not in TRANSFORMERS and one.closed]
-        zone = _parts(len(number), np.array([[number[one.buses[0]], number[one.buses[-1]]] for one in lines], int))
-        earthed = {zone[number[source.buses[0]]] for source in found.of_kind("vsource")}
-        for one in found.of_kind(*TRANSFORMERS):
-            own = np.abs(one.admittance_s.diagonal()).reshape(one.nodes.shape)
-            near_ground = (own > _UNUSED * own[:, : one.phases].max(axis=1, keepdims=True)) & low[
-                self.number[one.nodes]
-            ]
-            earthed |= {zone[number[bus]] for bus, near in zip(one.buses, near_ground.any(axis=1), strict=True) if near}
-        return {bus for bus, k in number.items() if zone[k] not in earthed}
 
-
-def _parts(count: int, links: np.ndarray) -> np.ndarray:
+def parts(count: int, links: np.ndarray) -> np.ndarray:
+    """The connected part that each of `count` things is in. A link to ground joins nothing."""
     links = links.reshape(-1, 2)
     links = links[(links != GROUND).all(axis=1)]
     return connected_components(sp.csr_array((np.ones(len(links)), tuple(links.T)), (count, count)), directed=False)[1]
-
-
-def _is_high_leg(phasors: np.ndarray) -> bool:
-    """A delta that is earthed in the middle of one winding: only its line-to-line voltages are alike."""
-    to_ground, between = np.abs(phasors), np.abs(phasors - np.roll(phasors, 1))
-    return len(phasors) == 3 and to_ground.max() > _UNEVEN * to_ground.min() and between.max() < _EVEN * between.min()
 
 
 def _source_phasors(source: Element) -> np.ndarray:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +16,7 @@ import numpy as np
 from feeders.demand import FIXED
 from feeders.model.balanced import INVERTER
 from feeders.readers.opendss.inverters import inverters_of
+from feeders.readers.opendss.ratings import conductor_amps, normal_share
 from feeders.readers.opendss.survey import CONVERTING, PASSIVE, TRANSFORMERS, Element, Survey, controlled_by
 
 if TYPE_CHECKING:
@@ -26,18 +26,17 @@ LABEL = "opendss"  # the column that names each row's element
 UNRATED_KA = 99999.0
 VOLTAGE_CONTROLLED = 3  # a generator's model
 _LEAST_OHM = 1e-6
-_DEAD_BELOW_V = 1.0
 _FIXED_Q_MODELS = (6, 7)
 _IMPEDANCE_MODEL, _CURRENT_MODEL = 2, 5
 
 
-def inventory(found: Survey, coordinates: dict[str, tuple[float, float]]) -> pandapowerNet:
+def inventory(found: Survey, base_kv: dict[str, float], coordinates: dict[str, tuple[float, float]]) -> pandapowerNet:
     import pandapower as pp
 
     net = copy.deepcopy(_empty_network())
     net.f_hz = found.frequency_hz
     names = _bus_order(found)
-    base_kv, number = _bases_kv(found), {name: k for k, name in enumerate(names)}
+    number = {name: k for k, name in enumerate(names)}
     pp.create_buses(net, len(names), [base_kv[name] for name in names], name=names)
     point = '{{"coordinates": [{!r}, {!r}], "type": "Point"}}'
     net.bus["geo"] = [point.format(*coordinates[name]) if name in coordinates else None for name in names]
@@ -102,33 +101,6 @@ def _bus_order(found: Survey) -> list[str]:
     return [bus for bus in dict.fromkeys([*first, *found.base_kv]) if bus in found.base_kv]
 
 
-def _bases_kv(found: Survey) -> dict[str, float]:
-    """OpenDSS picks a bus's base by its voltage. One that was dead then takes the base of its neighbours."""
-    live = {
-        name.rpartition(".")[0]
-        for name, v in zip(found.node_names, found.voltage_v, strict=True)
-        if abs(v) > _DEAD_BELOW_V
-    }
-    known = {bus: kv for bus, kv in found.base_kv.items() if kv > 0 and bus in live}
-    neighbours = defaultdict(list)
-    for element in found.elements.values():
-        if element.kind in PASSIVE:
-            kv = element["kv"] if element.kind in TRANSFORMERS else [1.0] * len(element.buses)
-            for bus, own_kv in zip(element.buses[1:], kv[1:], strict=True):
-                neighbours[element.buses[0]].append((bus, own_kv / kv[0]))
-                neighbours[bus].append((element.buses[0], kv[0] / own_kv))
-    waiting = list(known)
-    for bus in waiting:
-        for other, ratio in neighbours[bus]:
-            if other not in known:
-                nearest = min(
-                    found.legal_kv, key=lambda kv: abs(np.log(kv / (ratio * known[bus]))), default=ratio * known[bus]
-                )
-                known[other] = known[bus] if ratio == 1 else nearest
-                waiting.append(other)
-    return {bus: known.get(bus, kv or 1.0) for bus, kv in found.base_kv.items()}
-
-
 def _series(found: Survey, *kinds: str) -> list[Element]:
     return [element for element in found.of_kind(*kinds) if len(set(element.buses)) > 1]
 
@@ -141,7 +113,7 @@ def _series_ohm(element: Element) -> complex:
 
 
 def _rating_ka(element: Element) -> float:
-    amps = element.keys.get("normamps", 0.0)
+    amps = conductor_amps(element)
     return amps / 1000 if amps > 0 else UNRATED_KA
 
 
@@ -195,7 +167,7 @@ def _add_transformers(net: pandapowerNet, number: dict[str, int], found: Survey)
         rows.append(
             _named(one)
             | {"hv_buses": number[one.buses[high]], "lv_buses": number[one.buses[low]], "in_service": one.closed}
-            | {"sn_mva": kva / 1000, "vn_hv_kv": rated_kv[0], "vn_lv_kv": rated_kv[1]}
+            | {"sn_mva": kva / 1000, "df": normal_share(one), "vn_hv_kv": rated_kv[0], "vn_lv_kv": rated_kv[1]}
             | {"vkr_percent": resistance, "vk_percent": np.hypot(resistance, one["xhl"])}
             | {"pfe_kw": kva * no_load / 100, "i0_percent": np.hypot(no_load, one.keys.get("pctimag", 0.0))}
             | {"tap_side": "hv" if tapped == high else "lv", "tap_changer_type": "Ratio", "tap_neutral": 0}
@@ -221,7 +193,9 @@ def _add_other_branches(net: pandapowerNet, number: dict[str, int], found: Surve
         z_pu = _LEAST_OHM if tertiary else _series_ohm(one) * net.sn_mva / net.bus.vn_kv[start] ** 2
         for bus in list(dict.fromkeys(one.buses))[1 + tertiary :]:
             named = {"name": one.name, LABEL: "" if tertiary else one.label, "in_service": one.closed}
-            pp.create_impedance(net, start, number[bus], z_pu.real, z_pu.imag, net.sn_mva, **named)
+            index = pp.create_impedance(net, start, number[bus], z_pu.real, z_pu.imag, net.sn_mva, **named)
+            if not tertiary and (amps := conductor_amps(one)) > 0:
+                net.impedance.at[index, "rating_mva"] = 3**0.5 * net.bus.vn_kv[start] * amps / 1000
 
 
 def _power(element: Element, number: dict[str, int], sign: float = 1.0) -> dict[str, Any]:

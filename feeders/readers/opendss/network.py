@@ -14,18 +14,19 @@ from feeders.demand import FIXED
 from feeders.errors import FeederError
 from feeders.model.balanced import INVERTER
 from feeders.readers.network import Network
-from feeders.readers.opendss.check import Agreement, check_balanced, check_unbalanced
+from feeders.readers.opendss.bases import check_default_bases, voltage_bases
+from feeders.readers.opendss.checks.snapshot import Agreement, check_balanced, check_unbalanced
 from feeders.readers.opendss.circuit import ORIGIN, Origin
 from feeders.readers.opendss.controls import controlled_ends
 from feeders.readers.opendss.edits import array
 from feeders.readers.opendss.inventory import LABEL, UNRATED_KA, inventory
+from feeders.readers.opendss.ratings import restored_ratings
 from feeders.readers.opendss.script import read_script
-from feeders.readers.opendss.survey import TRANSFORMERS, Survey, survey
+from feeders.readers.opendss.survey import Survey, survey
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-_DEFAULT_BASES_FIT = 0.005  # how near OpenDSS's default bases must be to the windings' ratings
 _PLAUSIBLE_PU = (0.7, 1.3)
 _ACT_ONCE = (
     "storagecontroller",
@@ -86,29 +87,13 @@ def read(path: Path, voltage_bases_kv: Sequence[float] | None = None) -> Network
     if not found.of_kind("vsource"):
         raise FeederError("the circuit has no source; enable a Vsource")
     if not (script.sets_voltage_bases or voltage_bases_kv):
-        _check_default_bases(found)
+        check_default_bases(found)
+    base_kv, base_notes = voltage_bases(found, () if "calcvoltagebases" in bases else script.based_buses)
 
-    tables = inventory(found, script.coordinates)
+    tables = inventory(found, base_kv, script.coordinates)
     tables[ORIGIN] = Origin(script, bases, found, copy.deepcopy(tables))
     agreement = check_unbalanced(tables)
-    return OpenDssNetwork(tables, [*_notes(tables, found, agreement), *script.notes], agreement)
-
-
-def _check_default_bases(found: Survey) -> None:
-    """OpenDSS falls back on a few North American voltages, against which other circuits read as far out of band."""
-    rated = [(one.buses[0], one["basekv"], one.phases) for one in found.of_kind("vsource")]
-    rated += [
-        (bus, kv, one.phases)
-        for one in found.of_kind(*TRANSFORMERS)
-        for bus, kv in zip(one.buses, one["kv"], strict=True)
-    ]
-    levels = {bus: kv * (3**0.5 if phases == 1 else 1) for bus, kv, phases in rated}
-    if any(abs(kv / (found.base_kv[bus] or np.inf) - 1) > _DEFAULT_BASES_FIT for bus, kv in levels.items()):
-        likely = sorted({float(f"{kv:.4g}") for kv in levels.values()}, reverse=True)
-        raise FeederError(
-            "the script sets no voltage bases; give the nominal line-to-line voltages as feeder.voltage_bases_kv. "
-            f"Its sources and windings are rated {likely}"
-        )
+    return OpenDssNetwork(tables, [*_notes(tables, found, agreement), *base_notes, *script.notes], agreement)
 
 
 def _notes(tables: pandapowerNet, found: Survey, agreement: Agreement) -> Iterator[str]:
@@ -118,6 +103,7 @@ def _notes(tables: pandapowerNet, found: Survey, agreement: Agreement) -> Iterat
             f"{unrated:,} of the {len(tables.line):,} lines state no NormAmps, and are unrated: OpenDSS's default of "
             "400 A is not used. [[feeder.line]] can rate them."
         )
+    yield from restored_ratings(found)
     judged_pu = agreement.judged_pu
     if len(odd := judged_pu[~judged_pu.between(*_PLAUSIBLE_PU)]):
         yield (

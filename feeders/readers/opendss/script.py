@@ -18,6 +18,7 @@ from feeders.readers.opendss.language.elements import Elements
 from feeders.readers.opendss.language.files import Files, is_unicode, text_of
 from feeders.readers.opendss.language.notes import Notes
 from feeders.readers.opendss.language.properties import named
+from feeders.readers.opendss.language.ratings import Rating
 from feeders.readers.opendss.language.solves import CONTROLS_OFF, superseded
 from feeders.readers.opendss.language.syntax import Argument, Variables, split, statements
 from feeders.readers.opendss.language.vocabulary import COMMANDS, OPTIONS, Words
@@ -71,6 +72,10 @@ class Script:
     unread_shapes
         For each shape whose points cannot be read, such as "loadshape.day", the error to raise if it is needed.
         Such a load shape is flat at 1.
+    ratings
+        Those that the script states, by the element's label.
+    based_buses
+        The buses that SetkVBase gives their base.
     """
 
     commands: tuple[str, ...]
@@ -80,6 +85,8 @@ class Script:
     sets_voltage_bases: bool
     origins: tuple[str, ...] = ()
     unread_shapes: dict[str, str] = field(default_factory=dict)
+    ratings: dict[str, Rating] = field(default_factory=dict)
+    based_buses: frozenset[str] = frozenset()
 
 
 def read_script(path: Path) -> Script:
@@ -146,6 +153,8 @@ class _Reader:
             sets_voltage_bases=any(line.startswith(("set voltagebases=", "setkvbase")) for line in self._commands),
             origins=tuple(origin for at, origin in enumerate(self._origins) if at not in left_out),
             unread_shapes=unread,
+            ratings=self._elements.ratings.stated,
+            based_buses=frozenset(self._based_buses),
         )
 
     def _clear(self) -> None:
@@ -154,6 +163,7 @@ class _Reader:
         self._elements = Elements(self.files, self._notes)
         self._variables = Variables()
         self._coordinates: dict[str, tuple[float, float]] = {}
+        self._based_buses: set[str] = set()
         self._notes.left_out.clear()
         self._bases_are_pending = self._controls_are_off = False
         self._controls_acted_at: int | None = None
@@ -223,6 +233,8 @@ class _Reader:
             self._bus(command, rest)
         elif command in _PASSED_ON:
             self._bases_are_pending &= command != "calcvoltagebases"
+            if command == "calcvoltagebases":
+                self._based_buses.clear()
             self._write(command)
         elif command in _PICK_AN_ELEMENT:
             self._elements.deselect()
@@ -271,6 +283,7 @@ class _Reader:
         else:
             self._write("calcvoltagebases" if self._bases_are_pending else "makebuslist")
             self._bases_are_pending = False
+            self._based_buses.add(bus.value.lower().partition(".")[0])
             self._write(" ".join(map(str, [command, bus, *given.values()])))
 
     def _set(self, arguments: Sequence[Argument]) -> None:

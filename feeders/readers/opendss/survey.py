@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from feeders.errors import FeederError
+from feeders.readers.opendss.language.ratings import Rating
 from feeders.readers.opendss.script import Script
 from feeders.readers.opendss.session import compiled
 
@@ -18,14 +19,12 @@ PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", 
 TRANSFORMERS = ("transformer", "autotrans")
 CONVERTING = ("load", "generator", "pvsystem", "storage")
 _WIRED = (*PASSIVE, *CONVERTING, "vsource", "isource")
-_LINE_DATA = ("linecode", "linegeometry", "wiredata", "cndata", "tsdata")
 # Writing out all their properties is slow for lines, and reads unset memory for capacitors and reactors.
-_READ_SINGLY = ("line", "capacitor", "reactor", *_LINE_DATA)
+_READ_SINGLY = ("line", "capacitor", "reactor")
 _NOT_A_NUMBER = re.compile(r"(?<=[:,\[])\s*[-+]?(nan|inf)\s*(?=[,\]}])", re.IGNORECASE)
 _KM_PER_UNIT = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
 _TOLERANCES = (1e-9, 1e-7, 1e-6)
 _CONTROLS_OFF = -1
-_DEFAULT_AMPS = 400.0
 _TRIAL_TAPS = 3
 
 
@@ -44,6 +43,7 @@ class Element:
     admittance_s: np.ndarray = field(default_factory=lambda: np.empty((0, 0), complex))
     opened: np.ndarray = field(default_factory=lambda: np.empty((0, 0), bool))  # (terminals, phases)
     trials: list[tuple[float, np.ndarray]] = field(default_factory=list)  # if controlled: other positions' admittances
+    rating: Rating | None = None  # as the script states it
 
     @property
     def label(self) -> str:
@@ -73,7 +73,7 @@ class Shape:
     actual: bool
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Survey:
     """Elements are by their label, in the script's order. The snapshot has its InvControls off."""
 
@@ -104,6 +104,8 @@ def survey(script: Script, more: Sequence[str] = ()) -> Survey:
             dss.Text.Command(f'edit "{control.label}" enabled=no')
         hunts = _solve_snapshot(dss, controls_act)
         elements = _elements(dss) | inverter_controls
+        for label in elements.keys() & script.ratings.keys():
+            elements[label].rating = script.ratings[label]
         found = Survey(
             elements=elements,
             node_names=[name.lower() for name in dss.Circuit.YNodeOrder()],
@@ -191,7 +193,7 @@ def _elements(dss: Any) -> dict[str, Element]:
     labels = [label.lower() for label in dss.Circuit.AllElementNames()]
     kinds = {label.partition(".")[0] for label in labels}
     described: dict[str, Element] = {}
-    for kind in kinds & {*_WIRED, "regcontrol", "capcontrol"} | set(_LINE_DATA):
+    for kind in kinds & {*_WIRED, "regcontrol", "capcontrol"}:
         described |= _described(dss, kind)
     elements = {}
     for label in labels:
@@ -205,7 +207,7 @@ def _elements(dss: Any) -> dict[str, Element]:
         if kind in _WIRED:
             _add_wiring(dss, element)
         if kind == "line":
-            _add_line(dss, element, described)
+            _add_line(dss, element)
         elif kind in TRANSFORMERS:
             _add_windings(dss, element)
         elif kind == "capacitor":
@@ -235,7 +237,7 @@ def _add_wiring(dss: Any, element: Element) -> None:
             element.admittance_s = _admittance(dss)
 
 
-def _add_line(dss: Any, line: Element, described: dict[str, Element]) -> None:
+def _add_line(dss: Any, line: Element) -> None:
     lines, keys = dss.Lines, line.keys
     lines.Name(line.name)
     length, square = lines.Length(), (line.phases, line.phases)
@@ -244,11 +246,7 @@ def _add_line(dss: Any, line: Element, described: dict[str, Element]) -> None:
     keys.update(
         length_km=length * _KM_PER_UNIT.get(lines.Units(), 1.0), switch=lines.IsSwitch(), linecode=lines.LineCode()
     )
-    code = described.get(f"linecode.{keys['linecode'].lower()}")
-    from_wires = bool(lines.Geometry() or lines.Spacing())  # a wire has no rating unless it states one
-    amps = lines.NormAmps()
-    stated = amps != _DEFAULT_AMPS or from_wires or "normamps" in (code.stated if code else line.stated)
-    keys["normamps"] = amps if stated and amps > 0 else np.nan
+    keys.update(normamps=lines.NormAmps(), from_wires=bool(lines.Geometry() or lines.Spacing()))
 
 
 def _add_windings(dss: Any, transformer: Element) -> None:
@@ -262,7 +260,9 @@ def _add_windings(dss: Any, transformer: Element) -> None:
             value = dss.Properties.Value(key)
             values.append(value.strip().lower() if key == "conn" else float(value))
     transformer.keys.update(
-        windings, xhl=float(dss.Properties.Value("xhl" if transformer.kind == "transformer" else "xhx"))
+        windings,
+        xhl=float(dss.Properties.Value("xhl" if transformer.kind == "transformer" else "xhx")),
+        normhkva=float(dss.Properties.Value("normhkva")),
     )
 
 

@@ -16,7 +16,7 @@ from feeders.demand import LOAD_TABLES, POWER_COLUMNS
 from feeders.readers import given_network
 from feeders.readers.opendss.circuit import ORIGIN
 from feeders.readers.opendss.network import OpenDssNetwork
-from feeders.readers.opendss.shapes import cycles, has_shapes
+from feeders.readers.opendss.over_time.shapes import cycles, has_shapes
 from testbed.building.feeder.bounds import take_file_loadings
 from testbed.building.feeder.changes import change_network
 from testbed.building.feeder.inverters import give_inverters

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from copy import deepcopy
 
 from feeders.errors import FeederError
@@ -12,6 +13,7 @@ from feeders.readers.opendss.language.curves import COLUMNS, Curve
 from feeders.readers.opendss.language.files import Files
 from feeders.readers.opendss.language.notes import Notes
 from feeders.readers.opendss.language.properties import as_array, file_reference, is_kept, named, not_finite
+from feeders.readers.opendss.language.ratings import RATED, Ratings
 from feeders.readers.opendss.language.syntax import Argument
 from feeders.readers.opendss.language.vocabulary import PROPERTIES, properties_of
 
@@ -38,7 +40,8 @@ class Elements:
         self._curves = {("loadshape", "default"): default}
         self._curve_origins: dict[tuple[str, str], str] = {}
         self._kind = self._name = ""  # of the element that "~" continues
-        self._is_active_in_opendss = self._was_copied = False
+        self._is_active_in_opendss = self._was_copied = self._is_new = False
+        self.ratings = Ratings()
 
     def has(self, kind: str) -> bool:
         return bool(self._names[kind])
@@ -52,6 +55,7 @@ class Elements:
             self._notes.left_out[kind] += 1
         self._names[kind].add(name.lower())
         self.select(f"{kind}.{name}")
+        self._is_new = True
         return self._command(start, arguments)
 
     def edit(self, element: str, arguments: Sequence[Argument]) -> list[str]:
@@ -77,8 +81,11 @@ class Elements:
             names = _matching(pattern, sorted(self._names[kind]))
             commands = [command for name in names for command in self.edit(f"{kind}.{name}", arguments)]
         else:
+            self.deselect()
             self._kind = kind
-            commands = [] if kind == "circuit" else self._command(_start("batchedit", kind, pattern), arguments)
+            commands = (
+                [] if kind == "circuit" else self._command(_start("batchedit", kind, pattern), arguments, pattern)
+            )
         self.deselect()
         return commands
 
@@ -103,7 +110,7 @@ class Elements:
 
     def deselect(self) -> None:
         self._name = ""
-        self._is_active_in_opendss = self._was_copied = False
+        self._is_active_in_opendss = self._was_copied = self._is_new = False
 
     def unread_shapes(self) -> dict[str, str]:
         """Why each shape in time that has no usable points lacks them. Raises where the snapshot would be wrong."""
@@ -124,11 +131,14 @@ class Elements:
         self.deselect()
         return False
 
-    def _command(self, start: str, arguments: Sequence[Argument]) -> list[str]:
+    def _command(self, start: str, arguments: Sequence[Argument], pattern: str = "") -> list[str]:
         if self._kind in _METERS:
             return []
         words, copied = [start], ""
-        for argument in filter(is_kept, named(arguments, properties_of(self._kind), self._kind)):
+        kept = list(filter(is_kept, named(arguments, properties_of(self._kind), self._kind)))
+        if self._kind in RATED:
+            self._take_ratings(kept, pattern)
+        for argument in kept:
             if (word := not_finite(argument)) and not any(word.lower() in names for names in self._names.values()):
                 raise FeederError(f"{argument.name} has {word[:20]} for a number; correct it")
             if argument.name == "like":
@@ -139,6 +149,11 @@ class Elements:
         if copied:
             self._name, self._was_copied = copied, True
         return [" ".join(words)]
+
+    def _take_ratings(self, arguments: Sequence[Argument], pattern: str) -> None:
+        with suppress(FeederError):  # under a pattern that is not simple, only what OpenDSS keeps is known
+            for name in _matching(pattern, sorted(self._names[self._kind])) if pattern else [self._name]:
+                self.ratings.take(self._kind, name, arguments, self._notes.origin, self._is_new)
 
     def _for_curve(self, argument: Argument) -> list[Argument]:
         key = self._kind, self._name.lower()

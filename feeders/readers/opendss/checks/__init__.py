@@ -1,0 +1,1 @@
+"""Whether our model of a circuit does what OpenDSS does with it."""

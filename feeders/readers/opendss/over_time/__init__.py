@@ -1,0 +1,1 @@
+"""What the elements of a circuit draw as time passes."""
