@@ -129,7 +129,7 @@ def prepare(scenario: Scenario) -> Study:
     with faults.at("feeder.source"):
         bare, own = build_feeder(scenario.feeder, inputs, prefers_balanced=scenario.dms.policy == "central")
         _check_size(clock, len(bare.judged), "buses", MOST_BUS_STEPS)
-        bounds, placer = build_bounds(bare, scenario.feeder, inputs), Placer(bare, own)
+        placer = Placer(bare, own)
         scenario = with_placed_sites(scenario, placer, inputs)
         _check_size(clock, len(scenario.microgrid), "sites", MOST_SITE_STEPS)
         tables = list(scenario.microgrid)
@@ -138,6 +138,8 @@ def prepare(scenario: Scenario) -> Study:
                 places[number] = placer.place(table)
                 tables[number] = places[number].table
         inputs.notes += placer.notes
+        bare = bare.serving([(place.bus, place.service) for place in places.values()])
+        bounds = build_bounds(bare, scenario.feeder, inputs)
 
     sites = tuple(build_site(table, inputs) for table in tables)
     q_kvar = [inputs.read(f'microgrid "{t.name}": load_kvar', t.load_kvar, "kvar") for t in tables]
