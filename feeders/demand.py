@@ -30,6 +30,7 @@ POWER_COLUMNS: dict[str, _Columns] = {
 }
 LOAD_TABLES = ("load", "asymmetric_load", "motor")
 FIXED = "fixed"  # an optional column of the loads: the quantities, of "pq", that follow no scale and no profile
+LOAD_EXPONENT = "load_exponent"  # the table of a group of loads whose scale, less 1, adds to their voltage exponent
 
 
 @dataclass(frozen=True)
@@ -148,6 +149,12 @@ class ElementScaling:
     def __init__(self, net: pandapowerNet, groups: Sequence[ElementGroup]) -> None:
         self.size = 2 + len(groups)
         self._group_is_load = np.array([group.table in LOAD_TABLES for group in groups], dtype=bool)
+        self._exponents = {
+            (index, group.quantity): 2 + number
+            for number, group in enumerate(groups)
+            if group.table == LOAD_EXPONENT
+            for index in group.index
+        }
         self._columns = []
         self._weight: dict[tuple[str, str], np.ndarray] = {}
         for table, quantities in POWER_COLUMNS.items():
@@ -175,6 +182,10 @@ class ElementScaling:
         if self.size > 2:
             weights[:, 2:] = demand.group_scale * np.where(self._group_is_load, demand.load_scale[:, None], 1.0)
         return weights
+
+    def exponent_weights(self, load: int) -> tuple[int, int]:
+        """The weights that a load's exponents of P and of Q follow."""
+        return self._exponents.get((load, "p"), 0), self._exponents.get((load, "q"), 0)
 
     def power_mva(self, net: pandapowerNet, table: str, phase: int = 0) -> sp.csr_array:
         """(elements, weights): the power that each element of `table` draws. `phase` picks among its columns."""

@@ -16,7 +16,7 @@ _VDE_SMALL_KVA = 4.6
 
 @dataclass(frozen=True)
 class Inverter:
-    """An inverter's rating and grid-support settings. Reactive power has priority within the rating.
+    """An inverter's rating and grid-support settings.
 
     Attributes
     ----------
@@ -32,6 +32,14 @@ class Inverter:
         `volt_var` is a share of what the active power leaves of the rating.
     least_kw
         Below this much generation the inverter is off, and gives no reactive power.
+    full_reactive_kw
+        Below this much output, its limits of reactive power shrink in proportion.
+    injects_kvar, absorbs_kvar
+        Those limits, where they are not `kva`.
+    active_first
+        Whether active power has priority within the rating. By default reactive power has.
+    kvar_per_kw
+        In place of `volt_var`: what it injects for each kW of output, within those limits.
     """
 
     kva: float
@@ -42,6 +50,11 @@ class Inverter:
     active_kw: float | None = None
     spare_only: bool = False
     least_kw: float = 0.0
+    full_reactive_kw: float = 0.0
+    injects_kvar: float | None = None
+    absorbs_kvar: float | None = None
+    active_first: bool = False
+    kvar_per_kw: float = 0.0
 
     def __post_init__(self) -> None:
         for name, curve in (("volt-var", self.volt_var), ("volt-watt", self.volt_watt)):

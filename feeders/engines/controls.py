@@ -30,20 +30,23 @@ from feeders.engines.lanes import (
     zero,
 )
 from feeders.engines.sums import Sums, value_of, varying_parts
-from feeders.model.devices import ACTIVE_POWER, DIFFERENCE, HIGHEST, LOWEST, MEAN, REACTIVE_POWER
+from feeders.model.devices import ACTIVE_POWER, AT_HIGHEST, AT_LOWEST, DIFFERENCE, HIGHEST, LOWEST, MEAN, REACTIVE_POWER
 
 DROOP = 1e-7  # keeps two devices that hold one voltage from making the matrix singular
 _ON_CURVE = 1e-9  # of a rating: nearer to its curve than this, an inverter follows the tangent
 _TINY = 1e-30
+_STEEPEST = 0.1  # of a rating: the least room that a slope is divided by
+_PER_PHASE = 3  # rows of a sensor that chooses its phase
 
 SENSOR = np.dtype([(name, np.int64) for name in ("first", "count", "combine")])
 # A holder's gain is its reading per unit of its variable. One that is `placed` has its variable as its input.
 HOLDER = np.dtype([("sensor", np.int64), ("is_tap", np.int64), ("placed", np.int64), ("gain", float)])
 INVERTER = np.dtype(
     [
-        *((name, np.int64) for name in ("sensor", "first_terminal", "terminals", "site", "spare_only")),
+        *((name, np.int64) for name in ("sensor", "first_terminal", "terminals", "site", "spare_only", "active_first")),
         *((name, np.int64) for name in ("var_start", "var_stop", "watt_start", "watt_stop")),
         *((name, float) for name in ("rating", "reactive_base", "active_base", "power_factor", "least")),
+        *((name, float) for name in ("full_reactive", "most_injected", "most_absorbed", "injected_per_output")),
     ]
 )
 NO_SITE = -1
@@ -80,6 +83,7 @@ def reading_of(controls: Controls, sensor: int, state: np.ndarray) -> Lanes:
             voltage, (re, im) = value_of(controls.readings, row, state), value_of(controls.readings, row + 1, state)
             total = total + (dot(voltage, (re, im)) if combine == ACTIVE_POWER else dot(voltage, (0.0 - im, re)))
         return total
+    chosen = _chosen_rows(controls.readings, combine, first, count, state)
     for row in range(first, first + count):
         phasor = value_of(controls.readings, row, state)
         size = sqrt(dot(phasor, phasor))
@@ -88,7 +92,7 @@ def reading_of(controls: Controls, sensor: int, state: np.ndarray) -> Lanes:
         elif combine == LOWEST:
             total = where_at_most(size, total, size, total)
         else:
-            total = total + size * _weight(combine, row - first, count)
+            total = total + size * _weight(combine, row - first, count, chosen)
     return total
 
 
@@ -129,8 +133,25 @@ def assemble_controls(
 
 
 @inlined
-def _weight(combine: int, row: int, count: int) -> float:
-    return 1 / count if combine == MEAN else -1.0 if combine == DIFFERENCE and row else 1.0
+def _chosen_rows(sums: Sums, combine: int, first: int, count: int, state: np.ndarray) -> Lanes:
+    """For a sensor that chooses a phase: where that phase's rows start among its own."""
+    chosen, best = spread(0.0), spread(-np.inf)
+    if combine in (AT_HIGHEST, AT_LOWEST):
+        for row in range(0, count, _PER_PHASE):
+            phasor = value_of(sums, first + row, state)
+            merit = dot(phasor, phasor) * (1.0 if combine == AT_HIGHEST else -1.0)
+            chosen, best = where_at_most(merit, best, chosen, float(row)), where_at_most(merit, best, best, merit)
+    return chosen
+
+
+@inlined
+def _weight(combine: int, row: int, count: int, chosen: Lanes) -> Lanes:
+    """Of a row's magnitude in its sensor's reading."""
+    if combine in (AT_HIGHEST, AT_LOWEST):
+        role = row % _PER_PHASE
+        distance = chosen - float(row - role)
+        return where_at_most(distance * distance, 0.0, 0.0 if role == 0 else 1.0 if role == 1 else -1.0, 0.0)
+    return spread(1 / count if combine == MEAN else -1.0 if combine == DIFFERENCE and row else 1.0)
 
 
 @inlined
@@ -142,10 +163,11 @@ def _add_sensor(
     combine = controls.sensors[sensor]["combine"]
     if combine in (ACTIVE_POWER, REACTIVE_POWER):  # such a reading is never held
         return
+    chosen = _chosen_rows(sums, combine, first, count, state)
     for row in range(first, first + count):
         phasor = value_of(sums, row, state)
         size = sqrt(dot(phasor, phasor))
-        weight = spread(_weight(combine, row - first, count))
+        weight = _weight(combine, row - first, count, chosen)
         if combine in (HIGHEST, LOWEST):
             weight = where_at_most((size - reading) * (size - reading), 0.0, 1.0, 0.0)
         along = scaled(phasor, weight / (size + _TINY))
@@ -212,10 +234,13 @@ def _inverter_law(
 ) -> tuple[float, float, float, float, float]:
     """The power curtailed and its slope by v; the reactive power absorbed, and its slopes by v and by the exchange."""
     rating, power_factor, base = inverter["rating"], inverter["power_factor"], inverter["active_base"]
+    is_charging = inverter["site"] == NO_SITE and exchange > 0  # storage: the charge then takes up the rating
+    if is_charging:
+        available = exchange
     output, output_slope = min(available, rating * abs(power_factor)), 0.0
-    if inverter["watt_stop"] > inverter["watt_start"]:
-        now = (available - present[0]) / base
-        share, slope = _on_curve(curves, inverter["watt_start"], inverter["watt_stop"], v, now, output / base)
+    if inverter["watt_stop"] > inverter["watt_start"] and not is_charging:
+        now, span = (available - present[0]) / base, (-np.inf, output / base)
+        share, slope = _on_curve(curves, inverter["watt_start"], inverter["watt_stop"], v, now, span)
         output, output_slope = share * base, slope * base
 
     absorbed = slope = by_exchange = 0.0
@@ -225,34 +250,75 @@ def _inverter_law(
         absorbed = tangent * min(max(export, 0.0), most)
         if 0 <= export < most:
             slope, by_exchange = tangent * output_slope, -tangent
-    elif inverter["var_stop"] > inverter["var_start"] and available >= inverter["least"]:
-        base, base_slope = inverter["reactive_base"], 0.0
-        if inverter["spare_only"]:
-            base = np.sqrt(max(rating**2 - output**2, _TINY))
-            base_slope = -output * output_slope / max(base, 0.1 * rating)
-        share, slope = _on_curve(curves, inverter["var_start"], inverter["var_stop"], v, -present[1] / base, np.inf)
-        absorbed, slope = -share * base, -slope * base - share * base_slope
+    elif available >= inverter["least"]:
+        injected, by_v, by_output = _injection(curves, inverter, v, output, -present[1])
+        absorbed, slope = -injected, -by_v - by_output * output_slope
         room = np.sqrt(max(rating**2 - absorbed**2, 0.0))
-        if output > room:
-            output, output_slope = room, -absorbed * slope / max(room, 0.1 * rating)
-    return available - output, -output_slope, absorbed, slope, by_exchange
+        if output > room and absorbed != 0 and not inverter["active_first"]:
+            output, output_slope = room, -absorbed * slope / max(room, _STEEPEST * rating)
+    direction = -1.0 if is_charging else 1.0
+    return direction * (available - output), -direction * output_slope, absorbed, slope, by_exchange
 
 
 @part
-def _on_curve(curves: np.ndarray, start: int, stop: int, v: float, now: float, ceiling: float) -> tuple[float, float]:
-    """The share at `v`, cut to `ceiling`, and the slope of the chord from there to where the curve gives `now`.
+def _injection(
+    curves: np.ndarray, inverter: np.void, v: float, output: float, now: float
+) -> tuple[float, float, float]:
+    """The reactive power injected, within the inverter's limits, and its slopes by v and by the output."""
+    highest, highest_slope = _reactive_limit(inverter, inverter["most_injected"], output)
+    deepest, deepest_slope = _reactive_limit(inverter, inverter["most_absorbed"], output)
+    base, base_slope = inverter["reactive_base"], 0.0
+    if inverter["spare_only"]:
+        base, base_slope = _spare(inverter["rating"], output)
+    span = -deepest / base, highest / base
+    share, by_v, by_output = inverter["injected_per_output"] * output / base, 0.0, inverter["injected_per_output"]
+    if inverter["var_stop"] > inverter["var_start"]:
+        share, slope = _on_curve(curves, inverter["var_start"], inverter["var_stop"], v, now / base, span)
+        by_v, by_output = slope * base, share * base_slope
+    if share <= span[0]:
+        return -deepest, by_v, -deepest_slope
+    if share >= span[1]:
+        return highest, by_v, highest_slope
+    return share * base, by_v, by_output
+
+
+@inlined
+def _reactive_limit(inverter: np.void, most: float, output: float) -> tuple[float, float]:
+    """What is left of `most` at this output, and its slope by the output."""
+    limit, slope = most, 0.0
+    if output < inverter["full_reactive"]:
+        slope = most / inverter["full_reactive"]
+        limit = slope * output
+    spare, spare_slope = _spare(inverter["rating"], output)
+    return (spare, spare_slope) if inverter["active_first"] and spare < limit else (limit, slope)
+
+
+@inlined
+def _spare(rating: float, output: float) -> tuple[float, float]:
+    """The reactive power that the output leaves of the rating, and its slope by the output."""
+    spare = np.sqrt(max(rating**2 - output**2, _TINY))
+    return spare, -output / max(spare, _STEEPEST * rating)
+
+
+@part
+def _on_curve(
+    curves: np.ndarray, start: int, stop: int, v: float, now: float, span: tuple[float, float]
+) -> tuple[float, float]:
+    """The share at `v`, kept within `span`, and the slope of the chord from there to where the curve gives `now`.
 
     The solution lies on the curve between those two points. A tangent, which is flat in a dead band, would throw
     Newton's method from one end of a steep curve to the other for ever.
     """
+    floor, ceiling = span
     share, tangent = curves[stop - 1, 1] if v > curves[start, 0] else curves[start, 1], 0.0
     for k in range(start, stop - 1):
         if curves[k, 0] < v <= curves[k + 1, 0]:
             tangent = (curves[k + 1, 1] - curves[k, 1]) / (curves[k + 1, 0] - curves[k, 0])
             share = curves[k, 1] + tangent * (v - curves[k, 0])
-    if share >= ceiling:
-        share, tangent = ceiling, 0.0
-    now = max(min(now, ceiling, curves[start, 1]), min(curves[stop - 1, 1], ceiling))
+    if not floor < share < ceiling:
+        share, tangent = min(max(share, floor), ceiling), 0.0
+    now = min(max(now, curves[stop - 1, 1]), curves[start, 1])
+    now = min(max(now, floor), ceiling)
     if abs(now - share) > _ON_CURVE:
         for k in range(start, stop - 1):
             upper, lower = curves[k, 1], curves[k + 1, 1]

@@ -111,7 +111,7 @@ def _iterate(loads: Loads, lu: Factors, scale: Lanes, power: np.ndarray, v: np.n
         for k in range(len(loads.terminals)):  # x = -I(V)
             terminal, (p, q) = loads.terminals[k], load(power, k)
             voltage, squared = voltage_across(terminal, v)
-            factor = factors(loads.laws, terminal, squared)[0]
+            factor = factors(loads, terminal, squared, power)[0]
             current = current_of((p * factor[0], q * factor[1]), voltage, 1.0 / squared)
             add(x, terminal["first"], current, -1.0)
             if terminal["second"] != loads.ground:

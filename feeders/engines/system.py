@@ -235,6 +235,11 @@ class System:
             active_base=pu("active_kw"),
             power_factor=np.array([inverter.power_factor for inverter in inverters]),
             least=pu("least_kw"),
+            full_reactive=pu("full_reactive_kw"),
+            most_injected=pu("injects_kvar"),
+            most_absorbed=pu("absorbs_kvar"),
+            active_first=np.array([inverter.active_first for inverter in inverters]),
+            injected_per_output=np.array([inverter.kvar_per_kw for inverter in inverters]),
         )
 
     def _gain(self, number: int) -> float:

@@ -49,11 +49,13 @@ class Laws(NamedTuple):
     edges: np.ndarray
     exponents: np.ndarray
     dropout: np.ndarray
+    exponent_weights: np.ndarray
 
     @classmethod
     def of(cls, laws: Sequence[Law]) -> Laws:
         fields = [((law.active, law.reactive), law.edges_pu, law.exponents, law.dropout_pu) for law in laws]
-        return cls(*(np.array(values, dtype=float) for values in zip(*fields, strict=True)))
+        shares, edges, exponents, dropout = (np.array(values, dtype=float) for values in zip(*fields, strict=True))
+        return cls(shares, edges, exponents, dropout, np.array([law.exponent_weights for law in laws], dtype=np.int64))
 
 
 class Loads(NamedTuple):
@@ -111,13 +113,13 @@ def voltage_across(terminal: np.void, state: np.ndarray) -> tuple[Phasors, Lanes
 
 
 @inlined
-def factors(laws: Laws, terminal: np.void, squared: Lanes) -> tuple[Phasors, Phasors]:
+def factors(loads: Loads, terminal: np.void, squared: Lanes, power: np.ndarray) -> tuple[Phasors, Phasors]:
     """What the law multiplies P and Q by, and v times the derivatives of that by v."""
-    law = terminal["law"]
+    laws, law = loads.laws, terminal["law"]
     if law == 0:
         return (spread(1.0), spread(1.0)), (spread(0.0), spread(0.0))
     v = sqrt(squared * terminal["per_rated_squared"])
-    (p, p_slope), (q, q_slope) = _factor(laws, law, 0, v), _factor(laws, law, 1, v)
+    (p, p_slope), (q, q_slope) = _factor(loads, law, 0, v, power), _factor(loads, law, 1, v, power)
     if laws.dropout[law] > 0:
         left = 1.0 / (1.0 + exp((laws.dropout[law] - v) * _DROPOUT_STEEPNESS))
         left_slope = _DROPOUT_STEEPNESS * v * left * (1.0 - left)
@@ -138,15 +140,18 @@ def drawn_at_sources(loads: Loads, power: np.ndarray, state: np.ndarray) -> Lane
     for k in loads.at_source:
         terminal = loads.terminals[k]
         active = load(power, k)[0] + terminal["share"] * load(state, terminal["control"])[0]
-        total = total + active * factors(loads.laws, terminal, voltage_across(terminal, state)[1])[0][0]
+        total = total + active * factors(loads, terminal, voltage_across(terminal, state)[1], power)[0][0]
     return total
 
 
 @inlined
-def _factor(laws: Laws, law: int, side: int, v: Lanes) -> tuple[Lanes, Lanes]:
-    exponent = laws.exponents[law, side]
+def _factor(loads: Loads, law: int, side: int, v: Lanes, power: np.ndarray) -> tuple[Lanes, Lanes]:
+    laws = loads.laws
+    exponent, weight = spread(laws.exponents[law, side]), laws.exponent_weights[law, side]
+    if weight != 0:
+        exponent = exponent + load(power, len(loads.terminals) + weight)[0] - 1.0
     curved = spread(laws.shares[law, side, _NORMAL, 0])
-    if exponent != 0:
+    if weight != 0 or laws.exponents[law, side] != 0:
         curved = curved * exp(exponent * log(v))
     a = _by_zone(laws, law, side, 0, v, curved)
     b = _by_zone(laws, law, side, 1, v, spread(laws.shares[law, side, _NORMAL, 1]))

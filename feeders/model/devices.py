@@ -13,6 +13,8 @@ from feeders.model.rows import Rows, across
 
 # How a sensor makes one number of its rows: from their magnitudes, or as the power of (voltage, current) pairs.
 MEAN, HIGHEST, LOWEST, DIFFERENCE, ACTIVE_POWER, REACTIVE_POWER = range(6)
+# Or from three rows a phase: the second's magnitude less the third's, on the phase whose first is highest, or lowest.
+AT_HIGHEST, AT_LOWEST = range(6, 8)
 # How a device moves when it is out of its band: by one step, by most of the way at once, or smoothly.
 STEPPED, PROPORTIONAL, CONTINUOUS = range(3)
 # What a regulator does under reverse power: control the other side, change its band, or go to neutral.

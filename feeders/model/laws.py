@@ -24,6 +24,8 @@ class Law:
         In the normal zone, a is multiplied by v to this power, for P and for Q.
     dropout_pu
         If above zero, the load fades out around this voltage.
+    exponent_weights
+        For P and for Q: the element weight whose excess over 1 is added to the exponent. Weight 0 is always 1.
     """
 
     active: tuple[Shares, Shares, Shares, Shares]
@@ -31,6 +33,7 @@ class Law:
     edges_pu: tuple[float, float, float] = (0.0, 0.0, 0.0)
     exponents: tuple[float, float] = (0.0, 0.0)
     dropout_pu: float = 0.0
+    exponent_weights: tuple[int, int] = (0, 0)
 
     @classmethod
     def zip(cls, active: Shares, reactive: Shares) -> Law:

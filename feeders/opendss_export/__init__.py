@@ -9,7 +9,11 @@ from feeders.flow import PowerFlow
 from feeders.opendss_export import from_opendss, from_pandapower, loads
 from feeders.readers.opendss.circuit import ORIGIN
 
-_SOLVE = ("set mode=snapshot loadmult=1 genmult=1", "set controlmode=off maxiterations=500 tolerance=1e-8", "solve")
+_SOLVE = (
+    "set mode=snapshot loadmult=1 genmult=1 year=0",
+    "set controlmode=off maxiterations=500 tolerance=1e-8",
+    "solve",
+)
 
 
 def script_of(feeder: Feeder, flow: PowerFlow, site_names: Sequence[str]) -> str:

@@ -31,8 +31,13 @@ def commands(feeder: Feeder, flow: PowerFlow, demand: Demand) -> Iterator[str]:
     yield from _positions(found, feeder.positions(flow).iloc[0].to_dict())
 
     scaling, inverter_kva = ElementScaling(net, feeder.groups), iter(flow.inverter_kva[0])
+    weights = scaling.weights(demand)[0]
+    for index, label in net.load.get(LABEL, {}).items():
+        if any(followed := scaling.exponent_weights(index)):
+            load, (watts, var) = found.elements[label], weights[list(followed)] - 1
+            yield f'edit "{label}" cvrwatts={load["cvrwatts"] + watts:.12g} cvrvars={load["cvrvars"] + var:.12g}'
     for table in POWER_TABLES:
-        drawn_kva = 1000 * scaling.power_mva(net, table) @ scaling.weights(demand)[0]
+        drawn_kva = 1000 * scaling.power_mva(net, table) @ weights
         rows = net[table].reindex(columns=[LABEL, "bus", "in_service", INVERTER])
         for (label, bus, live, inverter), kva in zip(rows.itertuples(index=False), drawn_kva, strict=True):
             if isinstance(inverter, Inverter) and live and bus in feeder.circuit.wiring:
@@ -61,9 +66,9 @@ def _power(element: Element, drawn_kva: complex) -> Iterator[str]:
         yield f'edit "{element.label}" kw={drawn_kva.real:.12g} kvar={drawn_kva.imag:.12g}'
     elif element.kind == "generator" and element["model"] == VOLTAGE_CONTROLLED:
         limits = f"maxkvar={element['maxkvar']} minkvar={element['minkvar']}"  # which a new kW would reset
-        yield f'edit "{element.label}" kw={-drawn_kva.real:.12g} {limits}'
+        yield f'edit "{element.label}" kw={-drawn_kva.real:.12g} {limits} forceon=yes'
     elif element.kind == "generator":
-        yield f'edit "{element.label}" {power}'
+        yield f'edit "{element.label}" {power} forceon=yes'
     else:  # a PV system or a storage unit cannot simply be told its power
         keys = " ".join(f"{key}={element[key]}" for key in ("phases", "conn", "kv", "model", "vminpu", "vmaxpu"))
         yield f'edit "{element.label}" enabled=no'

@@ -56,7 +56,12 @@ _SINGLE_FILES = (".json", ".xlsx", ".m", ".mat")  # any other reader lists the f
 
 
 @remembering
-def read_network(source: str | os.PathLike[str], *, voltage_bases_kv: Sequence[float] | None = None) -> Network:
+def read_network(
+    source: str | os.PathLike[str],
+    *,
+    voltage_bases_kv: Sequence[float] | None = None,
+    data_folders: Sequence[str | os.PathLike[str]] = (),
+) -> Network:
     """Read and check a network. Nothing in a file is executed.
 
     The last few are kept while their files are unchanged. Every call returns a copy of its own.
@@ -68,6 +73,8 @@ def read_network(source: str | os.PathLike[str], *, voltage_bases_kv: Sequence[f
         OpenDSS file, or of bus and line tables.
     voltage_bases_kv
         For an OpenDSS circuit: its nominal line-to-line voltages, in place of the script's.
+    data_folders
+        For an OpenDSS circuit: the folders from which it may read data files, besides its own.
 
     Raises
     ------
@@ -78,7 +85,7 @@ def read_network(source: str | os.PathLike[str], *, voltage_bases_kv: Sequence[f
         return Network(BUILT_IN[source]())
     try:
         with _quiet():
-            network, name = _read(source, voltage_bases_kv)
+            network, name = _read(source, voltage_bases_kv, [Path(folder) for folder in data_folders])
             network.tables.name = name
             if isinstance(network, opendss.OpenDssNetwork):  # it has been checked against OpenDSS
                 return network
@@ -98,7 +105,9 @@ def given_network(net: pandapowerNet) -> Network:
         return audited(Network(net))
 
 
-def _read(source: str | os.PathLike[str], voltage_bases_kv: Sequence[float] | None) -> tuple[Network, str]:
+def _read(
+    source: str | os.PathLike[str], voltage_bases_kv: Sequence[float] | None, data_folders: Sequence[Path]
+) -> tuple[Network, str]:
     if isinstance(source, str):
         prefix, colon, name = source.partition(":")
         if colon and prefix.lower() in _BY_PREFIX:
@@ -115,7 +124,7 @@ def _read(source: str | os.PathLike[str], voltage_bases_kv: Sequence[float] | No
         read_bytes(path)  # a pickle under another name gets its own message
         raise FeederError(f"this kind of file is not read; save the network as one of {', '.join(_BY_SUFFIX)}")
     if path.suffix.lower() == ".dss" or (path.suffix.lower() == ".txt" and is_script(path)):
-        return opendss.read(path, voltage_bases_kv), path.name
+        return opendss.read(path, voltage_bases_kv, data_folders), path.name
     network = _BY_SUFFIX[path.suffix.lower()](path)
     if path.suffix.lower() in _SINGLE_FILES:
         network = replace(network, files=(path.parent.resolve() / path.name,))

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     BeforeValidator,
     Field,
     PlainSerializer,
@@ -29,6 +31,13 @@ Names = Annotated[list[str], _one_or_more]
 Buses = Annotated[list[Whole | str], _one_or_more]
 Points = Annotated[list[Annotated[list[Number], Field(min_length=2, max_length=2)]], Field(min_length=2)]
 CURVES = ("ieee1547-a", "ieee1547-b", "australia-a", "australia-b", "australia-c", "vde4105")
+
+
+def _existing_folder(name: str | Path, info: ValidationInfo) -> str:
+    with suppress(ValueError):
+        if Path(path := existing_file(name, info)).is_dir():
+            return path
+    raise ValueError(f'there is no folder "{name}"; paths start at the scenario\'s folder')
 
 
 class InverterTable(Table):
@@ -157,6 +166,7 @@ class FeederTable(Table):
     engine: Literal["fast", "pandapower"] = "fast"
     model: Literal["balanced", "unbalanced"] | None = None
     voltage_bases_kv: Annotated[list[Positive], _one_or_more, Field(min_length=1)] | None = None
+    data_folders: Annotated[list[Annotated[str | Path, AfterValidator(_existing_folder)]], _one_or_more] = []
     shapes: Literal["none", "daily", "yearly"] = "none"
     controls: Literal["act", "frozen"] = "act"
     source_pu: Series | None = None

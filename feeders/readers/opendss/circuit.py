@@ -177,7 +177,7 @@ def _terminals(
     generators: list[Device] = []
     for table in POWER_TABLES:
         rows = net[table].reindex(columns=["bus", "in_service", LABEL, INVERTER])
-        for number, (bus, live, label, inverter) in enumerate(rows.itertuples(index=False), first):
+        for number, (index, bus, live, label, inverter) in enumerate(rows.itertuples(), first):
             if not live or bus not in circuit.wiring:
                 continue
             control: Inverter | int | None = inverter if controls and isinstance(inverter, Inverter) else None
@@ -189,7 +189,10 @@ def _terminals(
             if element.kind == "generator" and element["model"] == VOLTAGE_CONTROLLED:
                 control = len(circuit.devices) + len(generators)
                 generators.append(_generator(element, pairs[:, 0], conductors))
-            terminals.add(number, list(map(tuple, pairs.tolist())), law_of(element), rated_pu, control)
+            law = law_of(element)
+            if table == "load" and any(weights := scaling.exponent_weights(index)):
+                law = replace(law, exponent_weights=weights)
+            terminals.add(number, list(map(tuple, pairs.tolist())), law, rated_pu, control)
         first += len(rows)
     power_pu = sp.vstack([scaling.power_mva(net, table) for table in POWER_TABLES], format="csr") * (1000 / BASE_KVA)
     return terminals.finished(power_pu), generators, tuple(terminals.inverters)

@@ -19,6 +19,8 @@ from feeders.readers.opendss.survey import CONVERTING, PASSIVE, TRANSFORMERS, El
 BASE_KVA = 1000.0
 OPEN_S = 1e-11  # OpenDSS leaves 1e-12 S on an open conductor
 _BALLAST_PU = 1e-9
+# A busbar of 1e-9 ohm would turn the rounding of its voltages into currents that no iteration can balance.
+_STIFFEST_PU = 1e8
 
 
 class InnerEnd(NamedTuple):
@@ -54,7 +56,7 @@ class Conductors:
             first_held[source.label] = len(base_v)
             volts = 1000 * base_kv[source.buses[0]] / ROOT_3
             base_v += [volts] * source.phases
-            held_v += list(_source_phasors(source))
+            held_v += list(source_phasors(source))
         self.base_v, self.nodes = np.array(base_v), len(base_v)
         self.held = np.arange(self.nodes) >= len(self.names)
         self.source_voltage = np.concatenate([np.zeros(len(self.names)), held_v]) / self.base_v
@@ -74,7 +76,8 @@ class Conductors:
             self._add_inner_ends(element, end_node)
         self.end_node = np.array(end_node)
         self.end_base_a = self.base_a(np.array([self.beside.get(end, node) for end, node in enumerate(end_node)]))
-        entries = [self._entries(one, *_admittance(one, first_held.get(one.label))) for one in wired]
+        admittances = (_admittance(one, first_held.get(one.label), base_kv[one.buses[0]]) for one in wired)
+        entries = [self._entries(one, *own) for one, own in zip(wired, admittances, strict=True)]
         self.current = self._matrix(*map(np.concatenate, zip(*entries, strict=True)))
 
     def currents_of(self, element: Element, admittance_s: np.ndarray) -> sp.csr_array:
@@ -138,7 +141,7 @@ def parts(count: int, links: np.ndarray) -> np.ndarray:
     return connected_components(sp.csr_array((np.ones(len(links)), tuple(links.T)), (count, count)), directed=False)[1]
 
 
-def _source_phasors(source: Element) -> np.ndarray:
+def source_phasors(source: Element) -> np.ndarray:
     """A source's own volts or amps."""
     count = source.phases
     turn = {"n": 1, "z": 0}.get(str(source["sequence"]).lower()[0], -1)
@@ -148,11 +151,15 @@ def _source_phasors(source: Element) -> np.ndarray:
     return 1000 * source["basekv"] * source["pu"] / (2 * np.sin(np.pi / count) if count > 1 else 1) * angles
 
 
-def _admittance(element: Element, first_held: int | None) -> tuple[np.ndarray, np.ndarray]:
+def _admittance(element: Element, first_held: int | None, base_kv: float) -> tuple[np.ndarray, np.ndarray]:
     """An element's admittance, and the held nodes that its further columns are for."""
+    siemens = element.admittance_s
+    if element.kind in ("line", "reactor", "vsource"):
+        stiffness = np.abs(siemens).max() * 1000 * base_kv**2 / 3 / BASE_KVA
+        siemens = siemens if stiffness <= _STIFFEST_PU else siemens * (_STIFFEST_PU / stiffness)
     if first_held is None:
-        return element.admittance_s, np.arange(0)
+        return siemens, np.arange(0)
     held = first_held + np.arange(element.phases)
     if element.kind == "vsource":
-        return np.hstack([element.admittance_s, -element.admittance_s[:, : element.phases]]), held
+        return np.hstack([siemens, -siemens[:, : element.phases]]), held
     return np.hstack([np.zeros((2 * len(held),) * 2), np.vstack([-np.eye(len(held)), np.eye(len(held))])]), held

@@ -103,12 +103,9 @@ def _regulator(
             pairs = _winding_pairs(transformer, winding, _bus_nodes(conductors, control["bus"], transformer.phases))
             sensor = Sensor(meter.volts(pairs[:1], 1 / (control["remoteptratio"] * _PT_VOLTS)))
         elif control["ldc_z"]:  # by magnitudes alone
-            volts, amps = local.of_voltages[[0]], meter.amps(phases[:1], control[z] * per_amp)
-            sensor = Sensor(
-                sp.vstack([volts, 0 * volts], "csr"), sp.vstack([0 * amps, amps], "csr"), devices.DIFFERENCE
-            )
+            sensor = _compensated(local, meter.amps(phases, control[z] * per_amp), by_magnitude=True)
         elif control["r"] or control["x"]:
-            sensor = replace(local, of_currents=meter.amps(phases, complex(control[r], control[x]) * per_amp))
+            sensor = _compensated(local, meter.amps(phases, complex(control[r], control[x]) * per_amp))
         return Band(sensor, *((control[middle] + side * control[width] / 2) / _PT_VOLTS for side in (-1, 1)))
 
     forward, step = band("vreg", "band", "r", "x", "ldc_z"), tap_step(transformer, tapped)
@@ -127,7 +124,11 @@ def _regulator(
         if reversal.within_envelope:
             reverse = reversal.band
             envelope = replace(envelope, low=min(envelope.low, reverse.low), high=max(envelope.high, reverse.high))
-    if guard and (forward.sensor.combine == devices.HIGHEST or forward.sensor.of_voltages.shape[0] == 1):
+    if guard and forward.sensor.combine == devices.AT_HIGHEST and not control["ldc_z"]:
+        by_phase = slice(1, None, 3)  # the highest compensated voltage stands in for that of the highest phase
+        sensor = Sensor(local.of_voltages, forward.sensor.of_currents[by_phase], devices.HIGHEST)  # type: ignore[index]
+        envelope = replace(envelope, sensor=sensor)
+    if guard and (envelope.sensor.combine == devices.HIGHEST or envelope.sensor.of_voltages.shape[0] == 1):
         envelope = _with_first_house(envelope, local, guard.high + per_step / 2)
 
     tap = transformer["tap"][tapped]
@@ -149,6 +150,19 @@ def _regulator(
     )
     admittances = _tap_admittances(device, transformer, conductors) if step > 0 else None
     return None if admittances is None else (device, *admittances)
+
+
+def _compensated(local: Sensor, drop: sp.csr_array, by_magnitude: bool = False) -> Sensor:
+    """The voltage less the line's `drop`. Of several phases, it is chosen by its own voltage, before compensation."""
+    volts, no_volts, no_drop = local.of_voltages, 0 * local.of_voltages, 0 * drop
+    if local.combine == devices.MEAN and not by_magnitude:
+        return replace(local, of_currents=drop)
+    if local.combine == devices.MEAN:
+        return Sensor(sp.vstack([volts, no_volts], "csr"), sp.vstack([no_drop, drop], "csr"), devices.DIFFERENCE)
+    currents = [no_drop, no_drop, drop] if by_magnitude else [no_drop, drop, no_drop]
+    by_phase = np.arange(3 * volts.shape[0]).reshape(3, -1).T.ravel()
+    combine = devices.AT_HIGHEST if local.combine == devices.HIGHEST else devices.AT_LOWEST
+    return Sensor(sp.vstack([volts, volts, no_volts], "csr")[by_phase], sp.vstack(currents, "csr")[by_phase], combine)
 
 
 def _reversal(control: Element, reverse: Band, meter: _Meter) -> Reversal:

@@ -198,11 +198,14 @@ def _add_other_branches(net: pandapowerNet, number: dict[str, int], found: Surve
                 net.impedance.at[index, "rating_mva"] = 3**0.5 * net.bus.vn_kv[start] * amps / 1000
 
 
-def _power(element: Element, number: dict[str, int], sign: float = 1.0) -> dict[str, Any]:
+def _power(element: Element, number: dict[str, int]) -> dict[str, Any]:
+    """A static generator's power is what it gives, and any other's what it draws."""
+    drawn_kva = element.keys.get("drawn_kva", -complex(element["kw"], element["kvar"]))
+    kva = drawn_kva if element.kind in ("load", "storage") else 0 - drawn_kva
     return _named(element) | {
         "buses": number[element.buses[0]],
-        "p_mw": sign * element["kw"] / 1000,
-        "q_mvar": sign * element["kvar"] / 1000,
+        "p_mw": kva.real / 1000,
+        "q_mvar": kva.imag / 1000,
         "in_service": element.closed,
     }
 
@@ -216,9 +219,6 @@ def _add_loads(net: pandapowerNet, number: dict[str, int], found: Survey) -> Non
         fixed = "pq" if status == "fixed" else "q" if model in _FIXED_Q_MODELS else ""
         row = _power(load, number)
         row[FIXED] = fixed
-        multiplier = found.load_multiplier if status == "variable" else 1.0
-        row["p_mw"] *= multiplier
-        row["q_mvar"] *= 1.0 if fixed else multiplier
         for kind, own_model in (("z", _IMPEDANCE_MODEL), ("i", _CURRENT_MODEL)):
             row |= {f"const_{kind}_{side}_percent": 100.0 * (model == own_model) for side in "pq"}
         rows.append(row)
@@ -235,13 +235,12 @@ def _add_generation(net: pandapowerNet, number: dict[str, int], found: Survey) -
             "sn_mva": one["kva"] / 1000,
             "type": "PV" if one.kind == "pvsystem" else "generator",
         }
-        row["scaling"] = one.keys.get("multiplier", 1.0) if str(one.keys.get("status")).lower() != "fixed" else 1.0
-        inverter = inverters.get(one.label)
-        if (inverter and inverter.volt_var) or (one.kind == "generator" and one["model"] == VOLTAGE_CONTROLLED):
+        if one.kind == "generator" and one["model"] == VOLTAGE_CONTROLLED:
             row["q_mvar"] = 0.0
         rows.append(row)
     _create(pp.create_sgens, net, rows)
-    if inverters:
-        net.sgen[INVERTER] = [inverters.get(one.label) for one in generators]
-    storage = [_power(one, number, -1.0) | {"max_e_mwh": one["kwhrated"] / 1000} for one in found.of_kind("storage")]
-    _create(pp.create_storages, net, storage)
+    storage = found.of_kind("storage")
+    _create(pp.create_storages, net, [_power(one, number) | {"max_e_mwh": one["kwhrated"] / 1000} for one in storage])
+    for table, elements in (("sgen", generators), ("storage", storage)):
+        if any(one.label in inverters for one in elements):
+            net[table][INVERTER] = [inverters.get(one.label) for one in elements]

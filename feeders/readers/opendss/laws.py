@@ -7,7 +7,7 @@ import numpy as np
 from feeders.model.laws import CURRENT, IMPEDANCE, POWER, Law, Shares
 from feeders.readers.opendss.survey import Element
 
-_CONSTANT_Z, _MOTOR, _EXPONENTIAL, _CONSTANT_I, _FIXED_Q, _FIXED_X, _ZIP = range(2, 9)  # load models
+_CONSTANT_Z, _MOTOR, EXPONENTIAL, _CONSTANT_I, _FIXED_Q, _FIXED_X, _ZIP = range(2, 9)  # load models
 _GENERATOR_FIXED_Q, _GENERATOR_FIXED_X = 4, 5
 
 
@@ -53,7 +53,7 @@ def _load_law(load: Element) -> Law:
         sides = [z * impedance + i * current + p * power for z, i, p in np.reshape(load["zipv"][:6], (2, 3))]
         sides[0][0] = sides[1][0] = IMPEDANCE
     active, reactive = (_by_zone(side.tolist()) for side in sides)
-    exponents = (load["cvrwatts"], load["cvrvars"]) if model == _EXPONENTIAL else (0.0, 0.0)
+    exponents = (load["cvrwatts"], load["cvrvars"]) if model == EXPONENTIAL else (0.0, 0.0)
     return Law(active, reactive, edges, exponents, load["zipv"][6] if model == _ZIP else 0.0)
 
 

@@ -15,6 +15,8 @@ from feeders.errors import FeederError
 from feeders.model.balanced import INVERTER
 from feeders.readers.network import Network
 from feeders.readers.opendss.bases import check_default_bases, voltage_bases
+from feeders.readers.opendss.checks.in_use import ACT_ONCE, at_own_load
+from feeders.readers.opendss.checks.options import option_notes
 from feeders.readers.opendss.checks.snapshot import Agreement, check_balanced, check_unbalanced
 from feeders.readers.opendss.circuit import ORIGIN, Origin
 from feeders.readers.opendss.controls import controlled_ends
@@ -28,16 +30,6 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 _PLAUSIBLE_PU = (0.7, 1.3)
-_ACT_ONCE = (
-    "storagecontroller",
-    "expcontrol",
-    "gendispatcher",
-    "espvlcontrol",
-    "swtcontrol",
-    "relay",
-    "recloser",
-    "fuse",
-)
 
 
 class OpenDssNetwork(Network):
@@ -76,14 +68,14 @@ class OpenDssNetwork(Network):
         return net
 
 
-def read(path: Path, voltage_bases_kv: Sequence[float] | None = None) -> Network:
-    script = read_script(path)
+def read(path: Path, voltage_bases_kv: Sequence[float] | None = None, data_folders: Sequence[Path] = ()) -> Network:
+    script = read_script(path, data_folders)
     bases: tuple[str, ...] = () if script.sets_voltage_bases else ("calcvoltagebases",)
     if voltage_bases_kv:
         bases = (f"set voltagebases={array(np.array(voltage_bases_kv))}", "calcvoltagebases")
-    found = survey(script, bases)
+    found = survey(script, bases, with_powers=True)
     if not any(found.base_kv.values()):
-        found = survey(script, bases := ("calcvoltagebases",))
+        found = survey(script, bases := ("calcvoltagebases",), with_powers=True)
     if not found.of_kind("vsource"):
         raise FeederError("the circuit has no source; enable a Vsource")
     if not (script.sets_voltage_bases or voltage_bases_kv):
@@ -97,7 +89,11 @@ def read(path: Path, voltage_bases_kv: Sequence[float] | None = None) -> Network
 
 
 def _notes(tables: pandapowerNet, found: Survey, agreement: Agreement) -> Iterator[str]:
-    yield f"At the circuit's own load our voltages are within {agreement.gap_pu:.1g} pu of OpenDSS's."
+    if agreement.with_controls or found.hunts:
+        yield f"At the circuit's own load our voltages are within {agreement.gap_pu:.1g} pu of OpenDSS's."
+    else:
+        yield at_own_load(tables)
+    yield from option_notes(found)
     if unrated := int((tables.line.max_i_ka >= UNRATED_KA).sum()):
         yield (
             f"{unrated:,} of the {len(tables.line):,} lines state no NormAmps, and are unrated: OpenDSS's default of "
@@ -115,7 +111,7 @@ def _notes(tables: pandapowerNet, found: Survey, agreement: Agreement) -> Iterat
     if not found.controls_act and found.of_kind("regcontrol", "capcontrol", "invcontrol"):
         yield "The script sets ControlMode=off, so its regulators, capacitors and inverters do not act."
     conductors = tables[ORIGIN].surveyed(tables)[1]
-    if still := controlled_ends(found, conductors).unmodelled + [one.label for one in found.of_kind(*_ACT_ONCE)]:
+    if still := controlled_ends(found, conductors).unmodelled + [one.label for one in found.of_kind(*ACT_ONCE)]:
         yield (
             f"{len(still):,} controls, such as {still[0]}, are not followed: what they control stays as at the "
             "circuit's own load."

@@ -89,20 +89,20 @@ class Script:
     based_buses: frozenset[str] = frozenset()
 
 
-def read_script(path: Path) -> Script:
-    """Read a master file and all that it names. Nothing is run.
+def read_script(path: Path, data_folders: Sequence[Path] = ()) -> Script:
+    """Read a master file and all that it names. Nothing is run. Data files may also be in `data_folders`.
 
     Raises
     ------
     FeederError
         Naming the file and line that cannot be used, and the remedy.
     """
-    return _Reader(path.resolve()).read()
+    return _Reader(path.resolve(), data_folders).read()
 
 
-def files_of(path: Path) -> tuple[Path, ...]:
+def files_of(path: Path, data_folders: Sequence[Path] = ()) -> tuple[Path, ...]:
     """`Script.files`, or for a script with a fault, the files that it takes to meet that fault again."""
-    reader = _Reader(path.resolve())
+    reader = _Reader(path.resolve(), data_folders)
     with suppress(FeederError):
         reader.read()
     return tuple(reader.files.found)
@@ -122,9 +122,9 @@ def is_script(path: Path) -> bool:
 
 
 class _Reader:
-    def __init__(self, master: Path) -> None:
+    def __init__(self, master: Path, data_folders: Sequence[Path]) -> None:
         self._notes = Notes()
-        self.files = Files(master, self._notes)
+        self.files = Files(master, self._notes, data_folders)
         self._master = master
         self._open: list[Path] = []
         self._read: set[Path] = set()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from feeders.errors import FeederError
+from feeders.readers.opendss.bench import Bench
 from feeders.readers.opendss.language.ratings import Rating
 from feeders.readers.opendss.script import Script
 from feeders.readers.opendss.session import compiled
@@ -18,14 +20,17 @@ from feeders.readers.opendss.session import compiled
 PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer")
 TRANSFORMERS = ("transformer", "autotrans")
 CONVERTING = ("load", "generator", "pvsystem", "storage")
+INVERTER_BASED = ("pvsystem", "storage")
 _WIRED = (*PASSIVE, *CONVERTING, "vsource", "isource")
 # Writing out all their properties is slow for lines, and reads unset memory for capacitors and reactors.
 _READ_SINGLY = ("line", "capacitor", "reactor")
 _NOT_A_NUMBER = re.compile(r"(?<=[:,\[])\s*[-+]?(nan|inf)\s*(?=[,\]}])", re.IGNORECASE)
 _KM_PER_UNIT = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
 _TOLERANCES = (1e-9, 1e-7, 1e-6)
-_CONTROLS_OFF = -1
+_CONTROLS_OFF, _ADMITTANCE = -1, 2
 _TRIAL_TAPS = 3
+_OWN_MODELS = {"load": 8, "generator": 3}  # ZIP, and holding a voltage
+_DIGITS = 11  # of a power on the bench
 
 
 @dataclass
@@ -71,6 +76,15 @@ class Shape:
     interval_h: float
     hours: np.ndarray
     actual: bool
+    is_stepped: bool = False  # between points that have hours
+
+    @property
+    def has_reactive(self) -> bool:
+        return self.reactive is not None
+
+    @property
+    def period_h(self) -> float:
+        return len(self.active) * self.interval_h or float(self.hours[-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,10 +96,9 @@ class Survey:
     base_kv: dict[str, float]  # by bus, line to line
     legal_kv: list[float]
     voltage_v: np.ndarray
-    import_kw: float
-    loss_kw: float
+    drawn_kw: float  # by all loads, less all generation
     frequency_hz: float
-    load_multiplier: float
+    as_admittances: bool  # whether the script has every load solved as one
     controls_act: bool
     hunts: bool
     shapes: dict[str, Shape]
@@ -96,14 +109,14 @@ class Survey:
         return [one for kind in kinds for one in self.elements.values() if one.kind == kind and one.enabled]
 
 
-def survey(script: Script, more: Sequence[str] = ()) -> Survey:
+def survey(script: Script, more: Sequence[str] = (), with_powers: bool = False) -> Survey:
+    """`with_powers` gives each load and generator the "drawn_kva" that it has in the snapshot, at its rated voltage."""
     with compiled(script, more) as dss:
         controls_act = dss.Solution.ControlMode() != _CONTROLS_OFF
-        inverter_controls = _described(dss, "invcontrol")
-        for control in inverter_controls.values():
-            dss.Text.Command(f'edit "{control.label}" enabled=no')
-        hunts = _solve_snapshot(dss, controls_act)
+        inverter_controls, held_pf, hunts = solve_without_inverter_controls(dss)
         elements = _elements(dss) | inverter_controls
+        for label, pf in held_pf.items():
+            elements[label].keys["held_pf"] = pf
         for label in elements.keys() & script.ratings.keys():
             elements[label].rating = script.ratings[label]
         found = Survey(
@@ -112,10 +125,9 @@ def survey(script: Script, more: Sequence[str] = ()) -> Survey:
             base_kv=dict(_bases(dss)),
             legal_kv=list(dss.Settings.VoltageBases()),
             voltage_v=_complex(dss.Circuit.YNodeVArray()),
-            import_kw=_import_kw(dss),
-            loss_kw=dss.Circuit.Losses()[0] / 1000,
+            drawn_kw=drawn_kw(dss),
             frequency_hz=dss.Solution.Frequency(),
-            load_multiplier=dss.Solution.LoadMult(),
+            as_admittances=dss.Solution.LoadModel() == _ADMITTANCE,
             controls_act=controls_act,
             hunts=hunts,
             shapes=dict(_shapes(dss)),
@@ -124,7 +136,54 @@ def survey(script: Script, more: Sequence[str] = ()) -> Survey:
             },
         )
         _try_other_positions(dss, found)
+        if with_powers:
+            _add_powers(dss, found)
     return found
+
+
+def solve_without_inverter_controls(dss: Any) -> tuple[dict[str, Element], dict[str, float], bool]:
+    """The snapshot, with no reactive power from an inverter whose control sets that.
+
+    Returns the InvControls as they were, the power factor that each inverter under volt-watt alone held, and whether
+    the other controls were still hunting.
+    """
+    controls_act = dss.Solution.ControlMode() != _CONTROLS_OFF
+    controls, held_pf = _described(dss, "invcontrol"), {}
+    acting = [one for one in controls.values() if controls_act and one.enabled and inverter_mode(one)]
+    units = [one for kind in INVERTER_BASED if acting for one in _described(dss, kind).values()]
+    for control in acting:
+        for unit in steered_by(control, units):
+            if inverter_mode(control) == "voltwatt":
+                if "kvar" in unit.stated:
+                    continue
+                held_pf[unit.label] = unit["pf"]
+            dss.Text.Command(f'edit "{unit.label}" pf=1')
+    for label in controls:
+        dss.Text.Command(f'edit "{label}" enabled=no')
+    return controls, held_pf, _solve_snapshot(dss, controls_act)
+
+
+def inverter_mode(control: Element) -> str:
+    """Empty if the script gives none. OpenDSS then shows volt-var, and does nothing."""
+    return str(control["combimode"] or (control["mode"] if "mode" in control.stated else "")).lower()
+
+
+def steered_by(control: Element, units: list[Element]) -> list[Element]:
+    named = {str(name).lower() for name in control["derlist"] or ()}
+    return [unit for unit in units if not named or unit.label in named or unit.name in named]
+
+
+def bench_of(dss: Any, found: Survey) -> Bench:
+    return Bench(dss, [one.label for one in found.of_kind(*_OWN_MODELS) if one["model"] == _OWN_MODELS[one.kind]])
+
+
+def _add_powers(dss: Any, found: Survey) -> None:
+    """OpenDSS applies the multipliers, growth and dispatch. An element that is open keeps its stated power."""
+    elements = found.of_kind("load", "generator")
+    for one, kva in zip(elements, bench_of(dss, found).now([one.label for one in elements]), strict=True):
+        stated_kva = complex(one["kw"], one["kvar"]) * (1 if one.kind == "load" else -1)
+        places = _DIGITS - math.ceil(math.log10(abs(kva) or 1))
+        one.keys["drawn_kva"] = complex(np.round(kva, places)) if one.closed else stated_kva
 
 
 def _solve_snapshot(dss: Any, controls_act: bool) -> bool:
@@ -149,8 +208,15 @@ def _solve_snapshot(dss: Any, controls_act: bool) -> bool:
     raise FeederError("OpenDSS finds no solution at the circuit's own load, so nothing can be checked; make it solve")
 
 
-def _import_kw(dss: Any) -> float:
-    return -sum(sum(dss.CktElement.Powers()[::2]) for _ in _each(dss.Vsources))
+def drawn_kw(dss: Any) -> float:
+    """The import less the losses."""
+    return -sum(sum(dss.CktElement.Powers()[::2]) for _ in _each(dss.Vsources)) - dss.Circuit.Losses()[0] / 1000
+
+
+def solved_kva(dss: Any) -> complex:
+    """What the active element draws."""
+    parts = dss.CktElement.Powers()
+    return complex(sum(parts[::2]), sum(parts[1::2]))
 
 
 def _each(collection: Any) -> Iterator[str]:
@@ -219,8 +285,6 @@ def _elements(dss: Any) -> dict[str, Element]:
             element.keys.update(kw=dss.PVsystems.kW(), kvar=dss.PVsystems.kvar())
         elif kind == "storage":
             element.keys.update({key: float(dss.Properties.Value(key)) for key in ("kw", "kvar")})
-        elif kind == "generator":
-            element.keys["multiplier"] = dss.Solution.GenMult()
     return elements
 
 
@@ -235,6 +299,8 @@ def _add_wiring(dss: Any, element: Element) -> None:
         element.nodes = np.reshape(active.NodeRef(), (terminals, -1)) - 1
         if element.kind in (*PASSIVE, "vsource"):
             element.admittance_s = _admittance(dss)
+        elif element.kind in CONVERTING:
+            element.keys["solved_kva"] = solved_kva(dss)
 
 
 def _add_line(dss: Any, line: Element) -> None:
@@ -278,10 +344,10 @@ def _shapes(dss: Any) -> Iterator[tuple[str, Shape]]:
         active, reactive = np.array(shapes.PMult()), np.array(shapes.QMult())
         has_reactive = len(reactive) == len(active) and (len(active) > 1 or reactive.any())
         hours = np.array(shapes.TimeArray())
-        yield (
-            name,
-            Shape(active, reactive if has_reactive else None, shapes.HrInterval(), hours, bool(shapes.UseActual())),
-        )
+        interval_h, is_actual = shapes.HrInterval(), bool(shapes.UseActual())
+        dss.Text.Command(f'? "loadshape.{name}.interpolation"')
+        is_stepped = dss.Text.Result().lower() == "edge"
+        yield name, Shape(active, reactive if has_reactive else None, interval_h, hours, is_actual, is_stepped)
 
 
 def controlled_by(control: Element, found: Survey) -> Element | None:

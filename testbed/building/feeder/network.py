@@ -16,13 +16,13 @@ from feeders.demand import LOAD_TABLES, POWER_COLUMNS
 from feeders.readers import given_network
 from feeders.readers.opendss.circuit import ORIGIN
 from feeders.readers.opendss.network import OpenDssNetwork
-from feeders.readers.opendss.over_time.shapes import cycles, has_shapes
 from testbed.building.feeder.bounds import take_file_loadings
 from testbed.building.feeder.changes import change_network
 from testbed.building.feeder.inverters import give_inverters
 from testbed.building.feeder.remarks import idle_elements, idle_profile, limiting_switches, stated_limits, unbalance
 from testbed.building.feeder.schedules import scheduled
 from testbed.building.feeder.selection import bus_number, selected
+from testbed.building.feeder.shapes import follow_shapes
 from testbed.building.inputs import Inputs
 from testbed.errors import InputError
 from testbed.scenario.feeder_table import ElementProfile, FeederTable
@@ -52,9 +52,11 @@ def build_feeder(table: FeederTable, inputs: Inputs, prefers_balanced: bool = Fa
         with inputs.faults.at("feeder.limits"):
             take_file_loadings(net)
     change_network(net, table, inputs)
-    followers = []
+    followers: list[tuple[ElementGroup, np.ndarray]] = []
+    source_scale = None
     with inputs.faults.at("feeder.shapes"):
-        followers += _shapes(network, table, inputs)
+        if isinstance(network, OpenDssNetwork):
+            followers, source_scale = follow_shapes(network, net, table, inputs)
     for number, profile in enumerate(table.profile, 1):
         with inputs.faults.at(field := f"feeder.profile (item {number})"):
             followers += _followers(net, profile, field, inputs)
@@ -62,7 +64,9 @@ def build_feeder(table: FeederTable, inputs: Inputs, prefers_balanced: bool = Fa
     groups += [group for group, _ in followers]
     demand = Demand.of(load_scale, group_scale=np.column_stack([*scales, *(scale for _, scale in followers)]))
     with inputs.faults.at("feeder.source_pu"):
-        demand = replace(demand, source_scale=_set_source_voltage(net, table, inputs))
+        if table.source_pu is not None:
+            source_scale = _set_source_voltage(net, inputs.read("feeder.source_pu", table.source_pu))
+    demand = replace(demand, source_scale=source_scale)
 
     inputs.notes += [*idle_elements(net), *limiting_switches(net), *stated_limits(net, table), *unbalance(net, model)]
     return Feeder(net, groups, model=model, controls=table.controls), demand
@@ -72,9 +76,13 @@ def _read(table: FeederTable) -> Network:
     if not isinstance(table.source, str):
         network = given_network(table.source)
     else:
-        network = read_network(table.source, voltage_bases_kv=table.voltage_bases_kv)
-    if not isinstance(network, OpenDssNetwork) and (table.voltage_bases_kv or table.shapes != "none"):
-        key = "voltage_bases_kv" if table.voltage_bases_kv else "shapes"
+        network = read_network(table.source, voltage_bases_kv=table.voltage_bases_kv, data_folders=table.data_folders)
+    used = {
+        "voltage_bases_kv": table.voltage_bases_kv,
+        "data_folders": table.data_folders,
+        "shapes": table.shapes != "none",
+    }
+    if not isinstance(network, OpenDssNetwork) and (key := next(filter(used.get, used), None)):
         raise InputError(f"feeder.{key} is for OpenDSS circuits, and this is none; remove it")
     return network
 
@@ -89,36 +97,12 @@ def _modelled(network: Network, table: FeederTable, prefers_balanced: bool) -> t
     return network.tables, "unbalanced"
 
 
-def _shapes(network: Network, table: FeederTable, inputs: Inputs) -> list[tuple[ElementGroup, np.ndarray]]:
-    """A yearly shape starts on 1 January, and a daily one at the study's first midnight. Both then repeat."""
-    if not isinstance(network, OpenDssNetwork):
-        return []
-    if table.shapes == "none":
-        if has_shapes(network.tables[ORIGIN].found):
-            inputs.notes.append(
-                'The circuit\'s own load shapes are not followed; feeder.shapes = "yearly" or "daily" does.'
-            )
-        return []
-    if not (found := cycles(network.tables, table.shapes)):
-        raise InputError(f'no load or generator of the circuit has a {table.shapes} shape; try the other, or "none"')
-    starts = inputs.clock.edges[:-1].tz_localize(None)
-    origin = starts[0].normalize() if table.shapes == "daily" else pd.Timestamp(starts[0].year, 1, 1)
-    starts_h = ((starts - origin) / pd.Timedelta(hours=1)).to_numpy()
-    shaped = {(group.table, index) for group, _ in found for index in group.index}
-    if flat := len(network.tables.load) + len(network.tables.sgen) - len(shaped):
-        inputs.notes.append(
-            f"{flat:,} loads and generators follow no {table.shapes} shape, and keep their stated power."
-        )
-    return [(group, cycle.means(starts_h, inputs.clock.step_hours)) for group, cycle in found]
-
-
-def _set_source_voltage(net: pandapowerNet, table: FeederTable, inputs: Inputs) -> np.ndarray | None:
+def _set_source_voltage(net: pandapowerNet, source_pu: np.ndarray) -> np.ndarray | None:
     """The sources take the first step's voltage. Returns each step's relative to that, if it varies."""
-    if table.source_pu is None:
-        return None
-    source_pu = inputs.read("feeder.source_pu", table.source_pu)
     if not _SOURCE_PU[0] <= source_pu.min() <= source_pu.max() <= _SOURCE_PU[1]:
         raise InputError(f"runs from {source_pu.min():g} to {source_pu.max():g}; give it in per unit, such as 1.02")
+    if np.ptp(source_pu) and ORIGIN in net and (currents := net[ORIGIN].found.of_kind("isource")):
+        raise InputError(f"cannot vary in a circuit with {currents[0].label}; give one value, or make that a generator")
     net.ext_grid["vm_pu"] = source_pu[0]
     net.gen.loc[net.gen.slack | net.gen.bus.isin(net.ext_grid.bus), "vm_pu"] = source_pu[0]
     return source_pu / source_pu[0] if np.ptp(source_pu) else None

@@ -13,20 +13,21 @@ from feeders.engines.fast import Engines
 from feeders.errors import FeederError
 from feeders.flow import PowerFlow
 from feeders.model import balanced
+from feeders.model.balanced import INVERTER
 from feeders.model.branches import branch_table
 from feeders.model.circuit import Circuit
-from feeders.model.rows import across
-from feeders.readers.opendss.circuit import ORIGIN, build_circuit
+from feeders.readers.opendss.checks.comparison import SMALL_KW, Model, Solution
+from feeders.readers.opendss.checks.options import unmodelled
+from feeders.readers.opendss.checks.verdict import likely_causes
+from feeders.readers.opendss.circuit import ORIGIN
 from feeders.readers.opendss.survey import CONVERTING, PASSIVE, Element, Survey
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-MOST_GAP_PU, _MOST_GAP_SHARE = 1e-4, 1e-3  # of a voltage; of the import
 MOST_BALANCED_GAP_PU, _MOST_BALANCED_SHARE = 1e-3, 0.02  # of a voltage; of the loss
-_SMALL_KW = 0.01
 _UNMODELLED = ("upfc", "indmach012", "vsconverter", "vccs", "gicline", "gicsource", "windgen")
-_KNOWN_MODELS = {"load": range(1, 9), "generator": range(1, 6), "pvsystem": (1, 2), "storage": (1, 2)}
+_ONLY_OVER_TIME = ("yearly", "daily", "dispmode", "dischargetrigger", "chargetrigger", "timechargetrig", "usefuel")
 
 
 @dataclass(frozen=True)
@@ -37,32 +38,28 @@ class Agreement:
     import_kw: float
     loss_kw: float
     judged_pu: pd.Series
+    with_controls: bool = False  # whether every control that we follow was acting
 
 
 def check_unbalanced(net: pandapowerNet) -> Agreement:
-    """Raises `FeederError`, naming the likely element, if the gap matters."""
-    branches, scaling, (found, conductors) = branch_table(net), ElementScaling(net, ()), net[ORIGIN].surveyed(net)
-    circuit = build_circuit(net, branches, scaling, controls=False)
-    flow, gauges = _snapshot(circuit, branches, scaling), circuit.gauges
-    theirs = conductors.source_voltage.copy()
-    theirs[~conductors.held] = found.voltage_v[conductors.number[:-1] >= 0] / conductors.base_v[~conductors.held]
-    judged_pu = np.abs(across(gauges.nodes, circuit.nodes, gauges.scale) @ theirs)
-    gaps = np.nan_to_num(np.abs(flow.judged_pu[0] - judged_pu), nan=np.inf)
-
-    passing_kw = abs(found.import_kw) + 1000 * sum(net[table].p_mw.abs().sum() for table in ("load", "sgen"))
-    balance_gap_kw = abs(flow.import_kw[0] - flow.loss_kw[0] - found.import_kw + found.loss_kw)
-    if gaps.max() > MOST_GAP_PU or balance_gap_kw > _MOST_GAP_SHARE * passing_kw + _SMALL_KW:
-        strange = [one for one in found.elements.values() if one.enabled and not _is_modelled(one)]
-        culprit = (strange or _at_bus(found, net.bus.name[gauges.bus[gaps.argmax()]]))[0]
-        gap = f"{gaps.max():.2g} pu at {gauges.names[gaps.argmax()]}, and {balance_gap_kw:,.3g} kW of load"
-        said = f"differs from OpenDSS's by {gap}" if flow.converged[0] else "has no solution, where OpenDSS's has one"
-        raise FeederError(
-            f"our snapshot {said}: {culprit.label} {'is' if strange else 'seems to do something that is'} not "
-            "modelled; replace it with loads or generators, or disable it"
-        )
-    return Agreement(
-        float(gaps.max()), float(flow.import_kw[0]), float(flow.loss_kw[0]), pd.Series(judged_pu, gauges.bus)
+    """With any InvControl off. Raises `FeederError`, naming the likely element, if the gap matters."""
+    found = net[ORIGIN].surveyed(net)[0]
+    theirs = Solution(
+        found.voltage_v, found.drawn_kw, {one.label: one["solved_kva"] for one in found.of_kind(*CONVERTING)}
     )
+    has_inverters = any(INVERTER in net[table] for table in ("sgen", "storage"))
+    for controls in (False,) if has_inverters or found.hunts else (True, False):
+        model = Model(net, controls=controls)
+        gaps, gauges = model.gaps(Demand.of(), [theirs]), model.circuit.gauges
+        if not gaps.matter[0]:
+            judged_pu = pd.Series(gaps.their_judged_pu[0], gauges.bus)
+            import_kw, loss_kw = float(gaps.flow.import_kw[0]), float(gaps.flow.loss_kw[0])
+            return Agreement(float(gaps.judged_pu.max()), import_kw, loss_kw, judged_pu, controls)
+
+    worst = gaps.judged_pu.argmax()
+    gap = f"{gaps.judged_pu.max():.2g} pu at {gauges.names[worst]}, and {gaps.drawn_kw[0]:,.3g} kW of load"
+    said = f"differs from OpenDSS's by {gap}" if gaps.flow.converged[0] else "has no solution, where OpenDSS's has one"
+    raise FeederError(f"our snapshot {said}: {_blame(model, gaps.flow, theirs)}")
 
 
 def check_balanced(net: pandapowerNet, found: Survey, exact: Agreement) -> float:
@@ -74,6 +71,8 @@ def check_balanced(net: pandapowerNet, found: Survey, exact: Agreement) -> float
         if one.phases < 3 or 0 < one.opened.mean(axis=1).max() < 1
     ]
     remedy = 'leave the model at "unbalanced"'
+    if INVERTER in net.storage:
+        raise FeederError(f"its balanced equivalent cannot represent storage under an InvControl; {remedy}")
     try:
         circuit = balanced.build_circuit(net, branches, scaling)[0]
     except FeederError as error:
@@ -85,7 +84,7 @@ def check_balanced(net: pandapowerNet, found: Survey, exact: Agreement) -> float
         .fillna(np.inf)
     )
     loss_gap_kw = abs(flow.loss_kw[0] - exact.loss_kw)
-    if gaps.max() <= MOST_BALANCED_GAP_PU and loss_gap_kw <= _MOST_BALANCED_SHARE * exact.loss_kw + _SMALL_KW:
+    if gaps.max() <= MOST_BALANCED_GAP_PU and loss_gap_kw <= _MOST_BALANCED_SHARE * exact.loss_kw + SMALL_KW:
         return float(gaps.max())
     first = net.bus.name[gaps.index[np.argmax(gaps.to_numpy() >= gaps.max() / 2)]]
     culprit = (lopsided or _at_bus(found, first))[0]
@@ -100,10 +99,16 @@ def _snapshot(circuit: Circuit, branches: pd.DataFrame, scaling: ElementScaling)
     return Engines(circuit, branches.rated.to_numpy(), scaling).get((), list).solve(Demand.of(), None, retry=True)
 
 
-def _is_modelled(element: Element) -> bool:
-    known = _KNOWN_MODELS.get(element.kind)
-    plain = not (element.keys.get("balanced") or element.keys.get("limitcurrent") or element.keys.get("usermodel"))
-    return element.kind not in _UNMODELLED and plain and (known is None or element["model"] in known)
+def _blame(model: Model, flow: PowerFlow, theirs: Solution) -> str:
+    found, remedy = model.found, "replace it with loads or generators, or disable it"
+    if found.as_admittances:
+        return "Set LoadModel=Admittance is not modelled; remove it, or give the loads model=2"
+    if strange := found.of_kind(*_UNMODELLED):
+        return f"{strange[0].label} is not modelled; {remedy}"
+    for one in found.of_kind(*CONVERTING, "vsource", "isource"):
+        if keys := [key for key in unmodelled(one, found) if key not in _ONLY_OVER_TIME]:
+            return f"{' and '.join(keys)} of {one.label} is not modelled; remove that, or disable the element"
+    return f"{likely_causes(model, flow, theirs)} seems to do something that is not modelled; {remedy}"
 
 
 def _at_bus(found: Survey, bus: str) -> list[Element]:

@@ -26,8 +26,9 @@ _BINARY_TYPES = {"sngfile": "f", "dblfile": "d"}
 class Files:
     """Finds files from `folder`, which stands for OpenDSS's working folder, and lists those found."""
 
-    def __init__(self, master: Path, notes: Notes) -> None:
+    def __init__(self, master: Path, notes: Notes, data_folders: Sequence[Path] = ()) -> None:
         self.folder = self._home = master.parent
+        self._open_folders = [self._home, *(folder.resolve() for folder in data_folders)]
         self.found = {master: None}
         self._notes = notes
         self._met_full_path = False
@@ -52,7 +53,10 @@ class Files:
         if not _is_file(path):
             raise FeederError(f"there is no file {name}; correct the name, or copy the file there")
         if not self._may_read(path):
-            raise FeederError(f"{name} is outside the master file's folder and is no .dss file; copy it in")
+            raise FeederError(
+                f"{name} is outside the master file's folder, and is no .dss file; to let it be read, set "
+                f'feeder.data_folders = ["{path.resolve().parent.as_posix()}"]'
+            )
         self.found[path] = None
         return path
 
@@ -60,14 +64,16 @@ class Files:
         if not _is_file(path):
             return False
         target = path.resolve()
-        return target.suffix.lower() == ".dss" or target.is_relative_to(self._home)
+        return target.suffix.lower() == ".dss" or any(map(target.is_relative_to, self._open_folders))
 
     def _moved_home(self, path: Path) -> Path:
-        """A full path from another computer, as the longest end of it that is in the master's folder."""
+        """A full path from another computer, as the longest end of it that is in the master's or a data folder."""
         for start in range(1, len(path.parts)):
-            if self._may_read(moved := _in_any_case(self._home.joinpath(*path.parts[start:]))):
-                self._notes.add("a file named by a full path is taken from the master file's folder instead")
-                return moved
+            for folder in self._open_folders:
+                if self._may_read(moved := _in_any_case(folder.joinpath(*path.parts[start:]))):
+                    where = "the master file's folder" if folder == self._home else "feeder.data_folders"
+                    self._notes.add(f"a file named by a full path is taken from {where} instead")
+                    return moved
         return path
 
     def array(self, reference: Sequence[Argument], most: int | None = None) -> list[float]:
