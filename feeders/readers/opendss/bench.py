@@ -60,8 +60,9 @@ class Bench:
         """(count, elements): the kVA at the end of each interval from `first_h`. States carry over."""
         dss, monitors = self._dss, [f"test_bench_{number}" for number in range(len(labels))]
         self.take(labels)
-        for monitor, label in zip(monitors, labels, strict=True):
-            verb = "edit" if monitor in dss.Monitors.AllNames() else "new"
+        existing = dss.Monitors.Count()
+        for number, (monitor, label) in enumerate(zip(monitors, labels, strict=True)):
+            verb = "edit" if number < existing else "new"
             self._command(f'{verb} monitor.{monitor} element="{label}" mode=1 ppolar=no enabled=yes')
         self._command(f"set mode={mode}", "set controlmode=off")
         dss.Solution.StepSize(3600 * interval_h)

@@ -40,7 +40,7 @@ def follow_shapes(
     hour_zero = starts[0].normalize() if table.shapes == "daily" else pd.Timestamp(starts[0].year, 1, 1)
     starts_h = ((starts - hour_zero) / pd.Timedelta(hours=1)).to_numpy()
     course = course_of(origin, table.shapes, starts_h.min(), starts_h.max() + step_h)
-    if not course.shaped:
+    if not (course.shaped or has_shapes(origin.found, table.shapes)):
         raise InputError(f'no load or generator of the circuit has a {table.shapes} shape; try the other, or "none"')
 
     by_phase = net if ORIGIN in net else copy.deepcopy(network.tables)  # a balanced equivalent has its own check

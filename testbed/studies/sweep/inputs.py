@@ -66,7 +66,7 @@ class Packer:
     """Reads and hashes what cases share only once."""
 
     def __init__(self) -> None:
-        self._parcels: dict[str, Parcel] = {}
+        self._parcels: dict[tuple[str | Path, ...], Parcel] = {}
         self._objects: dict[int, tuple[Any, str]] = {}
 
     def pack(self, scenario: Scenario) -> Work:
@@ -74,9 +74,9 @@ class Packer:
 
         def note(path: str) -> str:
             if Path(path).is_absolute():  # checking has made every path a full one; the rest are names
-                if path not in self._parcels:
-                    self._parcels[path] = _parcel(Path(path), is_network=path == scenario.feeder.source)
-                parcels[path] = self._parcels[path]
+                if (key := (path, *scenario.feeder.data_folders)) not in self._parcels:
+                    self._parcels[key] = _parcel(Path(path), scenario.feeder)
+                parcels[path] = self._parcels[key]
             return path
 
         with_paths(scenario, note)
@@ -113,16 +113,17 @@ def with_paths(node: Any, moved: Callable[[str], str]) -> Any:
     return node.model_copy(update=changes)
 
 
-def _parcel(path: Path, is_network: bool) -> Parcel:
-    paths = _network_files(path) if is_network else [path]
+def _parcel(path: Path, feeder: FeederTable) -> Parcel:
+    is_network = str(path) == feeder.source
+    paths = _network_files(path, [Path(folder) for folder in feeder.data_folders]) if is_network else [path]
     root = Path(os.path.commonpath([path.parent, *(file.parent for file in paths)]))
     files = {file.relative_to(root).as_posix(): read_bytes(file, most_mb=2000) for file in paths}
     digest = _digest(repr([(name, _digest(content)) for name, content in files.items()]).encode())
     return Parcel(str(path), str(root), path.relative_to(root).as_posix(), files, digest)
 
 
-def _network_files(path: Path) -> list[Path]:
-    if circuit := _circuit_files(path):
+def _network_files(path: Path, data_folders: list[Path]) -> list[Path]:
+    if circuit := _circuit_files(path, data_folders):
         return circuit
     if path.is_dir() or path.suffix.lower() in _TABLES:
         beside = sorted((path if path.is_dir() else path.parent).iterdir())
@@ -133,7 +134,7 @@ def _network_files(path: Path) -> list[Path]:
     return [path]
 
 
-def _circuit_files(path: Path) -> list[Path]:
+def _circuit_files(path: Path, data_folders: list[Path]) -> list[Path]:
     """All the files of an OpenDSS circuit; none for another source."""
     suffix = path.suffix.lower() if path.is_file() else ""
     text = read_bytes(path, most_mb=2000).replace(b"\0", b"") if suffix == ".txt" else b""  # UTF-16 too
@@ -141,7 +142,7 @@ def _circuit_files(path: Path) -> list[Path]:
         return []
     from feeders.readers.opendss.script import files_of, is_script  # loads Numba, which other sweeps do without
 
-    return list(files_of(path)) if suffix == ".dss" or is_script(path) else []
+    return list(files_of(path, data_folders)) if suffix == ".dss" or is_script(path) else []
 
 
 def _object_digest(thing: Any) -> str:

@@ -36,6 +36,9 @@ def run_case(pickled_scenario: bytes, parcels: Sequence[Parcel], version: str) -
             paths = {parcel.path: parcel.unpack(folder) for parcel, folder in zip(parcels, folders, strict=True)}
             scenario = pickle.loads(pickled_scenario)
             moved = with_paths(scenario, lambda path: paths.get(path, path))
+            if moved.feeder.data_folders:  # what the circuit reads from them has come with it
+                feeder = moved.feeder.model_copy(update={"data_folders": [str(folder) for folder in folders]})
+                moved = moved.model_copy(update={"feeder": feeder})
             return Outcome(summary=dict(run(moved).summary), reason="")
         except (Exception, SystemExit) as error:  # users' classes can raise anything
             outcome = failure(error)

@@ -122,7 +122,7 @@ def day_in_opendss(script, mode, nodes):
             referee(*commands)
         except DSSException as error:  # an inverter at its limit never reports rest
             assert "Max Control Iterations" in str(error)
-        rows.append(referee.vm_pu(nodes))
+        rows.append(referee.vm_pu(nodes) * (1 if referee.dss.Solution.Converged() else np.nan))
     return np.array(rows[1:])
 
 
@@ -139,7 +139,7 @@ def outcome(seed):
     nodes = study.feeder.circuit.named_nodes
     ours = np.abs(study.feeder.solve(study.demand[:HOURS]).node_voltage[:, list(nodes.values())])
     theirs = day_in_opendss(script, mode, nodes)
-    solved = np.isfinite(theirs).all(axis=1)  # at its rating, OpenDSS may take the root of a negative number
+    solved = np.isfinite(theirs).all(axis=1)  # some loads jump at vminpu, and leave no solution near it
     return np.abs(ours - theirs)[solved].max(), study.notes
 
 

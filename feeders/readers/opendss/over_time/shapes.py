@@ -81,8 +81,8 @@ class Course:
             net[table].at[index, column] = mw
 
 
-def has_shapes(found: Survey) -> bool:
-    return any(shape_name(one, "yearly") for one in found.of_kind("load", "generator", "pvsystem", "vsource"))
+def has_shapes(found: Survey, kind: ShapeKind = "yearly") -> bool:
+    return any(shape_name(one, kind) for one in found.of_kind("load", "generator", "pvsystem", "vsource"))
 
 
 @lru_cache(maxsize=2)
@@ -98,6 +98,8 @@ def course_of(origin: Origin, kind: ShapeKind, first_h: float, last_h: float) ->
 
     followers = [*groups.followers(), *(_exponents(found, rows) if kind == "yearly" else ())]
     varying = {label for label, (_, *slopes) in answers.responses.items() if np.abs(slopes).max() > _NOTHING_KW}
+    constant = {f"loadshape.{name}" for name, shape in found.shapes.items() if len(shape.active) == 1}
+    varying |= {label for label, shapes in answers.shapes.items() if constant.intersection(shapes)}
     shaped = varying.union(*(labels for labels, _ in answers.runs))
     source, source_notes = _source(found, kind, answers)
     notes = [*source_notes, *(_short_years(found, answers, shaped) if kind == "yearly" else ())]
@@ -213,9 +215,13 @@ def _source(found: Survey, kind: ShapeKind, answers: Answers) -> tuple[Cycle | N
     return _on_shape(found.shapes[name], np.array(terms)), []
 
 
+def _is_short(shape: Shape) -> bool:
+    return len(shape.active) > 1 and shape.period_h < _YEAR_H
+
+
 def _short_years(found: Survey, answers: Answers, shaped: set[str]) -> Iterator[str]:
     names = {name.removeprefix("loadshape.") for label in shaped for name in answers.shapes[label][:1]}
-    short = [name for name in sorted(names & found.shapes.keys()) if found.shapes[name].period_h < _YEAR_H]
+    short = [name for name in sorted(names & found.shapes.keys()) if _is_short(found.shapes[name])]
     if short:
         shape = found.shapes[short[0]]
         others = f" So do {len(short) - 1:,} more." * (len(short) > 1)
