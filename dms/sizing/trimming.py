@@ -1,0 +1,165 @@
+"""Trim the exchange that the sites are about to have, and only where the feeder would break a bound under it.
+
+Taps move as the sites are trimmed, and a site may not obey. So each pass solves the feeder under what the sites really
+do, with the devices acting, and sizes the limits again for what it finds. The widest limits that held are issued.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dms.cuts import Share
+from dms.policy import CONNECTION, Outlook
+from dms.sizing.boxes import Boxes
+from dms.sizing.ranges import Ranges
+from dms.today import broken
+from feeders import Demand, PowerFlow
+from feeders.flow import as_metered
+
+INVERTER = "inverter"  # binds a limit that holds a site where its own inverter had cut it to
+
+_FREE_PASSES = 4  # start from the proposal again; later ones start from what the sites do, so that limits only fall
+_PASSES = 16
+_BEYOND = 1e-6  # of a site's exchange: further than this past its limit, it has not obeyed
+
+
+class Trimmed(NamedTuple):
+    """The boxes and what binds them, and where the devices come to rest inside them. One row a step."""
+
+    box: np.ndarray
+    binding: np.ndarray
+    settings: np.ndarray
+
+
+def trim(
+    outlook: Outlook,
+    respond: Callable[[np.ndarray], Demand],
+    start: np.ndarray,
+    floor_kw: np.ndarray,
+    share_at: Callable[[np.ndarray, np.ndarray], Share],
+    is_fixed: np.ndarray | bool = False,
+) -> Trimmed:
+    """A site that stays beyond its limit is taken as it is, and the others make up for it.
+
+    Parameters
+    ----------
+    respond
+        From the boxes (steps, 2n), to the feeder's demand with what the sites then do.
+    start
+        The devices' settings before each step.
+    share_at
+        The rule for some of the steps, given their floors.
+    is_fixed : (sites,) bool
+        The sites that no limit reaches.
+    """
+    return _Trim(outlook, respond, start, floor_kw, share_at, is_fixed).run()
+
+
+class _Trim:
+    def __init__(
+        self,
+        outlook: Outlook,
+        respond: Callable[[np.ndarray], Demand],
+        start: np.ndarray,
+        floor_kw: np.ndarray,
+        share_at: Callable[[np.ndarray, np.ndarray], Share],
+        is_fixed: np.ndarray | bool,
+    ) -> None:
+        self._outlook, self._respond, self._start = outlook, respond, start
+        self._floor_kw, self._share_at = floor_kw, share_at
+        box = np.tile(outlook.ratings_kw, (len(start), 1))
+        self._now = Trimmed(box, np.where(np.isinf(box), "", CONNECTION).astype(object), start.copy())
+        self._is_fixed = np.array(np.broadcast_to(is_fixed, (len(start), len(outlook.connections))))
+
+    def run(self) -> Trimmed:
+        now, steps = self._now, np.arange(len(self._start))
+        flow, is_safe = self._tried(steps)
+        if is_safe.all():
+            return now
+        best, best_kw = Trimmed(*(part.copy() for part in now)), np.where(is_safe, np.inf, -np.inf)
+        proposed, steps, flow = _as_measured(flow)[0], steps[~is_safe], flow[~is_safe]
+        can_move = bool(Boxes.of(self._outlook).watchlist.watch.freedoms)
+
+        for pass_ in range(_PASSES):
+            is_middle = can_move and pass_ == 0  # the taps of an exchange that will not happen are a poor guide
+            before_kw, sized_for = now.box[steps], flow.settings
+            self._size(steps, flow, proposed[steps] if pass_ < _FREE_PASSES else None, is_middle)
+            flow, is_safe = self._tried(steps)
+
+            served_kw = np.abs(_as_measured(flow)[0].p_kw).sum(axis=1)
+            is_better = (is_safe & (served_kw > best_kw[steps])) | np.isinf(best_kw[steps])
+            for kept, part in zip(best, now, strict=True):
+                kept[steps[is_better]] = part[steps[is_better]]
+            best_kw[steps[is_better & is_safe]] = served_kw[is_better & is_safe]
+
+            is_as_sized = (flow.settings == sized_for).all(axis=(1, 2)) & (not is_middle)
+            is_stuck = (now.box[steps] == before_kw).all(axis=1) & (pass_ >= _FREE_PASSES)
+            has_enough = np.isfinite(best_kw[steps]) & (pass_ + 1 >= _FREE_PASSES)
+            goes_on = ~(is_stuck | has_enough | (is_as_sized & is_safe))
+            if not goes_on.any():
+                break
+            steps, flow = steps[goes_on], flow[goes_on]
+        self._respond(best.box)
+        return best
+
+    def _tried(self, steps: np.ndarray) -> tuple[PowerFlow, np.ndarray]:
+        """The flow under what the sites do inside their limits, and whether it holds."""
+        flow = self._outlook.feeder.solve(self._respond(self._now.box)[steps], start=self._start[steps])
+        self._now.settings[steps] = flow.settings
+        return flow, flow.converged & ~broken(self._outlook.bounds_in_force, flow).any(axis=1)
+
+    def _size(self, steps: np.ndarray, flow: PowerFlow, proposed: Demand | None, is_middle: bool) -> None:
+        """New limits for the devices of `flow`: from what was `proposed`, or else only lower ones."""
+        (demand, inverter_cut_kw), box = _as_measured(flow), self._now.box[steps]
+        exchange_kw = _as_box(demand.p_kw)
+        self._is_fixed[steps] |= np.logical_or(*np.hsplit(exchange_kw - box > _BEYOND * exchange_kw, 2))
+        stays = np.tile(self._is_fixed[steps], 2)
+        if proposed is not None:
+            demand, exchange_kw = proposed, np.where(stays, exchange_kw, _as_box(proposed.p_kw))
+        ranges = Ranges(
+            exchange_kw, exchange_kw, np.where(stays, exchange_kw, self._floor_kw[steps].clip(max=exchange_kw))
+        )
+
+        new_kw, named = Boxes.of(self._outlook).by_step(
+            demand,
+            ranges,
+            lambda rows: self._share_at(steps[rows], ranges.floor_kw[rows]),
+            devices="in the middle" if is_middle else flow.settings,
+        )
+        changes = ~stays
+        if proposed is None:
+            is_held = np.hstack([np.zeros_like(inverter_cut_kw), inverter_cut_kw]) > 0  # or volt-watt gives it back
+            is_held &= (new_kw >= exchange_kw) & (exchange_kw > ranges.floor_kw)
+            new_kw[is_held], named[is_held] = exchange_kw[is_held], INVERTER
+            changes &= new_kw < box
+        self._now.box[steps] = np.where(changes, new_kw, box)
+        self._now.binding[steps] = np.where(changes, named, self._now.binding[steps])
+
+
+def obeying(wanted: Demand) -> Callable[[np.ndarray], Demand]:
+    """The response of sites that go straight to their limits, and curtail the export that they give up."""
+
+    def respond(box: np.ndarray) -> Demand:
+        import_kw, export_kw = np.hsplit(box, 2)
+        demand = wanted.with_p_kw(np.clip(wanted.p_kw, -export_kw, import_kw))
+        if wanted.generation_kw is None:
+            return demand
+        return demand.generating(np.maximum(wanted.generation_kw - np.maximum(demand.p_kw - wanted.p_kw, 0.0), 0.0))
+
+    return respond
+
+
+def _as_measured(flow: PowerFlow) -> tuple[Demand, np.ndarray]:
+    """The demand once the sites' inverters have had their say, and what they cut."""
+    assert flow.demand is not None
+    metered, inverter_kva = as_metered(flow.demand, flow)
+    if flow.demand.generation_kw is not None:
+        metered = metered.generating(flow.demand.generation_kw - inverter_kva.real)
+    return metered, inverter_kva.real
+
+
+def _as_box(p_kw: np.ndarray) -> np.ndarray:
+    return np.hstack([p_kw, -p_kw]).clip(min=0.0) + 0.0
