@@ -265,7 +265,7 @@ class _Reader:
             self.files.folder = folder if command == "redirect" else path.parent
         else:
             try:
-                points = self.files.coordinates(name)
+                points = self.files.table(name).coordinates()
             except FeederError as error:
                 self._notes.add(f"the coordinates are left out, as {error}")
             else:

@@ -98,6 +98,8 @@ class Curve:
         found = min(map(len, arrays.values()))
         if not found or (found < self.points and name in ("hour", "qmult")):
             raise FeederError(f"the file for {name} has {found} of {self.points} values; correct {self._count_name}")
+        if found < self.points:
+            files.notes.add("the file has fewer rows than npts, so the shape or curve ends early, as in OpenDSS")
         self.points = found
         self.lengths |= dict.fromkeys(arrays, found)
         return [Argument(self._count_name, str(found)), *(as_array(*array) for array in arrays.items())]
@@ -105,6 +107,6 @@ class Curve:
     def _table(self, form: str, file: str, files: Files) -> dict[str, list[float]]:
         names = self._columns() + ["qmult"] * (form == "pqcsvfile")
         if form.endswith("csvfile"):
-            return dict(zip(names, files.columns(file, range(len(names)), self.points), strict=True))
+            return dict(zip(names, files.table(file).columns(range(len(names)), self.points), strict=True))
         numbers = files.binary(file, form)[: self.points * len(names)]
         return {name: numbers[at :: len(names)] for at, name in enumerate(names)}

@@ -168,7 +168,7 @@ class Elements:
         if not (reference := file_reference(argument)):
             return argument
         if argument.name.endswith("list") or argument.name == "monbus":
-            names = self._files.names(reference[0].value)
+            names = self._files.table(reference[0].value).names()
             return as_array(argument.name, [Argument("", name, '"') for name in names])
         return as_array(argument.name, self._files.array(reference))
 
