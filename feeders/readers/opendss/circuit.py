@@ -96,20 +96,42 @@ def build_circuit(
 
 
 def service_of(net: pandapowerNet, load: int, circuit: Circuit) -> Service:
-    """How one of the inventory's loads is wired. A floating star point, which goes with the load, is not kept."""
+    """How one of the inventory's loads is wired. A floating star point, which goes with the load, is not kept.
+
+    Raises `FeederError` if the load is on a conductor that has no supply.
+    """
+    if dead := dead_nodes(net, load):
+        raise FeederError(
+            f"at_load: {net.load.at[load, LABEL]} is on {dead[0]}, which is not supplied; connect it, or give the "
+            "site a bus and live phases instead"
+        )
     named = _named_pairs(net[ORIGIN].found, net.load.at[load, LABEL])
     across = tuple((_conductor(first), _conductor(second)) for first, second in named)
     wiring = circuit.wiring[net.load.at[load, "bus"]]
     phases = tuple(dict.fromkeys(number for pair in across for number in pair if number in wiring.live))
     plain = Service(phases, "delta" if wiring.live.keys() >= set(across[0]) else "wye")
     conductors, wired = wiring.conductors, {GROUND, *circuit.ends.node.tolist()}
-    if not phases or any(conductors.get(number) not in wired for pair in across for number in pair):
+    if any(conductors.get(number) not in wired for pair in across for number in pair):
         return plain
     exact = replace(plain, across=across)
     with suppress(FeederError):
         if set(map(frozenset, wiring.pairs(plain))) == set(map(frozenset, wiring.pairs(exact))):
             return plain
     return exact
+
+
+def dead_nodes(net: pandapowerNet, load: int) -> list[str]:
+    """The names of a load's nodes that are neither live, nor a return from a live one, nor its own star point."""
+    found, conductors = net[ORIGIN].surveyed(net)
+    systems, element = _wired(found, conductors)[0], found.elements.get(net.load.at[load, LABEL])
+    pairs = pairs_of(element) if element and element.enabled else []
+    dead: list[int] = []
+    for pair in pairs:
+        others = [node for node in pair if not systems.live[node]]
+        is_star_point = len(pairs) > 1 and len(others) == 1 and all(others[0] in other for other in pairs)
+        if len(others) == len(pair) or (others and not (is_star_point or systems.is_return(others[0]))):
+            dead += [node for node in others if node != GROUND]
+    return [found.node_names[node] for node in dict.fromkeys(dead)]
 
 
 def _conductor(node_name: str) -> int:

@@ -52,6 +52,7 @@ class Placer:
         self._evened: list[str] = []
         self._australian: set[float] = set()
         self._cut_off: list[str] = []
+        self._passed_over: list[str] = []
 
     def place(self, table: MicrogridTable) -> Place:
         feeder, load = self._feeder, None
@@ -89,6 +90,11 @@ class Placer:
             notes.append(
                 f"With no supply, these run as islands, and are shown at the source: {listed(self._cut_off, 5)}."
             )
+        if self._passed_over:
+            notes.append(
+                f"sites.place leaves these loads as they are, as only some of their phases are supplied: "
+                f"{listed(self._passed_over, 5)}."
+            )
         if self._evened:
             notes.append(
                 f"{listed(self._evened, 5)}: its power is zero, or differs between its phases, but the site in its "
@@ -118,10 +124,23 @@ class Placer:
                 free[f"{table} {index}"] = name if is_usable else f"{table} {index}"
         return free
 
-    def islanded_if_cut_off(self, site: MicrogridTable) -> MicrogridTable:
-        """For a site at a load that nobody chose by hand, so that an outage is no fault of the scenario."""
-        is_reached = site.at_load is None or self._reaches(site, self._find(site.at_load))
-        return site if is_reached else site.model_copy(update={"islanded": [_ALWAYS]})
+    def as_supplied(self, site: MicrogridTable) -> MicrogridTable | None:
+        """For a site at a load that nobody chose by hand, so that an outage is no fault of the scenario.
+
+        It is an island if the load is cut off. None if the load has lost only some phases, which no site can mimic.
+        """
+        if site.at_load is None or self._reaches(site, load := self._find(site.at_load)):
+            return site
+        if opendss.ORIGIN in self._feeder.net and self._dead_shares[load[1]] < 1:
+            self._passed_over.append(f'"{site.name}"')
+            return None
+        return site.model_copy(update={"islanded": [_ALWAYS]})
+
+    @cached_property
+    def _dead_shares(self) -> pd.Series:
+        net = self._feeder.net
+        is_cut_off = net.load.bus.isin(self._feeder.unsupplied_buses)
+        return pd.Series(opendss.dead_shares(net, self._feeder.circuit), net.load.index).mask(is_cut_off, 1.0)
 
     def _reaches(self, site: MicrogridTable, load: Load | None) -> bool:
         net = self._feeder.net

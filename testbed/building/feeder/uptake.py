@@ -39,7 +39,8 @@ def with_placed_sites(scenario: Scenario, placer: Placer, inputs: Inputs) -> Sce
             if tables:
                 names.add(name := _free_name(loads[label], label, names))
                 site = _site(name, loads[label], scenario.sites.defaults, tables)
-                sites.append(placer.islanded_if_cut_off(site))
+                if placed := placer.as_supplied(site):
+                    sites.append(placed)
         if len(sites) > MOST_SITES:
             raise InputError(f"{len(sites):,} sites are more than {MOST_SITES:,}; lower the share")
     return scenario.model_copy(update={"microgrid": sites, "sites": None})

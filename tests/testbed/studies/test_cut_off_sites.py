@@ -26,6 +26,8 @@ New Load.b phases=1 bus1=a.2 kv=0.23 kw=5 pf=1
 Set voltagebases=[0.4]
 Calcv
 """
+PARTLY_DEAD = DEAD_PHASE.replace("phases=1 bus1=a.2 kv=0.23", "phases=2 bus1=a.1.2 kv=0.4")
+LIVE_TO_DEAD = DEAD_PHASE.replace("bus1=a.2 kv=0.23", "bus1=a.1.2 kv=0.4")
 EVERY_CUSTOMER = {"sites": {"place": [{"share": 1}]}}
 ISLAND = {"name": "b", "islanded": [{}]}
 
@@ -44,6 +46,9 @@ def study(script=DEAD_BUS, **tables):
         (DEAD_BUS, {"microgrid": [ISLAND | {"bus": "b", "replaces_load": True, "load_kw": 4}]}, 5, 8),
         (DEAD_BUS, {"microgrid": [ISLAND | {"bus": "b", "load_kw": [4, 1]}]}, 9, 15),
         (DEAD_PHASE, {}, 5, 10),
+        (DEAD_PHASE, EVERY_CUSTOMER, 5, 10),
+        (DEAD_PHASE, {"microgrid": [ISLAND | {"at_load": "b"}]}, 5, 10),
+        (PARTLY_DEAD, EVERY_CUSTOMER, 2.5, 5),
         (DEAD_PHASE, {"microgrid": [ISLAND | {"bus": "a", "phases": [2], "load_kw": 1}]}, 6, 12),
     ],
 )
@@ -55,10 +60,17 @@ def test_a_run_counts_every_customer_that_is_cut_off(script, tables, kw, kwh):
     assert standards(result).Outcome.str.contains("the supplied").all()
 
 
-def test_a_site_in_the_place_of_a_load_on_a_dead_phase_does_not_pass():
-    result = testbed.run(study(DEAD_PHASE, **EVERY_CUSTOMER))
-    assert result.summary["unsupplied_load_kw"] == pytest.approx(5)
+@pytest.mark.parametrize("script", [DEAD_PHASE, PARTLY_DEAD, LIVE_TO_DEAD], ids=["dead", "partly", "live to dead"])
+def test_a_site_in_the_place_of_a_load_on_a_dead_phase_is_not_moved_to_a_live_one(script):
+    result, alone = (testbed.run(study(script, **tables)) for tables in (EVERY_CUSTOMER, {}))
+    assert list(result.feeder.import_kw) == pytest.approx(list(alone.feeder.import_kw), rel=1e-6)
     assert not verdict(result).within_limits
+    assert any("only some of their phases" in note for note in result.summary["notes"]) == (script != DEAD_PHASE)
+
+    sites = {"microgrid": [{"name": "b", "at_load": "b"}]}
+    with pytest.raises(testbed.InputError, match=r"at_load: load.b is on a.2, which is not supplied; connect it"):
+        testbed.run(study(script, **sites))
+    assert verdict(testbed.run(study(script.replace("enabled=no", ""), **sites))).within_limits
 
 
 def test_an_island_by_choice_is_not_cut_off():
