@@ -93,6 +93,10 @@ ELEMENTS = {
     "Edit Vsource.source angle=0": [["pu=1.03", "pu=0.98"], ["daily=volts", "yearly=volts"]],
     "Set maxcontroliter=200": [["loadmult=0.6"], ["genmult=1.3"], ["year=3", "year=2 %growth=8"], ["pricecurve=price"]],
 }
+# The choices that may get a note or a refusal, but for a load's.
+UNMODELLED = re.compile(
+    r"usefuel|balanced|limitcurrent|%cutin=1$|^%pminkvarmax|follow |hysteresis|monvolt|rateof|delta|model=7"
+)
 OPTIONAL = ("New Generator", "New Storage", "New InvControl")
 TIGHT = (
     "batchedit invcontrol..* varchangetolerance=1e-5 voltagechangetolerance=1e-6 activepchangetolerance=1e-5 "
@@ -101,9 +105,11 @@ TIGHT = (
 
 
 def drawn(seed):
-    """A script, the options in it, and which of its shapes to follow."""
+    """A script, the options in it, and which of its shapes to follow. An even seed draws only what is modelled."""
     rng, lines, options = np.random.default_rng(seed), [], set()
     for start, choices in ELEMENTS.items():
+        if seed % 2 == 0 and "Load" not in start:
+            choices = [[one for one in own if not UNMODELLED.search(one)] or [""] for own in choices]
         if not start.startswith(OPTIONAL) or rng.random() < 0.6:
             chosen = " ".join(
                 rng.choice(own) for own in choices if rng.random() < (0.9 if "mode=voltvar" in own else 0.4)
@@ -143,16 +149,17 @@ def outcome(seed):
     return np.abs(ours - theirs)[solved].max(), study.notes
 
 
-def test_random_options_agree_with_opendss_over_a_day_or_are_named():
-    agreeing = 0
-    for seed in range(30):
-        gap_pu, told = outcome(seed)
-        if gap_pu is not None and gap_pu < 2e-4:
-            agreeing += 1
-            continue
-        warnings = " ".join(said.lower() for said in told if gap_pu is None or "Take care" in said or "setting" in said)
-        assert drawn(seed)[1] & set(re.findall(r"[%\w]+", warnings)), (seed, gap_pu, told)
-    assert agreeing >= 20
+@pytest.mark.parametrize("seed", range(0, 30, 2))
+def test_random_modelled_options_agree_with_opendss_over_a_day(seed):
+    gap_pu, told = outcome(seed)
+    assert gap_pu < 1e-4 and not any("Take care" in said for said in told), drawn(seed)[0]
+
+
+@pytest.mark.parametrize("seed", range(1, 30, 2))
+def test_any_random_options_agree_with_opendss_over_a_day_or_are_named(seed):
+    gap_pu, told = outcome(seed)
+    named = re.findall(r"(?:the|uses|load:) ([%\w]+)(?: or conn)?(?: setting|, which| of)", " ".join(told).lower())
+    assert drawn(seed)[1].intersection(named) or gap_pu < 1e-4, (gap_pu, told)
 
 
 @pytest.mark.parametrize("kind", MODELLED)

@@ -143,6 +143,19 @@ def test_a_regulator_compensates_the_phase_that_it_has_chosen(setting):
     assert_follows_opendss(REGULATED.format(setting), 8)
 
 
+def test_a_ramp_of_reactive_power_with_no_start_is_noted_and_the_remedy_works():
+    body = PV + "kva=2200 kvarmax=968 %pminkvarmax=60 {}" + VAR_MAX + "1.05"
+    assert any("%pminkvarmax setting of pvsystem.p" in note for note in read(script(body.format(""))).notes)
+    tight = "\nEdit InvControl.i varchangetolerance=1e-6 voltagechangetolerance=1e-7 deltaq_factor=0.2"
+    assert_follows_opendss(body.format("varfollowinverter=yes") + tight, 5, within_pu=1e-5)
+
+
+def test_agreement_over_time_says_what_was_held_still():
+    body = LOAD + "kw=500 daily=s\nNew Storage.st bus1=b kv=12.47 dispmode=follow daily=s"
+    notes = " ".join(solved(body)[0].notes)
+    assert "were held still in OpenDSS too" in notes and "The daily setting of storage.st is not modelled" in notes
+
+
 def test_a_cvr_curve_that_varies_is_followed_and_exported():
     body = CVR.format("[3 1.5 0.2 2] qmult=[0 4 1 2]")
     assert_follows_opendss(body + "\nset year=2", 4)

@@ -90,7 +90,9 @@ def _at_hours(net: pandapowerNet, course: Course, hours: np.ndarray) -> str:
             _give_history(dss, model.found, is_on)
             solutions[f"hour {hour:g} of OpenDSS's {course.kind} mode"] = _settled(dss, model.found, hour)
     when = f"At {len(hours)} hours of the shapes, the study's extremes among them"
-    return verdict(model, demand, solutions, when if len(hours) > 1 else "At one hour of the shapes")
+    said = verdict(model, demand, solutions, when if len(hours) > 1 else "At one hour of the shapes")
+    held = " Storage and the controls that are not followed were held still in OpenDSS too."
+    return said + held * bool(model.found.of_kind("storage", *ACT_ONCE))
 
 
 def _snapshot(dss: Any, found: Survey) -> Solution | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 from feeders.model.rows import GROUND
@@ -17,7 +18,7 @@ _INVERTER_DYNAMICS = f"%r %x kvdc kp pitol safevoltage safemode amplimit amplimi
 _WIRING = "phases bus1 kv conn enabled like"
 _INVERTER = (
     "kva kvar pf %cutout effcurve varfollowinverter kvarmax kvarmaxabs wattpriority pfpriority %pminnovars "
-    "%pminkvarmax vminpu vmaxpu"
+    "vminpu vmaxpu"
 )
 
 MODELLED = {
@@ -82,11 +83,23 @@ def _model(known: tuple[int, ...]) -> Option:
     return Option(is_used, "it gives its stated power at its rated voltage")
 
 
+def _ramp_has_no_start(one: Element, found: Survey) -> bool:
+    """Below its cut-out OpenDSS does not work out the limit of an inverter's reactive power, unless that is zero."""
+    is_open_ended = one["pctpminkvarmax"] > 0 >= one["pctpminnovars"] and one["pctcutout"] > 0
+    return is_open_ended and not one["varfollowinverter"] and one.label in _steered(found)
+
+
 _IMPEDANCE_MODEL = 2
 _BALANCED = _set("balanced", "its phases share its power equally, and not its current")
 _HELD = "it holds its stated power at every step"
 _FREQUENCY = Option(lambda one, found: one["frequency"] != found.frequency_hz, "it acts at the circuit's frequency")
 _OF_INVERTERS = {
+    "%pminkvarmax": Option(
+        _ramp_has_no_start,
+        "its limit of reactive power falls to zero with its output, where OpenDSS keeps the limit that it last had "
+        "while it is off. VarFollowInverter=yes makes the two agree",
+        "has no %PminNoVars",
+    ),
     "balanced": _BALANCED,
     "limitcurrent": _set("limitcurrent", "its current has no limit at low voltage"),
     "model": _model((1, 2)),
@@ -153,9 +166,15 @@ def option_notes(found: Survey) -> Iterator[str]:
 
 
 def _read_to_ground(found: Survey) -> list[Element]:
+    return [unit for unit in _steered(found).values() if any(GROUND not in pair for pair in pairs_of(unit))]
+
+
+@lru_cache(maxsize=1)
+def _steered(found: Survey) -> dict[str, Element]:
+    """The units under an InvControl that acts, by their label."""
     controls = [one for one in found.of_kind("invcontrol") if found.controls_act and inverter_mode(one)]
-    units = [unit for control in controls for unit in steered_by(control, found.of_kind(*INVERTER_BASED))]
-    return [unit for unit in units if any(GROUND not in pair for pair in pairs_of(unit))]
+    units = found.of_kind(*INVERTER_BASED)
+    return {unit.label: unit for control in controls for unit in steered_by(control, units)}
 
 
 def _listed(elements: list[Element]) -> str:

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 MOST_BALANCED_GAP_PU, _MOST_BALANCED_SHARE = 1e-3, 0.02  # of a voltage; of the loss
 _UNMODELLED = ("upfc", "indmach012", "vsconverter", "vccs", "gicline", "gicsource", "windgen")
-_ONLY_OVER_TIME = ("yearly", "daily", "dispmode", "dischargetrigger", "chargetrigger", "timechargetrig", "usefuel")
+_NOT_IN_SNAPSHOT = "yearly daily dispmode dischargetrigger chargetrigger timechargetrig usefuel %pminkvarmax".split()
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def _blame(model: Model, flow: PowerFlow, theirs: Solution) -> str:
     if strange := found.of_kind(*_UNMODELLED):
         return f"{strange[0].label} is not modelled; {remedy}"
     for one in found.of_kind(*CONVERTING, "vsource", "isource"):
-        if keys := [key for key in unmodelled(one, found) if key not in _ONLY_OVER_TIME]:
+        if keys := [key for key in unmodelled(one, found) if key not in _NOT_IN_SNAPSHOT]:
             return f"{' and '.join(keys)} of {one.label} is not modelled; remove that, or disable the element"
     return f"{likely_causes(model, flow, theirs)} seems to do something that is not modelled; {remedy}"
 
