@@ -32,6 +32,10 @@ class Constraint(NamedTuple):
     bound: float
 
     @property
+    def unit(self) -> str:
+        return "%" if self.kind == Kind.RATING else "pu"
+
+    @property
     def label(self) -> str:
         """As results name it, such as "bus 18 v_min", "bus n3.2 v_max" or "line 5 (5-6)"."""
         if self.kind == Kind.RATING:
@@ -46,7 +50,7 @@ def constraints_of(feeder: Feeder, bounds: Bounds) -> list[Constraint]:
     places = [name.partition(".")[::2] for name in feeder.judged.index]
     found = []
     for kind, bounds_pu in ((Kind.V_MIN, bounds.v_min_pu), (Kind.V_MAX, bounds.v_max_pu)):
-        found += [Constraint(kind, *place, pu) for place, pu in zip(places, bounds_pu.tolist(), strict=True)]
+        found += [Constraint(kind, bus, phase, pu) for (bus, phase), pu in zip(places, bounds_pu.tolist(), strict=True)]
     ratings = zip(feeder.branches.index, bounds.most_pct.tolist(), strict=True)
     return found + [Constraint(Kind.RATING, branch, "", pct) for branch, pct in ratings]
 
@@ -127,7 +131,7 @@ def _write_slack(
     bound: np.ndarray,
     slack: np.ndarray,
 ) -> None:
-    """Against a conductor's flow, its loading is mirrored about its reactive part, so that it goes on falling."""
+    """Against a conductor's flow, only its active part counts, and is negative."""
     gauges = values.shape[1] - active.shape[1]
     for t in range(len(values)):
         for k in range(len(quantity)):
@@ -135,6 +139,5 @@ def _write_slack(
             if not is_rating[k]:
                 value *= direction[k]
             elif direction[k] * active[t, quantity[k] - gauges] < 0:
-                reactive = np.sqrt(abs(value**2 - active[t, quantity[k] - gauges] ** 2))
-                value = 2 * reactive - value
+                value = direction[k] * active[t, quantity[k] - gauges]
             slack[t, k] = bound[k] - value

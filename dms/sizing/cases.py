@@ -15,7 +15,7 @@ from feeders.watch import State
 
 # In pu of voltage, or as a share of a rating.
 ROUNDING = 1e-7  # the power flow's own error stays well below this
-_RATING_GUARD = 1e-3  # a current has many corners that are nearly the worst, and a search may miss one
+_RATING_GUARD = 8e-4  # a current has many corners that are nearly the worst, and a search may miss one
 
 _LINEAR_DOUBT = 3.0  # times a linear rise: what the true one is taken never to exceed
 _HALVINGS = 10
@@ -80,7 +80,7 @@ class Cases:
         self.solvable, self.rest_slack = state.converged, watchlist.slack(state) - self.guard
         self._floors_move = (self.floors.highest > self.floors.lowest).any(axis=1)
         moved = screen.reach(*self.from_rest(self.floors)) if self._floors_move.any() else 0.0
-        self._floors_may_break = (self.rest_slack < _LINEAR_DOUBT * moved + 2 * ROUNDING).any(axis=1)
+        self._floors_may_break: np.ndarray = np.any(self.rest_slack < _LINEAR_DOUBT * moved + 2 * ROUNDING, axis=1)
 
     def __len__(self) -> int:
         return len(self._demand)
