@@ -50,15 +50,12 @@ class OpenDssNetwork(Network):
 
     @cached_property
     def net(self) -> pandapowerNet:
-        net = copy.deepcopy(self.tables)
-        found, inverters = net.pop(ORIGIN).found, net.sgen.pop(INVERTER) if INVERTER in net.sgen else None
-        net.switch["z_ohm"] = net.switch.z_ohm.where(net.switch.in_ka.notna(), 0.0)
+        net = balanced_tables(self.tables)
+        inverters = net.sgen.pop(INVERTER) if INVERTER in net.sgen else None  # the snapshot has them off
         try:
-            gap_pu = check_balanced(net, found, self.agreement)
+            gap_pu = check_balanced(net, self.tables[ORIGIN].found, self.agreement)
         except FeederError as error:
             raise FeederError(f"{net.name}: {error}") from None
-        for table in ("ext_grid", "line", "trafo", "impedance", "switch", "load", "sgen", "storage"):
-            net[table] = net[table].drop(columns=LABEL, errors="ignore")
         if inverters is not None:
             net.sgen[INVERTER] = inverters
         self.notes.append(
@@ -66,6 +63,16 @@ class OpenDssNetwork(Network):
             "load. Its regulators and capacitors stay where that load leaves them, and its source has no impedance."
         )
         return net
+
+
+def balanced_tables(inventory: pandapowerNet) -> pandapowerNet:
+    """The positive-sequence equivalent, unchecked."""
+    net = copy.deepcopy(inventory)
+    del net[ORIGIN]
+    net.switch["z_ohm"] = net.switch.z_ohm.where(net.switch.in_ka.notna(), 0.0)
+    for table in ("ext_grid", "line", "trafo", "impedance", "switch", "load", "sgen", "storage"):
+        net[table] = net[table].drop(columns=LABEL, errors="ignore")
+    return net
 
 
 def read(path: Path, voltage_bases_kv: Sequence[float] | None = None, data_folders: Sequence[Path] = ()) -> Network:

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from feeders import ElementGroup
-from feeders.readers.opendss.checks.in_use import over_time
+from feeders import Demand, ElementGroup, Feeder
+from feeders.readers.opendss.checks.in_use import over_time, telling_steps
+from feeders.readers.opendss.checks.snapshot import MOST_BALANCED_GAP_PU
 from feeders.readers.opendss.circuit import ORIGIN
 from feeders.readers.opendss.inventory import LABEL
-from feeders.readers.opendss.network import OpenDssNetwork
-from feeders.readers.opendss.over_time.shapes import course_of, has_shapes
+from feeders.readers.opendss.network import OpenDssNetwork, balanced_tables
+from feeders.readers.opendss.over_time.shapes import Course, course_of, has_shapes
 from testbed.building.inputs import Inputs
 from testbed.errors import InputError
 from testbed.scenario.feeder_table import FeederTable
@@ -43,11 +44,15 @@ def follow_shapes(
     if not (course.shaped or has_shapes(origin.found, table.shapes)):
         raise InputError(f'no load or generator of the circuit has a {table.shapes} shape; try the other, or "none"')
 
-    by_phase = net if ORIGIN in net else copy.deepcopy(network.tables)  # a balanced equivalent has its own check
+    by_phase = net if ORIGIN in net else copy.deepcopy(network.tables)  # OpenDSS is compared with this one
     for tables in (net, by_phase):
         course.prepare(tables)
     demand = course.demand(lambda cycle: cycle.means(starts_h, step_h), len(starts_h))
-    inputs.notes += [over_time(by_phase, course, demand[: inputs.clock.steps], starts_h + step_h), *course.notes]
+    studied = demand[: inputs.clock.steps]
+    agreement = over_time(by_phase, course, studied, starts_h + step_h)
+    if by_phase is not net:
+        agreement += f" That is the phase-by-phase model. {_about_equivalent(by_phase, course, studied)}"
+    inputs.notes += [agreement, *course.notes]
     labels = {label for kind in ("load", "sgen") for label in by_phase[kind].get(LABEL, [])}
     if flat := len(labels - course.shaped):
         inputs.notes.append(
@@ -56,3 +61,17 @@ def follow_shapes(
     if course.source and table.source_pu is not None:
         inputs.notes.append(f"feeder.source_pu takes the place of the source's {table.shapes} shape.")
     return list(zip(course.groups, demand.group_scale.T, strict=True)), demand.source_scale
+
+
+def _about_equivalent(by_phase: pandapowerNet, course: Course, demand: Demand) -> str:
+    """It was accepted at the circuit's own load, where an element may be idle and no tap has to move."""
+    demand = demand[telling_steps(by_phase, course, demand)]
+    exact, balanced = Feeder(by_phase, course.groups), Feeder(balanced_tables(by_phase), course.groups)
+    balanced_pu = pd.DataFrame(balanced.solve(demand).vm_pu, columns=balanced.buses).reindex(columns=exact.judged)
+    gap_pu = np.nan_to_num(np.abs(balanced_pu.to_numpy() - exact.solve(demand).judged_pu), nan=np.inf).max()
+    if gap_pu <= MOST_BALANCED_GAP_PU:
+        return f"The balanced equivalent, which this study solves, is within {gap_pu:.1g} pu of it there."
+    return (
+        f"Take care: the balanced equivalent, which this study solves, is up to {gap_pu:.2g} pu from it there; "
+        'set feeder.model = "unbalanced".'
+    )

@@ -150,6 +150,15 @@ def test_a_ramp_of_reactive_power_with_no_start_is_noted_and_the_remedy_works():
     assert_follows_opendss(body.format("varfollowinverter=yes") + tight, 5, within_pu=1e-5)
 
 
+@pytest.mark.parametrize("wiring", ["", "phases=1 bus1=b.1 kv=7.2 "], ids=["balanced", "on one phase"])
+def test_a_balanced_equivalent_is_checked_over_time_too(wiring):
+    body = LOAD + wiring + "daily=kw kw=0 pf=0.95"
+    (study, flow), (_, exact) = solved(body, model="balanced"), solved(body)
+    said = re.search(r"(Take care: t|T)he balanced equivalent, which .* (\S+) pu", "\n".join(study.notes))
+    assert float(said[2]) == pytest.approx(np.abs(flow.vm_pu[:, 1:] - exact.judged_pu[:, 3:]).max(), rel=0.3)
+    assert said[0].startswith("Take care") == bool(wiring)
+
+
 def test_agreement_over_time_says_what_was_held_still():
     body = LOAD + "kw=500 daily=s\nNew Storage.st bus1=b kv=12.47 dispmode=follow daily=s"
     notes = " ".join(solved(body)[0].notes)

@@ -60,7 +60,7 @@ def at_own_load(net: pandapowerNet) -> str:
 
 def over_time(net: pandapowerNet, course: Course, demand: Demand, ends_h: np.ndarray) -> str:
     """Likewise at a few of the steps of `demand`, which end at `ends_h`. `net` has been prepared for the `course`."""
-    steps = _telling_steps(net, ElementScaling(net, course.groups), demand)
+    steps = telling_steps(net, course, demand)
     hours = np.unique(course.hours_in_opendss(ends_h[steps]))
     key = net[ORIGIN].commands_for(net), hours.tobytes()
     said = _said.setdefault(course, {})
@@ -69,8 +69,9 @@ def over_time(net: pandapowerNet, course: Course, demand: Demand, ends_h: np.nda
     return said[key]
 
 
-def _telling_steps(net: pandapowerNet, scaling: ElementScaling, demand: Demand) -> np.ndarray:
+def telling_steps(net: pandapowerNet, course: Course, demand: Demand) -> np.ndarray:
     """Those of the most and the least load, generation and source voltage; dawn; and a few between."""
+    scaling = ElementScaling(net, course.groups)
     weights = scaling.weights(demand)
     load, generation = (np.abs(weights @ scaling.power_mva(net, table).sum(axis=0).real) for table in ("load", "sgen"))
     series = [load, generation, load - generation, *([] if demand.source_scale is None else [demand.source_scale])]
@@ -89,8 +90,8 @@ def _at_hours(net: pandapowerNet, course: Course, hours: np.ndarray) -> str:
         for hour, is_on in zip(hours, _pv_is_on(net, model, demand), strict=True):
             _give_history(dss, model.found, is_on)
             solutions[f"hour {hour:g} of OpenDSS's {course.kind} mode"] = _settled(dss, model.found, hour)
-    when = f"At {len(hours)} hours of the shapes, the study's extremes among them"
-    said = verdict(model, demand, solutions, when if len(hours) > 1 else "At one hour of the shapes")
+    when = f"At {len(hours)} hours of the circuit's own shapes, their extremes among them"
+    said = verdict(model, demand, solutions, when if len(hours) > 1 else "At one hour of the circuit's own shapes")
     held = " Storage and the controls that are not followed were held still in OpenDSS too."
     return said + held * bool(model.found.of_kind("storage", *ACT_ONCE))
 
