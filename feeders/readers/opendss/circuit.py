@@ -26,9 +26,9 @@ from feeders.readers.opendss.inventory import LABEL, VOLTAGE_CONTROLLED
 from feeders.readers.opendss.laws import law_of, pairs_of, rated_v
 from feeders.readers.opendss.ratings import rated_conductors, winding_amps
 from feeders.readers.opendss.script import Script
+from feeders.readers.opendss.supply.systems import Systems
+from feeders.readers.opendss.supply.wiring import wirings
 from feeders.readers.opendss.survey import TRANSFORMERS, Element, Survey, survey
-from feeders.readers.opendss.systems import Systems
-from feeders.readers.opendss.wiring import wirings
 from feeders.service import Service
 
 if TYPE_CHECKING:

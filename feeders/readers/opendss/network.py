@@ -14,7 +14,6 @@ from feeders.demand import FIXED
 from feeders.errors import FeederError
 from feeders.model.balanced import INVERTER
 from feeders.readers.network import Network
-from feeders.readers.opendss.bases import check_default_bases, voltage_bases
 from feeders.readers.opendss.checks.in_use import ACT_ONCE, at_own_load
 from feeders.readers.opendss.checks.options import option_notes
 from feeders.readers.opendss.checks.snapshot import Agreement, check_balanced, check_unbalanced
@@ -24,6 +23,7 @@ from feeders.readers.opendss.edits import array
 from feeders.readers.opendss.inventory import LABEL, UNRATED_KA, inventory
 from feeders.readers.opendss.ratings import restored_ratings
 from feeders.readers.opendss.script import read_script
+from feeders.readers.opendss.supply.bases import check_default_bases, voltage_bases
 from feeders.readers.opendss.survey import Survey, survey
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from feeders.model.rows import GROUND
 from feeders.model.wiring import ROOT_3, Pair, Wiring
 from feeders.readers.opendss.conductors import Conductors
 from feeders.readers.opendss.laws import rated_v
+from feeders.readers.opendss.supply.systems import System, Systems, Zone
 from feeders.readers.opendss.survey import Element
-from feeders.readers.opendss.systems import System, Systems, Zone
 
 _DELTAS = (System.DELTA, System.CORNER_GROUNDED, System.HIGH_LEG)
 _HALF_WINDING_PU, _HIGH_LEG_PU = ROOT_3 / 2, 1.5  # 120 V and 208 V, on a base of 240 V
