@@ -67,7 +67,7 @@ class Course:
         """For a feeder with these `groups`."""
         scales = np.reshape([values_of(cycle) for _, cycle in self.followers], (-1, steps)).T
         demand = Demand.of(np.ones(steps), group_scale=scales)
-        return replace(demand, source_scale=self.source and values_of(self.source))
+        return replace(demand, source_scale=values_of(self.source) if self.source else None)
 
     def hours_in_opendss(self, ends_h: np.ndarray) -> np.ndarray:
         """For the steps that end then: the hours at which OpenDSS has their last values."""
@@ -130,9 +130,10 @@ class _Groups:
         self._add(row, *keys)
 
     def add_run(self, members: list[tuple[Row, Element]], kva: Cycle) -> None:
-        first, keys = members[0][1], []
+        first = members[0][1]
         for row, one in members:
-            size, keys = one["kva"] / first["kva"] if one is not first else 1.0, []
+            size = one["kva"] / first["kva"] if one is not first else 1.0
+            keys: list[Hashable] = []
             for quantity, values_kw in _by_quantity(one, kva.values):
                 nominal_kw = self._nominal_kw(row, quantity, partial(np.multiply, values_kw, size))
                 keys.append(key := (first.label, quantity) if nominal_kw else None)
