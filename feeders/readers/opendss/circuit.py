@@ -90,9 +90,10 @@ def build_circuit(
     )
     terminals, generators, inverters = _terminals(net, scaling, circuit, found, conductors, controls)
     ends = replace(circuit.ends, current=controlled.rows(len(generators)))
-    return replace(
-        circuit, ends=ends, terminals=terminals, devices=(*circuit.devices, *generators), inverters=inverters
-    )
+    # The floating star point of a load that is out of service is left with nothing on it, so it is held at zero.
+    held = circuit.held | ~np.isin(np.arange(circuit.nodes), np.append(ends.node, terminals.nodes))
+    devices = (*circuit.devices, *generators)
+    return replace(circuit, held=held, ends=ends, terminals=terminals, devices=devices, inverters=inverters)
 
 
 def service_of(net: pandapowerNet, load: int, circuit: Circuit) -> Service:
@@ -112,7 +113,7 @@ def service_of(net: pandapowerNet, load: int, circuit: Circuit) -> Service:
     plain = Service(phases, "delta" if wiring.live.keys() >= set(across[0]) else "wye")
     conductors, wired = wiring.conductors, {GROUND, *circuit.ends.node.tolist()}
     if any(conductors.get(number) not in wired for pair in across for number in pair):
-        return plain
+        return Service(phases)
     exact = replace(plain, across=across)
     with suppress(FeederError):
         if set(map(frozenset, wiring.pairs(plain))) == set(map(frozenset, wiring.pairs(exact))):

@@ -129,6 +129,15 @@ def test_a_site_in_a_loads_place_is_wired_as_the_load_was(script, load):
     assert ours["sourcebus.1"] == pytest.approx(referee.vm_pu(["sourcebus.1"])[0], abs=1e-6)
 
 
+@pytest.mark.parametrize("secondary", ["wye", "delta"])
+def test_a_site_may_take_the_place_of_a_load_with_a_floating_star_point(secondary):
+    script = re.sub(r"New Reactor.*\n", "", CORNER.format("")).replace("[delta delta]", f"[delta {secondary}]")
+    found = study(script.replace("b.1.2.3 conn=delta", "b.1.2.3.4 model=2"), {"at_load": "l"}).feeder.iloc[0]
+    referee = OpenDss(script).solve()  # a site draws constant power
+    assert found.import_kw == pytest.approx(referee.import_kw, rel=1e-5)
+    assert found.v_min_pu == pytest.approx(volts(referee, "b.1", "b.2") / 480, abs=1e-5)
+
+
 def test_a_site_between_phases_is_judged_between_them():
     """Reactance turns each phase away from the other, so the voltage between them falls further than either."""
     script = FOUR_WIRE.format("").replace("kw=15", "kw=0")
