@@ -102,7 +102,7 @@ class _Search:
         probes = self._with_breaches(probes)
 
         left, is_excused = self._left(probes, _GAP_SAFETY)
-        aggravated = is_excused & (left < 0)
+        aggravated = (probes.floor_slack < -self._cases.guard[probes.constraint]) & (left < 0)
         left += is_excused * self._cases.watchlist.tolerance[probes.constraint]
         self._is_unsafe[probes.case[left < 0]] = True
         return Found(probes, left, aggravated, np.flatnonzero(self._is_unsafe))
@@ -166,9 +166,9 @@ class _Search:
 
         That alone zigzags towards a top inside the limits, so some moves are of the steepest coordinate only.
         """
-        start, slope = probes.position[rows], probes.slope[rows]
+        case, start, slope = probes.case[rows], probes.position[rows], probes.slope[rows]
         way = np.where(slope == 0, 0.0, (slope > 0) - start)
-        rises = slope * self._ends.width(probes.case[rows]) * way
+        rises = slope * self._ends.width(case) * self._cases.has_choice[case] * way
         if steepest_only:
             way, rises = (part * (rises == rises.max(axis=1, keepdims=True)) for part in (way, rises))
         promised, gained = rises.sum(axis=1), self._try(probes, rows, start + way)
@@ -189,7 +189,7 @@ class _Search:
         """
         sites, width = self._cases.sites, self._ends.width(probes.case)
         is_indirect = np.abs(probes.slope) > _INDIRECT * np.abs(self._cases.screen.slopes(probes.constraint))
-        is_indirect[:, sites:] = probes.slope[:, sites:] == 0
+        is_indirect[:, sites:] = (probes.slope[:, sites:] == 0) & self._cases.watchlist.watch.has_band
         is_indirect &= width > 0
         effect = (np.abs(probes.slope) * width * is_indirect).sum(axis=1)
         margin = _past_floors(probes.slack, probes.floor_slack)
@@ -200,16 +200,16 @@ class _Search:
         for end in (0.0, 1.0):
             position = np.where(is_indirect[rows], end, start)
             if (differs := (position != start).any(axis=1)).any():
-                self._try(probes, rows[differs], position[differs])
+                self._try(probes, rows[differs], position[differs], least_gain=ROUNDING)
         gains = rows[probes.slack[rows] < before - ROUNDING]
         probes.climbed[gains], probes.is_at_top[gains] = True, False
         return bool(len(gains))
 
-    def _try(self, probes: Probes, rows: np.ndarray, position: np.ndarray) -> np.ndarray:
+    def _try(self, probes: Probes, rows: np.ndarray, position: np.ndarray, least_gain: float = -ROUNDING) -> np.ndarray:
         """Move some probes to `position` where they are no better there. Returns how much each rose."""
         solved, constraint = self._solve(probes.case[rows], position), probes.constraint[rows]
         gained = probes.slack[rows] - solved.slack[solved.row, constraint]
-        moves = gained > -ROUNDING
+        moves = gained > least_gain
         rows = rows[moves]
         probes.position[rows] = position[moves]
         measured = self._measured(solved, solved.row[moves], constraint[moves])
@@ -258,9 +258,9 @@ class _Search:
         left = probes.slack - gap - (safety - 1) * np.maximum(gap - floor_gap, 0.0)
         return _past_floors(left, floor_left), floor_left < -self._cases.guard[probes.constraint]
 
-    @staticmethod
-    def _gap(probes: Probes, ends: Ends) -> np.ndarray:
-        return _gaps(probes.slope, probes.position, probes.case, ends.highest - ends.lowest) * ~probes.is_at_top
+    def _gap(self, probes: Probes, ends: Ends) -> np.ndarray:
+        width = (ends.highest - ends.lowest) * self._cases.has_choice
+        return _gaps(probes.slope, probes.position, probes.case, width) * ~probes.is_at_top
 
 
 def _firsts(group: np.ndarray, value: np.ndarray) -> np.ndarray:
