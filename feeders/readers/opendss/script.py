@@ -18,6 +18,7 @@ from feeders.readers.opendss.language.elements import Elements
 from feeders.readers.opendss.language.files import Files, is_unicode, text_of
 from feeders.readers.opendss.language.notes import Notes
 from feeders.readers.opendss.language.properties import named
+from feeders.readers.opendss.language.ratings import Rating
 from feeders.readers.opendss.language.solves import CONTROLS_OFF, superseded
 from feeders.readers.opendss.language.syntax import Argument, Variables, split, statements
 from feeders.readers.opendss.language.vocabulary import COMMANDS, OPTIONS, Words
@@ -71,6 +72,10 @@ class Script:
     unread_shapes
         For each shape whose points cannot be read, such as "loadshape.day", the error to raise if it is needed.
         Such a load shape is flat at 1.
+    ratings
+        Those that the script states, by the element's label.
+    based_buses
+        The buses that SetkVBase gives their base.
     """
 
     commands: tuple[str, ...]
@@ -80,22 +85,24 @@ class Script:
     sets_voltage_bases: bool
     origins: tuple[str, ...] = ()
     unread_shapes: dict[str, str] = field(default_factory=dict)
+    ratings: dict[str, Rating] = field(default_factory=dict)
+    based_buses: frozenset[str] = frozenset()
 
 
-def read_script(path: Path) -> Script:
-    """Read a master file and all that it names. Nothing is run.
+def read_script(path: Path, data_folders: Sequence[Path] = ()) -> Script:
+    """Read a master file and all that it names. Nothing is run. Data files may also be in `data_folders`.
 
     Raises
     ------
     FeederError
         Naming the file and line that cannot be used, and the remedy.
     """
-    return _Reader(path.resolve()).read()
+    return _Reader(path.resolve(), data_folders).read()
 
 
-def files_of(path: Path) -> tuple[Path, ...]:
+def files_of(path: Path, data_folders: Sequence[Path] = ()) -> tuple[Path, ...]:
     """`Script.files`, or for a script with a fault, the files that it takes to meet that fault again."""
-    reader = _Reader(path.resolve())
+    reader = _Reader(path.resolve(), data_folders)
     with suppress(FeederError):
         reader.read()
     return tuple(reader.files.found)
@@ -115,9 +122,9 @@ def is_script(path: Path) -> bool:
 
 
 class _Reader:
-    def __init__(self, master: Path) -> None:
+    def __init__(self, master: Path, data_folders: Sequence[Path]) -> None:
         self._notes = Notes()
-        self.files = Files(master, self._notes)
+        self.files = Files(master, self._notes, data_folders)
         self._master = master
         self._open: list[Path] = []
         self._read: set[Path] = set()
@@ -146,6 +153,8 @@ class _Reader:
             sets_voltage_bases=any(line.startswith(("set voltagebases=", "setkvbase")) for line in self._commands),
             origins=tuple(origin for at, origin in enumerate(self._origins) if at not in left_out),
             unread_shapes=unread,
+            ratings=self._elements.ratings.stated,
+            based_buses=frozenset(self._based_buses),
         )
 
     def _clear(self) -> None:
@@ -154,6 +163,7 @@ class _Reader:
         self._elements = Elements(self.files, self._notes)
         self._variables = Variables()
         self._coordinates: dict[str, tuple[float, float]] = {}
+        self._based_buses: set[str] = set()
         self._notes.left_out.clear()
         self._bases_are_pending = self._controls_are_off = False
         self._controls_acted_at: int | None = None
@@ -223,6 +233,8 @@ class _Reader:
             self._bus(command, rest)
         elif command in _PASSED_ON:
             self._bases_are_pending &= command != "calcvoltagebases"
+            if command == "calcvoltagebases":
+                self._based_buses.clear()
             self._write(command)
         elif command in _PICK_AN_ELEMENT:
             self._elements.deselect()
@@ -253,7 +265,7 @@ class _Reader:
             self.files.folder = folder if command == "redirect" else path.parent
         else:
             try:
-                points = self.files.coordinates(name)
+                points = self.files.table(name).coordinates()
             except FeederError as error:
                 self._notes.add(f"the coordinates are left out, as {error}")
             else:
@@ -271,6 +283,7 @@ class _Reader:
         else:
             self._write("calcvoltagebases" if self._bases_are_pending else "makebuslist")
             self._bases_are_pending = False
+            self._based_buses.add(bus.value.lower().partition(".")[0])
             self._write(" ".join(map(str, [command, bus, *given.values()])))
 
     def _set(self, arguments: Sequence[Argument]) -> None:
