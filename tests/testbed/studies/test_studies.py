@@ -56,7 +56,10 @@ def test_hosting_counts_the_sites_and_the_feeders_own_violation():
 def test_the_default_comparison(small):
     findings = testbed.compare(small, central=True)
     table, joint = findings.table, testbed.run(small)
-    assert list(table.index) == ["no microgrids", "no limits", "static", "independent", "joint", "central"]
+    policies = ["static", "independent", "joint", "forecast", "active"]
+    assert list(table.index.drop(table.filter(like="flat", axis=0).index)) == [
+        *("no microgrids", "no limits", *policies, "central")
+    ]
     assert table.loss_change_pct["joint"] == pytest.approx(100 * (table.loss_kwh["joint"] / table.loss_kwh.iloc[0] - 1))
     assert table.total_cost["no limits"] < table.total_cost["central"] < table.total_cost["joint"]
     assert '"central" costs the sites least' in findings.answer[0]

@@ -70,7 +70,7 @@ def test_a_bound_that_is_broken_already_may_be_matched_but_not_passed():
     lateral, main = found.table.loc["line 18 (2-19)"], found.table.loc["line 6 (6-7)"]
     assert (main.close, main.unserved_kwh, main.within_limits) == ("line 33 (21-8)", 0, False)
     assert lateral.unserved_kwh > 0 and lateral.v_min_pu >= 0.913089  # tie 33 would take it to 0.90266
-    assert any("0.0369 pu below the band" in line for line in found.answer)
+    assert any("at worst, low voltage at bus 18 at 0.9131 pu" in line for line in found.answer)
 
 
 def test_a_site_that_is_cut_off_runs_as_an_island(rerun):
