@@ -93,8 +93,8 @@ class SiteForecast:
     ----------
     today_kw
         The part of the load that the customer has today, as one of the feeder's own loads.
-    charging_kw
-        All that the battery and the plugged-in cars can draw.
+    charging_kw, cars_kw
+        All that the battery and the plugged-in cars can draw, and the cars' part of that.
     installed_export_kw
         All that the site can deliver, with PV only in daylight.
     dependable : (sites,) bool
@@ -105,6 +105,7 @@ class SiteForecast:
     generation_kw: np.ndarray
     today_kw: np.ndarray
     charging_kw: np.ndarray
+    cars_kw: np.ndarray
     installed_export_kw: np.ndarray
     dependable: np.ndarray
 

@@ -10,7 +10,7 @@ import numpy as np
 from dms.cuts import Share
 from dms.policies.rolling import rolling, site_forecast
 from dms.policy import Limits, Outlook, SiteForecast, floors_kw
-from dms.sharing.shares import SHARES_OF_NEED, check_share, firm_first, load_first
+from dms.sharing.shares import SHARES_OF_NEED, check_share, firm_first, load_first, served_first
 from dms.sizing.boxes import Boxes
 from dms.sizing.ranges import Ranges
 
@@ -57,7 +57,12 @@ class ForecastPolicy:
         demand = outlook.demand[steps].generating((1 - self.margin) * sites.generation_kw * sites.dependable)
 
         def share_at(rows: np.ndarray) -> Share:
-            then = load_first(self._raised(sites.load_kw[rows]), np.maximum(own_kw[rows], outlook.firm_kw), share)
+            load_kw, served_kw = self._raised(sites.load_kw[rows]), np.maximum(own_kw[rows], outlook.firm_kw)
+            # What cars need, and the export that is expected, come before what only might be wanted.
+            with_load_kw = np.maximum(served_kw, np.hstack([load_kw, np.zeros_like(load_kw)]))
+            expected_kw = np.hstack([load_kw + sites.cars_kw[rows], (sites.generation_kw - sites.load_kw)[rows]])
+            as_expected = served_first(np.maximum(expected_kw - with_load_kw, 0.0), share, share)
+            then = load_first(load_kw, served_kw, share, as_expected)
             return firm_first(outlook, ranges.floor_kw[rows], then, own_kw[rows])
 
         return Boxes.of(outlook).by_step(demand, ranges, share_at, outlook.load_band)

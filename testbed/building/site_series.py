@@ -60,11 +60,13 @@ class SiteSeries:
         load_kw, pv_kw, wind_kw = (self._expected_kw(quantity, steps) for quantity in ("load", "pv", "wind"))
         is_night = ~(pv_kw > 0).any(axis=1, keepdims=True)
         installed_kw = np.array([connection.installed_export_kw for connection in self.connections])
+        cars_kw = self._cars_kw(steps)
         return SiteForecast(
             load_kw=load_kw,
             generation_kw=np.maximum(pv_kw, 0.0) + np.maximum(wind_kw, 0.0),
             today_kw=self._today_kw(self.expected[steps], load_kw),
-            charging_kw=self._charging_kw(steps),
+            charging_kw=self._battery_kw + cars_kw,
+            cars_kw=cars_kw,
             installed_export_kw=np.maximum(installed_kw - is_night * self._pv_peak_kw, 0.0),
             dependable=self._is_dependable,
         )
@@ -84,8 +86,8 @@ class SiteSeries:
         scaling, by_weight_kw = self._replaced_loads
         return np.minimum(scaling.weights(demand) @ by_weight_kw.T, load_kw).clip(min=0.0)
 
-    def _charging_kw(self, steps: slice) -> np.ndarray:
-        charging_kw = np.tile(self._battery_kw, (steps.stop - steps.start, 1))
+    def _cars_kw(self, steps: slice) -> np.ndarray:
+        charging_kw = np.zeros((steps.stop - steps.start, len(self.sites)))
         edges = np.arange(steps.start, steps.stop + 1)
         for number, power_kw, times, plugged_in in self._cars:
             charging_kw[:, number] += power_kw * np.diff(np.interp(edges, times, plugged_in))
