@@ -81,7 +81,7 @@ class Cases:
         self.has_choice = self._choices()
         self._floors_move = (self.floors.highest > self.floors.lowest).any(axis=1)
         moved = screen.reach(*self.from_rest(self.floors)) if self._floors_move.any() else 0.0
-        self._floors_may_break: np.ndarray = np.any(self.rest_slack < _LINEAR_DOUBT * moved + 2 * ROUNDING, axis=1)
+        self._floors_may_break = np.asarray((self.rest_slack < _LINEAR_DOUBT * moved + 2 * ROUNDING).any(axis=1))
 
     def __len__(self) -> int:
         return len(self._demand)

@@ -300,11 +300,20 @@ def _connection(place: Place, site: Microgrid, feeder: Feeder | None, dms: DmsTa
     table, bus = place.table, place.bus
     if reactive and feeder and feeder.is_dc:
         raise InputError(f"{feeder.name} is a DC feeder; remove load_kvar")
-    ratings = [math.inf if kw is None else kw for kw in (table.import_max_kw, table.export_max_kw)]
-    if dms.policy in ("joint", "static") and dms.share == "proportional" and math.inf in ratings:
+    import_max_kw, export_max_kw = (math.inf if kw is None else kw for kw in (table.import_max_kw, table.export_max_kw))
+    if dms.policy in ("joint", "static") and dms.share == "proportional" and math.inf in (import_max_kw, export_max_kw):
         raise InputError('dms.share = "proportional" needs its import_max_kw and export_max_kw; add them')
     # The link can fail at any time, so the fallback must be reserved like firm capacity.
-    firm_kw = np.maximum([table.firm_import_kw, table.firm_export_kw], _fallback_kw(table)).tolist()
-    known = Connection(table.name, bus, *ratings, *firm_kw, *installed_kw(table, site))
-    promises = {"promised_import_kw": table.promised_import_kw, "promised_export_kw": table.promised_export_kw}
-    return replace(known, **promises, queue=table.queue)
+    firm_import_kw, firm_export_kw = np.maximum([table.firm_import_kw, table.firm_export_kw], _fallback_kw(table))
+    return Connection(
+        table.name,
+        bus,
+        import_max_kw,
+        export_max_kw,
+        float(firm_import_kw),
+        float(firm_export_kw),
+        *installed_kw(table, site),
+        promised_import_kw=table.promised_import_kw,
+        promised_export_kw=table.promised_export_kw,
+        queue=table.queue,
+    )
