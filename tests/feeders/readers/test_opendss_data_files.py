@@ -39,6 +39,8 @@ def points(script):
         ("sep=,\n0.5\n1125.5\n2\n", FIRST),
         ("sep=;\nZeit;kW\n1.6.24 00:00;0,5\n1.6.24 01:00;1125,5\n1.6.24 02:00;2\n", SECOND.replace(")", " header=y)")),
         ('"1 June",0.5\n"2 June",1125.5\n"3 June",2\n,\n', SECOND),
+        ("2024-06-01 00:00,0.5\n2024-06-01 01:00,1125.5\n2024-06-01 02:00,2\n", SECOND),
+        ("1 June\t0.5\n2 June\t1125.5\n3 June\t2\n", SECOND),
         ("0.5,1 June\n1125.5,2 June\n2,3 June\n", FIRST),
         ("0.5 ! low; at night\n1125.5\n2 ! last; of three\n", FIRST),
     ],
@@ -75,6 +77,11 @@ def test_a_doubtful_file_is_read_as_in_opendss_with_a_note(script_with, tmp_path
 def test_a_comma_beside_decimal_points_is_not_taken_for_one(script_with):
     script = script_with("1;0.5\n2;1,125\n3;2\n", f"New Loadshape.s npts=3 {SECOND}")
     assert "data.csv line 2 has '1,125' for a number" in script.unread_shapes["loadshape.s"]
+
+
+def test_brackets_are_taken_neither_for_a_minus_sign_nor_for_quotes(script_with):
+    script = script_with("0.5\n(0.75)\n2\n", f"New Loadshape.s npts=3 {FIRST}")
+    assert "line 2 has '(0.75)' for a number; write it with a minus sign" in script.unread_shapes["loadshape.s"]
 
 
 def test_coordinates_may_have_semicolons_and_a_bad_first_row_is_no_header(script_with):

@@ -13,7 +13,7 @@ from contextlib import suppress
 
 from feeders.errors import FeederError
 from feeders.readers.opendss.language.notes import Notes
-from feeders.readers.opendss.language.syntax import split, statements
+from feeders.readers.opendss.language.syntax import Argument, split, statements
 
 _PLAIN_ROW = re.compile(r"[ \t]*+(?:[\w.+-]++[ \t]*+,?[ \t]*+)*+")
 _DECIMAL_COMMA = re.compile(r"\s*-?\d+(,\d+)?\s*")
@@ -79,6 +79,9 @@ class Table:
 
     def _columns(self, lines: dict[int, str], wanted: Sequence[int]) -> list[list[float]]:
         rows = {number: self._cells(line) for number, line in lines.items()}
+        if not (self._has_semicolons or _are_numbers(rows, wanted)):  # a space in a date may have moved the columns
+            shown = {number: _cells_in_a_spreadsheet(line) for number, line in lines.items()}
+            rows = shown if _are_numbers(shown, wanted) else rows
         if rows and max(map(len, rows.values())) <= max(wanted):
             remedy = "fill it, or name another, and separate the columns by commas"
             raise FeederError(f"{self._name} has no column {max(wanted) + 1}; {remedy}")
@@ -111,7 +114,7 @@ class Table:
     def _cells(self, line: str) -> list[str]:
         if self._has_semicolons:
             return _spreadsheet_cells(line, ";")
-        return line.replace(",", " ").split() if _PLAIN_ROW.fullmatch(line) else [cell.value for cell in split(line)]
+        return line.replace(",", " ").split() if _PLAIN_ROW.fullmatch(line) else list(map(_as_shown, split(line)))
 
     def _with_points(self, cells: list[str]) -> list[str]:
         """A column that also has decimal points keeps its commas, which may mark thousands, and is refused."""
@@ -129,19 +132,33 @@ class Table:
             self._note("an empty cell counts as 0, as in OpenDSS", number)
             return 0.0
         if (value := _finite(cell)) is None:
-            raise FeederError(f"{self._name} line {number} has {cell[:20]!r} for a number; correct or remove it")
+            remedy = "write it with a minus sign, or with no brackets" if cell[0] == "(" else "correct or remove it"
+            raise FeederError(f"{self._name} line {number} has {cell[:20]!r} for a number; {remedy}")
         return value
 
     def _note(self, remark: str, number: int) -> None:
         self._notes.add(remark, f"{self._name} line {number}")
 
 
+def _as_shown(cell: Argument) -> str:
+    """To OpenDSS round brackets are quotes, and to a spreadsheet they are a minus sign. So they make no number."""
+    return f"({cell.value})" if cell.quote == "(" and _finite(cell.value) is not None else cell.value
+
+
+def _are_numbers(rows: dict[int, list[str]], wanted: Sequence[int]) -> bool:
+    return all(at < len(row) and _finite(row[at]) is not None for row in rows.values() for at in wanted)
+
+
 def _moves_a_column(line: str, row: list[str], wanted: Sequence[int]) -> bool:
     """Whether a wanted column holds something else in a spreadsheet."""
     if "," not in line or not _INNER_SPACE.search(line := line.partition("!")[0]):
         return False
-    shown = _spreadsheet_cells(line, "\t" if "\t" in line else ",")
+    shown = _cells_in_a_spreadsheet(line)
     return any(shown[at : at + 1] != row[at : at + 1] for at in wanted)
+
+
+def _cells_in_a_spreadsheet(line: str) -> list[str]:
+    return _spreadsheet_cells(line, "\t" if "\t" in line else ",")
 
 
 def _spreadsheet_cells(line: str, separator: str) -> list[str]:
