@@ -89,7 +89,10 @@ def _at_power_factor(inverter: Inverter, unit: Element) -> Inverter:
     """Under volt-watt alone, the reactive power follows the output that is left."""
     pf = unit.keys.get("held_pf", 1.0)
     if unit["pfpriority"] and unit.kind == "pvsystem":
-        return replace(inverter, power_factor=-pf if abs(pf) < 1 else 1.0)
+        if abs(pf) >= 1:
+            return inverter
+        most_kvar = inverter.injects_kvar if pf > 0 else inverter.absorbs_kvar  # the output is cut to keep within it
+        return replace(inverter, power_factor=-pf, kva=min(inverter.kva, most_kvar / math.sqrt(1 - pf**2)))
     return replace(inverter, kvar_per_kw=math.copysign(math.tan(math.acos(abs(pf))), pf))
 
 

@@ -9,6 +9,7 @@ from feeders.readers.opendss.survey import Element
 
 _CONSTANT_Z, _MOTOR, EXPONENTIAL, _CONSTANT_I, _FIXED_Q, _FIXED_X, _ZIP = range(2, 9)  # load models
 _GENERATOR_FIXED_Q, _GENERATOR_FIXED_X = 4, 5
+_JUMPING = {"load": (_MOTOR, EXPONENTIAL, _FIXED_Q), "generator": (_GENERATOR_FIXED_Q,)}
 
 
 def pairs_of(element: Element) -> list[tuple[int, int]]:
@@ -25,6 +26,11 @@ def is_delta(element: Element) -> bool:
 def rated_v(element: Element) -> float:
     """Across each phase."""
     return 1000 * element["kv"] / (3**0.5 if element.phases in (2, 3) and not is_delta(element) else 1)
+
+
+def jumps(element: Element) -> bool:
+    """Whether its power changes by a step at `vminpu` and `vmaxpu`."""
+    return element["model"] in _JUMPING.get(element.kind, ())
 
 
 def law_of(element: Element) -> Law:

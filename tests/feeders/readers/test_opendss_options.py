@@ -149,7 +149,7 @@ def outcome(seed):
     return np.abs(ours - theirs)[solved].max(), study.notes
 
 
-@pytest.mark.parametrize("seed", range(0, 30, 2))
+@pytest.mark.parametrize("seed", [*range(0, 30, 2), 346])  # the last has its power factor held within kvarmax
 def test_random_modelled_options_agree_with_opendss_over_a_day(seed):
     gap_pu, told = outcome(seed)
     assert gap_pu < 1e-4 and not any("Take care" in said for said in told), drawn(seed)[0]
@@ -160,6 +160,12 @@ def test_any_random_options_agree_with_opendss_over_a_day_or_are_named(seed):
     gap_pu, told = outcome(seed)
     named = re.findall(r"(?:the|uses|load:) ([%\w]+)(?: or conn)?(?: setting|, which| of)", " ".join(told).lower())
     assert drawn(seed)[1].intersection(named) or gap_pu < 1e-4, (gap_pu, told)
+
+
+@pytest.mark.parametrize("seed", [94, 194])
+def test_a_second_solution_at_a_jump_in_a_loads_power_is_named(seed):
+    gap_pu, told = outcome(seed)
+    assert gap_pu < 5e-3 and any("The model setting of load.x makes its power jump" in said for said in told)
 
 
 @pytest.mark.parametrize("kind", MODELLED)

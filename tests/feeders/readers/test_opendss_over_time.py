@@ -150,6 +150,13 @@ def test_a_ramp_of_reactive_power_with_no_start_is_noted_and_the_remedy_works():
     assert_follows_opendss(body.format("varfollowinverter=yes") + tight, 5, within_pu=1e-5)
 
 
+def test_a_load_that_reaches_a_jump_in_its_power_is_noted_and_the_remedy_works():
+    body = LOAD + "kw=3000 pf=0.9 model=3 daily=s"
+    assert any("makes its power jump" in note for note in solved(body)[0].notes)
+    assert not any("jump" in note for note in solved(body + " vminpu=0.8")[0].notes)
+    assert_follows_opendss(body + " vminpu=0.8", 4)
+
+
 @pytest.mark.parametrize("wiring", ["", "phases=1 bus1=b.1 kv=7.2 "], ids=["balanced", "on one phase"])
 def test_a_balanced_equivalent_is_checked_over_time_too(wiring):
     body = LOAD + wiring + "daily=kw kw=0 pf=0.95"

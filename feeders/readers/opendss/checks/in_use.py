@@ -11,6 +11,7 @@ import numpy as np
 from feeders.demand import Demand, ElementScaling
 from feeders.readers.opendss.bench import solve_at
 from feeders.readers.opendss.checks.comparison import Model, Solution
+from feeders.readers.opendss.checks.options import jump_notes
 from feeders.readers.opendss.checks.verdict import verdict
 from feeders.readers.opendss.circuit import ORIGIN
 from feeders.readers.opendss.inventory import LABEL
@@ -93,7 +94,9 @@ def _at_hours(net: pandapowerNet, course: Course, hours: np.ndarray) -> str:
     when = f"At {len(hours)} hours of the circuit's own shapes, their extremes among them"
     said = verdict(model, demand, solutions, when if len(hours) > 1 else "At one hour of the circuit's own shapes")
     held = " Storage and the controls that are not followed were held still in OpenDSS too."
-    return said + held * bool(model.found.of_kind("storage", *ACT_ONCE))
+    said += held * bool(model.found.of_kind("storage", *ACT_ONCE))
+    voltages_v = [solution.voltage_v for solution in solutions.values() if solution]
+    return " ".join([said, *jump_notes(model.found, voltages_v)])
 
 
 def _snapshot(dss: Any, found: Survey) -> Solution | None:

@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
+
 from feeders.model.rows import GROUND
-from feeders.readers.opendss.laws import is_delta, pairs_of
+from feeders.readers.opendss.laws import is_delta, jumps, pairs_of, rated_v
 from feeders.readers.opendss.survey import INVERTER_BASED, Element, Survey, inverter_mode, steered_by
 
 # Of harmonics, dynamics, reliability, reports, and the duty and Monte Carlo modes, none of which a study runs.
@@ -90,6 +92,7 @@ def _ramp_has_no_start(one: Element, found: Survey) -> bool:
 
 
 _IMPEDANCE_MODEL = 2
+_NEAR_A_JUMP_PU = 0.005
 _BALANCED = _set("balanced", "its phases share its power equally, and not its current")
 _HELD = "it holds its stated power at every step"
 _FREQUENCY = Option(lambda one, found: one["frequency"] != found.frequency_hz, "it acts at the circuit's frequency")
@@ -163,6 +166,27 @@ def option_notes(found: Survey) -> Iterator[str]:
             f"The bus1 or conn setting of {_listed(misread)} does not return to ground. Our InvControl reads the "
             "voltage across the inverter, and OpenDSS's reads that to ground."
         )
+
+
+def jump_notes(found: Survey, voltages_v: list[np.ndarray]) -> Iterator[str]:
+    """Given OpenDSS's node voltages at a study's extremes. The hour of a jump may lie between them."""
+    jumping = list(filter(jumps, found.of_kind("load", "generator")))
+    if not (jumping and voltages_v):
+        return
+    volts = np.pad(voltages_v, ((0, 0), (0, 1)))  # the last node is ground
+    if near := [one for one in jumping if _reaches_an_edge(one, volts)]:
+        yield (
+            f"The model setting of {_listed(near)} makes its power jump at its vminpu or vmaxpu, which its voltage "
+            "reaches. There the circuit may have two solutions, a few thousandths of a pu apart, and OpenDSS may find "
+            "the other. A wider range from vminpu to vmaxpu avoids that."
+        )
+
+
+def _reaches_an_edge(one: Element, volts: np.ndarray) -> bool:
+    first, second = np.transpose(pairs_of(one))
+    v_pu = np.abs(volts[:, first] - volts[:, second]) / rated_v(one)
+    lowest_pu, highest_pu = v_pu.min(axis=0) - _NEAR_A_JUMP_PU, v_pu.max(axis=0) + _NEAR_A_JUMP_PU
+    return any(((lowest_pu < edge_pu) & (edge_pu < highest_pu)).any() for edge_pu in (one["vminpu"], one["vmaxpu"]))
 
 
 def _read_to_ground(found: Survey) -> list[Element]:
