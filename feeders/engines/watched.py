@@ -54,13 +54,15 @@ class Watched:
         def current(end: np.ndarray) -> Rows:
             return ends.current.mixed(picking(end, len(ends.node), ends.loading[end] / 100))
 
-        def to_ground(nodes: np.ndarray) -> Rows:
-            return circuit.voltages(np.column_stack([nodes, np.full(len(nodes), GROUND)]))
+        def along(nodes: np.ndarray) -> Rows:
+            """A coil's current can be at right angles to its node's voltage to ground, but not to its own voltage."""
+            far_nodes = np.array([ends.far_node.get(end, GROUND) for end in self.end.tolist()], int)
+            return circuit.voltages(np.column_stack([nodes, far_nodes]))
 
         other = ends.partner[self.end]
         groups = [
             [circuit.voltages(gauges.nodes[self.gauge], gauges.scale[self.gauge]), *[nothing(len(self.gauge))] * 3],
-            [current(self.end), current(other), *map(to_ground, self.reference.T)],
+            [current(self.end), current(other), *map(along, self.reference.T)],
             *(
                 [power, nothing(1), voltage, nothing(1)]
                 for power, voltage in (_flow(system, d) for d in self.regulators)

@@ -35,6 +35,7 @@ class Ends:
     loading: np.ndarray  # percent of its rating per pu of current, or 0
     imports: np.ndarray  # 1 if the power into it is imported, -1 if the power out of it is, else 0
     beside: dict[int, int] = field(default_factory=dict)  # for each end at ground, a node of its bus
+    far_node: dict[int, int] = field(default_factory=dict)  # for each end of a coil between phases, its other node
 
 
 @dataclass(frozen=True)

@@ -170,6 +170,7 @@ def _ends(
     )
     labels = {table: net[table][LABEL].to_dict() for table in set(branches.table)}
     derating = net.trafo.df.to_dict()
+    far_node: dict[int, int] = {}
     for row, (table, index, rating_ka) in enumerate(
         zip(branches.table, branches.element, branches.from_ka, strict=True)
     ):
@@ -180,6 +181,11 @@ def _ends(
         if element.kind in TRANSFORMERS:
             amps = derating[index] * winding_amps(element)
             rating_a[ends] = np.where(rated_conductors(element, live), amps[:, None], np.inf)
+            if element.phases == 1:
+                coils = ends[live[element.nodes].all(axis=1)]
+                far_node.update(
+                    zip(coils.ravel().tolist(), conductors.end_node[coils[:, ::-1]].ravel().tolist(), strict=True)
+                )
         else:
             amps = np.full(len(ends), 1000 * rating_ka)
             rating_a[ends] = amps[:, None]
@@ -190,7 +196,9 @@ def _ends(
     for source in found.of_kind("vsource"):
         imports[conductors.ends[source.label]] = -1.0
     loading = 100 * conductors.end_base_a / rating_a[:-1]
-    return Ends(conductors.end_node, controlled.rows(), partner, branch[:-1], loading, imports[:-1], conductors.beside)
+    return Ends(
+        conductors.end_node, controlled.rows(), partner, branch[:-1], loading, imports[:-1], conductors.beside, far_node
+    )
 
 
 def _terminals(

@@ -47,6 +47,19 @@ New Load.l bus1=b.1.2.3 conn=delta kv=0.48 kw=80 pf=0.95
 Set voltagebases=[12.47 0.48 0.208]
 Calcv
 """
+OPEN_DELTA = """New Circuit.c basekv=12.47 pu=1.0 mvasc3=200 mvasc1=180
+New Transformer.t phases=1 buses=[sourcebus.1.2 a.1.2] kvs=[12.47 0.48] kvas=[50 50] xhl=2
+New Transformer.u phases=1 buses=[sourcebus.2.3 a.2.3] kvs=[12.47 0.48] kvas=[50 50] xhl=2
+New Line.lv bus1=a.1.2.3 bus2=b.1.2.3 r1=0.02 x1=0.008 r0=0.04 x0=0.02 c1=0 c0=0 normamps=200
+New Load.l bus1=b.1.2.3 conn=delta kv=0.48 kw=50 pf=0.95
+New Load.y phases=1 bus1=b.3.1 kv=0.48 kw=10 pf=0.95
+{}
+Set voltagebases=[12.47 0.48]
+Calcv
+"""
+FLOATING_STAR = re.sub(r"New Reactor.*\n", "", CORNER).replace(
+    "a.1.2.3] conns=[delta delta", "a.1.2.3.4] conns=[delta wye"
+)
 SOLID_CORNER = re.sub(r"New Reactor.*\n", "", CORNER).replace(".1.2.3", ".1.2.0")
 TO_GROUND = FOUR_WIRE.replace("b.1.4 kv=.23 kw=15", "b.1.0 kv=.23 kw=10")
 EARTH_WIRE = "New Line.pe phases=1 bus1=a.4 bus2=b.5 r1=.6 x1=.1 r0=.6 x0=.1 c1=0 c0=0 length=.3"
@@ -148,6 +161,39 @@ def test_a_site_between_phases_is_judged_between_them():
     assert "b.1.2" in feeder.judged and "b.1.2" in feeder.with_tables(feeder.net).judged
     to_neutral_pu = [volts(referee, f"b.{phase}", "b.4") * 3**0.5 / 400 for phase in (1, 2, 3)]
     assert study(script, site).feeder.v_min_pu.iloc[0] == pytest.approx(min(between_pu, *to_neutral_pu), abs=1e-6)
+
+
+def test_a_site_on_an_open_delta_may_export_until_a_coil_is_full():
+    script = OPEN_DELTA.format("")
+    export_kw = -study(script, {"bus": "b", "pv_kw": 500}).read_microgrids("S0").grid_kw.iloc[0]
+    referee = OpenDss(script, ["b.1.2", "b.2.3", "b.3.1"]).solve(p_kw=[-export_kw / 3] * 3)
+    assert referee.amps("transformer.t").max() == pytest.approx(50 / 0.48, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("script", "names"),
+    [
+        (FLOATING_STAR.format(""), {"b.1.2", "b.2.3", "b.3.1"}),
+        (FLOATING_STAR.format("Edit Transformer.t wdg=2 rneut=0.5"), {"b.1", "b.2", "b.3", "b.1.2", "b.2.3", "b.3.1"}),
+    ],
+    ids=["floating", "earthed by rneut"],
+)
+def test_three_wires_from_a_star_are_judged_to_ground_only_if_it_is_earthed(script, names):
+    assert {name for name in judged(script) if name.startswith("b.")} == names
+
+
+def test_two_wires_from_a_floating_centre_tap_are_judged_between_them():
+    drop = DROP.replace("b.1.0 phases=1 kv=0.12", "b.1.2 phases=1 kv=0.24")
+    script = CENTRE_TAP.format(drop).replace("a.1.0 a.0.2", "a.1.3 a.3.2")
+    ours = {name: v_pu for name, v_pu in judged(script).items() if name.startswith("b.")}
+    assert ours == {"b.1.2": pytest.approx(volts(OpenDss(script).solve(), "b.1", "b.2") / 240, abs=1e-3)}
+
+
+def test_an_autotransformer_carries_its_earth_to_its_series_side():
+    script = RATED.format(
+        "New AutoTrans.up phases=3 buses=[b sourcebus] conns=[s w] kvs=[13.2 12.47] kvas=[900 900] xhx=2"
+    ).replace("0.48]", "13.2]")
+    assert {name for name in judged(script) if name.startswith("b.")} == {"b.1", "b.2", "b.3"}
 
 
 def test_a_load_between_a_live_and_a_dead_phase_is_judged():
@@ -265,6 +311,8 @@ SUPPLIES = {
     "load to ground": (TO_GROUND, {}, 4),
     "corner grounded": (CORNER, {}, 0),
     "corner at node 0": (SOLID_CORNER, {}, 0),
+    "open delta": (OPEN_DELTA, {}, 0),
+    "floating star": (FLOATING_STAR, {}, 0),
 }
 
 

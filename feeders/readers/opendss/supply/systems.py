@@ -23,6 +23,8 @@ from feeders.readers.opendss.survey import CONVERTING, TRANSFORMERS, Element, Su
 
 _ALIKE = 0.15  # two voltages that differ by less than this share are the same but for taps
 _BETWEEN_PHASES_FROM = 1.3  # times the voltage to ground: a load that is rated higher has no return
+_OPPOSITE_FROM = 0.95  # of the sum of two voltages, which differ if their centre tap floats: what lies between them
+_EARTHED_FROM = 1e-5  # of a winding's admittance: with less than this to ground it has only OpenDSS's anti-float shunt
 
 
 class System(Enum):
@@ -44,7 +46,9 @@ class Zone:
     @cached_property
     def level_kv(self) -> float:
         """The line-to-line voltage that would be its base. One phase, or one leg, counts √3 times."""
-        if self.system in (System.WYE, System.CENTRE_TAP):
+        if self.system is System.CENTRE_TAP:
+            return ROOT_3 * np.abs(self.phasors_v).mean() / 1000
+        if self.system is System.WYE:
             return ROOT_3 * np.abs(self.phasors_v).max() / 1000
         span_kv = np.abs(self.phasors_v - np.roll(self.phasors_v, 1)).max() / 1000
         return ROOT_3 / 2 * span_kv if self.is_one_winding else span_kv
@@ -145,6 +149,10 @@ class Systems:
         returns = [node for _, node in sorted(self.nodes[bus].items()) if self._is_neutral(node, bus)]
         return max(returns, key=lambda node: (*self._use(node), -self._spans_from_a_customer[node]), default=GROUND)
 
+    def floats(self, bus: str) -> bool:
+        """Whether a bus is fed from a star point or a centre tap that is not earthed."""
+        return self._zone_number[bus] in self._floating_zones
+
     def is_return(self, node: int) -> bool:
         """Whether a node is ground, or on a neutral or an earth wire. A dead phase is not."""
         return node == GROUND or bool(self.low[node] and self._wire[node] in self._return_wires)
@@ -215,8 +223,25 @@ class Systems:
 
     @cached_property
     def _return_wires(self) -> set[int]:
-        earthed = self._spans[(self._spans == GROUND).any(axis=1)].ravel().tolist()
-        return self._wires_of([*self._coil_returns, *self._customer_returns, *earthed])
+        return self._wires_of([*self._coil_returns, *self._customer_returns]) | self._earthed_wires
+
+    @cached_property
+    def _earthed_wires(self) -> set[int]:
+        return self._wires_of(self._spans[(self._spans == GROUND).any(axis=1)].ravel().tolist())
+
+    @cached_property
+    def _floating_zones(self) -> set[int]:
+        """Those with a star point or a centre tap, in which nothing returns to ground."""
+        floating, earthed = set[int](), set(self._zones_returning_by_ground)
+        for one in self._feeding:
+            for bus, nodes, block_s in _windings(one):
+                returns = [node for node in nodes if self.low[node]]
+                has_rneut = abs(block_s.sum()) > _EARTHED_FROM * np.abs(block_s).max()
+                if GROUND in returns or (returns and has_rneut) or self._wires_of(returns) & self._earthed_wires:
+                    earthed.add(self._zone_number[bus])
+                elif returns:
+                    floating.add(self._zone_number[bus])
+        return floating - earthed
 
     @cached_property
     def _zones_returning_by_ground(self) -> set[int]:
@@ -248,6 +273,15 @@ def _stated_kv(one: Element) -> list[tuple[str, float]]:
     return [(one.buses[0], one["basekv"])] if one.kind == "vsource" else list(zip(one.buses, one["kv"], strict=True))
 
 
+def _windings(one: Element) -> list[tuple[str, list[int], np.ndarray]]:
+    """The bus and the nodes of a source, or of each winding, with the admittance among those nodes."""
+    if one.kind == "vsource":
+        return [(one.buses[0], one.nodes.ravel().tolist(), one.admittance_s)]
+    count, size = one.nodes.shape
+    blocks_s = one.admittance_s.reshape(count, size, count, size)
+    return [(bus, one.nodes[k].tolist(), blocks_s[k, :, k]) for k, bus in enumerate(one.buses)]
+
+
 def _coils(one: Element) -> list[Pair]:
     """The two nodes of each phase of a source, or of each winding."""
     if one.kind == "vsource":
@@ -257,7 +291,9 @@ def _coils(one: Element) -> list[Pair]:
         starts = nodes[: one.phases]
         if connection == "delta" and one.phases > 1:
             coils += list(zip(starts, nodes[1:3] + nodes[:1], strict=False))
-        elif connection != "series":  # that of an autotransformer has no return of its own
+        elif connection == "series":  # an autotransformer's returns through its common winding
+            coils += [(node, int(one.nodes[1, one.phases])) for node in starts]
+        else:
             coils += [(node, nodes[one.phases]) for node in starts]
     return coils
 
@@ -270,7 +306,7 @@ def _system(phasors_v: np.ndarray, is_earthed: bool) -> System:
         return System.DELTA
     if len(phasors_v) == 2 and _are_alike(np.append(to_ground, between)):
         return System.CORNER_GROUNDED
-    if len(phasors_v) == 2 and abs(phasors_v.sum()) < _ALIKE * to_ground.max():
+    if len(phasors_v) == 2 and between[0] > _OPPOSITE_FROM * to_ground.sum():
         return System.CENTRE_TAP
     if len(phasors_v) == 3 and _are_alike(between) and _are_alike(np.sort(to_ground) * [ROOT_3, ROOT_3, 1]):
         return System.HIGH_LEG

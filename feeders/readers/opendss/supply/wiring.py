@@ -43,10 +43,11 @@ def _own_wiring(systems: Systems, bus: str, zone: Zone, base_v: float) -> Wiring
         supply = [*supply, neutral]
     live = {conductor: node for conductor, node in nodes.items() if systems.live[node] or node in supply}
     between_pu = _span_pu(zone, base_v) if zone.is_one_winding else ROOT_3
+    has_no_return = neutral == GROUND and systems.floats(bus)
     wiring = Wiring(
         live=live,
         neutral=neutral,
-        three_wire=zone.system in _DELTAS,
+        three_wire=zone.system in _DELTAS or has_no_return,
         supply=tuple(supply),
         others={conductor: node for conductor, node in nodes.items() if conductor not in live},
         earthed_delta=zone.system in (System.CORNER_GROUNDED, System.HIGH_LEG),
