@@ -24,7 +24,7 @@ from feeders.readers.opendss.controls import controlled_ends
 from feeders.readers.opendss.edits import edits
 from feeders.readers.opendss.inventory import LABEL, VOLTAGE_CONTROLLED
 from feeders.readers.opendss.laws import law_of, pairs_of, rated_v
-from feeders.readers.opendss.ratings import rated_conductors, winding_amps
+from feeders.readers.opendss.ratings import rated_conductors, winding_amps, wire_shares
 from feeders.readers.opendss.script import Script
 from feeders.readers.opendss.supply.systems import Systems
 from feeders.readers.opendss.supply.wiring import wirings
@@ -169,7 +169,7 @@ def _ends(
         np.zeros(count + 1),
     )
     labels = {table: net[table][LABEL].to_dict() for table in set(branches.table)}
-    derating = net.trafo.df.to_dict()
+    derating, line_a = net.trafo.df.to_dict(), (1000 * net.line.max_i_ka).to_dict()
     far_node: dict[int, int] = {}
     for row, (table, index, rating_ka) in enumerate(
         zip(branches.table, branches.element, branches.from_ka, strict=True)
@@ -178,21 +178,22 @@ def _ends(
             continue
         element = found.elements[label]
         branch[ends] = row
+        inner = conductors.inner.get(label, [])
         if element.kind in TRANSFORMERS:
             amps = derating[index] * winding_amps(element)
             rating_a[ends] = np.where(rated_conductors(element, live), amps[:, None], np.inf)
+            inner_a = [amps[one.terminal] for one in inner]
             if element.phases == 1:
-                coils = ends[live[element.nodes].all(axis=1)]
-                far_node.update(
-                    zip(coils.ravel().tolist(), conductors.end_node[coils[:, ::-1]].ravel().tolist(), strict=True)
-                )
+                for one_end, other_end in ends[live[element.nodes].all(axis=1)].tolist():
+                    far_node[one_end], far_node[other_end] = conductors.end_node[[other_end, one_end]].tolist()
         else:
-            amps = np.full(len(ends), 1000 * rating_ka)
-            rating_a[ends] = amps[:, None]
+            amps = 1000 * rating_ka * wire_shares(element, line_a[index] if table == "line" else np.nan)
+            rating_a[ends] = amps
+            inner_a = [amps[one.weights.argmax()] for one in inner]
             both = ends[:2, (ends[:2] >= 0).all(axis=0)]
             partner[both] = both[::-1]
-        for inner in conductors.inner.get(label, ()):
-            branch[inner.end], rating_a[inner.end] = row, amps[inner.terminal]
+        for one, own_a in zip(inner, inner_a, strict=True):
+            branch[one.end], rating_a[one.end] = row, own_a
     for source in found.of_kind("vsource"):
         imports[conductors.ends[source.label]] = -1.0
     loading = 100 * conductors.end_base_a / rating_a[:-1]

@@ -23,6 +23,17 @@ def conductor_amps(element: Element) -> float:
     return amps if amps > 0 else np.nan
 
 
+def wire_shares(element: Element, rating_a: float) -> np.ndarray:
+    """Each conductor's rating over its line's, which OpenDSS takes from the first wire alone.
+
+    A `rating_a` that the line, its geometry or a scenario states holds for all conductors.
+    """
+    count, wires_a = element.nodes.shape[1], np.array(element.keys.get("wire_amps", ()))
+    if len(wires_a) != count or element.rating or not math.isclose(wires_a[0], rating_a):
+        return np.ones(count)
+    return np.where(wires_a > 0, wires_a / rating_a, 1.0)
+
+
 def winding_amps(transformer: Element) -> np.ndarray:
     """The line current of each winding at its nameplate kVA."""
     amps = np.divide(transformer["kva"], transformer["kv"])

@@ -30,6 +30,7 @@ _TOLERANCES = (1e-9, 1e-7, 1e-6)
 _CONTROLS_OFF, _ADMITTANCE = -1, 2
 _TRIAL_TAPS = 3
 _OWN_MODELS = {"load": 8, "generator": 3}  # ZIP, and holding a voltage
+_WIRES = ("wiredata", "cndata", "tsdata")
 _DIGITS = 11  # of a power on the bench
 
 
@@ -261,7 +262,7 @@ def _elements(dss: Any) -> dict[str, Element]:
     described: dict[str, Element] = {}
     for kind in kinds & {*_WIRED, "regcontrol", "capcontrol"}:
         described |= _described(dss, kind)
-    elements = {}
+    elements, wire_amps = {}, _wire_amps(dss)
     for label in labels:
         dss.Circuit.SetActiveElement(label)
         kind, _, name = label.partition(".")
@@ -273,7 +274,7 @@ def _elements(dss: Any) -> dict[str, Element]:
         if kind in _WIRED:
             _add_wiring(dss, element)
         if kind == "line":
-            _add_line(dss, element)
+            _add_line(dss, element, wire_amps)
         elif kind in TRANSFORMERS:
             _add_windings(dss, element)
         elif kind == "capacitor":
@@ -303,7 +304,18 @@ def _add_wiring(dss: Any, element: Element) -> None:
             element.keys["solved_kva"] = solved_kva(dss)
 
 
-def _add_line(dss: Any, line: Element) -> None:
+def _wire_amps(dss: Any) -> dict[str, float]:
+    """The rating of each wire and cable, by its name. It is negative where none is stated."""
+    amps = {}
+    for kind in _WIRES:
+        dss.Circuit.SetActiveClass(kind)
+        for name in dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else ():
+            dss.Text.Command(f'? "{kind}.{name}.normamps"')
+            amps[name.lower()] = float(dss.Text.Result())
+    return amps
+
+
+def _add_line(dss: Any, line: Element, wire_amps: dict[str, float]) -> None:
     lines, keys = dss.Lines, line.keys
     lines.Name(line.name)
     length, square = lines.Length(), (line.phases, line.phases)
@@ -313,6 +325,15 @@ def _add_line(dss: Any, line: Element) -> None:
         length_km=length * _KM_PER_UNIT.get(lines.Units(), 1.0), switch=lines.IsSwitch(), linecode=lines.LineCode()
     )
     keys.update(normamps=lines.NormAmps(), from_wires=bool(lines.Geometry() or lines.Spacing()))
+    if keys["from_wires"]:
+        keys["wire_amps"] = [wire_amps.get(name.lower(), 0.0) for name in _wires_of_line(dss)[: line.phases]]
+
+
+def _wires_of_line(dss: Any) -> list[str]:
+    if geometry := dss.Lines.Geometry():
+        dss.LineGeometries.Name(geometry)
+        return dss.LineGeometries.Conductors()
+    return dss.Properties.Value("wires").strip("[]").replace(",", " ").split()
 
 
 def _add_windings(dss: Any, transformer: Element) -> None:

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import testbed
+from feeders import FeederError
 from feeders.readers.opendss.checks.options import HARMLESS, MODELLED, REFUSED, REPORTED
 from feeders.readers.opendss.language.vocabulary import properties_of
 from testbed.building.study import prepare
-from tests.circuits import OpenDss, written
+from tests.circuits import OpenDss, read, written
 
 HOURS = 24
 SUN = np.maximum(np.sin(np.pi * (np.arange(HOURS) - 5.5) / 13), 0).round(3)
@@ -162,10 +163,17 @@ def test_any_random_options_agree_with_opendss_over_a_day_or_are_named(seed):
     assert drawn(seed)[1].intersection(named) or gap_pu < 1e-4, (gap_pu, told)
 
 
-@pytest.mark.parametrize("seed", [94, 194])
+@pytest.mark.parametrize("seed", [94, 194, 620])
 def test_a_second_solution_at_a_jump_in_a_loads_power_is_named(seed):
     gap_pu, told = outcome(seed)
     assert gap_pu < 5e-3 and any("The model setting of load.x makes its power jump" in said for said in told)
+
+
+def test_a_snapshot_with_two_solutions_is_refused_by_its_cause_and_the_remedy_works():
+    script = drawn(482)[0]
+    with pytest.raises(FeederError, match=r"model setting of load\.x, which makes its power jump .*; widen the range"):
+        read(script)
+    assert "are within" in read(script + "\nEdit Load.x vminpu=0.8 vmaxpu=1.2").notes[0]
 
 
 @pytest.mark.parametrize("kind", MODELLED)

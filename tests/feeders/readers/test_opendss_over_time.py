@@ -150,6 +150,21 @@ def test_a_ramp_of_reactive_power_with_no_start_is_noted_and_the_remedy_works():
     assert_follows_opendss(body.format("varfollowinverter=yes") + tight, 5, within_pu=1e-5)
 
 
+def test_a_capacitor_that_switches_by_the_clock_is_blamed_for_the_difference():
+    control = "\nNew Capacitor.c bus1=b kv=12.47\nNew CapControl.c capacitor=c element=line.l type=time on=2 off=4"
+    notes = " ".join(solved(LOAD + "kw=1200 daily=s" + control)[0].notes)
+    assert "The likely cause is capcontrol.c" in notes
+
+
+def test_a_priority_of_power_factor_with_a_stated_kvar_is_noted_and_the_remedy_works():
+    body = (
+        PV + "kva=2000 kvar=500 kvarmax=400 pfpriority=yes\nNew XYCurve.cut npts=3 xarray=[0 1.1 2] yarray=[1 1 0]\n"
+        "New InvControl.i mode=voltwatt voltwatt_curve=cut"
+    )
+    assert any("pfpriority setting of pvsystem.p" in note for note in read(script(body)).notes)
+    assert_follows_opendss(body.replace("kvar=500", "pf=0.97"), 6, within_pu=1e-4)
+
+
 def test_a_load_that_reaches_a_jump_in_its_power_is_noted_and_the_remedy_works():
     body = LOAD + "kw=3000 pf=0.9 model=3 daily=s"
     assert any("makes its power jump" in note for note in solved(body)[0].notes)
@@ -226,6 +241,7 @@ def test_a_source_shape_gives_way_to_the_scenario_or_to_a_second_source():
             ("\nset loadmodel=admittance", " model=2"),
         ),
         (GENERATOR + "kw=900 bus1=b.1.2 phases=1 conn=delta model=2", "model of generator.g", (" model=2", "")),
+        (LOAD + "kw=900\nOpen Load.x 1 2", "an open phase of load.x", ("\nOpen Load.x 1 2", " phases=2 bus1=b.1.3")),
         (
             PV + VOLT_VAR + "\nNew InvControl.j mode=voltwatt voltwatt_curve=cut",
             "and of another InvControl",

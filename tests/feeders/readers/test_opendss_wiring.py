@@ -253,6 +253,35 @@ def test_a_line_has_the_rating_that_its_script_states(stated, amps):
     assert any("OpenDSS itself replaces" in note for note in read(script).notes) == (amps == 250)
 
 
+WIRES = """New WireData.thick rac=.3 gmrac=.005 radius=.007 runits=km gmrunits=m radunits=m normamps=250
+New WireData.thin rac=.9 gmrac=.003 radius=.004 runits=km gmrunits=m radunits=m normamps=50
+New LineSpacing.s nconds=3 nphases=3 x=[1 2 3] h=[9 9 9] units=m
+New LineGeometry.g nconds=3 nphases=3 spacing=s wires=[thick thick thin]
+New Load.x phases=1 bus1=b.{} kv=7.2 kw=500
+New Line.l bus1=sourcebus bus2=b length=1 units=km {}"""
+
+
+@pytest.mark.parametrize(
+    ("phase", "stated", "amps"),
+    [
+        (3, "geometry=g", 50),
+        (1, "geometry=g", 250),
+        (3, "spacing=s wires=[thick thick thin]", 50),
+        (3, "spacing=s wires=[thin thick thick]", 250),
+        (3, "geometry=g normamps=250", 250),
+    ],
+)
+def test_each_wire_of_a_line_has_its_own_rating(phase, stated, amps):
+    script = RATED.format(WIRES.format(phase, stated))
+    assert loading_pct(script)["l"] == pytest.approx(100 * OpenDss(script).solve().amps("line.l").max() / amps)
+
+
+def test_a_scenarios_rating_holds_for_every_wire():
+    script = RATED.format(WIRES.format(3, "geometry=g"))
+    found = study(script, line=[{"name": "l", "rating_a": 100}]).feeder.loading_max_pct.iloc[0]
+    assert found == pytest.approx(OpenDss(script).solve().amps("line.l").max())
+
+
 @pytest.mark.parametrize(
     ("stated", "kva"),
     [

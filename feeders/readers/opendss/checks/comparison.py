@@ -62,10 +62,18 @@ class Model:
                     setting[POSITION] = solution.positions.get(device.names[0], setting[POSITION])
         return settings
 
+    def solve(self, demand: Demand, start: np.ndarray | None = None) -> PowerFlow:
+        return self._engine.solve(demand, start, retry=True)
+
+    def volts(self, flow: PowerFlow) -> np.ndarray:
+        """The phasors of each solved step, at OpenDSS's nodes and last at ground."""
+        volts = flow.node_voltage[flow.converged] * self._conductors.base_v
+        return np.pad(volts, ((0, 0), (0, 1)))[:, self._conductors.number]
+
     def gaps(self, demand: Demand, solutions: Sequence[Solution], start: np.ndarray | None = None) -> Gaps:
         """Our devices act, from `start` or else from the snapshot's positions, each step from the one before."""
         circuit, conductors, gauges = self.circuit, self._conductors, self.circuit.gauges
-        flow = self._engine.solve(demand, start, retry=True)
+        flow = self.solve(demand, start)
         theirs = np.zeros((circuit.nodes, len(solutions)), complex)
         volts = np.column_stack([solution.voltage_v for solution in solutions])[conductors.number[:-1] >= 0]
         theirs[~conductors.held] = volts / conductors.base_v[~conductors.held, None]

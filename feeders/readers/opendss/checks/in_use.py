@@ -11,7 +11,7 @@ import numpy as np
 from feeders.demand import Demand, ElementScaling
 from feeders.readers.opendss.bench import solve_at
 from feeders.readers.opendss.checks.comparison import Model, Solution
-from feeders.readers.opendss.checks.options import jump_notes
+from feeders.readers.opendss.checks.jumps import jump_note
 from feeders.readers.opendss.checks.verdict import verdict
 from feeders.readers.opendss.circuit import ORIGIN
 from feeders.readers.opendss.inventory import LABEL
@@ -66,7 +66,8 @@ def over_time(net: pandapowerNet, course: Course, demand: Demand, ends_h: np.nda
     key = net[ORIGIN].commands_for(net), hours.tobytes()
     said = _said.setdefault(course, {})
     if key not in said:
-        said[key] = _at_hours(net, course, hours)
+        model = Model(net, course.groups)
+        said[key] = f"{_at_hours(net, model, course, hours)} {jump_note(model, demand, steps)}".rstrip()
     return said[key]
 
 
@@ -82,8 +83,8 @@ def telling_steps(net: pandapowerNet, course: Course, demand: Demand) -> np.ndar
     return np.unique([*extremes, dawn, *spread]).astype(int)
 
 
-def _at_hours(net: pandapowerNet, course: Course, hours: np.ndarray) -> str:
-    model, demand = Model(net, course.groups), course.demand(lambda cycle: cycle.in_opendss(hours), len(hours))
+def _at_hours(net: pandapowerNet, model: Model, course: Course, hours: np.ndarray) -> str:
+    demand = course.demand(lambda cycle: cycle.in_opendss(hours), len(hours))
     with compiled(net[ORIGIN].script, net[ORIGIN].commands_for(net)) as dss:
         _snapshot(dss, model.found)
         _hold_what_is_not_followed(dss, model.found, course)
@@ -94,9 +95,7 @@ def _at_hours(net: pandapowerNet, course: Course, hours: np.ndarray) -> str:
     when = f"At {len(hours)} hours of the circuit's own shapes, their extremes among them"
     said = verdict(model, demand, solutions, when if len(hours) > 1 else "At one hour of the circuit's own shapes")
     held = " Storage and the controls that are not followed were held still in OpenDSS too."
-    said += held * bool(model.found.of_kind("storage", *ACT_ONCE))
-    voltages_v = [solution.voltage_v for solution in solutions.values() if solution]
-    return " ".join([said, *jump_notes(model.found, voltages_v)])
+    return said + held * bool(model.found.of_kind("storage", *ACT_ONCE))
 
 
 def _snapshot(dss: Any, found: Survey) -> Solution | None:

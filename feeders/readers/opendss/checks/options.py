@@ -7,10 +7,8 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
-import numpy as np
-
 from feeders.model.rows import GROUND
-from feeders.readers.opendss.laws import is_delta, jumps, pairs_of, rated_v
+from feeders.readers.opendss.laws import is_delta, pairs_of
 from feeders.readers.opendss.survey import INVERTER_BASED, Element, Survey, inverter_mode, steered_by
 
 # Of harmonics, dynamics, reliability, reports, and the duty and Monte Carlo modes, none of which a study runs.
@@ -18,10 +16,7 @@ _ALWAYS_HARMLESS = "spectrum basefreq duty"
 _DYNAMICS = "dynamiceq dynout userdata class debugtrace"
 _INVERTER_DYNAMICS = f"%r %x kvdc kp pitol safevoltage safemode amplimit amplimitgain {_DYNAMICS}"
 _WIRING = "phases bus1 kv conn enabled like"
-_INVERTER = (
-    "kva kvar pf %cutout effcurve varfollowinverter kvarmax kvarmaxabs wattpriority pfpriority %pminnovars "
-    "vminpu vmaxpu"
-)
+_INVERTER = "kva kvar pf %cutout effcurve varfollowinverter kvarmax kvarmaxabs wattpriority %pminnovars vminpu vmaxpu"
 
 MODELLED = {
     "load": f"""{_WIRING} kw pf kvar kva model yearly daily growth status vminpu vmaxpu vlowpu xfkva allocationfactor
@@ -91,8 +86,12 @@ def _ramp_has_no_start(one: Element, found: Survey) -> bool:
     return is_open_ended and not one["varfollowinverter"] and one.label in _steered(found)
 
 
+def _has_priority_without_a_factor(one: Element, found: Survey) -> bool:
+    """Under volt-watt alone, which sets no reactive power."""
+    return one["pfpriority"] and "kvar" in one.stated and _steered(found).get(one.label) == "voltwatt"
+
+
 _IMPEDANCE_MODEL = 2
-_NEAR_A_JUMP_PU = 0.005
 _BALANCED = _set("balanced", "its phases share its power equally, and not its current")
 _HELD = "it holds its stated power at every step"
 _FREQUENCY = Option(lambda one, found: one["frequency"] != found.frequency_hz, "it acts at the circuit's frequency")
@@ -102,6 +101,11 @@ _OF_INVERTERS = {
         "its limit of reactive power falls to zero with its output, where OpenDSS keeps the limit that it last had "
         "while it is off. VarFollowInverter=yes makes the two agree",
         "has no %PminNoVars",
+    ),
+    "pfpriority": Option(
+        _has_priority_without_a_factor,
+        "at its limits, its power may differ from OpenDSS's. A pf in the place of its kvar makes the two agree",
+        "is not modelled with a stated kvar under volt-watt",
     ),
     "balanced": _BALANCED,
     "limitcurrent": _set("limitcurrent", "its current has no limit at low voltage"),
@@ -160,46 +164,26 @@ def option_notes(found: Survey) -> Iterator[str]:
             using[one.kind, key].append(one)
     for (kind, key), elements in using.items():
         option = REPORTED[kind][key]
-        yield f"The {key} setting of {_listed(elements)} {option.fault}: {option.instead}."
+        yield f"The {key} setting of {listed(elements)} {option.fault}: {option.instead}."
     if misread := _read_to_ground(found):
         yield (
-            f"The bus1 or conn setting of {_listed(misread)} does not return to ground. Our InvControl reads the "
+            f"The bus1 or conn setting of {listed(misread)} does not return to ground. Our InvControl reads the "
             "voltage across the inverter, and OpenDSS's reads that to ground."
         )
 
 
-def jump_notes(found: Survey, voltages_v: list[np.ndarray]) -> Iterator[str]:
-    """Given OpenDSS's node voltages at a study's extremes. The hour of a jump may lie between them."""
-    jumping = list(filter(jumps, found.of_kind("load", "generator")))
-    if not (jumping and voltages_v):
-        return
-    volts = np.pad(voltages_v, ((0, 0), (0, 1)))  # the last node is ground
-    if near := [one for one in jumping if _reaches_an_edge(one, volts)]:
-        yield (
-            f"The model setting of {_listed(near)} makes its power jump at its vminpu or vmaxpu, which its voltage "
-            "reaches. There the circuit may have two solutions, a few thousandths of a pu apart, and OpenDSS may find "
-            "the other. A wider range from vminpu to vmaxpu avoids that."
-        )
-
-
-def _reaches_an_edge(one: Element, volts: np.ndarray) -> bool:
-    first, second = np.transpose(pairs_of(one))
-    v_pu = np.abs(volts[:, first] - volts[:, second]) / rated_v(one)
-    lowest_pu, highest_pu = v_pu.min(axis=0) - _NEAR_A_JUMP_PU, v_pu.max(axis=0) + _NEAR_A_JUMP_PU
-    return any(((lowest_pu < edge_pu) & (edge_pu < highest_pu)).any() for edge_pu in (one["vminpu"], one["vmaxpu"]))
-
-
 def _read_to_ground(found: Survey) -> list[Element]:
-    return [unit for unit in _steered(found).values() if any(GROUND not in pair for pair in pairs_of(unit))]
+    units = (found.elements[label] for label in _steered(found))
+    return [unit for unit in units if any(GROUND not in pair for pair in pairs_of(unit))]
 
 
 @lru_cache(maxsize=1)
-def _steered(found: Survey) -> dict[str, Element]:
-    """The units under an InvControl that acts, by their label."""
+def _steered(found: Survey) -> dict[str, str]:
+    """The mode of each unit that is under an InvControl that acts, by the unit's label."""
     controls = [one for one in found.of_kind("invcontrol") if found.controls_act and inverter_mode(one)]
     units = found.of_kind(*INVERTER_BASED)
-    return {unit.label: unit for control in controls for unit in steered_by(control, units)}
+    return {unit.label: inverter_mode(control) for control in controls for unit in steered_by(control, units)}
 
 
-def _listed(elements: list[Element]) -> str:
+def listed(elements: list[Element]) -> str:
     return elements[0].label + f" and {len(elements) - 1:,} more" * (len(elements) > 1)

@@ -17,6 +17,7 @@ from feeders.model.balanced import INVERTER
 from feeders.model.branches import branch_table
 from feeders.model.circuit import Circuit
 from feeders.readers.opendss.checks.comparison import SMALL_KW, Model, Solution
+from feeders.readers.opendss.checks.jumps import REMEDY, jump_between
 from feeders.readers.opendss.checks.options import unmodelled
 from feeders.readers.opendss.checks.verdict import likely_causes
 from feeders.readers.opendss.circuit import ORIGIN
@@ -27,7 +28,8 @@ if TYPE_CHECKING:
 
 MOST_BALANCED_GAP_PU, _MOST_BALANCED_SHARE = 1e-3, 0.02  # of a voltage; of the loss
 _UNMODELLED = ("upfc", "indmach012", "vsconverter", "vccs", "gicline", "gicsource", "windgen")
-_NOT_IN_SNAPSHOT = "yearly daily dispmode dischargetrigger chargetrigger timechargetrig usefuel %pminkvarmax".split()
+_NOT_IN_SNAPSHOT = """yearly daily dispmode dischargetrigger chargetrigger timechargetrig usefuel %pminkvarmax
+    pfpriority""".split()
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,10 @@ def _blame(model: Model, flow: PowerFlow, theirs: Solution) -> str:
     for one in found.of_kind(*CONVERTING, "vsource", "isource"):
         if keys := [key for key in unmodelled(one, found) if key not in _NOT_IN_SNAPSHOT]:
             return f"{' and '.join(keys)} of {one.label} is not modelled; remove that, or disable the element"
+    if partly_open := [one for one in found.of_kind(*CONVERTING) if one.closed and one.opened.any()]:
+        return f"an open phase of {partly_open[0].label} is not modelled; give it only the phases that are closed"
+    if jump := jump_between(model, flow, theirs):
+        return f"the likely cause is {jump}; {REMEDY}"
     return f"{likely_causes(model, flow, theirs)} seems to do something that is not modelled; {remedy}"
 
 

@@ -10,7 +10,9 @@ from feeders.demand import Demand
 from feeders.engines.settling import POSITION
 from feeders.flow import PowerFlow
 from feeders.readers.opendss.checks.comparison import Model, Solution
+from feeders.readers.opendss.checks.jumps import jump_between
 from feeders.readers.opendss.checks.options import unmodelled
+from feeders.readers.opendss.inventory import VOLTAGE_CONTROLLED
 from feeders.readers.opendss.survey import CONVERTING, INVERTER_BASED, Element, controlled_by, steered_by
 
 _MOST_NAMED = 3
@@ -44,7 +46,7 @@ def _compared(model: Model, demand: Demand, solved: dict[str, Solution], when: s
     step = int(np.where(matter, gap_pu, -1).argmax())
     flow = gaps.flow[step : step + 1]
     how = f"by {gap_pu[step]:.2g} pu and {gaps.drawn_kw[step]:,.3g} kW" if flow.converged[0] else "where we find none"
-    causes = likely_causes(model, flow, solutions[step])
+    causes = jump_between(model, flow, solutions[step]) or likely_causes(model, flow, solutions[step])
     return f"Take care: our solution differs from OpenDSS's at {moments[step]}, {how}. The likely cause is {causes}."
 
 
@@ -54,15 +56,20 @@ def likely_causes(model: Model, flow: PowerFlow, solution: Solution) -> str:
 
 
 def _suspects(model: Model, flow: PowerFlow, solution: Solution) -> list[Element]:
-    """What is at the bus whose power differs most, after any control that we move and OpenDSS does not."""
+    """What is at the bus whose power differs most, after any control that only one of the two solutions moves."""
     found = model.found
     moved = np.abs(flow.settings - model.settings([solution]))[0, :, POSITION] > _SAME_POSITION
     labels = {name for number in np.flatnonzero(moved) for name in model.circuit.devices[number].names}
+    followed = {name for device in model.circuit.devices for name in device.names}
+    labels |= solution.positions.keys() - followed
     controls = found.of_kind("regcontrol", "capcontrol")
     moving = [one for one in controls if (element := controlled_by(one, found)) and element.label in labels]
 
     bus = _bus_that_differs_most(model, flow, solution)
     there = [one for one in found.of_kind(*reversed(CONVERTING)) if one.buses[0] == bus]
+    there.sort(
+        key=lambda one: not (one.kind == "generator" and one["model"] == VOLTAGE_CONTROLLED)
+    )  # OpenDSS may stop short of that voltage
     units = [one for one in there if one.kind in INVERTER_BASED]
     steering = [
         control for control in found.of_kind("invcontrol") if model.circuit.inverters and steered_by(control, units)
