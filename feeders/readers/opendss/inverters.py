@@ -91,7 +91,7 @@ def _at_power_factor(inverter: Inverter, unit: Element) -> Inverter:
     if unit["pfpriority"] and unit.kind == "pvsystem":
         if abs(pf) >= 1:
             return inverter
-        most_kvar = inverter.injects_kvar if pf > 0 else inverter.absorbs_kvar  # the output is cut to keep within it
+        most_kvar = unit["kvarmax" if pf > 0 else "kvarmaxabs"]  # the output is cut to keep within it
         return replace(inverter, power_factor=-pf, kva=min(inverter.kva, most_kvar / math.sqrt(1 - pf**2)))
     return replace(inverter, kvar_per_kw=math.copysign(math.tan(math.acos(abs(pf))), pf))
 
