@@ -11,6 +11,7 @@ import numpy as np
 from feeders.demand import Demand, ElementScaling
 from feeders.readers.opendss.bench import solve_at
 from feeders.readers.opendss.checks.comparison import Model, Solution
+from feeders.readers.opendss.checks.jumps import jump_note
 from feeders.readers.opendss.checks.verdict import verdict
 from feeders.readers.opendss.circuit import ORIGIN
 from feeders.readers.opendss.inventory import LABEL
@@ -65,7 +66,8 @@ def over_time(net: pandapowerNet, course: Course, demand: Demand, ends_h: np.nda
     key = net[ORIGIN].commands_for(net), hours.tobytes()
     said = _said.setdefault(course, {})
     if key not in said:
-        said[key] = _at_hours(net, course, hours)
+        model = Model(net, course.groups)
+        said[key] = f"{_at_hours(net, model, course, hours)} {jump_note(model, demand, steps)}".rstrip()
     return said[key]
 
 
@@ -81,8 +83,8 @@ def telling_steps(net: pandapowerNet, course: Course, demand: Demand) -> np.ndar
     return np.unique([*extremes, dawn, *spread]).astype(int)
 
 
-def _at_hours(net: pandapowerNet, course: Course, hours: np.ndarray) -> str:
-    model, demand = Model(net, course.groups), course.demand(lambda cycle: cycle.in_opendss(hours), len(hours))
+def _at_hours(net: pandapowerNet, model: Model, course: Course, hours: np.ndarray) -> str:
+    demand = course.demand(lambda cycle: cycle.in_opendss(hours), len(hours))
     with compiled(net[ORIGIN].script, net[ORIGIN].commands_for(net)) as dss:
         _snapshot(dss, model.found)
         _hold_what_is_not_followed(dss, model.found, course)
