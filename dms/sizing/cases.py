@@ -79,7 +79,7 @@ class Cases:
         state = self._flow(np.arange(len(demand)), self.rest, retry=True)
         self.solvable, self.rest_slack = state.converged, watchlist.slack(state) - self.guard
         self.has_choice = self._choices()
-        self._floors_move = (self.floors.highest > self.floors.lowest).any(axis=1)
+        self._floors_move = np.asarray((self.floors.highest > self.floors.lowest).any(axis=1))
         moved = screen.reach(*self.from_rest(self.floors)) if self._floors_move.any() else 0.0
         self._floors_may_break = np.asarray((self.rest_slack < _LINEAR_DOUBT * moved + 2 * ROUNDING).any(axis=1))
 
