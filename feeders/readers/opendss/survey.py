@@ -113,6 +113,7 @@ class Survey:
 def survey(script: Script, more: Sequence[str] = (), with_powers: bool = False) -> Survey:
     """`with_powers` gives each load and generator the "drawn_kva" that it has in the snapshot, at its rated voltage."""
     with compiled(script, more) as dss:
+        _refuse_open_phases(dss)
         controls_act = dss.Solution.ControlMode() != _CONTROLS_OFF
         inverter_controls, held_pf, hunts = solve_without_inverter_controls(dss)
         elements = _elements(dss) | inverter_controls
@@ -140,6 +141,19 @@ def survey(script: Script, more: Sequence[str] = (), with_powers: bool = False) 
         if with_powers:
             _add_powers(dss, found)
     return found
+
+
+def _refuse_open_phases(dss: Any) -> None:
+    """Before any solve, since OpenDSS's own answer for such an element differs from one run to the next."""
+    for kind in CONVERTING:
+        dss.Circuit.SetActiveClass(kind)
+        for name in _each(dss.ActiveClass):
+            one = dss.CktElement
+            if not (one.Enabled() and one.IsOpen(1, 0)):
+                continue
+            if not all(one.IsOpen(1, phase + 1) for phase in range(one.NumPhases())):
+                remedy = "give it only the phases that are closed"
+                raise FeederError(f"an open phase of {kind}.{name} is not modelled; {remedy}")
 
 
 def solve_without_inverter_controls(dss: Any) -> tuple[dict[str, Element], dict[str, float], bool]:

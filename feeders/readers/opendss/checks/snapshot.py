@@ -110,8 +110,6 @@ def _blame(model: Model, flow: PowerFlow, theirs: Solution) -> str:
     for one in found.of_kind(*CONVERTING, "vsource", "isource"):
         if keys := [key for key in unmodelled(one, found) if key not in _NOT_IN_SNAPSHOT]:
             return f"{' and '.join(keys)} of {one.label} is not modelled; remove that, or disable the element"
-    if partly_open := [one for one in found.of_kind(*CONVERTING) if one.closed and one.opened.any()]:
-        return f"an open phase of {partly_open[0].label} is not modelled; give it only the phases that are closed"
     if jump := jump_between(model, flow, theirs):
         return f"the likely cause is {jump}; {REMEDY}"
     return f"{likely_causes(model, flow, theirs)} seems to do something that is not modelled; {remedy}"
