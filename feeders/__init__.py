@@ -3,6 +3,7 @@
 Power is in kW and kvar, positive when drawn from the feeder. Buses carry the user's own numbers.
 """
 
+from feeders import edits
 from feeders.builtin import dc21, ieee33
 from feeders.demand import Demand, ElementGroup
 from feeders.errors import FeederError
@@ -24,6 +25,7 @@ __all__ = [
     "PowerFlow",
     "Service",
     "dc21",
+    "edits",
     "ieee33",
     "read_network",
 ]

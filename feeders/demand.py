@@ -166,10 +166,9 @@ class ElementScaling:
             if net[table].empty:
                 continue
             for quantity, columns in quantities.items():
-                weight = np.full(len(net[table]), int(table in LOAD_TABLES))
-                for number, group in enumerate(groups):
-                    if group.table == table and quantity in group.quantity:
-                        weight[net[table].index.isin(group.index)] = 2 + number
+                own = (one for one in enumerate(groups, 2) if one[1].table == table and quantity in one[1].quantity)
+                followed, usual = {index: k for k, group in own for index in group.index}, int(table in LOAD_TABLES)
+                weight = np.array([followed.get(index, usual) for index in net[table].index.tolist()])
                 if FIXED in net[table]:
                     weight[net[table][FIXED].astype(str).str.fullmatch(f"p?{quantity}q?")] = 0
                 self._weight[table, quantity] = weight
@@ -200,11 +199,20 @@ class ElementScaling:
             return power
         sign = 1 if table in (*LOAD_TABLES, "storage") else -1
         scale = sign * (elements.scaling * elements.in_service).to_numpy(float)
+        if table == "motor":  # its power is stated at the shaft
+            motors = elements[["loading_percent", "efficiency_percent", "cos_phi"]].astype(float)
+            per_shaft = motors.loading_percent / motors.efficiency_percent
+            scale = scale * (per_shaft * (1 + 1j * np.tan(np.arccos(motors.cos_phi)))).to_numpy()
         for quantity, unit in (("p", 1), ("q", 1j)):
             for column in POWER_COLUMNS[table][quantity][phase : phase + 1]:
                 values = unit * scale * elements[column].fillna(0.0).to_numpy(float)
                 power += sp.csr_array((values, (np.arange(len(values)), self._weight[table, quantity])), power.shape)
         return power
+
+    def total_mva(self, net: pandapowerNet, table: str) -> sp.csr_array:
+        """`power_mva` of all phases together."""
+        first, *others = (self.power_mva(net, table, phase) for phase in range(len(POWER_COLUMNS[table]["p"])))
+        return sum(others, first)
 
     def apply(self, net: pandapowerNet, weights: np.ndarray) -> None:
         """Write one step's weights into `net`. Rows added after the original ones are left alone."""

@@ -3,29 +3,29 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from feeders.demand import Demand, ElementGroup, ElementScaling
+from feeders.edits import Edit, Switch, Tap
 from feeders.engines.block_lu import Pattern
 from feeders.engines.fast import Engines, FastEngine
-from feeders.engines.runpp import PandapowerEngine, needs_pandapower
+from feeders.engines.runpp import PandapowerEngine
 from feeders.engines.settling import POSITION
 from feeders.errors import FeederError
 from feeders.flow import PowerFlow
 from feeders.inverter import Inverter
-from feeders.model import balanced, three_phase
-from feeders.model.branches import branch_table
 from feeders.model.circuit import Circuit
 from feeders.model.topology import bus_topology, source_buses
+from feeders.network.from_pandapower import model_of
+from feeders.network.model import NetworkModel
 from feeders.readers import Network
-from feeders.readers.opendss import circuit as opendss
 from feeders.service import Service
 
 if TYPE_CHECKING:
@@ -52,38 +52,38 @@ class Feeder:
 
     Attributes
     ----------
-    net
-        The network's tables. Those of an unbalanced OpenDSS circuit only list its elements, and are not for `runpp`.
+    network
+        Its elements, with their names, phases and ratings.
     buses : ndarray
         The supplied buses in rising order: the columns of `PowerFlow.vm_pu`.
     branches : DataFrame
-        The in-service branches: the columns of `PowerFlow.loading_pct`.
+        The in-service branches: the columns of `PowerFlow.loading_pct`. Each has a `name` that no edit changes.
     needs_pandapower : list of str
         What the fast engine cannot represent here. If there is anything, `runpp` solves every step.
     """
 
     def __init__(
         self,
-        net: pandapowerNet | Network,
+        net: pandapowerNet | Network | NetworkModel,
         groups: Sequence[ElementGroup] = (),
         *,
         model: Literal["balanced", "unbalanced"] | None = None,
         controls: Literal["act", "frozen"] = "act",
     ) -> None:
-        if isinstance(net, Network):
-            net = net.net if model == "balanced" else net.tables
-        self.net = copy.deepcopy(net)
-        self.name = str(net.name or "the feeder")
-        self.groups = tuple(groups)
-        self.model: Literal["balanced", "unbalanced"] = model or ("unbalanced" if opendss.ORIGIN in net else "balanced")
+        if model not in ("balanced", "unbalanced", None) or controls not in ("act", "frozen"):
+            raise FeederError('model is "balanced" or "unbalanced", and controls is "act" or "frozen"')
+        if not isinstance(net, NetworkModel):
+            net = net.modelled(model) if isinstance(net, Network) else model_of(net, model)
+        self.network, self.name, self.groups = net, net.name, tuple(groups)
+        self.model: Literal["balanced", "unbalanced"] = "unbalanced" if net.by_phase else "balanced"
         self.controls = controls
-        self.sources = source_buses(net)
+        self.sources = source_buses(net.tables)
         if not self.sources:
             raise FeederError(f"{self.name} has no source; add an ext_grid on a bus that is in service")
-        self.branches = branch_table(net)
-        self._scaling = ElementScaling(self.net, groups)
+        self.branches = net.branches.copy()
+        self.scaling = ElementScaling(net.tables, groups)
         self._served: tuple[tuple[int, Service], ...] = ()
-        self._take(*self._build())
+        self._take(*net.compiled(self.scaling))
         self.buses = np.fromiter(self.circuit.wiring, dtype=np.int64)
         self.bus_nodes = self.nodes_of(self.buses.tolist())
         if controls == "frozen":
@@ -118,13 +118,50 @@ class Feeder:
             flow.overwrite(failed, self._by_pandapower(demand[failed[first]], flow.settings[failed[first]])[row])
         return flow
 
+    def edited(self, *edits: Edit) -> Feeder:
+        """This feeder with the changes of `feeders.edits` made, in order. It is not changed itself.
+
+        Frozen devices stay where they are, unless an edit is about them.
+        """
+        network = self.network.edited(edits)
+        rows = {edit: network.row_of(edit.element, edit.tables) for edit in edits}
+        placed = [network.device_name(row) for edit, row in rows.items() if isinstance(edit, Tap | Switch)]
+        return self._on(network, placed, released=[network.device_name(row) for row in rows.values()])
+
     def with_tables(self, net: pandapowerNet) -> Feeder:
-        """This feeder, modelled alike, with a changed copy of its `net`. Frozen devices stay where they are."""
-        feeder = Feeder(net, self.groups, model=self.model).serving(self._served)
+        """This feeder, modelled alike, with a changed copy of its `net`. Frozen devices stay where they are.
+
+        Raises `FeederError` for a change to an OpenDSS circuit's tables that no edit makes.
+        """
+        return self._on(model_of(net, self.model))
+
+    def _on(self, network: NetworkModel, placed: Sequence[str] = (), released: Sequence[str] = ()) -> Feeder:
+        """This feeder's groups, sites and controls, on a variant of its network.
+
+        Of the frozen devices, those `placed` stay where `network` has them. Those `released`, and new ones, settle.
+        """
+        feeder = Feeder(network, self.groups).serving(self._served)
         if self.controls == "frozen":
             feeder.controls = self.controls
-            feeder._hold(self.positions(self.solve()).iloc[0])
+            held = {name: d.lowest for d in self.circuit.devices for name in d.names if name not in released}
+            held |= {name: d.position for d in feeder.circuit.devices for name in d.names if name in placed}
+            feeder._hold(held)
+            if any(device.names and device.lowest < device.highest for device in feeder.circuit.devices):
+                feeder._freeze()
         return feeder
+
+    @cached_property
+    def net(self) -> pandapowerNet:
+        """A copy of the network's tables. An OpenDSS circuit's only list its elements, and are not for `runpp`."""
+        return self.network.view()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Factorisations do not pickle, and are made again."""
+        return {name: value for name, value in vars(self).items() if name not in ("_engines", "_pandapower")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._take(self.circuit, self.needs_pandapower)
 
     def serving(self, sites: Sequence[tuple[int, Service]]) -> Feeder:
         """This feeder, with the voltages across these buses' services among those `judged`.
@@ -177,12 +214,12 @@ class Feeder:
             raise FeederError(f"{self.bus_name(bus)} {error}") from None
 
     def bus_name(self, bus: int) -> str:
-        """A bus as messages call it: by its name on an OpenDSS circuit, and else by its number."""
-        return f'bus "{self.net.bus.name[bus]}"' if opendss.ORIGIN in self.net else f"bus {bus}"
+        """A bus as messages call it: by its name where buses go by name, and else by its number."""
+        return f'bus "{label}"' if isinstance(label := self.network.bus_label(bus), str) else f"bus {bus}"
 
     def net_demand_kw(self, demand: Demand) -> np.ndarray:
         """Load less generation at each step, losses aside."""
-        own_pu = self._scaling.weights(demand) @ self.circuit.terminals.power.sum(axis=0).real
+        own_pu = self.scaling.weights(demand) @ self.circuit.terminals.power.sum(axis=0).real
         return self.circuit.base_kva * own_pu + demand.p_kw.sum(axis=1)
 
     def nominal(self) -> Demand:
@@ -203,7 +240,7 @@ class Feeder:
         try:
             return np.array([self.circuit.node_of_bus[bus] for bus in buses], dtype=np.int64)
         except KeyError as error:
-            bus, known = error.args[0], self.net.bus.index
+            bus, known = error.args[0], self.network.tables.bus.index
         if bus in known:
             raise FeederError(f"{self.bus_name(bus)} of {self.name} is not supplied; connect it, or choose another bus")
         gaps = ", with gaps" if known.min() < bus < known.max() else ""
@@ -212,13 +249,13 @@ class Feeder:
     @cached_property
     def topology(self) -> pd.DataFrame:
         """For every bus: `supplied`, `distance_km` from the nearest source, and its `parent` on that way."""
-        topology = bus_topology(self.net)
+        topology = bus_topology(self.network.tables)
         return topology.assign(supplied=topology.supplied & topology.index.isin(self.buses))
 
     @cached_property
     def unsupplied_buses(self) -> list[int]:
         """The buses with no path to a source."""
-        return [int(bus) for bus in self.topology.index[~self.topology.supplied]]
+        return self.network.tables.bus.index.difference(self.buses).tolist()
 
     @property
     def unsupplied_load_kw(self) -> float:
@@ -229,8 +266,8 @@ class Feeder:
         """The nominal power of the in-service loads at `buses`; by default, of all."""
         total_mw = 0.0
         for table, columns in (("load", ["p_mw"]), ("asymmetric_load", ["p_a_mw", "p_b_mw", "p_c_mw"])):
-            loads = self.net[table]
-            loads = loads[loads.in_service & loads.bus.isin(self.net.bus.index if buses is None else buses)]
+            loads = self.network.tables[table]
+            loads = loads[loads.in_service & loads.bus.isin(self.network.tables.bus.index if buses is None else buses)]
             total_mw += (loads[columns].sum(axis=1) * loads.scaling).sum()
         return 1000 * float(total_mw)
 
@@ -254,27 +291,9 @@ class Feeder:
         first = first[:-1][self.branches.rated]
         return np.column_stack([first, np.where(first < 0, -1, ends.partner[first])])
 
-    def _build(self) -> tuple[Circuit, list[str]]:
-        """The circuit, and what only `runpp` can solve."""
-        if self.model not in ("balanced", "unbalanced") or self.controls not in ("act", "frozen"):
-            raise FeederError('model is "balanced" or "unbalanced", and controls is "act" or "frozen"')
-        if opendss.ORIGIN in self.net:
-            if self.model == "balanced":
-                raise FeederError("these tables list an OpenDSS circuit; for its balanced equivalent, take its .net")
-            return opendss.build_circuit(self.net, self.branches, self._scaling), []
-        builder = balanced if self.model == "balanced" else three_phase
-        circuit, controllers = builder.build_circuit(self.net, self.branches, self._scaling)
-        unmodelled = list(dict.fromkeys([*controllers, *needs_pandapower(self.net)]))
-        if unmodelled and not circuit.balanced:
-            raise FeederError(
-                f"{self.name} has what only runpp solves, and so only balanced: {'; '.join(unmodelled)}. "
-                'Remove that, or use model = "balanced"'
-            )
-        return circuit, unmodelled
-
     def _take(self, circuit: Circuit, unmodelled: list[str]) -> None:
         self.circuit, self.needs_pandapower = circuit, unmodelled
-        self._engines = Engines(circuit, self.branches.rated.to_numpy(), self._scaling)
+        self._engines = Engines(circuit, self.branches.rated.to_numpy(), self.scaling)
         self._is_plain = circuit.balanced and len(circuit.terminals.laws) == 1
         for cached in ("_pandapower", "judged"):
             self.__dict__.pop(cached, None)
@@ -284,24 +303,24 @@ class Feeder:
         if not flow.converged[0]:
             raise FeederError(f"{self.name} has no power flow at its own load to freeze the controls at; let them act")
         if self.needs_pandapower:
-            self.net = self._pandapower.settled(self.nominal())
-            self.net.controller["in_service"] = False
-            self._take(*self._build())
+            settled = self._pandapower.settled(self.nominal())
+            settled.controller["in_service"] = False
+            self.network = self.network.with_tables(settled)
+            self._take(*self.network.compiled(self.scaling))
             return
-        self._hold(self.positions(flow).iloc[0])
+        self._hold(self.positions(flow).iloc[0].to_dict())
 
-    def _hold(self, positions: pd.Series) -> None:
-        if not self.circuit.devices:
-            return
+    def _hold(self, positions: Mapping[str, float]) -> None:
+        """Fix the devices that are named in `positions` there."""
         circuit, devices = self.circuit, list(self.circuit.devices)
-        variables = np.zeros(len(devices))
+        variables, is_held = np.zeros(len(devices)), np.zeros(len(devices), bool)
         for number, device in enumerate(devices):
-            if device.names:
-                at = positions.get(device.names[0], device.position)
-                variables[number] = device.variable(at)
+            if (at := next((positions[name] for name in device.names if name in positions), None)) is not None:
+                variables[number], is_held[number] = device.variable(at), True
                 devices[number] = replace(device, position=at, lowest=at, highest=at)
-        ends = replace(circuit.ends, current=circuit.ends.current.fixed_at(variables))
-        self._take(replace(circuit, devices=tuple(devices), ends=ends), self.needs_pandapower)
+        if is_held.any():
+            ends = replace(circuit.ends, current=circuit.ends.current.fixed_at(variables, is_held))
+            self._take(replace(circuit, devices=tuple(devices), ends=ends), self.needs_pandapower)
 
     def _sites(self, demand: Demand) -> list[tuple[list[tuple[int, int]], Inverter | None]]:
         services = demand.services or [Service()] * len(demand.buses)
@@ -311,7 +330,7 @@ class Feeder:
     def _pandapower(self) -> PandapowerEngine:
         if not self.circuit.balanced:
             raise FeederError(f'pandapower solves balanced feeders, and {self.name} is not; use engine = "fast"')
-        return PandapowerEngine(self.net, self.circuit, self.branches, self._scaling)
+        return PandapowerEngine(self.network.tables, self.circuit, self.branches, self.scaling)
 
     def _by_pandapower(self, demand: Demand, start: np.ndarray | None) -> PowerFlow:
         """pandapower has no inverter laws, so it is given the power that the fast engine finds for them."""

@@ -16,7 +16,7 @@ MAY_IMPORT = {
 }
 ORDER = {
     "feeders": (
-        "_jit errors threads inverter service demand flow model engines builtin "
+        "_jit errors threads inverter service demand edits flow model engines network builtin "
         "readers feeder jacobian watch trip sources opendss_export"
     ).split(),
     "microgrids": "_jit series assets loss_fit forecasts planning solvers controllers microgrid operation".split(),
@@ -62,6 +62,12 @@ def test_a_folder_imports_only_those_before_it(package):
     inner = [module for module in GRAPH if module.startswith(f"{package}.")]
     upward = [(a, b) for a in inner for b in GRAPH[a] if b.startswith(f"{package}.") and rank(b) > rank(a)]
     assert upward == []
+
+
+def test_no_study_asks_where_a_network_came_from():
+    own = ("feeders.readers.opendss", "feeders.readers.pandapower", "feeders.network.from_pandapower")
+    asking = {a for a in GRAPH for b in GRAPH[a] if a.startswith(("dms", "testbed")) and b.startswith(own)}
+    assert asking == set()
 
 
 def test_no_import_runs_in_a_circle():

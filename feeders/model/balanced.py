@@ -14,14 +14,14 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from feeders.demand import ElementScaling
+from feeders.demand import POWER_COLUMNS, ElementScaling
 from feeders.errors import FeederError
 from feeders.inverter import Inverter
 from feeders.model.circuit import NO_BRANCH, Circuit, Ends, TerminalList
 from feeders.model.controllers import controlled_ends
 from feeders.model.devices import holding_generator
 from feeders.model.laws import CONSTANT_POWER, Law
-from feeders.model.rows import GROUND, Rows
+from feeders.model.rows import GROUND, Rows, picking
 from feeders.model.topology import runpp_start
 from feeders.model.wiring import Wiring
 from feeders.service import Service
@@ -227,18 +227,16 @@ def _branch_owners(net: pandapowerNet, branches: pd.DataFrame, count: int) -> np
 
 
 def _demand_basis(net: pandapowerNet, ppc: dict[str, Any], scaling: ElementScaling, nodes: int) -> sp.csr_array:
-    """Let pandapower sum the elements for one weight at a time, so that its signs and scalings hold."""
+    """(nodes, weights): the elements that pandapower counts, and what else it puts at a node, such as a ward."""
     from pandapower.build_bus import _calc_pq_elements_and_add_on_ppc
     from pandapower.pypower import idx_bus
 
-    def node_demand(weights: np.ndarray) -> np.ndarray:
-        scaling.apply(net, weights)
-        _calc_pq_elements_and_add_on_ppc(net, ppc)
-        return (ppc["bus"][:nodes, idx_bus.PD] + 1j * ppc["bus"][:nodes, idx_bus.QD]) / net.sn_mva
-
-    unscaled = node_demand(np.zeros(scaling.size))
-    columns = []
-    for number in range(scaling.size):
-        demand = node_demand(np.arange(scaling.size) == number)
-        columns.append(sp.csc_array((demand - unscaled if number else demand)[:, None]))
-    return sp.hstack(columns, format="csr")
+    parts = []
+    for table in (table for table in POWER_COLUMNS if table != "gen"):
+        node = net._pd2ppc_lookups["bus"][net[table].bus.to_numpy(int)]
+        is_counted = net._is_elements[table] & (node < nodes)
+        parts.append(picking(np.where(is_counted, node, GROUND), nodes).T @ scaling.total_mva(net, table))
+    scaling.apply(net, np.zeros(scaling.size))
+    _calc_pq_elements_and_add_on_ppc(net, ppc)
+    others_mva = ppc["bus"][:nodes, idx_bus.PD] + 1j * ppc["bus"][:nodes, idx_bus.QD]
+    return sp.csr_array(sum(parts, sp.csr_array(others_mva[:, None]) @ picking([0], scaling.size)) / net.sn_mva)

@@ -21,9 +21,10 @@ _KINDS = (
     ("switch", "", "bus", "element"),
     ("dcline", "", "from_bus", "to_bus"),
 )
-_UNRATED_FROM_KA = 1e3  # pandapower's test cases write 99999 kA for "no rating"
+_UNRATED_FROM_KA = 1e3
+UNRATED_KA = 99999.0  # what pandapower's test cases write for "no rating"
 UNRATED_FROM_MVA = 99999.0  # and its MATPOWER converter this, as a transformer's size
-_SWITCH_TYPES = {"line": "l", "trafo": "t", "trafo3w": "t3"}
+SWITCH_TYPES = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 
 
 def branch_table(net: pandapowerNet) -> pd.DataFrame:
@@ -54,7 +55,8 @@ def branch_table(net: pandapowerNet) -> pd.DataFrame:
         )
         parts.append(part[used.to_numpy(bool)])
     branches = pd.concat(parts)
-    labels = [f"{b.table} {b.element} ({b.winding or f'{b.from_bus}-{b.to_bus}'})" for b in branches.itertuples()]
+    rows = zip(*(branches[key].tolist() for key in ("table", "element", "winding", "from_bus", "to_bus")), strict=True)
+    labels = [f"{table} {number} ({winding or f'{start}-{end}'})" for table, number, winding, start, end in rows]
     return branches.set_axis(pd.Index(labels, name="branch"))
 
 
@@ -87,9 +89,9 @@ def switch_ratings_ka(net: pandapowerNet, table: str, winding: str = "") -> np.n
     """The lowest rating of the closed switches at each element's two ends: (2, elements)."""
     elements, switches = net[table], net.switch
     ends_ka = np.full((2, len(elements)), np.inf)
-    if table not in _SWITCH_TYPES or "in_ka" not in switches or switches.in_ka.isna().all():
+    if table not in SWITCH_TYPES or "in_ka" not in switches or switches.in_ka.isna().all():
         return ends_ka
-    switches = switches[(switches.et == _SWITCH_TYPES[table]) & switches.closed & switches.element.isin(elements.index)]
+    switches = switches[(switches.et == SWITCH_TYPES[table]) & switches.closed & switches.element.isin(elements.index)]
     rows, in_ka = elements.index.get_indexer(switches.element), _or_unrated(switches.in_ka.to_numpy(float))
     for end, side in enumerate(_sides(table, winding)):
         if side:

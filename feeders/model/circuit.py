@@ -168,9 +168,9 @@ class Circuit:
     @cached_property
     def gauges(self) -> Gauges:
         """The voltages that a new customer at each bus would see, and those that its customers are across."""
-        found = [(bus, pair) for bus, wiring in self.wiring.items() for pair in wiring.judged()]
+        found = [(bus, pair) for bus, wiring in self.wiring.items() for pair in wiring.judged]
         bus, nodes = np.array([bus for bus, _ in found]), np.array([pair for _, pair in found])
-        scale = np.array([1 / self.wiring[bus].nominal_pu(pair) for bus, pair in found])
+        scale = np.array([1 / nominal_pu for wiring in self.wiring.values() for nominal_pu in wiring.judged.values()])
         return Gauges(bus, nodes, scale, [self._gauge_name(bus, pair) for bus, pair in found])
 
     @cached_property

@@ -46,10 +46,13 @@ class Rows:
     def __getitem__(self, rows: np.ndarray | list[int]) -> Rows:
         return Rows(*(matrix[rows] for matrix in self.matrices))
 
-    def fixed_at(self, variables: np.ndarray) -> Rows:
-        """These rows with each device held at its variable."""
-        held = sp.kron(variables[:, None], sp.eye_array(self.fixed.shape[1]), format="csr")
-        return Rows.of(self.fixed + self.linear @ held + self.quadratic @ held.power(2), len(variables))
+    def fixed_at(self, variables: np.ndarray, is_held: np.ndarray | bool = True) -> Rows:
+        """These rows with the devices that are held at their variable. The others' must be 0."""
+        nodes = self.fixed.shape[1]
+        held = sp.kron(variables[:, None], sp.eye_array(nodes), format="csr")
+        free = sp.diags_array(np.repeat(1.0 - np.broadcast_to(is_held, len(variables)), nodes), format="csr")
+        fixed = self.fixed + self.linear @ held + self.quadratic @ held.power(2)
+        return Rows(sp.csr_array(fixed), sp.csr_array(self.linear @ free), sp.csr_array(self.quadratic @ free))
 
     def mixed(self, weights: sp.sparray) -> Rows:
         """New rows that are weighted sums of these."""

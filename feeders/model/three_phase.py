@@ -126,11 +126,6 @@ def _powers_mva(net: pandapowerNet, scaling: ElementScaling) -> Iterator[tuple[s
             continue
         if len(columns["p"]) > 1:
             yield from ((table, phase, scaling.power_mva(net, table, phase)) for phase in range(3))
-        elif table == "motor":
-            motors = net.motor[["loading_percent", "efficiency_percent", "cos_phi"]].astype(float)
-            per_shaft_mw = motors.loading_percent / motors.efficiency_percent
-            per_shaft_mw *= 1 + 1j * np.tan(np.arccos(motors.cos_phi))
-            yield table, None, sp.diags_array(per_shaft_mw.to_numpy()) @ scaling.power_mva(net, table)
         else:
             yield table, None, scaling.power_mva(net, table)
     constant = (net.ward.ps_mw + 1j * net.ward.qs_mvar).to_numpy(complex)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from feeders.errors import FeederError
 from feeders.model.rows import GROUND
 from feeders.service import Service
 
 ROOT_3 = 3**0.5
+_ANY_CUSTOMER = Service()
 
 Pair = tuple[int, int]  # two nodes, of which the second may be ground
 
@@ -85,13 +87,14 @@ class Wiring:
             return self.customers[pair]
         return self.between_pu if pair[1] in self.live.values() else self.to_earth_pu.get(pair[0], 1.0)
 
-    def judged(self) -> list[Pair]:
-        """The bus's own voltages, and then those that only some customer is across. Each is listed once."""
-        pairs: dict[frozenset[int], Pair] = {}
-        for pair in (*self.pairs(Service()), *self.customers):
-            if not self._is_across_both_legs(pair):
-                pairs.setdefault(frozenset(pair), pair)
-        return list(pairs.values())
+    @cached_property
+    def judged(self) -> dict[Pair, float]:
+        """The bus's own voltages, and then those that only some customer is across, each with its nominal value."""
+        judged: dict[Pair, float] = {}
+        for pair in (*self.pairs(_ANY_CUSTOMER), *self.customers):
+            if pair[::-1] not in judged and not self._is_across_both_legs(pair):
+                judged[pair] = self.nominal_pu(pair)
+        return judged
 
     def serving(self, pairs: Iterable[Pair]) -> Wiring:
         """This wiring, with the voltages across `pairs` judged too."""

@@ -6,22 +6,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from feeders.demand import Demand, ElementScaling
+from feeders.demand import Demand
+from feeders.errors import FeederError
 from feeders.feeder import Feeder
 from feeders.flow import PowerFlow
 from feeders.inverter import Inverter
 from feeders.model.balanced import INVERTER
-from feeders.readers.opendss.circuit import ORIGIN, POWER_TABLES
-from feeders.readers.opendss.edits import array
+from feeders.readers.opendss.circuit import POWER_TABLES
+from feeders.readers.opendss.editing.primitives import array
+from feeders.readers.opendss.elements import Element, Survey, controlled_by
 from feeders.readers.opendss.inventory import LABEL, VOLTAGE_CONTROLLED
-from feeders.readers.opendss.survey import Element, Survey, controlled_by
+from feeders.readers.opendss.model import OpenDssModel
 
 
 def commands(feeder: Feeder, flow: PowerFlow, demand: Demand) -> Iterator[str]:
-    net, origin = feeder.net, feeder.net[ORIGIN]
-    found = origin.surveyed(net)[0]
-    yield from origin.script.commands
-    yield from origin.commands_for(net)
+    network = feeder.network
+    assert isinstance(network, OpenDssModel)
+    net, found = network.tables, network.found
+    yield from (*network.script.commands, *network.commands)
     yield "! The state at this step"
     for control in found.of_kind("invcontrol"):
         yield f'edit "{control.label}" enabled=no'
@@ -30,7 +32,7 @@ def commands(feeder: Feeder, flow: PowerFlow, demand: Demand) -> Iterator[str]:
             yield f'edit "{label}" pu={vm_pu * demand.source_scale[0]:.12g}'
     yield from _positions(found, feeder.positions(flow).iloc[0].to_dict())
 
-    scaling, inverter_kva = ElementScaling(net, feeder.groups), iter(flow.inverter_kva[0])
+    scaling, inverter_kva = feeder.scaling, iter(flow.inverter_kva[0])
     weights = scaling.weights(demand)[0]
     for index, label in net.load.get(LABEL, {}).items():
         if any(followed := scaling.exponent_weights(index)):
@@ -42,6 +44,8 @@ def commands(feeder: Feeder, flow: PowerFlow, demand: Demand) -> Iterator[str]:
         for (label, bus, live, inverter), kva in zip(rows.itertuples(index=False), drawn_kva, strict=True):
             if isinstance(inverter, Inverter) and live and bus in feeder.circuit.wiring:
                 kva += next(inverter_kva)
+            if label not in found.elements:
+                raise FeederError(f"a {table} that was added to the tables cannot be exported; add it to the script")
             yield from _power(found.elements[label], kva) if live else [f'edit "{label}" enabled=no']
 
 

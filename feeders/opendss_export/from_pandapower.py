@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from feeders.demand import Demand, ElementScaling
+from feeders.demand import Demand
 from feeders.engines.settling import POSITION
 from feeders.feeder import Feeder
 from feeders.flow import PowerFlow
@@ -43,7 +42,7 @@ def commands(feeder: Feeder, flow: PowerFlow, demand: Demand) -> Iterator[str]:
 
 def _at_rest(feeder: Feeder, flow: PowerFlow) -> pandapowerNet:
     """The network with its taps and shunts where the step has them."""
-    net = copy.deepcopy(feeder.net)
+    net = feeder.network.view()
     for name, position in feeder.positions(flow).iloc[0].items():
         table, index = str(name).split()
         column = _POSITION_COLUMNS[table]
@@ -64,7 +63,7 @@ def _sources(sequences: Sequences, names: list[str], sn_mva: float, scale: float
 
 def _powers(feeder: Feeder, flow: PowerFlow, demand: Demand) -> Iterator[str]:
     """Generation is a negative load."""
-    circuit, scaling, bus_kv = feeder.circuit, ElementScaling(feeder.net, feeder.groups), feeder.net.bus.vn_kv
+    circuit, scaling, bus_kv = feeder.circuit, feeder.scaling, feeder.net.bus.vn_kv
     power_mva, draws = draws_of(feeder.net, scaling, circuit.wiring)
     drawn_kva, inverter_kva = 1000 * power_mva @ scaling.weights(demand)[0], iter(flow.inverter_kva[0])
     for draw in draws:

@@ -22,7 +22,7 @@ from feeders.readers.files import PICKLE_REFUSAL, read_bytes, sheet_names
 from feeders.readers.matpower import case as matpower_case
 from feeders.readers.network import Network
 from feeders.readers.opendss import network as opendss
-from feeders.readers.opendss.script import is_script
+from feeders.readers.opendss.script import files_of, is_script
 from feeders.readers.pandapower import files as pandapower_files
 from feeders.readers.pandapower import named, simbench_grids
 from feeders.readers.pandapower.audit import audited
@@ -86,15 +86,24 @@ def read_network(
     try:
         with _quiet():
             network, name = _read(source, voltage_bases_kv, [Path(folder) for folder in data_folders])
-            network.tables.name = name
             if isinstance(network, opendss.OpenDssNetwork):  # it has been checked against OpenDSS
                 return network
+            network.net.name = name
             check_network(network.net)
             return audited(network)
     except FeederError as error:
         raise FeederError(f"{os.fspath(source)}: {error}") from error
     except OSError as error:
         raise FeederError(f"{os.fspath(source)}: {error.strerror or error}; check the path and its access") from error
+
+
+def script_files(path: Path, data_folders: Sequence[Path] = ()) -> list[Path]:
+    """All the files that a network's script names, itself among them; none for a file that is no script."""
+    return list(files_of(path, data_folders)) if _is_a_script(path) else []
+
+
+def _is_a_script(path: Path) -> bool:
+    return path.suffix.lower() == ".dss" or (path.suffix.lower() == ".txt" and is_script(path))
 
 
 def given_network(net: pandapowerNet) -> Network:
@@ -123,7 +132,7 @@ def _read(
     if path.suffix.lower() not in _BY_SUFFIX:
         read_bytes(path)  # a pickle under another name gets its own message
         raise FeederError(f"this kind of file is not read; save the network as one of {', '.join(_BY_SUFFIX)}")
-    if path.suffix.lower() == ".dss" or (path.suffix.lower() == ".txt" and is_script(path)):
+    if _is_a_script(path):
         return opendss.read(path, voltage_bases_kv, data_folders), path.name
     network = _BY_SUFFIX[path.suffix.lower()](path)
     if path.suffix.lower() in _SINGLE_FILES:

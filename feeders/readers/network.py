@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar, Literal
 
+import numpy as np
 import pandas as pd
 
 from feeders.demand import ElementGroup
+from feeders.network.from_pandapower import model_of
+from feeders.network.model import NetworkModel
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
+
+ShapeChoice = Literal["none", "daily", "yearly"]
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,19 @@ class Schedule:
     element: int
     column: str
     values: pd.Series
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """Groups of elements with their scales, and the scale of the sources' voltage.
+
+    `traces_mw` are what to put in the place of a power of zero, so that it can be scaled: by table, row and column.
+    """
+
+    followers: Sequence[tuple[ElementGroup, np.ndarray]] = ()
+    source_scale: np.ndarray | None = None
+    traces_mw: Mapping[tuple[str, int, str], float] = field(default_factory=dict)
+    notes: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -49,8 +68,20 @@ class Network:
     profiles: pd.DataFrame | None = None
     schedules: tuple[Schedule, ...] = ()
     files: tuple[Path, ...] = ()
+    options: ClassVar[tuple[str, ...]] = ()  # those that apply to it, of "shapes" and `read_network`'s
 
     @property
     def tables(self) -> pandapowerNet:
         """The elements, to pick and to change: `net` itself, unless the network is an OpenDSS circuit."""
         return self.net
+
+    def modelled(self, model: str | None = None, prefers_balanced: bool = False) -> NetworkModel:
+        """As "balanced" or "unbalanced"; by default as suits it, but balanced if that is preferred and is right."""
+        return model_of(self.net, model)
+
+    def shapes(self, kind: ShapeChoice, by_phase: bool, starts_h: np.ndarray, step_h: float, checked: int) -> Shapes:
+        """The source's own "daily" or "yearly" shapes, or "none", at the steps that start then.
+
+        Where it can, it checks the first `checked` of them against the source's own tool.
+        """
+        return Shapes()

@@ -13,7 +13,6 @@ from feeders import Demand, PowerFlow
 from feeders.engines.settling import POSITION
 from feeders.model.balanced import runpp_options
 from feeders.opendss_export import script_of
-from feeders.readers.opendss.circuit import ORIGIN
 from testbed.building.study import Study, prepare
 from testbed.errors import InputError
 from testbed.loop.network_record import NetworkRecord
@@ -76,7 +75,7 @@ def _solved_again(result: ResultData, study: Study, step: int) -> tuple[Demand, 
 
 def _balanced_equivalent(result: ResultData, study: Study) -> Study:
     with suppress(InputError):
-        if ORIGIN in study.feeder.net:
+        if study.feeder.network.has_equivalent:
             return _feeder_again(result, model="balanced")
     raise InputError(
         "this feeder is unbalanced, so no pandapower network holds its state; export to a .dss file, or call opendss_at"

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from dms import Connection, SiteForecast
 from feeders import Demand, Feeder
-from feeders.demand import LOAD_TABLES, POWER_COLUMNS, ElementScaling
+from feeders.demand import LOAD_TABLES, ElementScaling
 from microgrids import Microgrid, Vehicle
 from microgrids.forecasts import Forecast
 from microgrids.series import stretch
@@ -96,7 +96,7 @@ class SiteSeries:
     @cached_property
     def _replaced_loads(self) -> tuple[ElementScaling, sp.csr_array]:
         """The power of the loads that each site has taken the place of: (sites, the scaling's weights)."""
-        net, scaling = self.bare.net, ElementScaling(self.bare.net, self.bare.groups)
+        net, scaling = self.bare.net, self.bare.scaling
         by_weight_kw = sp.csr_array((len(self.places), scaling.size))
         for table in LOAD_TABLES:
             owner = {place.load[1]: n for n, place in enumerate(self.places) if place.load and place.load[0] == table}
@@ -104,8 +104,7 @@ class SiteSeries:
             site = np.array([owner.get(index, at_bus.get(bus, -1)) for index, bus in net[table].bus.items()], int)
             taken = np.flatnonzero(site >= 0)
             whose = sp.csr_array((np.ones(len(taken)), (site[taken], taken)), (len(self.places), len(site)))
-            for phase in range(len(POWER_COLUMNS[table]["p"])):
-                by_weight_kw += 1000 * whose @ scaling.power_mva(net, table, phase).real
+            by_weight_kw += 1000 * whose @ scaling.total_mva(net, table).real
         return scaling, by_weight_kw
 
     @cached_property

@@ -228,7 +228,7 @@ def prepare(scenario: Scenario) -> Study:
 
 def _cut_off_sites(places: dict[int, Place], feeder: Feeder) -> dict[int, int]:
     """Such a site is placed at the source, and not at its own bus."""
-    own = {number: bus_number(feeder.net, place.table.bus) for number, place in places.items()}
+    own = {number: bus_number(feeder.network, place.table.bus) for number, place in places.items()}
     return {number: bus for number, bus in own.items() if bus != places[number].bus}
 
 

@@ -13,7 +13,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from feeders import Demand, Feeder
-from feeders.demand import ElementScaling
 from testbed.errors import InputError
 
 
@@ -99,7 +98,7 @@ class Network:
     def node_demand(self, demand: Demand) -> np.ndarray:
         """The complex demand with the sites' active power left out: (steps, nodes)."""
         feeder = self.feeder
-        own_kva = ElementScaling(feeder.net, feeder.groups).weights(demand) @ feeder.circuit.demand_basis.T
+        own_kva = feeder.scaling.weights(demand) @ feeder.circuit.demand_basis.T
         sites_kva = 1j * demand.q_kvar @ self.at(feeder.nodes_of(demand.buses))
         return (own_kva * feeder.circuit.base_kva + sites_kva) / self.base_kw
 

@@ -6,11 +6,10 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
+import scipy.sparse as sp
 
 from feeders import Demand, Feeder
-from feeders.demand import LOAD_TABLES, POWER_COLUMNS, ElementScaling
-from feeders.readers.opendss import circuit as opendss
+from feeders.demand import LOAD_TABLES
 
 if TYPE_CHECKING:
     from testbed.building.study import Study
@@ -37,30 +36,13 @@ def unsupplied_kwh(study: Study, steps: int, sites: Mapping[str, MicrogridSummar
 
 def cut_off_kw(feeder: Feeder, demand: Demand) -> np.ndarray:
     """What the feeder's own loads there would draw at each step. One that would feed in makes up for no other."""
-    dead = opendss.dead_shares(feeder.net, feeder.circuit) if opendss.ORIGIN in feeder.net else np.zeros(0)
-    if not feeder.unsupplied_buses and not dead.any():
-        return np.zeros(len(demand))
-    loads = {}
-    for table in POWER_COLUMNS:
-        elements = feeder.net[table]
-        share = np.maximum(elements.bus.isin(feeder.unsupplied_buses), dead if table == "load" and dead.any() else 0.0)
-        is_cut_off = (share > 0) & elements.in_service.astype(bool)
-        loads[table] = elements.assign(scaling=elements.scaling * share)[is_cut_off & (table in LOAD_TABLES)].copy()
-
-    scaling = ElementScaling(loads, feeder.groups)
-    total_kw = np.zeros(len(demand))
-    for number, weight in enumerate(scaling.weights(demand).T):
-        scaling.apply(loads, np.arange(scaling.size) == number)
-        nominal_kw = np.concatenate([_drawn_kw(table, loads[table]) for table in LOAD_TABLES])
-        drawing_kw, feeding_kw = nominal_kw[nominal_kw > 0].sum(), nominal_kw[nominal_kw < 0].sum()
-        total_kw += weight * np.where(weight > 0, drawing_kw, feeding_kw)
+    tables, total_kw = feeder.network.tables, np.zeros(len(demand))
+    for table in LOAD_TABLES:
+        is_cut_off = tables[table].bus.isin(feeder.unsupplied_buses)
+        share = feeder.network.dead_shares(feeder.circuit) if table == "load" else is_cut_off
+        if share.any():
+            dead_kw = sp.diags_array(1000 * share.to_numpy(float)) @ feeder.scaling.total_mva(tables, table).real
+            drawing_kw, feeding_kw = dead_kw.maximum(0).sum(axis=0), dead_kw.minimum(0).sum(axis=0)
+            weights = feeder.scaling.weights(demand)
+            total_kw += (weights * np.where(weights > 0, drawing_kw, feeding_kw)).sum(axis=1)
     return total_kw
-
-
-def _drawn_kw(table: str, loads: pd.DataFrame) -> np.ndarray:
-    if loads.empty:
-        return np.empty(0)
-    p_kw = 1000 * loads[list(POWER_COLUMNS[table]["p"])].sum(axis=1) * loads.scaling
-    if table == "motor":  # its power is stated at the shaft
-        p_kw *= loads.loading_percent / loads.efficiency_percent
-    return p_kw.to_numpy(float)

@@ -2,60 +2,62 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from feeders import Feeder
 from feeders.demand import LOAD_TABLES
-from feeders.readers.opendss.circuit import ORIGIN
-from feeders.readers.opendss.inventory import LABEL
+from feeders.model.branches import SWITCH_TYPES
+from feeders.network.model import NetworkModel, Row
 from testbed.results.data import OpenBranch
 
-if TYPE_CHECKING:
-    from pandapower import pandapowerNet
-
 _KINDS = {"line": "line", "trafo": "transformer", "trafo3w": "transformer", "switch": "switch"}
-_MOST_WITHOUT_LENGTH = 0.05  # of an OpenDSS circuit's length, in lines that state no unit
+_MOST_WITHOUT_LENGTH = 0.05  # of the length, in lines that state no unit
 _MOST_OFF_RATED = 0.25  # a winding further from its bus's voltage is rated between other conductors
 
 
 def branch_names(feeder: Feeder) -> list[str | None]:
-    names = {table: _names(feeder.net, table) for table in set(feeder.branches.table)}
+    names = {table: feeder.network.own_names(table) for table in set(feeder.branches.table)}
     return [names[row.table].get(row.element) for row in feeder.branches.itertuples()]
+
+
+def by_name(feeder: Feeder, bounds: ArrayLike) -> np.ndarray:
+    """Texts that say what sets a limit, with each branch's label replaced by its name."""
+    codes, labels = pd.factorize(np.asarray(bounds, object))
+    return np.array([*(feeder.branches.name.get(label, label) for label in labels), None], object)[codes]
 
 
 def branch_kinds(feeder: Feeder) -> list[str]:
     """A transformer whose tap is controlled is a "regulator"."""
     controlled = {name for device in feeder.circuit.devices for name in device.names}
 
-    def kind(table: str, element: int, name: str | None) -> str:
-        if name and LABEL in feeder.net[table] and name.startswith("reactor."):
+    def kind(table: str, element: int, name: str) -> str:
+        if name.startswith("reactor."):
             return "other"
-        return "regulator" if controlled & {name, f"{table} {element}"} else _KINDS.get(table, "other")
+        is_controlled = table.startswith("trafo") and feeder.network.device_name(Row(table, element)) in controlled
+        return "regulator" if is_controlled else _KINDS.get(table, "other")
 
-    return list(map(kind, feeder.branches.table, feeder.branches.element, branch_names(feeder)))
+    return list(map(kind, feeder.branches.table, feeder.branches.element, feeder.branches.name))
 
 
-def open_branches(net: pandapowerNet) -> list[OpenBranch]:
+def open_branches(network: NetworkModel) -> list[OpenBranch]:
     """The lines and transformers that are out of service or behind an open switch, and the open bus couplers."""
+    net = network.tables
     opened = net.switch[~net.switch.closed.astype(bool)]
 
-    def out(table: str, switch_type: str) -> pd.DataFrame:
-        elements = net[table]
-        return elements[
-            ~elements.in_service.astype(bool) | elements.index.isin(opened.element[opened.et == switch_type])
-        ]
+    def out(table: str) -> pd.DataFrame:
+        elements, switched = net[table], opened.element[opened.et == SWITCH_TYPES[table]]
+        return elements[~elements.in_service.astype(bool) | elements.index.isin(switched)]
 
     parts = {
-        "line": out("line", "l")[["from_bus", "to_bus"]],
-        "trafo": out("trafo", "t")[["hv_bus", "lv_bus"]],
+        "line": out("line")[["from_bus", "to_bus"]],
+        "trafo": out("trafo")[["hv_bus", "lv_bus"]],
         "switch": opened.loc[opened.et == "b", ["bus", "element"]],
     }
     found = []
     for table, ends in parts.items():
-        names = _names(net, table)
+        names = network.own_names(table)
         for number, start, end in ends.itertuples():
             label = f"{table} {number} ({start}-{end})"
             found.append(OpenBranch(branch=label, name=names.get(number), from_bus=int(start), to_bus=int(end)))
@@ -74,16 +76,10 @@ def at_sources(feeder: Feeder) -> np.ndarray:
     return feeder.buses[np.isin(feeder.bus_nodes, feeder.nodes_of(feeder.sources))]
 
 
-def has_lengths(net: pandapowerNet) -> bool:
-    """A network that gives only impedances has 1 km for a line; an OpenDSS line may give a length with no unit."""
-    length_km = net.line.length_km
-    if length_km.empty or LABEL not in net.line:
-        return bool((length_km != 1).mean() > 0.5)
-    if ORIGIN not in net:  # a balanced equivalent does not know the units
-        return False
-    lines = [net[ORIGIN].found.elements.get(label) for label in net.line[LABEL]]
-    unitless = [bool(line and line.kind == "line" and str(line.keys.get("units")).lower() == "none") for line in lines]
-    return bool(length_km[unitless].sum() <= _MOST_WITHOUT_LENGTH * length_km.sum())
+def has_lengths(network: NetworkModel) -> bool:
+    """Whether nearly all of the lines' length is real."""
+    length_km, is_real = network.tables.line.length_km, network.has_length
+    return bool(is_real.any() and length_km[~is_real].sum() <= _MOST_WITHOUT_LENGTH * length_km.sum())
 
 
 def no_load_loss_kw(feeder: Feeder, mean_pu: pd.Series) -> np.ndarray:
@@ -101,8 +97,3 @@ def no_load_loss_kw(feeder: Feeder, mean_pu: pd.Series) -> np.ndarray:
         winding_pu = np.nan_to_num(ratio * mean_pu[buses].to_numpy(), nan=1.0)  # it may be open on that side
         loss_kw[rows] = (own.pfe_kw * own.get("parallel", 1)).fillna(0.0).to_numpy(float) * winding_pu**2
     return loss_kw
-
-
-def _names(net: pandapowerNet, table: str) -> dict[int, str]:
-    names = net[table][LABEL if LABEL in net[table] else "name"].dropna().astype(str)
-    return names[names != ""].to_dict()

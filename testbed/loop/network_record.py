@@ -9,7 +9,6 @@ import pandas as pd
 
 from dms.today import broken
 from feeders import Demand, PowerFlow
-from feeders.demand import ElementScaling
 from feeders.model.coordinates import coordinates
 from testbed.building.study import Study
 from testbed.loop import network_facts as facts
@@ -38,7 +37,6 @@ class NetworkRecord:
         self._positions: list[tuple[pd.DataFrame, pd.DataFrame]] = []
         self._steps_of = {name: device.step for device in feeder.circuit.devices for name in device.names}
 
-        self._scaling = ElementScaling(feeder.net, feeder.groups)
         own_kw = feeder.circuit.base_kva * feeder.circuit.terminals.power.real
         self._own_kw = own_kw.maximum(0).sum(axis=0), own_kw.minimum(0).sum(axis=0)  # by weight
 
@@ -95,6 +93,7 @@ class NetworkRecord:
         table |= self._voltage_at("tightest_low", flow, self._tightest(above_pu))
         table |= self._voltage_at("tightest_high", flow, self._tightest(below_pu))
         table["new_violation"] = violated & (cause != "feeder")
+        table["loading_max_element"] = np.array([None, *feeder.branches.name], dtype=object)[hottest]
         if self._phases:
             table |= self._phases.add(flow)
         if self._steps_of:
@@ -139,6 +138,7 @@ class NetworkRecord:
             name=pd.Series(facts.branch_names(feeder), feeder.branches.index, object),
             kind=pd.Series(facts.branch_kinds(feeder), feeder.branches.index, object),
             no_load_loss_kwh=hours * np.minimum(no_load_kw, np.maximum(self._loss_kw, 0)),  # a dead one has none
+            element=feeder.branches.name,
         )
 
     def devices(self, times: pd.DatetimeIndex) -> pd.DataFrame | None:
@@ -194,7 +194,6 @@ class NetworkRecord:
 
     def _own_generation_kw(self, flow: PowerFlow, demand: Demand) -> np.ndarray:
         """What the feeder's own elements feed in, less what their inverters curtail."""
-        total_kw = np.zeros(len(demand))
-        for weight, drawing_kw, feeding_kw in zip(self._scaling.weights(demand).T, *self._own_kw, strict=True):
-            total_kw -= weight * np.where(weight > 0, feeding_kw, drawing_kw)
+        weights, (drawing_kw, feeding_kw) = self._study.feeder.scaling.weights(demand), self._own_kw
+        total_kw = -(weights * np.where(weights > 0, feeding_kw, drawing_kw)).sum(axis=1)
         return total_kw - flow.inverter_kva[:, : len(self._study.feeder.circuit.inverters)].real.sum(axis=1)

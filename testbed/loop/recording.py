@@ -18,6 +18,7 @@ from testbed.building.study import Study
 from testbed.loop.binding import BindingTotals
 from testbed.loop.causes import Issued, within
 from testbed.loop.link import FALLBACK, Link
+from testbed.loop.network_facts import by_name
 from testbed.loop.network_record import NetworkRecord
 from testbed.loop.readings import Readings
 from testbed.loop.summary import summarise
@@ -171,6 +172,9 @@ class Recording:
     def _add_sites(self, steps: slice, columns: dict[str, np.ndarray]) -> None:
         self._sites.add(columns, columns["p_max_binding"] == ISLANDED)
         rows = {name: values.ravel() for name, values in columns.items()}
+        rows |= {
+            f"{limit}_set_by": by_name(self._study.feeder, rows[f"{limit}_binding"]) for limit in ("p_min", "p_max")
+        }
         times = self._study.clock.times[steps].repeat(len(self._operations))
         self._microgrids.add(pd.DataFrame(rows, times, copy=False))
         for operation in self._operations:

@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from feeders.readers.opendss.inventory import LABEL
 from testbed.errors import listed
 from testbed.loop.cut_off import cut_off_sites, unsupplied_kwh, unsupplied_load_kw
-from testbed.loop.network_facts import has_lengths, open_branches
+from testbed.loop.network_facts import by_name, has_lengths, open_branches
 from testbed.results.data import FORMAT_VERSION, MicrogridSummary, StandingBound, Summary
 
 if TYPE_CHECKING:
@@ -49,9 +48,9 @@ def summarise(
         name=study.scenario.name,
         feeder=study.feeder.name,
         model=study.feeder.model,
-        from_opendss=LABEL in study.feeder.net.ext_grid,
-        has_lengths=has_lengths(study.feeder.net),
-        open_branches=open_branches(study.feeder.net),
+        from_opendss=study.feeder.network.buses_go_by_name,
+        has_lengths=has_lengths(study.feeder.network),
+        open_branches=open_branches(study.feeder.network),
         start=feeder.index[0].isoformat(),
         steps=len(feeder),
         step_hours=hours,
@@ -70,7 +69,7 @@ def summarise(
         hunting_steps=int(feeder.hunting.sum()) if "hunting" in feeder else 0,
         exempt_bounds=[constraint.label for constraint in study.today.exempt],
         bounds_without_room=_bounds_without_room(study, feeder, totals),
-        binding_limits=binding.ranked(),
+        binding_limits=[one | {"name": by_name(study.feeder, [one["bound"]])[0]} for one in binding.ranked()],
         curtailed_kwh_by_cause=binding.by_cause(),
         violation_steps=int(feeder.violation.sum()),
         new_violation_steps=int(feeder.new_violation.sum()),
@@ -97,7 +96,9 @@ def _standing_bounds(study: Study, feeder: pd.DataFrame) -> list[StandingBound]:
     if not (study.sites and (feeder.violation.any() or study.scenario.dms.existing_violations == "tolerate")):
         return []
     return [
-        StandingBound(bound=one.label, limit=one.bound, worst=worst, unit=one.unit)
+        StandingBound(
+            bound=one.label, name=by_name(study.feeder, [one.label])[0], limit=one.bound, worst=worst, unit=one.unit
+        )
         for one, worst in study.today.standing
     ]
 
@@ -184,7 +185,8 @@ def _notes(study: Study, operations: Sequence[Operation], by_pandapower: int) ->
         )
     if buses := feeder.unsupplied_buses:
         names = feeder.net.bus.name[buses]
-        unnamed = names.isna() | (names == "") | ((names == names.index.astype(str)) & (LABEL not in feeder.net.line))
+        is_its_number = (names == names.index.astype(str)) & (not feeder.network.buses_go_by_name)
+        unnamed = names.isna() | (names == "") | is_its_number
         called = [bus if unnamed[bus] else f'"{name}"' for bus, name in names.items()]
         notes.append(f"Unsupplied buses ({listed(called, 20)}) are left out, with all that is connected there.")
     for operation in operations:

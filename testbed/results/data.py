@@ -50,6 +50,7 @@ class OpenBranch(TypedDict):
 
 class BindingLimit(TypedDict):
     bound: str
+    name: NotRequired[str]
     direction: str
     hours: float
     sites: int
@@ -58,6 +59,7 @@ class BindingLimit(TypedDict):
 
 class StandingBound(TypedDict):
     bound: str
+    name: str
     limit: float
     worst: float
     unit: str  # "pu" or "%"

@@ -20,6 +20,7 @@ from testbed.results.step_tables import HeldTable, ParquetTable, StepTable, writ
 _TEXT = (
     *("time", "microgrid", "branch", "name", "kind", "device"),
     *("p_min_binding", "p_max_binding", "loading_max_branch", "violation_cause"),
+    *("p_min_set_by", "p_max_set_by", "loading_max_element", "element"),
 )
 _WHOLE = (
     *("bus", "parent", "from_bus", "to_bus", "overloaded_steps", "out_of_band_steps", "customers"),

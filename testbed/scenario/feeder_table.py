@@ -19,7 +19,7 @@ from pydantic import (
 )
 
 from testbed.errors import nearest
-from testbed.fields import Amount, Flag, Number, Positive, Series, Table, Whole, existing_file, plain_value
+from testbed.fields import Amount, File, Flag, Number, Positive, Series, Table, Whole, existing_file, plain_value
 from testbed.scenario.kinds import describe
 
 BUILT_IN_BUSES = {"ieee33": 33, "dc21": 21}  # known here so that a wrong bus is reported without loading pandapower
@@ -30,6 +30,7 @@ Indices = Annotated[list[Whole], _one_or_more]
 Names = Annotated[list[str], _one_or_more]
 Buses = Annotated[list[Whole | str], _one_or_more]
 Points = Annotated[list[Annotated[list[Number], Field(min_length=2, max_length=2)]], Field(min_length=2)]
+PerUnit = Annotated[Number, Field(gt=0.5, lt=1.5)]
 CURVES = ("ieee1547-a", "ieee1547-b", "australia-a", "australia-b", "australia-c", "vde4105")
 
 
@@ -96,7 +97,7 @@ class BandTable(Table):
 
 
 class RegulateTable(Table):
-    v_pu: Annotated[Number, Field(gt=0.5, lt=1.5)]
+    v_pu: PerUnit
     band_pu: Annotated[Positive, Field(lt=0.5)] = 0.02
 
 
@@ -140,11 +141,17 @@ class LineChange(BranchChange):
     r_ohm_per_km: Amount | None = None
     x_ohm_per_km: Amount | None = None
     parallel: Annotated[Whole, Field(ge=1, le=1000)] | None = None
+    catalogue: File | None = None
+    regulator: RegulateTable | None = None
 
     @model_validator(mode="after")
     def _one_rating(self) -> Self:
         if self.rating_a and self.rating_kva:
             raise ValueError("give rating_a or rating_kva, not both")
+        if self.catalogue and not self.std_type:
+            raise ValueError("catalogue needs std_type, the name of one of its rows; add that")
+        if self.regulator and not (self.index or self.name or self.buses):
+            raise ValueError("regulator would go on every line; pick one by name, index or buses")
         return self
 
 
@@ -152,6 +159,31 @@ class TrafoChange(BranchChange):
     tap_pos: Annotated[Whole, Field(ge=-1000, le=1000)] | None = None
     sn_kva: Positive | None = None
     regulate: RegulateTable | None = None
+    set_point_pu: PerUnit | None = None
+
+    @model_validator(mode="after")
+    def _one_set_point(self) -> Self:
+        if self.regulate and self.set_point_pu:
+            raise ValueError("give regulate for a new control, or set_point_pu for the one that it has; not both")
+        return self
+
+
+class CapacitorChange(Selection):
+    in_service: Flag | None = None
+    on_pu: PerUnit | None = None
+    off_pu: PerUnit | None = None
+
+    @model_validator(mode="after")
+    def _a_band(self) -> Self:
+        if (self.on_pu or self.off_pu) and not (self.on_pu and self.off_pu and self.on_pu < self.off_pu):
+            raise ValueError("give both on_pu and off_pu, with on_pu the lower")
+        return self
+
+
+class CustomerChange(Selection):
+    element: Literal["load", "sgen", "storage", "asymmetric_load", "asymmetric_sgen"] | None = None
+    bus: Buses | None = None
+    phases: Indices
 
 
 class SwitchChange(Selection):
@@ -179,6 +211,8 @@ class FeederTable(Table):
     trafo: list[TrafoChange] = []
     impedance: list[BranchChange] = []
     switch: list[SwitchChange] = []
+    capacitor: list[CapacitorChange] = []
+    customer: list[CustomerChange] = []
 
     @field_validator("source")
     @classmethod

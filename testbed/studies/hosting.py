@@ -13,7 +13,6 @@ from pydantic import TypeAdapter, ValidationError
 
 from dms.hosting import Hosting
 from feeders import Feeder, FeederError, Inverter, Service
-from feeders.readers.opendss.circuit import ORIGIN
 from feeders.trip import check_holdable
 from testbed.api.running import simulate
 from testbed.building.feeder.inverters import build_inverter
@@ -139,15 +138,15 @@ def _bus(feeder: Feeder, typed: int | str) -> int:
     """A whole number is a bus's number; but a circuit's bus of that name, if no bus has the number."""
     names = set(feeder.net.bus.name)
     bus = typed if typed in names else as_meant(typed)
-    is_a_name = ORIGIN in feeder.net and bus not in feeder.net.bus.index and str(bus) in names
+    is_a_name = isinstance(bus, int) and bus not in feeder.net.bus.index and feeder.network.is_a_bus_name(bus)
     return supplied_bus(feeder, str(bus) if is_a_name else bus)
 
 
 def _mistakable(feeder: Feeder, buses: Sequence[int | str]) -> list[str]:
     """A warning, if a number that was asked for is also the name of another of a circuit's buses."""
-    names, known = feeder.net.bus.name, set(feeder.net.bus.name)
-    numbers = [bus for bus in buses if ORIGIN in feeder.net and not isinstance(bus, str) and bus in names.index]
-    if not (others := [bus for bus in numbers if str(bus) in known and names[bus] != str(bus)]):
+    names = feeder.net.bus.name
+    numbers = [bus for bus in buses if not isinstance(bus, str) and bus in names.index]
+    if not (others := [bus for bus in numbers if feeder.network.is_a_bus_name(bus) and names[bus] != str(bus)]):
         return []
     taken = listed([f'{bus} is bus "{names[bus]}"' for bus in others], 8)
     return [

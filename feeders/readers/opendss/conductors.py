@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +14,13 @@ from scipy.sparse.linalg import splu
 from feeders.errors import FeederError
 from feeders.model.rows import GROUND, across, picking
 from feeders.model.wiring import ROOT_3
+from feeders.readers.opendss.elements import CONVERTING, PASSIVE, TRANSFORMERS, Element, Survey
 from feeders.readers.opendss.laws import pairs_of
 from feeders.readers.opendss.ratings import inner_currents
-from feeders.readers.opendss.survey import CONVERTING, PASSIVE, TRANSFORMERS, Element, Survey
+from feeders.readers.opendss.stack import Stack
 
 BASE_KVA = 1000.0
+NO_END = -1
 OPEN_S = 1e-11  # OpenDSS leaves 1e-12 S on an open conductor
 _BALLAST_PU = 1e-9
 # A busbar of 1e-9 ohm would turn the rounding of its voltages into currents that no iteration can balance.
@@ -38,21 +42,22 @@ class Conductors:
     ----------
     number
         The circuit's node for each of OpenDSS's, and last for ground; `GROUND` for one that is left out.
-    ends
-        By element's label: the end of each of its conductors (terminals, conductors), or -1.
+    end_of
+        The end of each conductor of the `stack`, or `NO_END`.
     inner, beside
         By element's label: its ends at ground. By such an end: a node of its bus.
     """
 
     def __init__(self, found: Survey, base_kv: dict[str, float]) -> None:
-        self._found = found
+        self._found, self.stack = found, Stack(found.of_kind(*PASSIVE, "vsource", "isource"))
         kept = self.reached(electrically=True)
         self.number = np.append(np.where(kept, np.cumsum(kept) - 1, GROUND), GROUND)
-        self.names = [name for name, keep in zip(found.node_names, kept, strict=True) if keep]
+        self.names = list(compress(found.node_names, kept.tolist()))
         base_v = [1000 * base_kv[name.rpartition(".")[0]] / ROOT_3 for name in self.names]
 
         first_held, held_v = {}, []
-        for source in found.of_kind("vsource", "isource"):
+        sources = found.of_kind("vsource", "isource")
+        for source in sources:
             first_held[source.label] = len(base_v)
             volts = 1000 * base_kv[source.buses[0]] / ROOT_3
             base_v += [volts] * source.phases
@@ -62,23 +67,33 @@ class Conductors:
         self.source_voltage = np.concatenate([np.zeros(len(self.names)), held_v]) / self.base_v
         self.names += [""] * len(held_v)
 
-        self.ends: dict[str, np.ndarray] = {}
-        end_node: list[int] = []
-        wired = found.of_kind(*PASSIVE, "vsource", "isource")
-        for element in wired:
-            nodes = self.number[element.nodes]
-            used = nodes != GROUND
-            self.ends[element.label] = np.where(used, len(end_node) + np.cumsum(used).reshape(used.shape) - 1, -1)
-            end_node += nodes[used].tolist()
+        stack, node = self.stack, self.number[self.stack.node]
+        self.end_of = np.where(node != GROUND, np.cumsum(node != GROUND) - 1, NO_END)
+        end_node = node[node != GROUND].tolist()
         self.inner: dict[str, list[InnerEnd]] = {}
         self.beside: dict[int, int] = {}
-        for element in found.of_kind(*PASSIVE):
+        for element in stack.elements[: len(stack.elements) - len(sources)]:
             self._add_inner_ends(element, end_node)
         self.end_node = np.array(end_node)
-        self.end_base_a = self.base_a(np.array([self.beside.get(end, node) for end, node in enumerate(end_node)]))
-        admittances = (_admittance(one, first_held.get(one.label), base_kv[one.buses[0]]) for one in wired)
-        entries = [self._entries(one, *own) for one, own in zip(wired, admittances, strict=True)]
+        beside = self.end_node.copy()
+        beside[list(self.beside)] = list(self.beside.values())
+        self.end_base_a = self.base_a(beside)
+
+        # Sources, and elements with inner ends, have more rows or columns than conductors.
+        is_special = np.array([one.label in first_held or one.label in self.inner for one in stack.elements], bool)
+        softening = _softening(stack, base_kv)
+        is_plain = ~is_special[stack.owner[stack.row]] & (node[stack.row] != GROUND) & (node[stack.column] != GROUND)
+        row, column = stack.row[is_plain], stack.column[is_plain]
+        siemens = stack.siemens[is_plain] * softening[stack.owner[row]]
+        entries: list[tuple[np.ndarray, ...]] = [(self.end_of[row], node[column], siemens)]
+        for k in np.flatnonzero(is_special).tolist():
+            one = stack.elements[k]
+            entries.append(self._entries(one, *_admittance(one, softening[k], first_held.get(one.label))))
         self.current = self._matrix(*map(np.concatenate, zip(*entries, strict=True)))
+
+    def ends(self, element: Element) -> np.ndarray:
+        """The end of each of its conductors (terminals, conductors), or `NO_END`."""
+        return self.end_of[self.stack.conductors_of(element)].reshape(element.nodes.shape)
 
     def currents_of(self, element: Element, admittance_s: np.ndarray) -> sp.csr_array:
         """(ends, nodes): what an element's ends would draw with this admittance."""
@@ -88,7 +103,7 @@ class Conductors:
         return 1000 * BASE_KVA / self.base_v[nodes]
 
     def no_load_pu(self) -> np.ndarray:
-        between = across(self.number[self._terminal_pairs()], self.nodes)
+        between = across(self.number[self._terminal_pairs], self.nodes)
         y = sp.csr_array(picking(self.end_node, self.nodes).T @ self.current + _BALLAST_PU * between.T @ between)
         voltage, free = self.source_voltage.astype(complex), ~self.held
         try:
@@ -105,7 +120,7 @@ class Conductors:
                 end_node.append(GROUND)
 
     def _entries(self, element: Element, admittance_s: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, ...]:
-        ends, nodes = self.ends[element.label].ravel(), np.concatenate([self.number[element.nodes].ravel(), held])
+        ends, nodes = self.ends(element).ravel(), np.concatenate([self.number[element.nodes].ravel(), held])
         if inner := self.inner.get(element.label):
             ends = np.append(ends, [one.end for one in inner])
             admittance_s = np.vstack([admittance_s, *(one.weights @ admittance_s for one in inner)])
@@ -116,21 +131,20 @@ class Conductors:
         pu = siemens * self.base_v[nodes] / self.end_base_a[ends]
         return sp.csr_array((pu, (ends, nodes)), shape=(len(self.end_node), self.nodes))
 
+    @cached_property
     def _terminal_pairs(self) -> np.ndarray:
-        return np.array([pair for one in self._found.of_kind(*CONVERTING) for pair in pairs_of(one)], int).reshape(
-            -1, 2
-        )
+        pairs = [pair for one in self._found.of_kind(*CONVERTING) for pair in pairs_of(one)]
+        return np.array(pairs, int).reshape(-1, 2)
 
     def reached(self, electrically: bool) -> np.ndarray:
         """Flags OpenDSS's nodes that a source reaches: by any coupling at all, or along closed conductors."""
-        links = [self._terminal_pairs()] if electrically else []
-        for element in self._found.of_kind(*PASSIVE):
-            coupled, nodes = np.abs(element.admittance_s) > OPEN_S, element.nodes.ravel()
-            if not electrically and element.kind not in TRANSFORMERS:
-                coupled &= np.eye(len(nodes), k=element.nodes.shape[1], dtype=bool)
-            links.append(nodes[np.argwhere(coupled)])
+        stack = self.stack
+        is_coupled = (np.abs(stack.siemens) > OPEN_S) & stack.is_of(*PASSIVE)[stack.owner[stack.row]]
+        if not electrically:
+            is_coupled &= stack.is_through | stack.is_of(*TRANSFORMERS)[stack.owner[stack.row]]
+        links = [stack.node_pairs[is_coupled], *[self._terminal_pairs] * electrically]
         sources = np.concatenate([one.nodes[0] for one in self._found.of_kind("vsource")] or [np.arange(0)])
-        part = parts(len(self._found.node_names), np.vstack([np.empty((0, 2), int), *links]))
+        part = parts(len(self._found.node_names), np.vstack(links))
         return np.isin(part, part[sources[sources != GROUND]])
 
 
@@ -151,12 +165,18 @@ def source_phasors(source: Element) -> np.ndarray:
     return 1000 * source["basekv"] * source["pu"] / (2 * np.sin(np.pi / count) if count > 1 else 1) * angles
 
 
-def _admittance(element: Element, first_held: int | None, base_kv: float) -> tuple[np.ndarray, np.ndarray]:
+def _softening(stack: Stack, base_kv: dict[str, float]) -> np.ndarray:
+    """The factor on each element's admittance that keeps it within `_STIFFEST_PU`."""
+    largest_s = np.zeros(len(stack.elements))
+    np.maximum.at(largest_s, stack.owner[stack.row], np.abs(stack.siemens))
+    kv = np.array([base_kv[one.buses[0]] for one in stack.elements])
+    stiffness_pu = stack.is_of("line", "reactor", "vsource") * largest_s * 1000 * kv**2 / 3 / BASE_KVA
+    return _STIFFEST_PU / np.maximum(stiffness_pu, _STIFFEST_PU)
+
+
+def _admittance(element: Element, softening: float, first_held: int | None) -> tuple[np.ndarray, np.ndarray]:
     """An element's admittance, and the held nodes that its further columns are for."""
-    siemens = element.admittance_s
-    if element.kind in ("line", "reactor", "vsource"):
-        stiffness = np.abs(siemens).max() * 1000 * base_kv**2 / 3 / BASE_KVA
-        siemens = siemens if stiffness <= _STIFFEST_PU else siemens * (_STIFFEST_PU / stiffness)
+    siemens = softening * element.admittance_s
     if first_held is None:
         return siemens, np.arange(0)
     held = first_held + np.arange(element.phases)

@@ -10,11 +10,13 @@ import scipy.sparse as sp
 from feeders.model import devices
 from feeders.model.devices import Band, Controlled, Device, Reversal, Sensor, quadratic_through
 from feeders.model.rows import GROUND, across, picking
+from feeders.model.wiring import ROOT_3
 from feeders.readers.opendss.conductors import BASE_KVA, Conductors
+from feeders.readers.opendss.elements import Element, Survey, controlled_by
 from feeders.readers.opendss.inventory import tap_step
-from feeders.readers.opendss.survey import Element, Survey, controlled_by
 
-_PT_VOLTS = 120.0  # readings are in per unit of this
+PT_VOLTS = 120.0  # readings are in per unit of this
+_SHARES_OF_A_BASE = (1, 1 / ROOT_3, 2 / ROOT_3, 1 / 2)  # between phases, to the neutral, and both legs or one
 _FIT = 1e-8
 _LEAST_REVERSE_KW = 1e-3
 _COMPENSATION = {"r": "revr", "x": "revx", "ldc_z": "rev_z"}  # each forward key, and its reverse one
@@ -26,7 +28,7 @@ def controlled_ends(found: Survey, conductors: Conductors) -> Controlled:
     controlled, taken = Controlled(conductors.current), set()
     for control in found.of_kind("regcontrol", "capcontrol") if found.controls_act else ():
         element = controlled_by(control, found)
-        if element is None or (conductors.ends[element.label][0] < 0).all():
+        if element is None or (conductors.ends(element)[0] < 0).all():
             continue
         regulates = control.kind == "regcontrol"
         if regulates and not (element.closed and control["maxtapchange"]):
@@ -40,13 +42,31 @@ def controlled_ends(found: Survey, conductors: Conductors) -> Controlled:
     return controlled
 
 
+def coil_nominal_v(transformer: Element, winding: int, base_kv: dict[str, float]) -> float:
+    """Across one of a winding's coils: of the voltages that its bus's base stands for, the nearest to its rating."""
+    is_star = transformer.phases > 1 and transformer["conn"][winding] != "delta"
+    rated_kv = transformer["kv"][winding] / (ROOT_3 if is_star else 1)
+    choices_kv = base_kv[transformer.buses[winding]] * np.array(_SHARES_OF_A_BASE)
+    return 1000 * float(choices_kv[np.abs(choices_kv - rated_kv).argmin()])
+
+
+def relay_volts_per_pu(control: Element, transformer: Element, base_kv: dict[str, float]) -> float:
+    """What a RegControl reads at nominal voltage."""
+    sensed = control["winding"] - 1
+    nominal_v = coil_nominal_v(transformer, sensed, base_kv)
+    if not control["bus"]:
+        return nominal_v / control["ptratio"]
+    remote_kv = base_kv[control["bus"].lower().partition(".")[0]]
+    return nominal_v * remote_kv / base_kv[transformer.buses[sensed]] / control["remoteptratio"]
+
+
 class _Meter:
     """The instrument transformers at one terminal of an element."""
 
     def __init__(self, conductors: Conductors, element: Element, terminal: int) -> None:
         self._conductors, self.phases = conductors, element.phases
         self.nodes = conductors.number[element.nodes[terminal]]
-        self._ends = conductors.ends[element.label][terminal]
+        self._ends = conductors.ends(element)[terminal]
 
     def volts(self, pairs: np.ndarray, scale: float) -> sp.csr_array:
         conductors = self._conductors
@@ -93,20 +113,20 @@ def _regulator(
     control: Element, transformer: Element, found: Survey, conductors: Conductors
 ) -> tuple[Device, sp.csr_array, sp.csr_array] | None:
     winding, tapped = control["winding"] - 1, control["tapwinding"] - 1
-    meter, per_volt = _Meter(conductors, transformer, winding), 1 / (control["ptratio"] * _PT_VOLTS)
+    meter, per_volt = _Meter(conductors, transformer, winding), 1 / (control["ptratio"] * PT_VOLTS)
     phases, combine = _chosen(control["ptphase"], transformer.phases)
     local = Sensor(meter.volts(_winding_pairs(transformer, winding, meter.nodes)[phases], per_volt), None, combine)
 
     def band(middle: str, width: str, r: str, x: str, z: str) -> Band:
-        sensor, per_amp = local, 1 / (control["ctprim"] * _PT_VOLTS)
+        sensor, per_amp = local, 1 / (control["ctprim"] * PT_VOLTS)
         if control["bus"]:  # OpenDSS reads only the first phase that the bus is given with
             pairs = _winding_pairs(transformer, winding, _bus_nodes(conductors, control["bus"], transformer.phases))
-            sensor = Sensor(meter.volts(pairs[:1], 1 / (control["remoteptratio"] * _PT_VOLTS)))
+            sensor = Sensor(meter.volts(pairs[:1], 1 / (control["remoteptratio"] * PT_VOLTS)))
         elif control["ldc_z"]:  # by magnitudes alone
             sensor = _compensated(local, meter.amps(phases, control[z] * per_amp), by_magnitude=True)
         elif control["r"] or control["x"]:
             sensor = _compensated(local, meter.amps(phases, complex(control[r], control[x]) * per_amp))
-        return Band(sensor, *((control[middle] + side * control[width] / 2) / _PT_VOLTS for side in (-1, 1)))
+        return Band(sensor, *((control[middle] + side * control[width] / 2) / PT_VOLTS for side in (-1, 1)))
 
     forward, step = band("vreg", "band", "r", "x", "ldc_z"), tap_step(transformer, tapped)
     star = transformer.phases in (2, 3) and transformer["conn"][winding] != "delta"
@@ -117,7 +137,7 @@ def _regulator(
         min(forward.low, forward.middle - per_step / 2),
         max(forward.high, forward.middle + per_step / 2),
     )
-    guard = Band(local, -np.inf, control["vlimit"] / _PT_VOLTS) if control["vlimit"] > 0 else None
+    guard = Band(local, -np.inf, control["vlimit"] / PT_VOLTS) if control["vlimit"] > 0 else None
     reversal = None
     if (control["reversible"] or control["cogen"]) and not control["bus"]:
         reversal = _reversal(control, band("revvreg", "revband", "revr", "revx", "rev_z"), meter)
@@ -199,7 +219,8 @@ def _capacitor(
 ) -> tuple[Device, sp.csr_array, sp.csr_array] | None:
     kind, monitored = str(control["type"]).lower(), found.elements.get(str(control["element"]).lower())
     steps, closed = len(capacitor["states"]), sum(capacitor["states"]) * capacitor.closed
-    if monitored is None or monitored.label not in conductors.ends or len(set(capacitor["kvar"])) > 1:
+    assert capacitor.closed_s is not None
+    if monitored is None or monitored.label not in conductors.stack.place or len(set(capacitor["kvar"])) > 1:
         return None
     meter, (on, off) = (
         _Meter(conductors, monitored, control["terminal"] - 1),
@@ -211,11 +232,11 @@ def _capacitor(
         between = str(capacitor["conn"]).lower() == "delta" and len(phases) == 1
         others = nodes[(phases + 1) % meter.phases] if between else np.full(len(phases), GROUND)
         return Sensor(
-            meter.volts(np.column_stack([nodes[phases], others]), 1 / (control["ptratio"] * _PT_VOLTS)), None, combine
+            meter.volts(np.column_stack([nodes[phases], others]), 1 / (control["ptratio"] * PT_VOLTS)), None, combine
         )
 
     if kind == "voltage":
-        band = Band(voltage(meter.nodes), on / _PT_VOLTS, off / _PT_VOLTS)
+        band = Band(voltage(meter.nodes), on / PT_VOLTS, off / PT_VOLTS)
     elif kind == "kvar":
         band = Band(meter.power(devices.REACTIVE_POWER), off / BASE_KVA, on / BASE_KVA)
     elif kind == "current":
@@ -227,7 +248,7 @@ def _capacitor(
     guard = None
     if control["voltoverride"] and kind != "voltage":
         nodes = _bus_nodes(conductors, control["vbus"], meter.phases) if control["vbus"] else meter.nodes
-        guard = Band(voltage(nodes), control["vmin"] / _PT_VOLTS, control["vmax"] / _PT_VOLTS)
+        guard = Band(voltage(nodes), control["vmin"] / PT_VOLTS, control["vmax"] / PT_VOLTS)
     device = Device(
         names=(capacitor.label,),
         action=devices.STEPPED,
@@ -241,5 +262,5 @@ def _capacitor(
         delays_s=(control["delay"], control["delayoff"]),
         guard=guard,
     )
-    per_step = conductors.currents_of(capacitor, capacitor.trials[0][1] / steps)
+    per_step = conductors.currents_of(capacitor, capacitor.closed_s / steps)
     return device, per_step, 0 * per_step

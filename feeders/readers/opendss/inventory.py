@@ -1,6 +1,6 @@
-"""An OpenDSS circuit's elements as pandapower tables, by which a scenario picks and changes them.
+"""An OpenDSS circuit's elements as pandapower tables, with their ratings and the customers' nominal power.
 
-The tables hold positive-sequence values, so they are also the circuit's balanced equivalent. Buses, lines,
+Impedances there are positive-sequence values, only to read and for the circuit's balanced equivalent. Buses, lines,
 transformers, loads and switches are numbered as pandapower's own converter numbers them.
 """
 
@@ -15,15 +15,16 @@ import numpy as np
 
 from feeders.demand import FIXED
 from feeders.model.balanced import INVERTER
+from feeders.model.branches import UNRATED_KA
+from feeders.network.model import KINDS, VIEW_OF
+from feeders.readers.opendss.elements import CONVERTING, PASSIVE, TRANSFORMERS, Element, Survey, controlled_by
 from feeders.readers.opendss.inverters import inverters_of
 from feeders.readers.opendss.ratings import conductor_amps, normal_share
-from feeders.readers.opendss.survey import CONVERTING, PASSIVE, TRANSFORMERS, Element, Survey, controlled_by
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 LABEL = "opendss"  # the column that names each row's element
-UNRATED_KA = 99999.0
 VOLTAGE_CONTROLLED = 3  # a generator's model
 _LEAST_OHM = 1e-6
 _FIXED_Q_MODELS = (6, 7)
@@ -57,7 +58,24 @@ def inventory(found: Survey, base_kv: dict[str, float], coordinates: dict[str, t
     for capacitor in found.of_kind("capacitor"):
         if len(set(capacitor.buses)) == 1:
             kvar = float(np.dot(capacitor["kvar"], capacitor["states"])) * capacitor.closed
-            pp.create_shunt(net, number[capacitor.buses[0]], -kvar / 1000, vn_kv=capacitor["kv"], name=capacitor.name)
+            pp.create_shunt(net, number[capacitor.buses[0]], -kvar / 1000, vn_kv=capacitor["kv"], **_named(capacitor))
+    return net
+
+
+def add_branches(net: pandapowerNet, found: Survey) -> None:
+    """List the lines and transformers of `found` too. `net` has their buses."""
+    number = dict(zip(net.bus.name, net.bus.index, strict=True))
+    _add_lines(net, number, found.of_kind("line"), [], [])
+    _add_transformers(net, number, found)
+
+
+def balanced_tables(tables: pandapowerNet) -> pandapowerNet:
+    """The positive-sequence equivalent, unchecked."""
+    net = copy.deepcopy(tables)
+    net.pop(VIEW_OF, None)
+    net.switch["z_ohm"] = net.switch.z_ohm.where(net.switch.in_ka.notna(), 0.0)
+    for table in KINDS:
+        net[table] = net[table].drop(columns=LABEL, errors="ignore")
     return net
 
 
@@ -72,6 +90,8 @@ def positive_sequence(matrix: np.ndarray) -> complex:
 
 def tapped_winding(transformer: Element, found: Survey) -> int:
     """The winding that `tap_pos` moves: the regulated one, or else one that is off its nominal tap, or the first."""
+    if "tapped" in transformer.keys:  # an edit must not move it to another
+        return transformer["tapped"]
     for control in found.of_kind("regcontrol") if transformer.trials else ():
         if controlled_by(control, found) is transformer:
             return control["tapwinding"] - 1

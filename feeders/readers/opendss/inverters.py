@@ -9,7 +9,7 @@ import numpy as np
 
 from feeders.errors import FeederError
 from feeders.inverter import Curve, Inverter
-from feeders.readers.opendss.survey import INVERTER_BASED, Element, Survey, inverter_mode, steered_by
+from feeders.readers.opendss.elements import INVERTER_BASED, Element, Survey, inverter_mode, steered_by
 
 _MODES = {"voltvar": (True, False), "voltwatt": (False, True), "vv_vw": (True, True)}  # volt-var, volt-watt
 _FURTHEST_PU = (0.0, 3.0)  # to which a curve is extended

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from feeders.model.laws import CURRENT, IMPEDANCE, POWER, Law, Shares
-from feeders.readers.opendss.survey import Element
+from feeders.readers.opendss.elements import Element
 
 _CONSTANT_Z, _MOTOR, EXPONENTIAL, _CONSTANT_I, _FIXED_Q, _FIXED_X, _ZIP = range(2, 9)  # load models
 _GENERATOR_FIXED_Q, _GENERATOR_FIXED_X = 4, 5
@@ -34,12 +36,16 @@ def jumps(element: Element) -> bool:
 
 
 def law_of(element: Element) -> Law:
-    return _load_law(element) if element.kind == "load" else _generator_law(element)
+    if element.kind != "load":
+        return _generator_law(element)
+    edges = element["vlowpu"], max(element["vminpu"], element["vlowpu"]), element["vmaxpu"]
+    zipv = tuple(element["zipv"]) if element["model"] == _ZIP else ()
+    return _load_law(element["model"], edges, zipv, (element["cvrwatts"], element["cvrvars"]))
 
 
-def _load_law(load: Element) -> Law:
+@lru_cache(maxsize=256)  # most loads share a few
+def _load_law(model: int, edges: tuple[float, float, float], zipv: tuple[float, ...], cvr: tuple[float, float]) -> Law:
     """Outside `vminpu` and `vmaxpu` a load is an impedance, but for a ramp in its *current* down to `vlowpu`."""
-    model, edges = load["model"], (load["vlowpu"], max(load["vminpu"], load["vlowpu"]), load["vmaxpu"])
     collapsed, low, high = edges
 
     def ramp(current_at_low: float) -> np.ndarray:
@@ -56,11 +62,11 @@ def _load_law(load: Element) -> Law:
         sides[0][1], sides[1] = _impedance((low or 1) ** -2), impedance
         sides[1][2] = POWER if model == _FIXED_Q else IMPEDANCE
     elif model == _ZIP:
-        sides = [z * impedance + i * current + p * power for z, i, p in np.reshape(load["zipv"][:6], (2, 3))]
+        sides = [z * impedance + i * current + p * power for z, i, p in np.reshape(zipv[:6], (2, 3))]
         sides[0][0] = sides[1][0] = IMPEDANCE
     active, reactive = (_by_zone(side.tolist()) for side in sides)
-    exponents = (load["cvrwatts"], load["cvrvars"]) if model == EXPONENTIAL else (0.0, 0.0)
-    return Law(active, reactive, edges, exponents, load["zipv"][6] if model == _ZIP else 0.0)
+    exponents = cvr if model == EXPONENTIAL else (0.0, 0.0)
+    return Law(active, reactive, edges, exponents, zipv[6] if model == _ZIP else 0.0)
 
 
 def _generator_law(one: Element) -> Law:

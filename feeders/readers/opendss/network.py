@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,18 +14,22 @@ import numpy as np
 from feeders.demand import FIXED
 from feeders.errors import FeederError
 from feeders.model.balanced import INVERTER
-from feeders.readers.network import Network
+from feeders.model.branches import UNRATED_KA
+from feeders.network.from_pandapower import PandapowerModel, model_of
+from feeders.network.model import NetworkModel
+from feeders.readers.network import Network, ShapeChoice, Shapes
 from feeders.readers.opendss.checks.in_use import ACT_ONCE, at_own_load
 from feeders.readers.opendss.checks.options import option_notes
 from feeders.readers.opendss.checks.snapshot import Agreement, check_balanced, check_unbalanced
-from feeders.readers.opendss.circuit import ORIGIN, Origin
-from feeders.readers.opendss.controls import controlled_ends
-from feeders.readers.opendss.edits import array
-from feeders.readers.opendss.inventory import LABEL, UNRATED_KA, inventory
+from feeders.readers.opendss.circuit import Wires
+from feeders.readers.opendss.editing.primitives import array
+from feeders.readers.opendss.inventory import balanced_tables, inventory
+from feeders.readers.opendss.model import OpenDssModel
+from feeders.readers.opendss.over_time.following import followed
 from feeders.readers.opendss.ratings import restored_ratings
 from feeders.readers.opendss.script import read_script
 from feeders.readers.opendss.supply.bases import check_default_bases, voltage_bases
-from feeders.readers.opendss.survey import Survey, survey
+from feeders.readers.opendss.survey import survey
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -35,25 +40,26 @@ _PLAUSIBLE_PU = (0.7, 1.3)
 class OpenDssNetwork(Network):
     """`tables` lists the circuit's elements. `net` is its balanced equivalent, where that agrees with OpenDSS."""
 
-    _inventory: pandapowerNet
+    options = ("voltage_bases_kv", "data_folders", "shapes")
+    _model: OpenDssModel
     agreement: Agreement
 
-    def __init__(self, tables: pandapowerNet, notes: list[str], agreement: Agreement) -> None:
-        vars(self).update(_inventory=tables, notes=notes, agreement=agreement, files=tables[ORIGIN].script.files)
+    def __init__(self, model: OpenDssModel, notes: list[str], agreement: Agreement) -> None:
+        vars(self).update(_model=model, notes=notes, agreement=agreement, files=model.script.files)
 
     def __repr__(self) -> str:
-        return f"<OpenDSS circuit {self.tables.name} of {len(self.tables.bus):,} buses>"
+        return f"<OpenDSS circuit {self._model.name} of {len(self._model.tables.bus):,} buses>"
 
-    @property
+    @cached_property
     def tables(self) -> pandapowerNet:
-        return self._inventory
+        return self._model.view()
 
     @cached_property
     def net(self) -> pandapowerNet:
         net = balanced_tables(self.tables)
         inverters = net.sgen.pop(INVERTER) if INVERTER in net.sgen else None  # the snapshot has them off
         try:
-            gap_pu = check_balanced(net, self.tables[ORIGIN].found, self.agreement)
+            gap_pu = check_balanced(net, self._model.found, self.agreement)
         except FeederError as error:
             raise FeederError(f"{net.name}: {error}") from None
         if inverters is not None:
@@ -64,15 +70,16 @@ class OpenDssNetwork(Network):
         )
         return net
 
+    def modelled(self, model: str | None = None, prefers_balanced: bool = False) -> NetworkModel:
+        if model is None and prefers_balanced:
+            with suppress(FeederError):  # what needed it says so itself
+                return self.modelled("balanced")
+        if model == "balanced":
+            return PandapowerModel(copy.deepcopy(self.net), knows_phase_shifts=False)
+        return model_of(self.tables, model) if "tables" in vars(self) else self._model  # only a view can be changed
 
-def balanced_tables(inventory: pandapowerNet) -> pandapowerNet:
-    """The positive-sequence equivalent, unchecked."""
-    net = copy.deepcopy(inventory)
-    del net[ORIGIN]
-    net.switch["z_ohm"] = net.switch.z_ohm.where(net.switch.in_ka.notna(), 0.0)
-    for table in ("ext_grid", "line", "trafo", "impedance", "switch", "load", "sgen", "storage"):
-        net[table] = net[table].drop(columns=LABEL, errors="ignore")
-    return net
+    def shapes(self, kind: ShapeChoice, by_phase: bool, starts_h: np.ndarray, step_h: float, checked: int) -> Shapes:
+        return followed(self._model, kind, by_phase, starts_h, step_h, checked)
 
 
 def read(path: Path, voltage_bases_kv: Sequence[float] | None = None, data_folders: Sequence[Path] = ()) -> Network:
@@ -80,9 +87,9 @@ def read(path: Path, voltage_bases_kv: Sequence[float] | None = None, data_folde
     bases: tuple[str, ...] = () if script.sets_voltage_bases else ("calcvoltagebases",)
     if voltage_bases_kv:
         bases = (f"set voltagebases={array(np.array(voltage_bases_kv))}", "calcvoltagebases")
-    found = survey(script, bases, with_powers=True)
+    found = survey(script, bases)
     if not any(found.base_kv.values()):
-        found = survey(script, bases := ("calcvoltagebases",), with_powers=True)
+        found = survey(script, bases := ("calcvoltagebases",))
     if not found.of_kind("vsource"):
         raise FeederError("the circuit has no source; enable a Vsource")
     if not (script.sets_voltage_bases or voltage_bases_kv):
@@ -90,16 +97,18 @@ def read(path: Path, voltage_bases_kv: Sequence[float] | None = None, data_folde
     base_kv, base_notes = voltage_bases(found, () if "calcvoltagebases" in bases else script.based_buses)
 
     tables = inventory(found, base_kv, script.coordinates)
-    tables[ORIGIN] = Origin(script, bases, found, copy.deepcopy(tables))
-    agreement = check_unbalanced(tables)
-    return OpenDssNetwork(tables, [*_notes(tables, found, agreement), *base_notes, *script.notes], agreement)
+    tables.name = path.name
+    model = OpenDssModel(tables, Wires(found, base_kv), script, bases)
+    agreement = check_unbalanced(model)
+    return OpenDssNetwork(model, [*_notes(model, agreement), *base_notes, *script.notes], agreement)
 
 
-def _notes(tables: pandapowerNet, found: Survey, agreement: Agreement) -> Iterator[str]:
+def _notes(model: OpenDssModel, agreement: Agreement) -> Iterator[str]:
+    tables, found = model.tables, model.found
     if agreement.with_controls or found.hunts:
         yield f"At the circuit's own load our voltages are within {agreement.gap_pu:.1g} pu of OpenDSS's."
     else:
-        yield at_own_load(tables)
+        yield at_own_load(model)
     yield from option_notes(found)
     if unrated := int((tables.line.max_i_ka >= UNRATED_KA).sum()):
         yield (
@@ -117,8 +126,7 @@ def _notes(tables: pandapowerNet, found: Survey, agreement: Agreement) -> Iterat
         yield "OpenDSS's controls find no rest at the circuit's own load."
     if not found.controls_act and found.of_kind("regcontrol", "capcontrol", "invcontrol"):
         yield "The script sets ControlMode=off, so its regulators, capacitors and inverters do not act."
-    conductors = tables[ORIGIN].surveyed(tables)[1]
-    if still := controlled_ends(found, conductors).unmodelled + [one.label for one in found.of_kind(*ACT_ONCE)]:
+    if still := model.wires.controlled.unmodelled + [one.label for one in found.of_kind(*ACT_ONCE)]:
         yield (
             f"{len(still):,} controls, such as {still[0]}, are not followed: what they control stays as at the "
             "circuit's own load."

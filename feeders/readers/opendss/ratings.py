@@ -9,7 +9,7 @@ import numpy as np
 
 from feeders.model.rows import GROUND
 from feeders.model.wiring import ROOT_3
-from feeders.readers.opendss.survey import TRANSFORMERS, Element, Survey
+from feeders.readers.opendss.elements import TRANSFORMERS, Element, Survey
 
 _DEFAULT_AMPS, _DEFAULT_SHARE = 400.0, 1.1  # of a line; of a transformer's first winding
 _SAME = 1e-3
@@ -66,11 +66,10 @@ def inner_currents(element: Element) -> list[tuple[int, np.ndarray]]:
     They are those of a conductor that is grounded at both ends, of a winding's grounded phase, and of the coils of a
     delta-delta transformer, which are scaled to compare with its rated line current.
     """
-    terminals, count = element.nodes.shape
-    grounded = element.nodes == GROUND
     is_transformer = element.kind in TRANSFORMERS
-    if len(set(element.buses)) == 1 or (element.phases == 1 if is_transformer else not grounded.any()):
+    if (element.phases == 1 if is_transformer else GROUND not in element.nodes.flat) or len(set(element.buses)) == 1:
         return []
+    (terminals, count), grounded = element.nodes.shape, element.nodes == GROUND
     unit = np.eye(terminals * count).reshape(terminals, count, -1)
     if not is_transformer:
         return [(0, unit[0, conductor]) for conductor in np.flatnonzero(grounded.all(axis=0))]

@@ -1,4 +1,4 @@
-"""All that we take from OpenDSS, as plain data: each element's own admittances, and the circuit's own snapshot."""
+"""Ask OpenDSS for a circuit's elements, its snapshot, and the admittances that its controls and edits may need."""
 
 from __future__ import annotations
 
@@ -6,26 +6,35 @@ import json
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from feeders.errors import FeederError
 from feeders.readers.opendss.bench import Bench
-from feeders.readers.opendss.language.ratings import Rating
+from feeders.readers.opendss.elements import (
+    CONVERTING,
+    INVERTER_BASED,
+    PASSIVE,
+    TRANSFORMERS,
+    Element,
+    LineCode,
+    Shape,
+    Survey,
+    closing,
+    controlled_by,
+    inverter_mode,
+    steered_by,
+)
 from feeders.readers.opendss.script import Script
 from feeders.readers.opendss.session import compiled
 
-PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer")
-TRANSFORMERS = ("transformer", "autotrans")
-CONVERTING = ("load", "generator", "pvsystem", "storage")
-INVERTER_BASED = ("pvsystem", "storage")
 _WIRED = (*PASSIVE, *CONVERTING, "vsource", "isource")
 # Writing out all their properties is slow for lines, and reads unset memory for capacitors and reactors.
 _READ_SINGLY = ("line", "capacitor", "reactor")
 _NOT_A_NUMBER = re.compile(r"(?<=[:,\[])\s*[-+]?(nan|inf)\s*(?=[,\]}])", re.IGNORECASE)
 _KM_PER_UNIT = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
+_METRES, _WHOLE_MATRIX = 4, 2
 _TOLERANCES = (1e-9, 1e-7, 1e-6)
 _CONTROLS_OFF, _ADMITTANCE = -1, 2
 _TRIAL_TAPS = 3
@@ -34,84 +43,8 @@ _WIRES = ("wiredata", "cndata", "tsdata")
 _DIGITS = 11  # of a power on the bench
 
 
-@dataclass
-class Element:
-    """`keys` holds OpenDSS's properties under their lower-case names, and `stated` those that the script set."""
-
-    kind: str
-    name: str
-    keys: dict[str, Any]
-    stated: frozenset[str]
-    buses: list[str] = field(default_factory=list)
-    named_nodes: list[list[int]] = field(default_factory=list)  # by terminal: those written after its bus
-    nodes: np.ndarray = field(default_factory=lambda: np.empty((0, 0), int))  # (terminals, conductors); -1 is ground
-    phases: int = 0
-    admittance_s: np.ndarray = field(default_factory=lambda: np.empty((0, 0), complex))
-    opened: np.ndarray = field(default_factory=lambda: np.empty((0, 0), bool))  # (terminals, phases)
-    trials: list[tuple[float, np.ndarray]] = field(default_factory=list)  # if controlled: other positions' admittances
-    rating: Rating | None = None  # as the script states it
-
-    @property
-    def label(self) -> str:
-        return f"{self.kind}.{self.name}"
-
-    @property
-    def enabled(self) -> bool:
-        return bool(self.keys.get("enabled", True))
-
-    @property
-    def closed(self) -> bool:
-        """Whether any conductor passes through."""
-        return self.enabled and not self.opened[:2].any(axis=0).all()
-
-    def __getitem__(self, key: str) -> Any:
-        return self.keys[key]
-
-
-@dataclass(frozen=True)
-class Shape:
-    """Point k holds from ``k * interval_h`` on, unless the points have `hours` of their own."""
-
-    active: np.ndarray
-    reactive: np.ndarray | None
-    interval_h: float
-    hours: np.ndarray
-    actual: bool
-    is_stepped: bool = False  # between points that have hours
-
-    @property
-    def has_reactive(self) -> bool:
-        return self.reactive is not None
-
-    @property
-    def period_h(self) -> float:
-        return len(self.active) * self.interval_h or float(self.hours[-1])
-
-
-@dataclass(frozen=True, eq=False)
-class Survey:
-    """Elements are by their label, in the script's order. The snapshot has its InvControls off."""
-
-    elements: dict[str, Element]
-    node_names: list[str]
-    base_kv: dict[str, float]  # by bus, line to line
-    legal_kv: list[float]
-    voltage_v: np.ndarray
-    drawn_kw: float  # by all loads, less all generation
-    frequency_hz: float
-    as_admittances: bool  # whether the script has every load solved as one
-    controls_act: bool
-    hunts: bool
-    shapes: dict[str, Shape]
-    curves: dict[str, np.ndarray]  # (points, 2)
-
-    def of_kind(self, *kinds: str) -> list[Element]:
-        """The enabled elements of these kinds, one kind after another."""
-        return [one for kind in kinds for one in self.elements.values() if one.kind == kind and one.enabled]
-
-
-def survey(script: Script, more: Sequence[str] = (), with_powers: bool = False) -> Survey:
-    """`with_powers` gives each load and generator the "drawn_kva" that it has in the snapshot, at its rated voltage."""
+def survey(script: Script, more: Sequence[str] = ()) -> Survey:
+    """Each load and generator gets the "drawn_kva" that it has in the snapshot, at its rated voltage."""
     with compiled(script, more) as dss:
         _refuse_open_phases(dss)
         controls_act = dss.Solution.ControlMode() != _CONTROLS_OFF
@@ -138,8 +71,17 @@ def survey(script: Script, more: Sequence[str] = (), with_powers: bool = False) 
             },
         )
         _try_other_positions(dss, found)
-        if with_powers:
-            _add_powers(dss, found)
+        _try_spare_parts(dss, found)
+        _add_powers(dss, found)
+    return found
+
+
+def unsolved_survey(script: Script) -> Survey:
+    """Only the elements, which need no supply."""
+    with compiled(script) as dss:
+        dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+        found = Survey(_elements(dss), [name.lower() for name in dss.Circuit.YNodeOrder()], dss.Solution.Frequency())
+        _try_other_positions(dss, found)
     return found
 
 
@@ -176,16 +118,6 @@ def solve_without_inverter_controls(dss: Any) -> tuple[dict[str, Element], dict[
     for label in controls:
         dss.Text.Command(f'edit "{label}" enabled=no')
     return controls, held_pf, _solve_snapshot(dss, controls_act)
-
-
-def inverter_mode(control: Element) -> str:
-    """Empty if the script gives none. OpenDSS then shows volt-var, and does nothing."""
-    return str(control["combimode"] or (control["mode"] if "mode" in control.stated else "")).lower()
-
-
-def steered_by(control: Element, units: list[Element]) -> list[Element]:
-    named = {str(name).lower() for name in control["derlist"] or ()}
-    return [unit for unit in units if not named or unit.label in named or unit.name in named]
 
 
 def bench_of(dss: Any, found: Survey) -> Bench:
@@ -335,10 +267,10 @@ def _add_line(dss: Any, line: Element, wire_amps: dict[str, float]) -> None:
     length, square = lines.Length(), (line.phases, line.phases)
     keys["impedance_ohm"] = length * (np.reshape(lines.RMatrix(), square) + 1j * np.reshape(lines.XMatrix(), square))
     keys["capacitance_nf"] = length * np.reshape(lines.CMatrix(), square)
-    keys.update(
-        length_km=length * _KM_PER_UNIT.get(lines.Units(), 1.0), switch=lines.IsSwitch(), linecode=lines.LineCode()
-    )
-    keys.update(normamps=lines.NormAmps(), from_wires=bool(lines.Geometry() or lines.Spacing()))
+    keys.update(length=length, switch=lines.IsSwitch(), linecode=lines.LineCode(), normamps=lines.NormAmps())
+    keys["from_wires"] = bool(lines.Geometry() or lines.Spacing())
+    keys["unit_km"] = _KM_PER_UNIT.get(lines.Units()) or _implied_unit_km(dss, line)
+    keys["length_km"] = length * (keys["unit_km"] or 1.0)
     if keys["from_wires"]:
         keys["wire_amps"] = [wire_amps.get(name.lower(), 0.0) for name in _wires_of_line(dss)[: line.phases]]
 
@@ -348,6 +280,18 @@ def _wires_of_line(dss: Any) -> list[str]:
         dss.LineGeometries.Name(geometry)
         return dss.LineGeometries.Conductors()
     return dss.Properties.Value("wires").strip("[]").replace(",", " ").split()
+
+
+def _implied_unit_km(dss: Any, line: Element) -> float | None:
+    """A length with no unit is in metres for a line of wires, and else in its line code's unit."""
+    if line["from_wires"]:
+        return _KM_PER_UNIT[_METRES]
+    return _code_unit_km(dss, line["linecode"]) if line["linecode"] else None
+
+
+def _code_unit_km(dss: Any, name: str) -> float | None:
+    dss.LineCodes.Name(name)
+    return _KM_PER_UNIT.get(dss.LineCodes.Units())
 
 
 def _add_windings(dss: Any, transformer: Element) -> None:
@@ -385,34 +329,48 @@ def _shapes(dss: Any) -> Iterator[tuple[str, Shape]]:
         yield name, Shape(active, reactive if has_reactive else None, interval_h, hours, is_actual, is_stepped)
 
 
-def controlled_by(control: Element, found: Survey) -> Element | None:
-    """The transformer or capacitor that a RegControl or CapControl moves, if it is in service."""
-    kinds, key = (TRANSFORMERS, "transformer") if control.kind == "regcontrol" else (("capacitor",), "capacitor")
-    name = str(control[key]).lower()
-    labels = (name, *(f"{kind}.{name}" for kind in kinds))
-    return next((one for label in labels if (one := found.elements.get(label)) and one.enabled), None)
-
-
 def _try_other_positions(dss: Any, found: Survey) -> None:
-    """Record the admittances of regulators at other taps, and of switched capacitors with all their steps closed."""
+    """Record the admittances of regulators at other taps."""
     tapped = {}
     for control in found.of_kind("regcontrol"):
         if transformer := controlled_by(control, found):
             winding = control["tapwinding"] - 1
             taps = np.linspace(transformer["mintap"][winding], transformer["maxtap"][winding], _TRIAL_TAPS + 2)
             tapped[transformer.label] = winding, taps[np.argsort(-np.abs(taps - transformer["tap"][winding]))]
-    capacitors = {one.label: one for control in found.of_kind("capcontrol") if (one := controlled_by(control, found))}
-    for label, capacitor in capacitors.items():
-        dss.Text.Command(f'close "{label}" 1')
-        dss.Text.Command(f'edit "{label}" states=[{"1 " * len(capacitor["states"])}]')
 
-    dss.Solution.MaxIterations(1)
-    for trial in range(_TRIAL_TAPS if tapped or capacitors else 0):
-        positions = {label: float(len(one["states"])) for label, one in capacitors.items()}
-        for label, (winding, taps) in tapped.items():
-            positions[label] = float(taps[trial])
+    for trial in range(_TRIAL_TAPS if tapped else 0):
+        positions = {label: float(taps[trial]) for label, (_, taps) in tapped.items()}
+        for label, (winding, _) in tapped.items():
             dss.Text.Command(f'edit "{label}" wdg={winding + 1} tap={positions[label]!r}')
-        dss.Solution.SolveNoControl()  # which works the admittances out again
-        for label, position in positions.items():
-            dss.Circuit.SetActiveElement(label)
-            found.elements[label].trials.append((position, _admittance(dss)))
+        for label, admittance_s in _admittances(dss, list(positions)).items():
+            found.elements[label].trials.append((positions[label], admittance_s))
+    for label, (winding, _) in tapped.items():
+        dss.Text.Command(f'edit "{label}" wdg={winding + 1} tap={found.elements[label]["tap"][winding]!r}')
+
+
+def _try_spare_parts(dss: Any, found: Survey) -> None:
+    """Record what an edit may need: the admittances of what is open or off, once closed, and of each line code."""
+    lines = [one for one in found.elements.values() if one.kind == "line" and not one.enabled]
+    spare = [*lines, *(one for one in found.of_kind(*PASSIVE) if one.opened.any() or one.kind == "capacitor")]
+    for command in (command for one in spare for command in closing(one)):
+        dss.Text.Command(command)
+    codes = {f"line.spare_code_{number}": name for number, name in enumerate(_each(dss.LineCodes))}
+    for label, name in codes.items():
+        dss.Text.Command(f'new {label} bus1=spare_from bus2=spare_to linecode="{name}" length=1')
+
+    admittances_s = _admittances(dss, [*(one.label for one in spare), *codes])
+    for one in spare:
+        one.closed_s = admittances_s[one.label]
+    for label, name in codes.items():
+        found.line_codes[name] = LineCode(admittances_s[label], _code_unit_km(dss, name))
+
+
+def _admittances(dss: Any, labels: Sequence[str]) -> dict[str, np.ndarray]:
+    """Of these elements as they now are."""
+    if labels:
+        dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+    found = {}
+    for label in labels:
+        dss.Circuit.SetActiveElement(label)
+        found[label] = _admittance(dss)
+    return found

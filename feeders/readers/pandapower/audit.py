@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from feeders.model.columns import flags, named, numbers
 from feeders.readers.files import reading_as
 from feeders.readers.network import Network
 from feeders.readers.pandapower.catalogue import ELEMENTS, OPTIONS, OTHER_TABLES, OVERRULED_OPTIONS
-from feeders.readers.pandapower.columns import flags, named, numbers
 from feeders.readers.pandapower.controllers import settle_controllers
 from feeders.readers.pandapower.taps import settle_taps
 

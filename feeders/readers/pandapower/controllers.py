@@ -9,8 +9,8 @@ import pandas as pd
 
 from feeders.demand import POWER_COLUMNS
 from feeders.errors import FeederError
+from feeders.model.columns import flags, named
 from feeders.readers.network import Schedule
-from feeders.readers.pandapower.columns import flags, named
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet

@@ -4,21 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import pandas as pd
-
-from feeders.readers.pandapower.columns import flags, named, numbers, words
+from feeders.model.columns import flags, named, numbers, words
+from feeders.model.taps import has_steps, has_working_tap
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 _CHANGERS = (("trafo", "tap"), ("trafo", "tap2"), ("trafo3w", "tap"))
-_STEPPED_TYPES = ("Ratio", "Symmetrical", "Ideal")
-
-
-def has_working_tap(trafos: pd.DataFrame, tap: str = "tap") -> pd.Series:
-    """Whether each transformer's tap position bears on pandapower's power flow."""
-    is_typed = words(trafos, f"{tap}_changer_type").isin(_STEPPED_TYPES)
-    return (is_typed & _has_steps(trafos, tap)) | flags(trafos, f"{tap}_dependency_table")
 
 
 def settle_taps(net: pandapowerNet) -> list[str]:
@@ -35,7 +27,7 @@ def settle_taps(net: pandapowerNet) -> list[str]:
         is_off_neutral = used & ((position - numbers(trafos, f"{tap}_neutral").fillna(0)).abs() > 0)
 
         types = words(trafos, kind)
-        is_untyped = (types.isna() | types.isin(("", "nan", "None"))) & _has_steps(trafos, tap)
+        is_untyped = (types.isna() | types.isin(("", "nan", "None"))) & has_steps(trafos, tap)
         is_untyped &= ~flags(trafos, f"{tap}_dependency_table")
         # Before version 3, this column told a phase shifter from a ratio tap changer.
         is_shifter = flags(trafos, f"{tap}_phase_shifter") | (numbers(trafos, f"{tap}_step_percent").fillna(0) == 0)
@@ -55,9 +47,3 @@ def settle_taps(net: pandapowerNet) -> list[str]:
         if (beyond := used & is_beyond).any():
             notes.append(f"{named(table, beyond)}: {tap}_pos is outside {tap}_min to {tap}_max, and is used as it is.")
     return notes
-
-
-def _has_steps(trafos: pd.DataFrame, tap: str) -> pd.Series:
-    has_side = words(trafos, f"{tap}_side").isin(("hv", "mv", "lv"))
-    has_step = (numbers(trafos, f"{tap}_step_percent").abs() > 0) | (numbers(trafos, f"{tap}_step_degree").abs() > 0)
-    return has_side & has_step & numbers(trafos, f"{tap}_neutral").notna()

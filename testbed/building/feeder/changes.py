@@ -1,165 +1,161 @@
-"""The scenario's changes to branches and switches, as edits of the network's tables."""
+"""The scenario's changes to the network, as edits."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from feeders.model.branches import UNRATED_FROM_MVA
-from feeders.readers.pandapower.taps import has_working_tap
+from feeders import edits
+from feeders.network.model import NetworkModel
+from feeders.readers.catalogue import read_conductors
 from testbed.building.feeder.selection import selected
 from testbed.building.inputs import Inputs
-from testbed.errors import InputError, nearest
-from testbed.scenario.feeder_table import BranchChange, FeederTable, LineChange, TrafoChange
+from testbed.errors import InputError, listed, nearest
+from testbed.scenario.feeder_table import (
+    BranchChange,
+    CapacitorChange,
+    CustomerChange,
+    FeederTable,
+    LineChange,
+    SwitchChange,
+    TrafoChange,
+)
 
-if TYPE_CHECKING:
-    from pandapower import pandapowerNet
+_NAMED = 3
+_ABOVE_NOMINAL = 1.2  # a bus's voltage may be this much above the nominal one that a catalogue states
 
-_SWITCH_TYPES = {"line": "l", "trafo": "t"}
-_CONDUCTOR = ("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "max_i_ka")
-_ZERO_SEQUENCE = ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km")
-
-
-def change_network(net: pandapowerNet, table: FeederTable, inputs: Inputs) -> None:
-    """Edit `net` in place, in the order of the scenario's tables."""
-    for kind, changes in (("line", table.line), ("trafo", table.trafo), ("impedance", table.impedance)):
-        for number, change in enumerate(changes, 1):
-            with inputs.faults.at(field := f"feeder.{kind} (item {number})"):
-                inputs.notes += [f"{field}: {note}" for note in _change_branches(net, kind, change)]
-    for number, switch in enumerate(table.switch, 1):
-        with inputs.faults.at(f"feeder.switch (item {number})"):
-            net.switch.loc[selected(net, "switch", switch), "closed"] = switch.closed
+Edits = Callable[[NetworkModel, Any], Iterator[edits.Edit]]
 
 
-def _change_branches(net: pandapowerNet, kind: str, change: BranchChange) -> list[str]:
-    """Returns what was assumed."""
-    chosen, notes = selected(net, kind, change), list[str]()
-    own_switches = (net.switch.et == _SWITCH_TYPES.get(kind)) & net.switch.element.isin(chosen)
-    if change.in_service is not None:
-        net[kind].loc[chosen, "in_service"] = change.in_service
-        if change.in_service:  # it is meant to carry power, so its own switches close too
-            net.switch.loc[own_switches, "closed"] = True
-
-    if isinstance(change, LineChange):
-        notes = _reconductor(net, chosen, change)
-        _rate_lines(net, chosen, change)
-    elif isinstance(change, TrafoChange):
-        _set_tap(net.trafo, chosen, change)
-        _size_trafos(net.trafo, chosen, change)
-        notes = _regulate(net, chosen, change)
-    elif change.rating_kva:
-        net.impedance.loc[chosen, "rating_mva"] = change.rating_kva / 1000
-
-    if change.rating_kva or (isinstance(change, LineChange) and change.rating_a):
-        net.switch.loc[own_switches, "in_ka"] = np.nan  # the rating is that of the whole branch
-    return notes
+def changed(network: NetworkModel, table: FeederTable, inputs: Inputs) -> NetworkModel:
+    """In the order of the scenario's tables. New regulators come last, when it is known which way each line feeds."""
+    kinds: Sequence[tuple[str, Edits]] = (
+        ("line", _of_lines),
+        ("trafo", _of_trafos),
+        ("impedance", _of_impedances),
+        ("switch", _of_switches),
+        ("capacitor", _of_capacitors),
+        ("customer", _of_customers),
+        ("line", _new_regulators),
+    )
+    for key, edits_of in kinds:
+        for number, change in enumerate(getattr(table, key), 1):
+            with inputs.faults.at(field := f"feeder.{key} (item {number})"):
+                made, before = list(edits_of(network, change)), network
+                network = network.edited(made)
+                inputs.notes += [f"{field}: {note}" for note in _assumed(before, network, made)]
+    return network
 
 
-def _reconductor(net: pandapowerNet, chosen: pd.Index, change: LineChange) -> list[str]:
-    lines = net.line
-    if change.parallel is not None:
-        lines.loc[chosen, "parallel"] = change.parallel
-    values = {} if change.std_type is None else _conductor(net, change.std_type)
-    values |= change.model_dump(include={"r_ohm_per_km", "x_ohm_per_km"}, exclude_none=True)
-    if not values:
-        return []
-    if _is_dc(net) and (values.get("x_ohm_per_km") or values.get("c_nf_per_km")):
-        raise InputError("a line of a DC feeder has no reactance; give only r_ohm_per_km and rating_a")
-    new = lines.loc[chosen].assign(**values)
-    if (shorted := (new.r_ohm_per_km == 0) & (new.x_ohm_per_km == 0)).any():
-        raise InputError(f"line {shorted.idxmax()} would have no impedance; give r_ohm_per_km a value above 0")
-
-    for column, value in values.items():
-        lines.loc[chosen, column] = value
-    lines["std_type"] = lines.std_type.astype(object).mask(lines.index.isin(chosen), change.std_type)
-    notes = []
-    if (lines.length_km == 1).all():
-        notes.append("every line of this feeder counts as 1 km, so a value per km is that of the whole line.")
-    if "r0_ohm_per_km" not in values and "r0_ohm_per_km" in new and new.r0_ohm_per_km.notna().any():
-        notes.append("the lines keep their zero-sequence impedance.")
-    return notes
+def _chosen(network: NetworkModel, table: str, change: Any) -> list[str]:
+    """What stands for a transformer's third winding has no name, and goes with that transformer."""
+    if not (names := list(filter(None, network.names(table)[selected(network, table, change)]))):
+        raise InputError(f"that {table} stands for a transformer's third winding; pick it with [[feeder.trafo]]")
+    return names
 
 
-def _conductor(net: pandapowerNet, std_type: str) -> dict[str, float]:
-    """A standard type's values: the network's own, or else pandapower's."""
-    from pandapower.std_types import basic_line_std_types
-
-    types = {**basic_line_std_types(), **net.std_types.get("line", {})}
-    if std_type not in types:
-        raise InputError(f'std_type "{std_type}" is not known; {nearest(std_type, types)}')
-    stated = types[std_type]
-    if missing := [column for column in _CONDUCTOR if pd.isna(stated.get(column))]:
-        raise InputError(f'std_type "{std_type}" states no {missing[0]}; give r_ohm_per_km, x_ohm_per_km and rating_a')
-    columns = (*_CONDUCTOR, *_ZERO_SEQUENCE, "g_us_per_km")
-    return {"g_us_per_km": 0.0} | {column: float(stated[column]) for column in columns if pd.notna(stated.get(column))}
+def _switching(name: str, change: BranchChange | CapacitorChange) -> list[edits.Edit]:
+    return [] if change.in_service is None else [edits.Switch(name, change.in_service)]
 
 
-def _rate_lines(net: pandapowerNet, chosen: pd.Index, change: LineChange) -> None:
-    lines = net.line
-    if change.rating_kva:
-        rating_a = change.rating_kva / (np.sqrt(3) * net.bus.vn_kv[lines.from_bus[chosen]].to_numpy())
-    elif change.rating_a:
-        # pandapower's current is S / (√3 V), which on a DC feeder is the true current over √3.
-        rating_a = change.rating_a / (np.sqrt(3) if _is_dc(net) else 1)
-    else:
-        return
-    lines.loc[chosen, "max_i_ka"] = rating_a / 1000 / lines.parallel[chosen]
-    lines.loc[chosen, "df"] = 1.0
+def _rating(name: str, kva: float | None, amps: float | None = None) -> list[edits.Edit]:
+    return [edits.Rating(name, kva, amps)] if kva or amps else []
 
 
-def _is_dc(net: pandapowerNet) -> bool:
-    return not net.line.x_ohm_per_km.any() and net.trafo.empty and not net.load.q_mvar.any()
+def _of_lines(network: NetworkModel, change: LineChange) -> Iterator[edits.Edit]:
+    row = None if change.catalogue is None else _catalogue_row(change)
+    for name in _chosen(network, "line", change):
+        yield from _switching(name, change)
+        if change.parallel is not None:
+            yield edits.Parallel(name, change.parallel)
+        if row is not None:
+            _check_fit(network, name, row)
+            yield edits.Conductor(name, row.r_ohm_per_km, row.x_ohm_per_km, row.rating_a)
+        elif change.std_type is not None:
+            yield edits.LineType(name, change.std_type)
+        if change.r_ohm_per_km is not None or change.x_ohm_per_km is not None:
+            yield edits.Conductor(name, change.r_ohm_per_km, change.x_ohm_per_km)
+        yield from _rating(name, change.rating_kva, change.rating_a)
 
 
-def _set_tap(trafos: pd.DataFrame, chosen: pd.Index, change: TrafoChange) -> None:
-    if change.tap_pos is None:
-        return
-    if not (works := has_working_tap(trafos)[chosen]).all():
-        raise InputError(
-            f"trafo {works.idxmin()} has no tap changer; pick another, or give it tap_side, tap_neutral and "
-            "tap_step_percent in the network"
-        )
-    for index, trafo in trafos.loc[chosen].iterrows():
-        if change.tap_pos < trafo.tap_min or change.tap_pos > trafo.tap_max:
-            raise InputError(
-                f"tap_pos is {change.tap_pos}, but the taps of trafo {index} run from {trafo.tap_min:g} to "
-                f"{trafo.tap_max:g}; choose one of those"
-            )
-    trafos.loc[chosen, "tap_pos"] = change.tap_pos
+def _catalogue_row(change: LineChange) -> pd.Series:
+    path, name = Path(change.catalogue or ""), change.std_type or ""
+    if name not in (conductors := read_conductors(path)).index:
+        raise InputError(f'std_type "{name}" is not in {path.name}; {nearest(name, conductors.index)}')
+    return conductors.loc[name]
 
 
-def _regulate(net: pandapowerNet, chosen: pd.Index, change: TrafoChange) -> list[str]:
-    """Hold the low-voltage side in a band, in place of any controller that the transformer has."""
-    from pandapower.control import DiscreteTapControl
-
-    if (rule := change.regulate) is None:
-        return []
-    trafos = net.trafo.loc[chosen]
-    if not (works := has_working_tap(net.trafo)[chosen] & (trafos.tap_min < trafos.tap_max)).all():
-        raise InputError(
-            f"trafo {works.idxmin()} has no tap changer to regulate with; pick another, or give it tap_side, "
-            "tap_neutral, tap_min, tap_max and tap_step_percent in the network"
-        )
-    for row in net.controller.itertuples():
-        if getattr(row.object, "element", "") == "trafo" and np.isin(row.object.element_index, chosen).any():
-            if not np.isin(row.object.element_index, chosen).all():
-                raise InputError(f"controller {row.Index} moves other transformers too; regulate all of them")
-            net.controller = net.controller.drop(row.Index)
-    for index in chosen.tolist():
-        DiscreteTapControl(net, index, rule.v_pu - rule.band_pu / 2, rule.v_pu + rule.band_pu / 2)
-    if rule.band_pu < (step_pu := trafos.tap_step_percent.abs().max() / 100):
-        return [f"band_pu is the band's whole width, and less than one tap of {step_pu:g} pu, so the taps may hunt."]
-    return []
+def _check_fit(network: NetworkModel, line: str, conductor: pd.Series) -> None:
+    tables, number = network.tables, network.row_of(line, ["line"]).number
+    vn_kv = tables.bus.vn_kv[tables.line.from_bus[number]]
+    if vn_kv > _ABOVE_NOMINAL * np.sqrt(3) * conductor.max_kv:  # one phase of it may be stated to the neutral
+        raise InputError(f'"{conductor.name}" is for {conductor.max_kv:g} kV, too little for {line}; choose another')
 
 
-def _size_trafos(trafos: pd.DataFrame, chosen: pd.Index, change: TrafoChange) -> None:
-    if change.sn_kva:
-        if (unsized := trafos.sn_mva[chosen] >= UNRATED_FROM_MVA).any():
-            raise InputError(
-                f"trafo {unsized.idxmax()} has no size from which to scale its impedance; give rating_kva instead"
-            )
-        trafos.loc[chosen, "sn_mva"] = change.sn_kva / 1000
-    if change.rating_kva:  # sn_mva would change the impedance too
-        trafos.loc[chosen, "df"] = change.rating_kva / 1000 / (trafos.sn_mva[chosen] * trafos.parallel[chosen])
+def _of_trafos(network: NetworkModel, change: TrafoChange) -> Iterator[edits.Edit]:
+    for name in _chosen(network, "trafo", change):
+        yield from _switching(name, change)
+        if change.tap_pos is not None:
+            yield edits.Tap(name, change.tap_pos)
+        if change.sn_kva:
+            yield edits.TransformerSize(name, change.sn_kva)
+        yield from _rating(name, change.rating_kva)
+        if change.regulate:
+            yield edits.Regulate(name, change.regulate.v_pu, change.regulate.band_pu)
+        if change.set_point_pu:
+            yield edits.SetPoint(name, change.set_point_pu)
+
+
+def _of_impedances(network: NetworkModel, change: BranchChange) -> Iterator[edits.Edit]:
+    for name in _chosen(network, "impedance", change):
+        yield from (*_switching(name, change), *_rating(name, change.rating_kva))
+
+
+def _of_switches(network: NetworkModel, change: SwitchChange) -> Iterator[edits.Edit]:
+    return (edits.Switch(name, change.closed) for name in _chosen(network, "switch", change))
+
+
+def _of_capacitors(network: NetworkModel, change: CapacitorChange) -> Iterator[edits.Edit]:
+    for name in _chosen(network, "shunt", change):
+        yield from _switching(name, change)
+        if change.on_pu and change.off_pu:
+            yield edits.CapacitorSetting(name, change.on_pu, change.off_pu)
+
+
+def _of_customers(network: NetworkModel, change: CustomerChange) -> Iterator[edits.Edit]:
+    table = change.element or ("load" if network.tables.asymmetric_load.empty else "asymmetric_load")
+    return (edits.Phases(name, tuple(change.phases)) for name in _chosen(network, table, change))
+
+
+def _new_regulators(network: NetworkModel, change: LineChange) -> Iterator[edits.Edit]:
+    if rule := change.regulator:
+        yield from (edits.LineRegulator(name, rule.v_pu, rule.band_pu) for name in _chosen(network, "line", change))
+
+
+def _assumed(before: NetworkModel, after: NetworkModel, made: list[edits.Edit]) -> Iterator[str]:
+    def numbers(table: str, *kinds: type[edits.Edit]) -> list[int]:
+        return sorted({after.row_of(edit.element, [table]).number for edit in made if isinstance(edit, kinds)})
+
+    if restrung := numbers("line", edits.Conductor, edits.LineType):
+        yield from _about_conductors(before, after, restrung)
+    if regulated := numbers("trafo", edits.Regulate):
+        band_pu = min(edit.band_pu for edit in made if isinstance(edit, edits.Regulate))
+        if band_pu < (step_pu := after.tables.trafo.tap_step_percent[regulated].abs().max() / 100):
+            yield f"band_pu is the band's whole width, and less than one tap of {step_pu:g} pu, so the taps may hunt."
+
+
+def _about_conductors(before: NetworkModel, after: NetworkModel, lines: list[int]) -> Iterator[str]:
+    old, new, names = before.tables.line.loc[lines], after.tables.line.loc[lines], after.names("line")[lines]
+    if (after.tables.line.length_km == 1).all():
+        yield "every line of this feeder counts as 1 km, so a value per km is that of the whole line."
+    elif len(unknown := names[~after.has_length[lines] & (new.length_km != 1)]):
+        yield f"{listed(unknown.tolist(), _NAMED)}: the length has no unit, and is taken to be in km."
+    if "r0_ohm_per_km" in old and (old.r0_ohm_per_km == new.r0_ohm_per_km).any():
+        yield "the lines keep their zero-sequence impedance."
+    was_rated, is_rated = (set(one.branches.name[one.branches.rated]) for one in (before, after))
+    if unrated := [name for name in names if name in was_rated - is_rated]:
+        yield f"{listed(unrated, _NAMED)}: the new type states no rating, so there is none; rating_a gives one."

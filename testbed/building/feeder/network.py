@@ -2,35 +2,31 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from feeders import Demand, ElementGroup, Feeder, FeederError, Network, read_network
+from feeders import Demand, ElementGroup, Feeder, Network, read_network
 from feeders.demand import LOAD_TABLES, POWER_COLUMNS
+from feeders.edits import SourceVoltage, Switch
+from feeders.network.model import NetworkModel
 from feeders.readers import given_network
-from feeders.readers.opendss.circuit import ORIGIN
-from feeders.readers.opendss.network import OpenDssNetwork
-from testbed.building.feeder.bounds import take_file_loadings
-from testbed.building.feeder.changes import change_network
+from feeders.readers.network import Shapes
+from testbed.building.feeder.bounds import with_file_loadings
+from testbed.building.feeder.changes import changed
 from testbed.building.feeder.inverters import give_inverters
 from testbed.building.feeder.remarks import idle_elements, idle_profile, limiting_switches, stated_limits, unbalance
 from testbed.building.feeder.schedules import scheduled
 from testbed.building.feeder.selection import bus_number, selected
-from testbed.building.feeder.shapes import follow_shapes
 from testbed.building.inputs import Inputs
 from testbed.errors import InputError
 from testbed.scenario.feeder_table import ElementProfile, FeederTable
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
-
-Model = Literal["balanced", "unbalanced"]
 
 _SOURCE_PU = (0.5, 1.5)
 
@@ -40,8 +36,8 @@ def build_feeder(table: FeederTable, inputs: Inputs, prefers_balanced: bool = Fa
     load_scale = inputs.read("feeder.load_scale", table.load_scale)
     loss_price(table, inputs)  # read now, so that a fault in it is found before the run
     network = _read(table)
-    net, model = _modelled(network, table, prefers_balanced)
-    if model == "unbalanced" and table.engine == "pandapower":
+    model = network.modelled(table.model, prefers_balanced or table.engine == "pandapower")
+    if model.by_phase and table.engine == "pandapower":
         raise InputError('pandapower solves balanced feeders, and this one is not; set feeder.engine = "fast"')
     inputs.notes += network.notes
     groups, scales = list(network.groups), [np.empty((inputs.clock.reach, 0))]
@@ -50,26 +46,27 @@ def build_feeder(table: FeederTable, inputs: Inputs, prefers_balanced: bool = Fa
 
     if table.limits == "file":
         with inputs.faults.at("feeder.limits"):
-            take_file_loadings(net)
-    change_network(net, table, inputs)
-    followers: list[tuple[ElementGroup, np.ndarray]] = []
-    source_scale = None
+            model = with_file_loadings(model)
+    model, shapes = changed(model, table, inputs), Shapes()
     with inputs.faults.at("feeder.shapes"):
-        if isinstance(network, OpenDssNetwork):
-            followers, source_scale = follow_shapes(network, net, table, inputs)
+        shapes = _shapes(network, model.by_phase, table, inputs)
+
+    model = model.with_values(shapes.traces_mw)  # its tables of loads and generators are now ours to fill in
+    followers = list(shapes.followers)
     for number, profile in enumerate(table.profile, 1):
         with inputs.faults.at(field := f"feeder.profile (item {number})"):
-            followers += _followers(net, profile, field, inputs)
-    followers += scheduled(net, network.schedules, groups + [group for group, _ in followers], inputs)
+            followers += _followers(model, profile, field, inputs)
+    followers += scheduled(model.tables, network.schedules, groups + [group for group, _ in followers], inputs)
     groups += [group for group, _ in followers]
     demand = Demand.of(load_scale, group_scale=np.column_stack([*scales, *(scale for _, scale in followers)]))
+    source_scale = shapes.source_scale
     with inputs.faults.at("feeder.source_pu"):
         if table.source_pu is not None:
-            source_scale = _set_source_voltage(net, inputs.read("feeder.source_pu", table.source_pu))
-    demand = replace(demand, source_scale=source_scale)
+            model, source_scale = _with_source_voltage(model, inputs.read("feeder.source_pu", table.source_pu))
 
-    inputs.notes += [*idle_elements(net), *limiting_switches(net), *stated_limits(net, table), *unbalance(net, model)]
-    return Feeder(net, groups, model=model, controls=table.controls), demand
+    net = model.tables
+    inputs.notes += [*idle_elements(net), *limiting_switches(net), *stated_limits(net, table), *unbalance(model)]
+    return Feeder(model, groups, controls=table.controls), replace(demand, source_scale=source_scale)
 
 
 def _read(table: FeederTable) -> Network:
@@ -82,30 +79,32 @@ def _read(table: FeederTable) -> Network:
         "data_folders": table.data_folders,
         "shapes": table.shapes != "none",
     }
-    if not isinstance(network, OpenDssNetwork) and (key := next(filter(used.get, used), None)):
-        raise InputError(f"feeder.{key} is for OpenDSS circuits, and this is none; remove it")
+    if unusable := [key for key, value in used.items() if value and key not in network.options]:
+        raise InputError(f"feeder.{unusable[0]} is for OpenDSS circuits, and this is none; remove it")
     return network
 
 
-def _modelled(network: Network, table: FeederTable, prefers_balanced: bool) -> tuple[pandapowerNet, Model]:
-    """The tables to solve, and how. What only a balanced feeder can do gets one, if the circuit is balanced."""
-    if not isinstance(network, OpenDssNetwork) or table.model == "balanced":
-        return network.net, table.model or "balanced"
-    if table.model is None and (prefers_balanced or table.engine == "pandapower"):
-        with suppress(FeederError):  # what needed it says so itself
-            return network.net, "balanced"
-    return network.tables, "unbalanced"
+def _shapes(network: Network, by_phase: bool, table: FeederTable, inputs: Inputs) -> Shapes:
+    """A yearly shape starts on 1 January, and a daily one at the study's first midnight."""
+    starts = inputs.clock.edges[:-1].tz_localize(None)
+    hour_zero = starts[0].normalize() if table.shapes == "daily" else pd.Timestamp(starts[0].year, 1, 1)
+    starts_h = ((starts - hour_zero) / pd.Timedelta(hours=1)).to_numpy()
+    shapes = network.shapes(table.shapes, by_phase, starts_h, inputs.clock.step_hours, inputs.clock.steps)
+    inputs.notes += shapes.notes
+    if shapes.source_scale is not None and table.source_pu is not None:
+        inputs.notes.append(f"feeder.source_pu takes the place of the source's {table.shapes} shape.")
+    return shapes
 
 
-def _set_source_voltage(net: pandapowerNet, source_pu: np.ndarray) -> np.ndarray | None:
-    """The sources take the first step's voltage. Returns each step's relative to that, if it varies."""
+def _with_source_voltage(network: NetworkModel, source_pu: np.ndarray) -> tuple[NetworkModel, np.ndarray | None]:
+    """The sources take the first step's voltage. Also gives each step's relative to that, if it varies."""
     if not _SOURCE_PU[0] <= source_pu.min() <= source_pu.max() <= _SOURCE_PU[1]:
         raise InputError(f"runs from {source_pu.min():g} to {source_pu.max():g}; give it in per unit, such as 1.02")
-    if np.ptp(source_pu) and ORIGIN in net and (currents := net[ORIGIN].found.of_kind("isource")):
-        raise InputError(f"cannot vary in a circuit with {currents[0].label}; give one value, or make that a generator")
-    net.ext_grid["vm_pu"] = source_pu[0]
-    net.gen.loc[net.gen.slack | net.gen.bus.isin(net.ext_grid.bus), "vm_pu"] = source_pu[0]
-    return source_pu / source_pu[0] if np.ptp(source_pu) else None
+    if np.ptp(source_pu) and (currents := network.current_sources):
+        raise InputError(f"cannot vary in a circuit with {currents[0]}; give one value, or make that a generator")
+    sources = [*network.names("ext_grid"), *network.names("gen")[network.tables.gen.slack.astype(bool)]]
+    network = network.edited(SourceVoltage(name, float(source_pu[0])) for name in sources)
+    return network, source_pu / source_pu[0] if np.ptp(source_pu) else None
 
 
 def loss_price(table: FeederTable, inputs: Inputs) -> np.ndarray | None:
@@ -118,25 +117,24 @@ def without_loads(feeder: Feeder, buses: Sequence[int], loads: Sequence[tuple[st
     """Without every load at `buses`, and without `loads`, each given by its table and index."""
     if not buses and not loads:
         return feeder
-    net = copy.deepcopy(feeder.net)
+    network, taken = feeder.network, list(loads)
     for table in LOAD_TABLES:
-        taken = net[table].index.isin([index for own, index in loads if own == table])
-        net[table].loc[net[table].bus.isin(buses) | taken, "in_service"] = False
-    return feeder.with_tables(net)
+        taken += [(table, index) for index, bus in network.tables[table].bus.items() if bus in buses]
+    return feeder.edited(*(Switch(network.names(table)[index], False) for table, index in taken))
 
 
 def supplied_bus(feeder: Feeder, bus: int | str) -> int:
     """The number of a bus that is given by number or by name. It must be supplied."""
-    number = bus_number(feeder.net, bus)
+    number = bus_number(feeder.network, bus)
     feeder.nodes_of([number])
     return number
 
 
 def _followers(
-    net: pandapowerNet, profile: ElementProfile, field: str, inputs: Inputs
+    network: NetworkModel, profile: ElementProfile, field: str, inputs: Inputs
 ) -> list[tuple[ElementGroup, np.ndarray]]:
     """A power is the chosen elements' total, shared in proportion to their nominal power."""
-    kind, chosen = profile.element, selected(net, profile.element, profile)
+    net, kind, chosen = network.tables, profile.element, selected(network, profile.element, profile)
     index = tuple(chosen.tolist())
     if profile.inverter:
         inputs.notes += [f"{field}: {note}" for note in give_inverters(net, chosen, profile.inverter)]
@@ -156,11 +154,14 @@ def _followers(
 def _nominal_kw(net: pandapowerNet, kind: str, chosen: pd.Index, quantity: str) -> float:
     """The elements' total. If that is zero they are first given equal powers, so that they can be scaled."""
     elements, columns = net[kind], list(POWER_COLUMNS[kind][quantity])
-    live = chosen[elements.in_service[chosen].to_numpy(bool)]
-    if live.empty:
+    rows = elements.index.get_indexer(chosen)
+    rows = rows[elements.in_service.to_numpy(bool)[rows]]
+    if not len(rows):
         raise InputError(f"every chosen {kind} is out of service; choose another")
-    total_mw = (elements.loc[live, columns].sum(axis=1) * elements.scaling[live]).sum()
+    scaling = elements.scaling.to_numpy(float)[rows]
+    total_mw = sum(np.nansum(elements[column].to_numpy(float)[rows] * scaling) for column in columns)
     if total_mw == 0:
+        live = elements.index[rows]
         elements.loc[live, columns], total_mw = 0.001 / (len(columns) * len(live)), 0.001
         elements.loc[live, "scaling"] = 1.0
     return 1000 * float(total_mw)

@@ -13,9 +13,9 @@ import pandas as pd
 import scipy.sparse as sp
 
 from feeders import Demand, Feeder, FeederError, Service
-from feeders.demand import POWER_COLUMNS, ElementScaling
+from feeders.demand import POWER_COLUMNS
 from feeders.model.three_phase import is_delta
-from feeders.readers.opendss import circuit as opendss
+from feeders.network.model import Row
 from testbed.building.feeder.inverters import build_inverter
 from testbed.building.feeder.network import supplied_bus
 from testbed.building.feeder.selection import bus_number
@@ -59,7 +59,7 @@ class Placer:
         if table.at_load is not None:
             load = self._take(table.name, table.at_load)
             table = self._with_load(table, load)
-        cleared_bus = bus_number(feeder.net, table.bus) if table.replaces_load else None
+        cleared_bus = bus_number(feeder.network, table.bus) if table.replaces_load else None
         if _ALWAYS in table.islanded and not self._reaches(table, load):
             # A power flow knows only supplied buses. An island exchanges nothing, so any of them will do.
             self._cut_off.append(f'"{table.name}"')
@@ -116,7 +116,7 @@ class Placer:
                 load = None if site.at_load is None else self._find(site.at_load)
                 taken.add(load)
                 if site.replaces_load:
-                    cleared.add(net[load[0]].bus[load[1]] if load else bus_number(net, site.bus))
+                    cleared.add(net[load[0]].bus[load[1]] if load else bus_number(self._feeder.network, site.bus))
         free = {}
         for (table, index), name in self._loads.items():
             if (table, index) not in taken and net[table].bus[index] not in cleared:
@@ -131,23 +131,21 @@ class Placer:
         """
         if site.at_load is None or self._reaches(site, load := self._find(site.at_load)):
             return site
-        if opendss.ORIGIN in self._feeder.net and self._dead_shares[load[1]] < 1:
+        if load[0] == "load" and self._dead_shares[load[1]] < 1:
             self._passed_over.append(f'"{site.name}"')
             return None
         return site.model_copy(update={"islanded": [_ALWAYS]})
 
     @cached_property
     def _dead_shares(self) -> pd.Series:
-        net = self._feeder.net
-        is_cut_off = net.load.bus.isin(self._feeder.unsupplied_buses)
-        return pd.Series(opendss.dead_shares(net, self._feeder.circuit), net.load.index).mask(is_cut_off, 1.0)
+        return self._feeder.network.dead_shares(self._feeder.circuit)
 
     def _reaches(self, site: MicrogridTable, load: Load | None) -> bool:
         net = self._feeder.net
-        bus = net[load[0]].bus[load[1]] if load else bus_number(net, site.bus)
+        bus = net[load[0]].bus[load[1]] if load else bus_number(self._feeder.network, site.bus)
         if bus in self._feeder.unsupplied_buses:
             return False
-        if bus not in net.bus.index or opendss.ORIGIN not in net:
+        if bus not in net.bus.index or self._feeder.circuit.balanced:
             return True  # a bus that is not there is reported when the site is connected
         try:
             self._connected(site, load)
@@ -161,22 +159,18 @@ class Placer:
         if load is None:
             bus, service = self._bus(site), Service(tuple(site.phases or ()) or None, site.connection)
         else:
-            bus, service = supplied_bus(feeder, int(feeder.net[load[0]].bus[load[1]])), self._service(*load)
+            bus, service = supplied_bus(feeder, int(feeder.net[load[0]].bus[load[1]])), self._service(load)
         feeder.pairs_of(bus, service)
         return bus, service
 
     def _bus(self, site: MicrogridTable) -> int:
-        net, bus = self._feeder.net, site.bus
-        if opendss.ORIGIN in net and isinstance(bus, int) and str(bus) in self._bus_names:
+        bus = site.bus
+        if isinstance(bus, int) and self._feeder.network.is_a_bus_name(bus):
             if bus not in self._feeder.buses:
                 raise InputError(f"no supplied bus has the number {bus}; for the name, {_in_quotes('bus', bus)}")
-            if net.bus.name[bus] != str(bus):
+            if self._feeder.network.bus_label(bus) != str(bus):
                 self._misleading[site.name] = bus
         return supplied_bus(self._feeder, bus)
-
-    @cached_property
-    def _bus_names(self) -> set[str]:
-        return set(self._feeder.net.bus.name)
 
     @cached_property
     def _loads(self) -> pd.Series:
@@ -195,7 +189,7 @@ class Placer:
     @cached_property
     def _powers_kva(self) -> tuple[np.ndarray, dict[str, list[sp.csr_array]]]:
         """The weights at each step; and by table, each of its phases' power (elements, weights)."""
-        net, scaling = self._feeder.net, ElementScaling(self._feeder.net, self._feeder.groups)
+        net, scaling = self._feeder.net, self._feeder.scaling
         phases = {table: range(len(POWER_COLUMNS[table]["p"])) for table in TAKEN_TABLES}
         powers = {table: [1000 * scaling.power_mva(net, table, phase) for phase in phases[table]] for table in phases}
         return scaling.weights(self._demand), powers
@@ -239,17 +233,8 @@ class Placer:
             raise InputError(f'at_load: {self._feeder.name} has no load "{wanted}" in service; {remedy}')
         return found[0]
 
-    def _service(self, table: str, index: int) -> Service:
-        feeder = self._feeder
-        if feeder.circuit.balanced:
-            return Service()
-        if opendss.ORIGIN in feeder.net:
-            return opendss.service_of(feeder.net, index, feeder.circuit)
-        by_phase = self._by_phase_kva(table, index)
-        phases = tuple(number for number, power in enumerate(by_phase, 1) if power.any() and len(by_phase) > 1)
-        if not is_delta(feeder.net[table].type[index]):
-            return Service(phases or None)
-        return Service((phases[0], phases[0] % 3 + 1) if len(phases) == 1 else None, "delta")
+    def _service(self, load: Load) -> Service:
+        return self._feeder.network.service_of(Row(*load), self._feeder.circuit)
 
     def _is_uneven(self, table: str, index: int) -> bool:
         """Whether a site, which draws equally from its phases, differs from the load whose place it takes."""

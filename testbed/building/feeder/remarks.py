@@ -8,8 +8,9 @@ import pandas as pd
 
 from feeders.demand import POWER_COLUMNS
 from feeders.model.branches import own_ratings_ka, switch_ratings_ka
+from feeders.model.columns import flags, named, numbers
 from feeders.model.topology import source_buses
-from feeders.readers.pandapower.columns import flags, named, numbers
+from feeders.network.model import NetworkModel
 from testbed.building.feeder.bounds import NO_CEILING_PU, NO_FLOOR_PU
 from testbed.scenario.feeder_table import FeederTable
 
@@ -69,24 +70,26 @@ def idle_elements(net: pandapowerNet) -> list[str]:
 
 def idle_profile(net: pandapowerNet, kind: str, chosen: pd.Index) -> list[str]:
     """A note if a `scale` has nothing to multiply."""
-    elements = net[kind].loc[chosen]
-    live = elements[flags(elements, "in_service")]
-    columns = [column for names in POWER_COLUMNS[kind].values() for column in names]
-    if live.empty:
+    elements = net[kind]
+    rows = elements.index.get_indexer(chosen)
+    rows = rows[elements.in_service.to_numpy(bool)[rows]]
+    if not len(rows):
         return [f"it changes nothing, since every chosen {kind} is out of service."]
-    if live[columns].mul(live.scaling, axis=0).to_numpy().any():
+    scaling = elements.scaling.to_numpy(float)[rows]
+    columns = [column for names in POWER_COLUMNS[kind].values() for column in names]
+    if any((elements[column].to_numpy(float)[rows] * scaling).any() for column in columns):
         return []
-    reason = "no power" if live.scaling.any() else "scaling = 0"
+    reason = "no power" if scaling.any() else "scaling = 0"
     return [f"it changes nothing, since every chosen {kind} has {reason}. Give their total as p_kw in place of scale."]
 
 
-def unbalance(net: pandapowerNet, model: str) -> list[str]:
+def unbalance(network: NetworkModel) -> list[str]:
     """A note if power that differs between the phases is solved as if it did not."""
-    uneven = 0
+    net, uneven = network.tables, 0
     for kind in ("asymmetric_load", "asymmetric_sgen"):
         by_phase = net[kind].loc[flags(net[kind], "in_service"), list(POWER_COLUMNS[kind]["p"])]
         uneven += int((by_phase.max(axis=1) > by_phase.min(axis=1)).sum())
-    if model != "balanced" or not uneven:
+    if network.by_phase or not uneven:
         return []
     return [
         f"{uneven:,} loads or generators differ between their phases, but the feeder is solved balanced, which "

@@ -3,41 +3,35 @@
 from __future__ import annotations
 
 import fnmatch
-from typing import TYPE_CHECKING
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
-from feeders.readers.opendss.circuit import ORIGIN
-from feeders.readers.opendss.inventory import LABEL
+from feeders.model.columns import words
+from feeders.network.model import KINDS, NetworkModel
 from testbed.errors import InputError, nearest
 from testbed.scenario.feeder_table import Selection
 
-if TYPE_CHECKING:
-    from pandapower import pandapowerNet
-
 _PICKED_BY = ("index", "bus", "name", "type")
 _ENDS = {"line": ["from_bus", "to_bus"], "trafo": ["hv_bus", "lv_bus"], "impedance": ["from_bus", "to_bus"]}
+_WILDCARDS = frozenset("*?[")
 
 
-def selected(net: pandapowerNet, kind: str, selection: Selection) -> pd.Index:
+def selected(network: NetworkModel, kind: str, selection: Selection) -> pd.Index:
     """Every value given must match some element: a misspelt one is never passed over."""
-    elements = net[kind]
+    net, elements = network.tables, network.tables[kind]
     if elements.empty and not getattr(selection, "buses", None):
-        raise InputError(f"the feeder has no {kind}; remove this table")
+        raise InputError(f"the feeder has no {KINDS[kind] if kind == 'shunt' else kind}; remove this table")
     chosen = np.ones(len(elements), dtype=bool)
     for key in _PICKED_BY:
         if (wanted := getattr(selection, key, None)) is None:
             continue
         if key == "bus":
-            wanted = [bus_number(net, bus) for bus in wanted]
-        if key == "name" and LABEL in elements:  # OpenDSS keeps its names in lower case
-            wanted = [name.lower() for name in wanted]
-        known = elements.index.to_series() if key == "index" else elements.get(key, pd.Series(None, elements.index))
-        matches = [_matching(known, value, f"no {kind} has {key} {value!r}") for value in wanted]
-        chosen &= np.any(matches, axis=0)
+            wanted = [bus_number(network, bus) for bus in wanted]
+        chosen &= np.any([_matching(network, kind, key, value) for value in wanted], axis=0)
     if buses := getattr(selection, "buses", None):
-        buses = [bus_number(net, bus) for bus in buses]
+        buses = [bus_number(network, bus) for bus in buses]
         between = {
             other: (np.sort(net[other][ends], axis=1) == sorted(buses)).all(axis=1) for other, ends in _ENDS.items()
         }
@@ -52,37 +46,56 @@ def selected(net: pandapowerNet, kind: str, selection: Selection) -> pd.Index:
     return elements.index[chosen]
 
 
-def bus_number(net: pandapowerNet, bus: int | str) -> int:
+def bus_number(network: NetworkModel, bus: int | str) -> int:
     """The number of a bus that is given by number or by name."""
     if not isinstance(bus, str):
         return bus
-    names = net.bus.name.dropna().astype(str).str.strip()
-    found = names.index[names == bus.strip()]
-    if not len(found):
-        found = names.index[names == bus.strip().lower()]  # as OpenDSS keeps them
+    names, places = _texts(network, "bus", "name")
+    found = names.index[places.get(bus.strip()) or places.get(bus.strip().lower(), [])]
     if len(found) > 1:
         raise InputError(f'buses {", ".join(map(str, found))} are all named "{bus}"; give the number instead')
     if not len(found):
+        names = names[names != ""]
         remedy = "for a bus number leave out the quotes" if bus.isdigit() or names.empty else nearest(bus, names)
-        if ORIGIN in net and "." in bus:
+        if network.by_phase and "." in bus:
             remedy = 'give the bus alone, and its nodes as phases: "34.1" is bus = "34", phases = [1]'
-        raise InputError(f'no bus of {net.name or "the feeder"} is named "{bus}"; {remedy}')
+        raise InputError(f'no bus of {network.name} is named "{bus}"; {remedy}')
     return int(found[0])
 
 
-def buses_named(net: pandapowerNet, patterns: list[str]) -> np.ndarray:
+def buses_named(network: NetworkModel, patterns: list[str]) -> np.ndarray:
     """Flags the buses whose name fits any of the patterns."""
-    patterns = [name.lower() for name in patterns] if ORIGIN in net else patterns
-    return np.any([_matching(net.bus.name, name, f"no bus has name {name!r}") for name in patterns], axis=0)
+    return np.any([_matching(network, "bus", "name", name) for name in patterns], axis=0)
 
 
-def _matching(known: pd.Series, value: int | str, failure: str) -> np.ndarray:
+def _matching(network: NetworkModel, kind: str, key: str, value: int | str) -> np.ndarray:
+    """A text is tried as it is, then in the lower case that some tools keep, and then as an element's full name."""
+    elements, failure = network.tables[kind], f"no {kind} has {key} {value!r}"
     if isinstance(value, int):
-        found, remedy = known == value, f"they run from {known.min()} to {known.max()}"
-    else:
-        known = known.astype(object).where(known.notna(), "").astype(str).str.strip()
-        found = (known == value) | known.str.match(fnmatch.translate(value))
-        remedy = "" if found.any() else nearest(value, known[known != ""])
-    if not found.any():
-        raise InputError(f"{failure}; {remedy}" if (known != "").any() else f"{failure}: none has one")
-    return found.to_numpy()
+        known = (elements.index if key == "index" else elements[key]).to_numpy()
+        if not (found := known == value).any():
+            raise InputError(f"{failure}; they run from {known.min()} to {known.max()}")
+        return found
+    for column in (key, "full name")[: 1 + (key == "name" and kind in KINDS)]:
+        texts, places = _texts(network, kind, column)
+        for text in (value, value.lower()):
+            found = np.zeros(len(texts), bool)
+            found[places.get(text, [])] = True
+            if _WILDCARDS.intersection(text):
+                found |= texts.str.match(fnmatch.translate(text)).to_numpy()
+            if found.any():
+                return found
+    known = [text for text in _texts(network, kind, key)[1] if text]
+    raise InputError(f"{failure}; {nearest(value, known)}" if known else f"{failure}: none has one")
+
+
+@lru_cache(maxsize=8)
+def _texts(network: NetworkModel, kind: str, column: str) -> tuple[pd.Series, dict[str, list[int]]]:
+    """A column as text, and the places of each text in it. Thousands of tables may each pick one element."""
+    elements = network.tables[kind]
+    values = network.names(kind) if column == "full name" else words(elements, column)
+    texts = values.where(values.notna(), "").astype(str).str.strip()
+    places: dict[str, list[int]] = {}
+    for place, text in enumerate(texts):
+        places.setdefault(text, []).append(place)
+    return texts, places

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from feeders import PowerFlow
+from feeders.network.model import Row
 from testbed.report.words import amount
-from testbed.studies.connect.request import Remedy, Request
+from testbed.studies.connect.request import Remedy, Request, tables_of
 from testbed.studies.connect.voltage_control import banks_above
-
-if TYPE_CHECKING:
-    from pandapower import pandapowerNet
 
 # The usual sizes of distribution and power transformers.
 _SIZES_KVA = (
@@ -22,7 +19,6 @@ _SIZES_KVA = (
     *(6300, 8000, 10_000, 12_500, 16_000, 20_000, 25_000, 31_500, 40_000, 50_000, 63_000, 80_000, 100_000),
 )
 _MOST_SIZES_UP = 4
-_MOST_KV: dict[str | None, float] = {"LV": 1.0, "MV": 52.0}  # by pandapower's voltage_rating
 _HEAVIER = 0.99  # of a line's resistance
 _HARDEST_STEPS = 24
 
@@ -32,7 +28,7 @@ class Reinforcement:
 
     def __init__(self, request: Request) -> None:
         self._request, self._feeder = request, request.feeder
-        self._types = line_types(request.feeder.net)
+        self._types = request.feeder.network.line_kinds
         exports = request.binding.direction.iloc[0] == "export"
         self._bus, self._bound = request.voltage_bound or (request.bus, "v_max" if exports else "v_min")
 
@@ -44,13 +40,13 @@ class Reinforcement:
         for count in range(1, len(types) + 1):
             chosen = pd.Series(dict(list(types.items())[:count]))
             words = f"{' and '.join(chosen.unique())} on {self._in_words(chosen.index)}"
-            sizes.append(Remedy("reconductoring", words, lines=_tables(chosen, "std_type")))
+            sizes.append(Remedy("reconductoring", words, lines=tables_of(chosen, "std_type")))
         return sizes
 
     def second_circuits(self) -> list[Remedy]:
         parallel = 2 * self._feeder.net.line.parallel[self._lines].astype(int)
         return [
-            Remedy("second circuit", f"{self._in_words(chosen.index)} doubled", lines=_tables(chosen, "parallel"))
+            Remedy("second circuit", f"{self._in_words(chosen.index)} doubled", lines=tables_of(chosen, "parallel"))
             for chosen in (parallel.iloc[:count] for count in range(1, len(parallel) + 1))
         ]
 
@@ -68,7 +64,7 @@ class Reinforcement:
                 f"{self._request.in_words('trafo', chosen)} from "
                 f"{' and '.join(map(amount, now_kva.unique()))} to {' and '.join(map(amount, kva.unique()))} kVA"
             )
-            sizes.append(Remedy("transformer", words, trafos=_tables(kva, "sn_kva")))
+            sizes.append(Remedy("transformer", words, trafos=tables_of(kva, "sn_kva")))
         return sizes
 
     @cached_property
@@ -128,29 +124,17 @@ class Reinforcement:
         net = self._feeder.net
         vn_kv, kind = net.line.from_bus.map(net.bus.vn_kv), net.line.type.astype(object).fillna("")
         in_use = net.line.std_type[(vn_kv == vn_kv[index]) & (kind == kind[index])].dropna().unique()
-        known = [name for name in in_use if name in self._types]
-        return min(known, key=lambda name: self._types[name]["r_ohm_per_km"], default=None)
+        known = [name for name in in_use if name in self._types and self._fits(name, index)]
+        return min(known, key=lambda name: self._types[name].r_ohm_per_km, default=None)
+
+    def _fits(self, std_type: str, index: int) -> bool:
+        return self._feeder.network.takes(Row("line", index), self._types[std_type])
 
     def _is_heavier(self, std_type: str, index: int) -> bool:
-        """And made for the line's voltage, where the type says."""
-        net, conductor = self._feeder.net, self._types[std_type]
-        is_insulated = net.bus.vn_kv[net.line.from_bus[index]] <= _MOST_KV.get(conductor.get("voltage_rating"), np.inf)
-        return is_insulated and conductor["r_ohm_per_km"] < _HEAVIER * net.line.r_ohm_per_km[index]
+        own_ohm_per_km = self._feeder.net.line.r_ohm_per_km[index]
+        return self._fits(std_type, index) and self._types[std_type].r_ohm_per_km < _HEAVIER * own_ohm_per_km
 
     def _in_words(self, lines: pd.Index) -> str:
         words = self._request.in_words("line", lines)
         length_km = self._feeder.net.line.length_km[lines].sum()
         return f"{words} ({amount(length_km)} km)" if self._request.result.summary.get("has_lengths") else words
-
-
-def line_types(net: pandapowerNet) -> dict[str, dict[str, Any]]:
-    """The network's own standard types, and pandapower's."""
-    from pandapower.std_types import basic_line_std_types
-
-    return {**basic_line_std_types(), **net.std_types.get("line", {})}
-
-
-def _tables(values: pd.Series, key: str) -> tuple[dict[str, Any], ...]:
-    """A table of the scenario for each value, with the elements that get it."""
-    same = {value: sorted(values.index[values == value].tolist()) for value in values.tolist()}
-    return tuple({"index": index, key: value} for value, index in same.items())

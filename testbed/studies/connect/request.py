@@ -138,3 +138,9 @@ class Request:
             way.append((above, bus, branches[(starts == above) & (ends == bus) | (starts == bus) & (ends == above)]))
             bus = above
         return way
+
+
+def tables_of(values: pd.Series, key: str) -> tuple[dict[str, Any], ...]:
+    """A table of the scenario for each value, with the elements that get it."""
+    same = {value: sorted(values.index[values == value].tolist()) for value in values.tolist()}
+    return tuple({"index": index, key: value} for value, index in same.items())

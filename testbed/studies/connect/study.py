@@ -19,7 +19,6 @@ from testbed.studies.connect import tables
 from testbed.studies.connect.answer import answer
 from testbed.studies.connect.assessment import FIRM, FLEXIBLE, Assessment, Option
 from testbed.studies.connect.outcome import Outcome, run_option, worse_than_today
-from testbed.studies.connect.reinforcement import line_types
 from testbed.studies.connect.remedies import Search, Terms
 from testbed.studies.connect.request import Remedy, Request
 from testbed.studies.findings import Findings
@@ -124,7 +123,7 @@ def _check(base: Scenario, study: Study, site: str, terms: Terms) -> None:
         if not 0 < terms.cut <= 1:
             raise InputError(f"is a share above 0 and up to 1, such as 0.8, not {terms.cut:g}")
     with faults.at("conductor"):
-        if terms.conductor is not None and terms.conductor not in (types := line_types(study.feeder.net)):
+        if terms.conductor is not None and terms.conductor not in (types := study.feeder.network.line_kinds):
             raise InputError(f'"{terms.conductor}" is not a standard type; {nearest(terms.conductor, types)}')
     faults.raise_any()
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import pandas as pd
 
 from feeders.model.devices import Device
-from feeders.readers.opendss.inventory import LABEL
-from feeders.readers.pandapower.taps import has_working_tap
-from testbed.studies.connect.request import Remedy, Request
+from feeders.model.taps import has_working_tap
+from feeders.network.model import Row
+from testbed.studies.connect.request import Remedy, Request, tables_of
 
 _MOST_SHIFT_PU, _SET_POINT_STEP_PU = 0.05, 0.005
 _SHIFTS_PU = [_SET_POINT_STEP_PU * k for k in range(1, round(_MOST_SHIFT_PU / _SET_POINT_STEP_PU) + 1)]
@@ -41,7 +41,7 @@ def banks_above(request: Request, bus: int) -> Iterator[Bank]:
             continue
         if (bank := trafos[trafos.lv_bus.map(node) == node[below]]).empty:  # fed from its low-voltage side
             continue
-        names = bank[LABEL] if LABEL in bank else [f"trafo {index}" for index in bank.index]
+        names = [feeder.network.device_name(Row("trafo", index)) for index in bank.index]
         device = next((devices[name] for name in names if name in devices), None)
         yield Bank(bank, below, device)
         if device:
@@ -61,32 +61,34 @@ def taps(request: Request, bank: Bank, way: int) -> list[Remedy]:
             f"{request.in_words('trafo', trafos.index)} from tap {now.iloc[0]:g} to "
             f"{position.iloc[0]}, for {100 * count * bank.tap_pu:.3g}% {'more' if way > 0 else 'less'} voltage"
         )
-        tables = [
-            {"index": same.tolist(), "tap_pos": int(at)} for at, same in position.groupby(position).groups.items()
-        ]
-        shifts.append(Remedy("tap", words, trafos=tuple(tables)))
+        shifts.append(Remedy("tap", words, trafos=tables_of(position, "tap_pos")))
     return shifts
 
 
 def set_points(request: Request, bank: Bank, way: int) -> list[Remedy]:
-    """From the regulator's own band where that is in pu, and else from the mean voltage that the bank gave."""
+    """A regulator keeps its band and its compensation. A fixed tap starts from the mean voltage that it gave."""
     trafos, named = bank.trafos, request.in_words("trafo", bank.trafos.index)
     if not (trafos.tap_min < trafos.tap_max).all():
         return []
-    if bank.device and LABEL not in trafos:
-        now_pu, band_pu = bank.device.band.middle, round(bank.device.band.high - bank.device.band.low, 4)
-        before = f"in place of {now_pu:.4g} pu"
-    else:
-        now_pu = _SET_POINT_STEP_PU * round(request.result.buses.v_mean_pu[bank.bus] / _SET_POINT_STEP_PU)
-        band_pu = 0.0
-        before = "in place of its own control" if bank.device else "which needs an on-load tap changer"
-    band_pu = band_pu or max(_BAND_PU, round(_BAND_IN_TAPS * bank.tap_pu, 3))
+    own_pu = pd.Series({k: request.feeder.network.set_point_pu(Row("trafo", k)) for k in trafos.index}, dtype=float)
+    if bank.device and len(own_pu := own_pu.dropna()):
+        return [_shifted(named, own_pu, way * shift_pu) for shift_pu in _SHIFTS_PU]
+    now_pu = _SET_POINT_STEP_PU * round(request.result.buses.v_mean_pu[bank.bus] / _SET_POINT_STEP_PU)
+    band_pu = max(_BAND_PU, round(_BAND_IN_TAPS * bank.tap_pu, 3))
 
     def held_at(v_pu: float) -> Remedy:
         table = {"index": trafos.index.tolist(), "regulate": {"v_pu": v_pu, "band_pu": band_pu}}
-        return Remedy("set point", f"{named} holding {v_pu:g} ± {band_pu / 2:g} pu, {before}", trafos=(table,))
+        words = f"{named} holding {v_pu:g} ± {band_pu / 2:g} pu, which needs an on-load tap changer"
+        return Remedy("set point", words, trafos=(table,))
 
     return [held_at(round(now_pu + way * shift_pu, 4)) for shift_pu in _SHIFTS_PU]
+
+
+def _shifted(named: str, own_pu: pd.Series, shift_pu: float) -> Remedy:
+    new_pu = (own_pu + shift_pu).round(4)
+    now, then = (" and ".join(f"{v_pu:.4g}" for v_pu in values.unique()) for values in (own_pu, new_pu))
+    words = f"{named} holding {then} pu, in place of {now} pu"
+    return Remedy("set point", words, trafos=tables_of(new_pu, "set_point_pu"))
 
 
 def source_voltages(request: Request, way: int) -> list[Remedy]:

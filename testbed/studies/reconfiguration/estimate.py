@@ -16,9 +16,10 @@ from scipy.sparse.linalg import splu
 
 from dms import Bounds
 from feeders import Demand, Feeder, PowerFlow
-from feeders.demand import POWER_COLUMNS, ElementScaling
+from feeders.demand import POWER_COLUMNS
 from feeders.model.branches import own_ratings_ka
-from testbed.studies.reconfiguration.links import Link, Links
+from feeders.network.links import Link
+from testbed.studies.reconfiguration.links import Links
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -181,10 +182,9 @@ def _short_circuit_pu(vkr_percent: float, vk_percent: float) -> complex:
 
 def _bus_power_mva(feeder: Feeder, links: Links, demand: Demand) -> np.ndarray:
     """What each bus draws: (buses, steps)."""
-    net, scaling = feeder.net, ElementScaling(feeder.net, feeder.groups)
+    net, scaling = feeder.net, feeder.scaling
     power, weights = np.zeros((len(links.buses) + 1, len(demand)), complex), scaling.weights(demand).T
-    for table, columns in POWER_COLUMNS.items():
-        for phase in range(len(columns["p"])):  # a bus that is out of service has the place -1, which is spare
-            np.add.at(power, links.places(net[table].bus), scaling.power_mva(net, table, phase) @ weights)
+    for table in POWER_COLUMNS:  # a bus that is out of service has the place -1, which is spare
+        np.add.at(power, links.places(net[table].bus), scaling.total_mva(net, table) @ weights)
     np.add.at(power, links.places(demand.buses), (demand.p_kw + 1j * demand.q_kvar).T / 1000)
     return power[:-1]

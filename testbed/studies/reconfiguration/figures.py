@@ -38,7 +38,8 @@ def outage_bars(table: pd.DataFrame) -> dict[str, Figure]:
 def switching_diagram(today: Today, change: Change) -> dict[str, Figure]:
     links, marked = today.links, []
     for action, positions, colour in (("close", change.close, BLUE), ("open", change.open, RED)):
-        for link in (links[position] for position in positions):
-            marked.append(Marked((link.from_bus, link.to_bus), today.in_words(link.label), f"to {action}", colour))
+        for position in positions:
+            ends, name = (links[position].from_bus, links[position].to_bus), today.in_words(links.label(position))
+            marked.append(Marked(ends, name, f"to {action}", colour))
     title = "The network today, and what to close and open" if marked else "The network today"
     return {title: marked_branches(today.result, marked)}

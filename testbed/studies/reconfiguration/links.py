@@ -1,66 +1,23 @@
-"""A network as a graph of links that are open or closed."""
+"""A network's links, as the outage and switching studies open and close them."""
 
 from __future__ import annotations
 
-import copy
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import networkx as nx
 import numpy as np
 
 from feeders import Feeder
-from feeders.readers.opendss.circuit import ORIGIN
-from feeders.readers.opendss.inventory import LABEL
+from feeders.edits import Switch
+from feeders.network.links import THREE_PHASE, Link, Supply
+from feeders.network.model import NetworkModel
 from testbed.errors import InputError, nearest
 from testbed.studies.naming import as_meant
-from testbed.studies.reconfiguration.phasing import PHASES, THREE_PHASE, Conductors, Phasing, conductors_of, reached
 
-if TYPE_CHECKING:
-    from pandapower import pandapowerNet
-
-_ENDS = (
-    ("line", "from_bus", "to_bus"),
-    ("trafo", "hv_bus", "lv_bus"),
-    ("trafo3w", "hv_bus", "mv_bus"),
-    ("trafo3w", "hv_bus", "lv_bus"),
-    ("impedance", "from_bus", "to_bus"),
-    ("switch", "bus", "element"),
-)
-_SWITCH_TYPES = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 ROOT = -1  # in a graph: all the sources as one node
-
-
-@dataclass(frozen=True)
-class Link:
-    """A branch or a switch between two buses; or a bank of them, one on each phase.
-
-    Attributes
-    ----------
-    elements
-        Its rows of the network's `table`. `switches` are those that sit on it, and are open.
-    may_fail, may_switch
-        Whether it is studied as an outage, and whether the search may open or close it.
-    """
-
-    label: str
-    table: str
-    elements: tuple[int, ...]
-    from_bus: int
-    to_bus: int
-    closed: bool
-    conductors: Conductors
-    has_switch: bool
-    switches: tuple[int, ...]
-    may_fail: bool
-    may_switch: bool
-
-    @property
-    def phases(self) -> int:
-        """A transformer's impedance and rating are of the whole unit, so it counts as three."""
-        return len(PHASES) if self.table == "trafo" else max(len({start for start, _ in self.conductors}), 1)
 
 
 @dataclass(frozen=True)
@@ -86,21 +43,21 @@ class Links(Sequence[Link]):
     """
 
     def __init__(self, feeder: Feeder, switches_only: bool = False, locked: Sequence[int | str] = ()) -> None:
-        net = feeder.net
-        self.buses = net.bus.index[net.bus.in_service.astype(bool)]
-        self.bus_names = net.bus.name if ORIGIN in net else net.bus.index.to_series()
-        live = set(self.buses)
-        self._links = [link for link in _banked(net, _links(net)) if {link.from_bus, link.to_bus} <= live]
-        self._names = [_names(net, link) for link in self._links]
+        network, net = feeder.network, feeder.network.tables
+        self.buses, self._links = net.bus.index[net.bus.in_service.astype(bool)], network.links
+        self.bus_names = {bus: network.bus_label(bus) for bus in self.buses}
+        self._labels = [network.link_label(link) for link in self]
+        self._names = _names(network, self._labels)
         self.ends = self.places([(link.from_bus, link.to_bus) for link in self]).reshape(-1, 2)
         self.sources = self.places(feeder.sources)
         self.present = np.array([link.closed for link in self], bool)
-        self.may_switch = np.array([link.may_switch and (link.has_switch or not switches_only) for link in self], bool)
+        self.may_fail = np.array([link.is_whole and link.table != "switch" for link in self], bool)
+        self.may_switch = np.array([_may_switch(link, switches_only) for link in self], bool)
         self.may_switch[self.named(locked, "locked")] = False
         self.phases = np.array([link.phases for link in self])
 
-        self._phasing = Phasing(len(self.buses), self.sources, self.ends, [link.conductors for link in self])
-        self._live_today = self._phasing.live(self.present)
+        self._supply = Supply(len(self.buses), self.sources, self.ends, self._links)
+        self._live_today = self._supply.phases(self.present)
         self._is_three_phase = all(link.conductors == THREE_PHASE for link in self)
 
     def __len__(self) -> int:
@@ -124,13 +81,16 @@ class Links(Sequence[Link]):
             word = f"line {word}" if word.isdigit() else word
             forms = {word, str(as_meant(word))}
             if not (matches := [position for position, own in enumerate(self._names) if forms & own]):
-                remedy = nearest(word, [link.label.partition(" (")[0] for link in self])
+                remedy = nearest(word, [label.partition(" (")[0] for label in self._labels])
                 raise InputError(f'{field}: the feeder has no branch "{name}"; {remedy}')
             found += matches
         return list(dict.fromkeys(found))
 
+    def label(self, position: int) -> str:
+        return self._labels[position]
+
     def labels(self, positions: Iterable[int]) -> str:
-        return "; ".join(self[position].label for position in positions)
+        return "; ".join(self._labels[position] for position in positions)
 
     def after(self, change: Change) -> np.ndarray:
         state = self.present.copy()
@@ -143,13 +103,14 @@ class Links(Sequence[Link]):
 
     def supplied(self, state: np.ndarray) -> np.ndarray:
         """Flags the buses that a source reaches."""
-        return reached(len(self.buses), self.ends[state], self.sources)
+        return self._supply.buses(state)
 
     def short_of_phases(self, state: np.ndarray) -> np.ndarray:
         """Flags the supplied buses that would lack a phase which they have today."""
         if self._is_three_phase:
             return np.zeros(len(self.buses), bool)
-        return self.supplied(state) & (self._live_today & ~self._phasing.live(state)).any(axis=1)
+        lost = self._supply.bus_of_phase[self._live_today & ~self._supply.phases(state)]
+        return self.supplied(state) & np.isin(np.arange(len(self.buses)), lost)
 
     def nodes(self, position: int) -> tuple[int, int]:
         """A link's ends in `graph`."""
@@ -173,76 +134,36 @@ class Links(Sequence[Link]):
         position, *others = edge["links"]
         return position if self.may_switch[position] and not others else None
 
-    def changed(self, net: pandapowerNet, change: Change) -> pandapowerNet:
-        """A copy of the network's tables with the change made."""
-        net = copy.deepcopy(net)
-        for table, column, rows, value in self.edits(change):
-            net[table].loc[rows, column] = value
-        return net
+    def edits(self, change: Change) -> list[Switch]:
+        switched = ((change.close, True), (change.open, False))
+        return [Switch(name, closed) for own, closed in switched for position in own for name in self[position].names]
 
-    def edits(self, change: Change) -> Iterator[tuple[str, str, list[int], bool]]:
-        """The table, the column, the rows and their new value."""
-        for positions, value in ((change.close, True), (change.open, False)):
+    def rows(self, change: Change) -> Iterator[tuple[str, list[int], bool]]:
+        """The same by a table, some of its rows, and whether they close."""
+        for positions, closed in ((change.close, True), (change.open, False)):
             rows: dict[str, list[int]] = defaultdict(list)
             for position in positions:
                 rows[self[position].table] += self[position].elements
-                rows["switch"] += self[position].switches if value else ()
-            for table, own in rows.items():
-                if own:
-                    yield table, "closed" if table == "switch" else "in_service", sorted(own), value
+            yield from ((table, sorted(own), closed) for table, own in rows.items())
 
 
-def _links(net: pandapowerNet) -> Iterator[Link]:
-    switches = defaultdict(list)
-    for switch in net.switch.itertuples():
-        switches[switch.et, switch.element].append(switch)
-    for table, start, end in _ENDS:
-        elements = net[table][net[table].et == "b"] if table == "switch" else net[table]
-        for index, row in elements.to_dict("index").items():
-            ends, own = (int(row[start]), int(row[end])), switches[_SWITCH_TYPES.get(table), index]
-            opened = tuple(switch.Index for switch in own if not switch.closed and switch.bus in ends)
-            in_service = bool(row["closed" if table == "switch" else "in_service"])
-            has_switch = table == "switch" or bool(own)
-            label, conductors = f"{table} {index} ({ends[0]}-{ends[1]})", THREE_PHASE
-            can_change = table != "trafo3w" and row.get(LABEL) != ""  # no key changes a transformer's third winding
-            if ORIGIN in net and can_change:
-                names = net.bus.name[ends[0]], net.bus.name[ends[1]]
-                label = f"{row[LABEL]} ({'-'.join(names)})"
-                conductors = conductors_of(net[ORIGIN].found.elements[row[LABEL]], *names)
-            may_switch = can_change and (table in ("line", "switch") or (has_switch and in_service))
-            may_fail = can_change and table != "switch"
-            closed = in_service and not opened
-            yield Link(label, table, (index,), *ends, closed, conductors, has_switch, opened, may_fail, may_switch)
+def _may_switch(link: Link, switches_only: bool) -> bool:
+    """A line may be opened anywhere. A transformer needs a switch, and is not put in if it is out of service."""
+    if not link.is_whole or (switches_only and not link.has_switch):
+        return False
+    return link.table in ("line", "switch") or (link.has_switch and link.in_service)
 
 
-def _banked(net: pandapowerNet, links: Iterable[Link]) -> list[Link]:
-    """Units between the same two buses, each on phases of its own, are one link."""
-    if ORIGIN not in net:
-        return list(links)
-    banks: list[Link] = []
-    last: dict[tuple[Any, ...], tuple[int, set[int]]] = {}
-    for link in links:
-        element = net[ORIGIN].found.elements.get(net[link.table].at[link.elements[0], LABEL])
-        nodes = set(element.nodes[:1, : element.phases].ravel().tolist()) if element else set()
-        place = (link.table, link.from_bus, link.to_bus, link.closed)
-        position, taken = last.get(place, (0, set()))
-        if nodes and taken and nodes.isdisjoint(taken):
-            bank = banks[position]
-            label = f"{bank.label.rpartition(' (')[0]}, {link.label}"
-            elements, conductors = bank.elements + link.elements, bank.conductors + link.conductors
-            banks[position] = replace(bank, label=label, elements=elements, conductors=conductors)
-            taken |= nodes
-        else:
-            last[place] = len(banks), nodes
-            banks.append(link)
-    return banks
-
-
-def _names(net: pandapowerNet, link: Link) -> set[str]:
-    ends = [net.bus.name[bus] if ORIGIN in net else bus for bus in (link.from_bus, link.to_bus)]
-    names = {link.label, f"{ends[0]}-{ends[1]}", f"{ends[1]}-{ends[0]}"}
-    for index in link.elements:
-        names.add(net[link.table].at[index, LABEL] if ORIGIN in net else f"{link.table} {index}")
-        names.add(net[link.table].at[index, "name"])
-    names |= {net.switch.name[switch] for switch in link.switches}
-    return {name.strip().lower() for name in names if isinstance(name, str)}
+def _names(network: NetworkModel, labels: Sequence[str]) -> list[set[str]]:
+    """All that each link may be called, in lower case."""
+    given = {table: network.tables[table]["name"].to_dict() for table in {"switch", *(k.table for k in network.links)}}
+    found = []
+    for link, label in zip(network.links, labels, strict=True):
+        start, end = network.bus_label(link.from_bus), network.bus_label(link.to_bus)
+        names = {label, f"{start}-{end}", f"{end}-{start}", *link.names}
+        if not network.buses_go_by_name:  # and so elements go by number too
+            names |= {f"{link.table} {number}" for number in link.elements}
+        names |= {given[link.table][number] for number in link.elements}
+        names |= {given["switch"][number] for number in link.switches}
+        found.append({name.strip().lower() for name in names if isinstance(name, str)})
+    return found

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from feeders import Demand
-from feeders.demand import LOAD_TABLES, POWER_COLUMNS, ElementScaling
+from feeders.demand import LOAD_TABLES
 from microgrids import Microgrid, Operation
 from microgrids.controllers.baselines import SelfConsumption
 from testbed.building.study import Study
@@ -41,17 +41,15 @@ class LostLoad:
         for number, (site, table) in enumerate(zip(study.sites, study.scenario.microgrid, strict=True)):
             self.site_kw[:, number], self.island_kw[:, number] = _as_island(site, table, steps)
 
-        scaling = ElementScaling(feeder.net, feeder.groups)
+        scaling = feeder.scaling
         weights = scaling.weights(demand)
         self._weights = np.hstack([weights.clip(min=0), (-weights).clip(min=0)])
         self._bus_kw = sp.csr_array((len(links.buses), 2 * scaling.size))
         for kind in LOAD_TABLES:
             loads = feeder.net[kind]
-            share = loads.loading_percent / loads.efficiency_percent if kind == "motor" else np.ones(len(loads))
             places = links.places(loads.bus)
-            entries = np.asarray(share, float) * (places >= 0), (places.clip(min=0), np.arange(len(loads)))
-            phases = range(len(POWER_COLUMNS[kind]["p"]))
-            kw = 1000 * sum(scaling.power_mva(feeder.net, kind, phase) for phase in phases).real
+            entries = 1.0 * (places >= 0), (places.clip(min=0), np.arange(len(loads)))
+            kw = 1000 * scaling.total_mva(feeder.net, kind).real
             self._bus_kw += sp.csr_array(entries, (len(links.buses), len(loads))) @ sp.hstack([kw, -kw]).maximum(0)
         self.bus_kwh = self.step_hours * (self._bus_kw @ self._weights.sum(axis=0))
         np.add.at(self.bus_kwh, self.site_places, self.step_hours * self.island_kw.sum(axis=0))

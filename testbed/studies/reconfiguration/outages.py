@@ -102,15 +102,15 @@ def outages(
 def _chosen(links: Links, branches: Sequence[int | str] | None) -> list[int]:
     in_use = links.present & links.supplied(links.present)[links.ends[:, 0]]
     if not branches:
-        if not (chosen := [position for position, link in enumerate(links) if link.may_fail and in_use[position]]):
+        if not (chosen := np.flatnonzero(links.may_fail & in_use).tolist()):
             raise InputError("feeder: it has no line or transformer in use, so there is no outage to study")
         return chosen
     chosen = links.named(branches, "branches")
     for position in chosen:
         if not in_use[position]:
-            raise InputError(f"branches: {links[position].label} is already open or cut off; choose one that is in use")
-        if not (links[position].may_fail or links[position].table == "switch"):
-            raise InputError(f"branches: {links[position].label} has three windings; choose the branch that feeds it")
+            raise InputError(f"branches: {links.label(position)} is already open or cut off; choose one that is in use")
+        if not (links.may_fail[position] or links[position].table == "switch"):
+            raise InputError(f"branches: {links.label(position)} has three windings; choose the branch that feeds it")
     return chosen
 
 
@@ -154,7 +154,7 @@ def _row(given: Scenario, today: Today, restorer: Restorer, failed: int, trial: 
         after = (trial.cut_off_kw - lost.already_kw).round(9).clip(min=0), list(trial.islands)
         before = before if trial.change.close else after  # the power flow also knows of single phases that die
     return {
-        "branch": links[failed].label,
+        "branch": links.label(failed),
         "from_bus": links.bus_names[links[failed].from_bus],
         "to_bus": links.bus_names[links[failed].to_bus],
         "cut_off_kw": lost.peak_kw(*before),

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 
 from feeders.demand import POWER_COLUMNS
-from feeders.readers.opendss.circuit import ORIGIN
 from testbed.errors import listed
 from testbed.report.words import counted, in_its_unit, joined
 from testbed.studies.reconfiguration.today import Today
@@ -52,9 +51,10 @@ def _dummy_ties(today: Today) -> list[str]:
     uses.update(bus for table in (*POWER_COLUMNS, "shunt", "ext_grid") for bus in net[table].bus)
     uses.update(today.demand.buses)
     return [
-        link.label
-        for link in today.links
+        today.links.label(position)
+        for position, link in enumerate(today.links)
         for bus in (link.from_bus, link.to_bus)
         if link.closed and uses[bus] == 1
-        if "open" in str(net.bus.name[bus]).lower() or (link.table == "switch" and ORIGIN in net)
+        if "open" in str(net.bus.name[bus]).lower()
+        or (link.table == "switch" and net.switch.z_ohm[link.elements[0]] > 0)
     ]

@@ -4,13 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from pathlib import Path
 
 import networkx as nx
 import numpy as np
 
-from feeders.readers.opendss.network import OpenDssNetwork
-from feeders.readers.opendss.script import is_script
 from testbed.report.words import amount
 from testbed.results.data import OUT_OF_BAND_PU
 from testbed.studies.reconfiguration.links import Change, Links
@@ -124,7 +121,7 @@ def _apart_deg(today: Today, state: np.ndarray, tie: int) -> float:
     links, link = today.links, today.links[tie]
     if link.table == "trafo":
         return 0.0
-    feeder = today.study.bare_feeder.with_tables(links.changed(today.bench.net, links.change_to(state)))
+    feeder = today.bench.feeder(links.change_to(state))
     flow = feeder.solve(today.demand[_hardest(today)].without_sites())
     if feeder.circuit.balanced:
         pairs = [feeder.nodes_of([link.from_bus, link.to_bus]).tolist()]
@@ -136,21 +133,14 @@ def _apart_deg(today: Today, state: np.ndarray, tie: int) -> float:
 
 
 def _has_unknown_shift(today: Today, state: np.ndarray, tie: int) -> bool:
-    """Whether the tie's loop runs through a transformer of an OpenDSS circuit's balanced equivalent."""
+    """Whether the tie's loop runs through a transformer whose phase shift the model lacks."""
     links = today.links
-    if not (today.study.feeder.circuit.balanced and _is_opendss(today.study.scenario.feeder.source)):
+    if today.study.feeder.network.knows_phase_shifts:
         return False
     graph = links.graph(state)
     path = nx.shortest_path(graph, *links.nodes(tie))
     on_loop = [tie, *(link for start, end in pairwise(path) for link in graph[start][end]["links"])]
     return any(links[link].table.startswith("trafo") for link in on_loop)
-
-
-def _is_opendss(source: object) -> bool:
-    if not isinstance(source, str):
-        return isinstance(source, OpenDssNetwork)
-    suffix = Path(source).suffix.lower()
-    return suffix == ".dss" or (suffix == ".txt" and is_script(Path(source)))
 
 
 def _cut_off_kw(today: Today, before: np.ndarray, after: np.ndarray) -> float:

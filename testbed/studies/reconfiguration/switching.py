@@ -157,7 +157,7 @@ def _configurations(
 
 
 def _steps(links: Links, steps: list[Step]) -> pd.DataFrame:
-    rows = [(step.action, links[step.link].label, links[step.link].has_switch, step.remark) for step in steps]
+    rows = [(step.action, links.label(step.link), links[step.link].has_switch, step.remark) for step in steps]
     columns = ["action", "branch", "has_switch", "remark"]
     return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="step"), columns)
 
@@ -166,7 +166,7 @@ def _actions(today: Today, change: Change, steps: list[Step]) -> list[str]:
     """What to switch. Where the order matters for safety, it is given in that order, with the reasons."""
 
     def name(link: int) -> str:
-        return today.names.branch(today.links[link].label)
+        return today.names.branch(today.links.label(link))
 
     if not any(step.remark for step in steps):
         parts = (("Close", change.close), ("Open", change.open))

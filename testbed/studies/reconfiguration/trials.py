@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -103,18 +102,11 @@ class Bench:
     """Solves changes to a study's feeder, with the sites' exchange as in `demand`. It can travel to a worker."""
 
     def __init__(self, study: Study, links: Links, demand: Demand) -> None:
-        self.links, self.demand, self.net = links, demand, study.feeder.net
+        self.links, self.demand, self._feeder = links, demand, study.feeder
         self._table, self._clock = study.scenario.feeder, study.clock
-        self._feeder = bare = study.bare_feeder
-        self._recipe = bare.net, bare.groups, bare.model, bare.controls
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_feeder"}  # its factors do not pickle
-
-    @cached_property
-    def _feeder(self) -> Feeder:
-        net, groups, model, controls = self._recipe
-        return Feeder(net, groups, model=model, controls=controls)
+    def feeder(self, change: Change) -> Feeder:
+        return self._feeder.edited(*self.links.edits(change))
 
     def flows(self, feeder: Feeder, demand: Demand, steps: np.ndarray) -> Iterator[tuple[np.ndarray, PowerFlow]]:
         """The flows at `steps`, a few at a time."""
@@ -128,7 +120,7 @@ class Bench:
     ) -> Trial:
         """Solve a change at `steps`. With `firm_export_kw`, exports are cut to that wherever it mends a step."""
         try:
-            feeder = self._feeder.with_tables(self.links.changed(self.net, change))
+            feeder = self.feeder(change)
         except FeederError as error:
             return Trial(change, failure=str(error))
         sites = [site for site in range(len(self.demand.buses)) if self._reaches(feeder, site)]
@@ -169,8 +161,8 @@ class Bench:
 
     def _label(self, feeder: Feeder, place: int) -> str:
         branch = feeder.branches.iloc[place]
-        own = (link.label for link in self.links if link.table == branch.table and branch.element in link.elements)
-        return next(own, branch.name)
+        own = (k for k, link in enumerate(self.links) if link.table == branch.table and branch.element in link.elements)
+        return next(map(self.links.label, own), feeder.branches.index[place])
 
 
 class _Judge:

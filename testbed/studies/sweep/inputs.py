@@ -24,13 +24,19 @@ from testbed.errors import InputError
 from testbed.fields import SeriesTable
 from testbed.scenario import Scenario
 from testbed.scenario.controls import PythonControl
-from testbed.scenario.feeder_table import FeederTable
+from testbed.scenario.feeder_table import FeederTable, LineChange
 from testbed.scenario.schema import DmsTable
 from testbed.text import read_bytes
 
 VERSION = version("grid-testbed")
 
-_PATHS = {SeriesTable: "file", FeederTable: "source", DmsTable: "policy", PythonControl: "class_"}
+_PATHS = {
+    SeriesTable: "file",
+    FeederTable: "source",
+    DmsTable: "policy",
+    PythonControl: "class_",
+    LineChange: "catalogue",
+}
 _TABLES = (".csv", ".tsv", ".txt")
 _MAY_BE_SCRIPT = re.compile(rb"circuit\.|redirect|compile|\.dss|\.txt", re.IGNORECASE)
 
@@ -135,14 +141,14 @@ def _network_files(path: Path, data_folders: list[Path]) -> list[Path]:
 
 
 def _circuit_files(path: Path, data_folders: list[Path]) -> list[Path]:
-    """All the files of an OpenDSS circuit; none for another source."""
+    """All the files that a script names; none for another kind of file."""
     suffix = path.suffix.lower() if path.is_file() else ""
     text = read_bytes(path, most_mb=2000).replace(b"\0", b"") if suffix == ".txt" else b""  # UTF-16 too
     if suffix != ".dss" and not _MAY_BE_SCRIPT.search(text):
         return []
-    from feeders.readers.opendss.script import files_of, is_script  # loads Numba, which other sweeps do without
+    from feeders.readers import script_files  # loads Numba, which other sweeps do without
 
-    return list(files_of(path, data_folders)) if suffix == ".dss" or is_script(path) else []
+    return script_files(path, data_folders)
 
 
 def _object_digest(thing: Any) -> str:

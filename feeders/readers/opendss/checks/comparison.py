@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,12 +11,8 @@ from feeders.demand import Demand, ElementGroup, ElementScaling
 from feeders.engines.fast import Engines
 from feeders.engines.settling import POSITION
 from feeders.flow import PowerFlow
-from feeders.model.branches import branch_table
 from feeders.model.rows import across
-from feeders.readers.opendss.circuit import ORIGIN, build_circuit
-
-if TYPE_CHECKING:
-    from pandapower import pandapowerNet
+from feeders.readers.opendss.model import OpenDssModel
 
 MOST_GAP_PU, _MOST_GAP_SHARE = 1e-4, 1e-3  # of a voltage; of the power that passes
 SMALL_KW = 0.01
@@ -45,12 +40,12 @@ class Gaps:
 
 
 class Model:
-    """A circuit's tables, in our engine."""
+    """A circuit, in our engine."""
 
-    def __init__(self, net: pandapowerNet, groups: Sequence[ElementGroup] = (), controls: bool = True) -> None:
-        branches, self.scaling = branch_table(net), ElementScaling(net, groups)
-        self.found, self._conductors = net[ORIGIN].surveyed(net)
-        self.circuit = build_circuit(net, branches, self.scaling, controls)
+    def __init__(self, network: OpenDssModel, groups: Sequence[ElementGroup] = (), controls: bool = True) -> None:
+        branches, self.scaling = network.branches, ElementScaling(network.tables, groups)
+        self.found, self._conductors = network.found, network.wires.conductors
+        self.circuit = network.compiled(self.scaling, controls)[0]
         self._engine = Engines(self.circuit, branches.rated.to_numpy(), self.scaling).get((), list)
 
     def settings(self, solutions: Sequence[Solution]) -> np.ndarray:

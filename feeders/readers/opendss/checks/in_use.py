@@ -13,17 +13,12 @@ from feeders.readers.opendss.bench import solve_at
 from feeders.readers.opendss.checks.comparison import Model, Solution
 from feeders.readers.opendss.checks.jumps import jump_note
 from feeders.readers.opendss.checks.verdict import verdict
-from feeders.readers.opendss.circuit import ORIGIN
+from feeders.readers.opendss.elements import CONVERTING, Survey, controlled_by
 from feeders.readers.opendss.inventory import LABEL
+from feeders.readers.opendss.model import OpenDssModel
 from feeders.readers.opendss.over_time.shapes import Course
 from feeders.readers.opendss.session import compiled
-from feeders.readers.opendss.survey import (
-    CONVERTING,
-    Survey,
-    controlled_by,
-    drawn_kw,
-    solved_kva,
-)
+from feeders.readers.opendss.survey import drawn_kw, solved_kva
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -51,23 +46,22 @@ _EVENLY_SPREAD = 3
 _said: WeakKeyDictionary[Course, dict[object, str]] = WeakKeyDictionary()  # a study of many runs is checked once
 
 
-def at_own_load(net: pandapowerNet) -> str:
+def at_own_load(network: OpenDssModel) -> str:
     """A sentence on how far our solution is from OpenDSS's, with every control acting."""
-    model = Model(net)
-    with compiled(net[ORIGIN].script, net[ORIGIN].commands_for(net)) as dss:
+    model = Model(network)
+    with compiled(network.script, network.commands) as dss:
         solutions = {"its own load": _snapshot(dss, model.found)}
     return verdict(model, Demand.of(), solutions, "At the circuit's own load")
 
 
-def over_time(net: pandapowerNet, course: Course, demand: Demand, ends_h: np.ndarray) -> str:
-    """Likewise at a few of the steps of `demand`, which end at `ends_h`. `net` has been prepared for the `course`."""
-    steps = telling_steps(net, course, demand)
+def over_time(network: OpenDssModel, course: Course, demand: Demand, ends_h: np.ndarray) -> str:
+    """Likewise at a few of the steps of `demand`, which end at `ends_h`. The `course` has prepared its powers."""
+    steps = telling_steps(network.tables, course, demand)
     hours = np.unique(course.hours_in_opendss(ends_h[steps]))
-    key = net[ORIGIN].commands_for(net), hours.tobytes()
     said = _said.setdefault(course, {})
-    if key not in said:
-        model = Model(net, course.groups)
-        said[key] = f"{_at_hours(net, model, course, hours)} {jump_note(model, demand, steps)}".rstrip()
+    if (key := hours.tobytes()) not in said:
+        model = Model(network, course.groups)
+        said[key] = f"{_at_hours(network, model, course, hours)} {jump_note(model, demand, steps)}".rstrip()
     return said[key]
 
 
@@ -83,13 +77,13 @@ def telling_steps(net: pandapowerNet, course: Course, demand: Demand) -> np.ndar
     return np.unique([*extremes, dawn, *spread]).astype(int)
 
 
-def _at_hours(net: pandapowerNet, model: Model, course: Course, hours: np.ndarray) -> str:
+def _at_hours(network: OpenDssModel, model: Model, course: Course, hours: np.ndarray) -> str:
     demand = course.demand(lambda cycle: cycle.in_opendss(hours), len(hours))
-    with compiled(net[ORIGIN].script, net[ORIGIN].commands_for(net)) as dss:
+    with compiled(network.script, network.commands) as dss:
         _snapshot(dss, model.found)
         _hold_what_is_not_followed(dss, model.found, course)
         solutions = {}
-        for hour, is_on in zip(hours, _pv_is_on(net, model, demand), strict=True):
+        for hour, is_on in zip(hours, _pv_is_on(network.tables, model, demand), strict=True):
             _give_history(dss, model.found, is_on)
             solutions[f"hour {hour:g} of OpenDSS's {course.kind} mode"] = _settled(dss, model.found, hour)
     when = f"At {len(hours)} hours of the circuit's own shapes, their extremes among them"

@@ -8,8 +8,8 @@ from feeders.demand import Demand
 from feeders.flow import PowerFlow
 from feeders.readers.opendss.checks.comparison import Model, Solution
 from feeders.readers.opendss.checks.options import listed
+from feeders.readers.opendss.elements import Element
 from feeders.readers.opendss.laws import jumps, pairs_of, rated_v
-from feeders.readers.opendss.survey import Element
 
 REMEDY = "widen the range from its vminpu to its vmaxpu"
 

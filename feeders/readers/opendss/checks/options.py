@@ -8,8 +8,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from feeders.model.rows import GROUND
+from feeders.readers.opendss.elements import INVERTER_BASED, Element, Survey, inverter_mode, steered_by
 from feeders.readers.opendss.laws import is_delta, pairs_of
-from feeders.readers.opendss.survey import INVERTER_BASED, Element, Survey, inverter_mode, steered_by
 
 # Of harmonics, dynamics, reliability, reports, and the duty and Monte Carlo modes, none of which a study runs.
 _ALWAYS_HARMLESS = "spectrum basefreq duty"

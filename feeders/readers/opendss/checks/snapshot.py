@@ -20,8 +20,8 @@ from feeders.readers.opendss.checks.comparison import SMALL_KW, Model, Solution
 from feeders.readers.opendss.checks.jumps import REMEDY, jump_between
 from feeders.readers.opendss.checks.options import unmodelled
 from feeders.readers.opendss.checks.verdict import likely_causes
-from feeders.readers.opendss.circuit import ORIGIN
-from feeders.readers.opendss.survey import CONVERTING, PASSIVE, Element, Survey
+from feeders.readers.opendss.elements import CONVERTING, PASSIVE, Element, Survey
+from feeders.readers.opendss.model import OpenDssModel
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -43,15 +43,15 @@ class Agreement:
     with_controls: bool = False  # whether every control that we follow was acting
 
 
-def check_unbalanced(net: pandapowerNet) -> Agreement:
+def check_unbalanced(network: OpenDssModel) -> Agreement:
     """With any InvControl off. Raises `FeederError`, naming the likely element, if the gap matters."""
-    found = net[ORIGIN].surveyed(net)[0]
+    found = network.found
     theirs = Solution(
         found.voltage_v, found.drawn_kw, {one.label: one["solved_kva"] for one in found.of_kind(*CONVERTING)}
     )
-    has_inverters = any(INVERTER in net[table] for table in ("sgen", "storage"))
+    has_inverters = any(INVERTER in network.tables[table] for table in ("sgen", "storage"))
     for controls in (False,) if has_inverters or found.hunts else (True, False):
-        model = Model(net, controls=controls)
+        model = Model(network, controls=controls)
         gaps, gauges = model.gaps(Demand.of(), [theirs]), model.circuit.gauges
         if not gaps.matter[0]:
             judged_pu = pd.Series(gaps.their_judged_pu[0], gauges.bus)

@@ -12,8 +12,8 @@ from feeders.flow import PowerFlow
 from feeders.readers.opendss.checks.comparison import Model, Solution
 from feeders.readers.opendss.checks.jumps import jump_between
 from feeders.readers.opendss.checks.options import unmodelled
+from feeders.readers.opendss.elements import CONVERTING, INVERTER_BASED, Element, controlled_by, steered_by
 from feeders.readers.opendss.inventory import VOLTAGE_CONTROLLED
-from feeders.readers.opendss.survey import CONVERTING, INVERTER_BASED, Element, controlled_by, steered_by
 
 _MOST_NAMED = 3
 _SAME_POSITION = 1e-6

@@ -15,10 +15,11 @@ import numpy as np
 
 from feeders.errors import FeederError
 from feeders.readers.opendss.bench import Bench
-from feeders.readers.opendss.circuit import Origin
+from feeders.readers.opendss.elements import Element
+from feeders.readers.opendss.model import OpenDssModel
 from feeders.readers.opendss.over_time.cycle import Cycle
 from feeders.readers.opendss.session import compiled
-from feeders.readers.opendss.survey import Element, bench_of, solve_without_inverter_controls
+from feeders.readers.opendss.survey import bench_of, solve_without_inverter_controls
 
 ShapeKind = Literal["daily", "yearly"]
 UNEVEN_INTERVAL_H = 1 / 60  # at which a shape with hours of its own is sampled
@@ -60,14 +61,14 @@ class Answers:
     shapes: dict[str, list[str]]
 
 
-def ask(origin: Origin, kind: ShapeKind, first_h: float, last_h: float) -> Answers:
+def ask(network: OpenDssModel, kind: ShapeKind, first_h: float, last_h: float) -> Answers:
     """Raises `FeederError` for a shape that is needed, and whose points cannot be read."""
-    found = origin.found
+    found = network.found
     elements = [one for one in found.of_kind("load", "generator", "pvsystem", "vsource") if one.closed]
-    with compiled(origin.script, origin.bases) as dss:
+    with compiled(network.script, network.commands) as dss:
         shapes = {one.label: _shapes_named(one, kind, dss) for one in elements}
-        for shape in {shape for own in shapes.values() for shape in own} & origin.script.unread_shapes.keys():
-            raise FeederError(origin.script.unread_shapes[shape])
+        for shape in {shape for own in shapes.values() for shape in own} & network.script.unread_shapes.keys():
+            raise FeederError(network.script.unread_shapes[shape])
         solve_without_inverter_controls(dss)
         for one in found.of_kind("pvsystem"):
             if one["pctcutin"] < one["pctcutout"]:  # between the two it would flicker

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from feeders.demand import LOAD_EXPONENT, Demand, ElementGroup
-from feeders.readers.opendss.circuit import Origin
 from feeders.readers.opendss.conductors import source_phasors
+from feeders.readers.opendss.elements import Element, Shape, Survey
 from feeders.readers.opendss.inventory import LABEL, VOLTAGE_CONTROLLED
 from feeders.readers.opendss.laws import EXPONENTIAL
+from feeders.readers.opendss.model import OpenDssModel
 from feeders.readers.opendss.over_time.asking import UNEVEN_INTERVAL_H, Answers, ShapeKind, ask, shape_name
 from feeders.readers.opendss.over_time.cycle import Cycle
-from feeders.readers.opendss.survey import Element, Shape, Survey
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -75,22 +75,19 @@ class Course:
         grid_h = self.grid_h or min(intervals_h, default=1.0)
         return np.ceil((ends_h / grid_h).round(_DIGITS)) * grid_h
 
-    def prepare(self, net: pandapowerNet) -> None:
-        """Make the tables fit the multipliers."""
-        for (table, index, column), mw in self.traces_mw.items():
-            net[table].at[index, column] = mw
-
 
 def has_shapes(found: Survey, kind: ShapeKind = "yearly") -> bool:
     return any(shape_name(one, kind) for one in found.of_kind("load", "generator", "pvsystem", "vsource"))
 
 
 @lru_cache(maxsize=2)
-def course_of(origin: Origin, kind: ShapeKind, first_h: float, last_h: float) -> Course:
+def course_of(network: OpenDssModel, kind: ShapeKind, first_h: float, last_h: float) -> Course:
     """Between these hours of OpenDSS's daily or yearly mode."""
-    found, answers = origin.found, ask(origin, kind, first_h, last_h)
-    rows = {label: (table, k) for table in ("load", "sgen") for k, label in origin.tables[table].get(LABEL, {}).items()}
-    groups = _Groups(origin.tables)
+    found, answers = network.found, ask(network, kind, first_h, last_h)
+    rows = {
+        label: (table, k) for table in ("load", "sgen") for k, label in network.tables[table].get(LABEL, {}).items()
+    }
+    groups = _Groups(network.tables)
     for label in filter(rows.__contains__, answers.responses):
         groups.add_response(rows[label], found.elements[label], kind, found, answers)
     for labels, cycle in answers.runs:

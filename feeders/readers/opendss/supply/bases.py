@@ -11,8 +11,8 @@ from feeders.errors import FeederError
 from feeders.model.circuit import NEUTRAL_BELOW_PU
 from feeders.model.wiring import ROOT_3
 from feeders.readers.opendss.conductors import Conductors
+from feeders.readers.opendss.elements import PASSIVE, TRANSFORMERS, Survey
 from feeders.readers.opendss.supply.systems import System, Systems, Zone
-from feeders.readers.opendss.survey import PASSIVE, TRANSFORMERS, Survey
 
 _DEFAULT_BASES_FIT = 0.005  # how near OpenDSS's default bases must be to the windings' ratings
 _NEAR = 0.12  # ratings above the nominal voltage, and unequal taps, explain a difference of up to this share

@@ -18,9 +18,10 @@ from feeders.model.circuit import NEUTRAL_BELOW_PU
 from feeders.model.rows import GROUND
 from feeders.model.wiring import ROOT_3, Pair
 from feeders.readers.opendss.conductors import OPEN_S, Conductors, parts
+from feeders.readers.opendss.elements import CONVERTING, TRANSFORMERS, Element, Survey
 from feeders.readers.opendss.laws import pairs_of, rated_v
-from feeders.readers.opendss.survey import CONVERTING, TRANSFORMERS, Element, Survey
 
+_SERIES = ("line", "reactor", "capacitor", "fault")
 _ALIKE = 0.15  # two voltages that differ by less than this share are the same but for taps
 _BETWEEN_PHASES_FROM = 1.3  # times the voltage to ground: a load that is rated higher has no return
 _OPPOSITE_FROM = 0.95  # of the sum of two voltages, which differ if their centre tap floats: what lies between them
@@ -87,7 +88,7 @@ class Systems:
     """
 
     def __init__(self, found: Survey, conductors: Conductors) -> None:
-        self._found, self._count = found, len(found.node_names)
+        self._stack, self._count = conductors.stack, len(found.node_names)
         self.volts = np.append(conductors.no_load_pu() * conductors.base_v, 0.0)[conductors.number]
         self.nodes: dict[str, dict[int, int]] = defaultdict(dict)
         bus_number, node_buses = {bus: number for number, bus in enumerate(found.base_kv)}, []
@@ -98,7 +99,6 @@ class Systems:
         self._bus = np.array(node_buses)
 
         self._feeding = found.of_kind("vsource", *TRANSFORMERS)
-        self._series = found.of_kind("line", "reactor", "capacitor", "fault")
         self._coils = np.array([pair for one in self._feeding for pair in _coils(one)]).reshape(-1, 2)
         highest_v = self._highest_v(bus_number)
         self._spans = self._closed_spans(highest_v)
@@ -146,7 +146,9 @@ class Systems:
 
     def neutral(self, bus: str) -> int:
         """What a new customer would return to: the conductor that others do, or that comes with the phases."""
-        returns = [node for _, node in sorted(self.nodes[bus].items()) if self._is_neutral(node, bus)]
+        returns = [
+            node for _, node in sorted(self.nodes[bus].items()) if self.low[node] and self._is_neutral(node, bus)
+        ]
         return max(returns, key=lambda node: (*self._use(node), -self._spans_from_a_customer[node]), default=GROUND)
 
     def floats(self, bus: str) -> bool:
@@ -185,25 +187,23 @@ class Systems:
 
     def _closed_spans(self, highest_v: np.ndarray) -> np.ndarray:
         """The two nodes of each closed conductor. A shunt has none, as it has the whole voltage across it."""
-        spans = [np.empty((0, 2), int)]
-        for one in self._series:
-            is_shunt_bank = len(set(one.buses)) == 1 and (one.kind == "capacitor" or one.phases > 1)
-            if len(one.nodes) == 2 and not is_shunt_bank:
-                spans.append(one.nodes.T[np.abs(one.admittance_s.diagonal(one.nodes.shape[1])) > OPEN_S])
-        pairs = np.vstack(spans)
+        stack = self._stack
+        is_series = stack.is_of(*_SERIES) & [len(one.nodes) == 2 and not _is_shunt_bank(one) for one in stack.elements]
+        pairs = stack.node_pairs[is_series[stack.owner[stack.row]] & stack.is_through & (abs(stack.siemens) > OPEN_S)]
         drop_v = np.abs(self.volts[pairs[:, 0]] - self.volts[pairs[:, 1]])
         return pairs[drop_v <= NEUTRAL_BELOW_PU * highest_v[pairs].max(axis=1)]
 
     @cached_property
     def _phases_beside(self) -> dict[int, int]:
         """For each node of a line, a winding or the like: the most live conductors that it comes with."""
-        live, beside = self.live.tolist(), dict[int, int]()
-        for one in (*self._series, *self._feeding):
-            for nodes in one.nodes.tolist():
-                count = sum(live[node] for node in nodes)
-                for node in nodes:
-                    beside[node] = max(beside.get(node, 0), count)
-        return beside
+        stack = self._stack
+        is_counted = stack.is_of(*_SERIES, "vsource", *TRANSFORMERS)[stack.owner]
+        terminal = np.cumsum((np.diff(stack.owner, prepend=-1) != 0) | (np.diff(stack.terminal, prepend=-1) != 0))
+        beside = np.full(self._count + 1, -1)
+        live_count = np.bincount(terminal, self.live[stack.node]).astype(int)[terminal]
+        np.maximum.at(beside, stack.node[is_counted], live_count[is_counted])
+        wired = np.flatnonzero(beside[:-1] >= 0)
+        return dict(zip(wired.tolist(), beside[wired].tolist(), strict=True))
 
     @cached_property
     def _coil_returns(self) -> list[int]:
@@ -235,9 +235,12 @@ class Systems:
         floating, earthed = set[int](), set(self._zones_returning_by_ground)
         for one in self._feeding:
             for bus, nodes, block_s in _windings(one):
+                if GROUND in nodes:
+                    earthed.add(self._zone_number[bus])
+                    continue
                 returns = [node for node in nodes if self.low[node]]
                 has_rneut = abs(block_s.sum()) > _EARTHED_FROM * np.abs(block_s).max()
-                if GROUND in returns or (returns and has_rneut) or self._wires_of(returns) & self._earthed_wires:
+                if (returns and has_rneut) or self._wires_of(returns) & self._earthed_wires:
                     earthed.add(self._zone_number[bus])
                 elif returns:
                     floating.add(self._zone_number[bus])
@@ -266,6 +269,10 @@ class Systems:
 
     def _wires_of(self, nodes: list[int]) -> set[int]:
         return set(self._wire[[node for node in nodes if node != GROUND]].tolist())
+
+
+def _is_shunt_bank(one: Element) -> bool:
+    return len(set(one.buses)) == 1 and (one.kind == "capacitor" or one.phases > 1)
 
 
 def _stated_kv(one: Element) -> list[tuple[str, float]]:

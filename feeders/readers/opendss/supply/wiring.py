@@ -11,9 +11,9 @@ import numpy as np
 from feeders.model.rows import GROUND
 from feeders.model.wiring import ROOT_3, Pair, Wiring
 from feeders.readers.opendss.conductors import Conductors
+from feeders.readers.opendss.elements import Element
 from feeders.readers.opendss.laws import rated_v
 from feeders.readers.opendss.supply.systems import System, Systems, Zone
-from feeders.readers.opendss.survey import Element
 
 _DELTAS = (System.DELTA, System.CORNER_GROUNDED, System.HIGH_LEG)
 _HALF_WINDING_PU, _HIGH_LEG_PU = ROOT_3 / 2, 1.5  # 120 V and 208 V, on a base of 240 V
@@ -82,6 +82,8 @@ def _to_earth_pu(zone: Zone, phasor_v: complex, between_pu: float) -> float:
 
 def _with_customers(wiring: Wiring, customers: list[tuple[Element, Pair]], systems: Systems, base_v: float) -> Wiring:
     """One that is on no live conductor is cut off, and has no voltage to judge."""
+    if not customers:
+        return wiring
     nominal_pu = dict(wiring.customers)
     for one, pair in customers:
         first, second = pair if systems.live[pair[0]] else pair[::-1]
@@ -97,8 +99,10 @@ def _with_customers(wiring: Wiring, customers: list[tuple[Element, Pair]], syste
 
 def _renumbered(wiring: Wiring, number: list[int]) -> Wiring:
     """In the circuit's nodes, which lack those that nothing links to a source."""
-    return replace(
-        wiring,
+    return Wiring(
+        three_wire=wiring.three_wire,
+        earthed_delta=wiring.earthed_delta,
+        between_pu=wiring.between_pu,
         live={conductor: number[node] for conductor, node in wiring.live.items()},
         neutral=number[wiring.neutral],
         supply=tuple(number[node] for node in wiring.supply),

@@ -1,0 +1,1 @@
+"""The engineering model: elements with names, phases and ratings. Edits change it, and it compiles to a circuit."""
