@@ -39,7 +39,7 @@ def settle(use: np.ndarray, room: np.ndarray, response: Response, x: np.ndarray)
         _respond(response, cost, 0.0, cost, x, fall)
         settled = True
         for k in range(len(use)):
-            left[k] = room[k] - _dot(use[k], x)
+            left[k] = room[k] - dot(use[k], x)
             settled &= left[k] >= -_SETTLED and (left[k] <= _SETTLED or price[k] == 0)
         if settled:
             return True
@@ -49,10 +49,10 @@ def settle(use: np.ndarray, room: np.ndarray, response: Response, x: np.ndarray)
             if left[k] >= -_SETTLED:
                 break
             left[k] = 0.0
-            if price[k] == 0 and _dot(use[k], x) > room[k] + _SETTLED:  # those with a price are left to Newton
+            if price[k] == 0 and dot(use[k], x) > room[k] + _SETTLED:  # those with a price are left to Newton
                 rise = _clearing_step(response, cost, use[k], room[k], np.inf, x, fall)
                 price[k] += rise
-                _add(cost, rise, use[k])
+                add_scaled(cost, rise, use[k])
         _newton_step(use, room, response, price, cost, x, fall)
     return False
 
@@ -67,10 +67,10 @@ def _clearing_step(
     """
     step, low, high, tolerance = 0.0 if longest == np.inf else longest, 0.0, longest, 0.01 * _SETTLED
     if longest < np.inf:
-        tolerance = 1e-3 * abs(_dot(way, x) - room)
+        tolerance = 1e-3 * abs(dot(way, x) - room)
     for _ in range(_TRIES):
         steepness = _respond(response, cost, step, way, x, fall)
-        over = _dot(way, x) - room
+        over = dot(way, x) - room
         if abs(over) <= tolerance or (over > 0 and step == longest):
             break
         low, high = (step, high) if over > 0 else (low, step)
@@ -95,19 +95,19 @@ def _newton_step(
     moving = [j for j in range(len(x)) if fall[j] > 0]
     held, left, rows = np.empty(len(priced)), np.empty(len(priced)), np.empty((len(priced), len(moving)))
     for i, k in enumerate(priced):
-        held[i], left[i] = price[k], room[k] - _dot(use[k], x)
+        held[i], left[i] = price[k], room[k] - dot(use[k], x)
         for place, j in enumerate(moving):
             rows[i, place] = use[k, j] * np.sqrt(fall[j])
     change = _price_changes(np.dot(rows, rows.T), left, held)
 
     way, total = np.zeros(len(x)), 0.0
     for i, k in enumerate(priced):
-        _add(way, change[i], use[k])
+        add_scaled(way, change[i], use[k])
         total += change[i] * room[k]
     length = _clearing_step(response, cost, way, total, 1.0, x, fall)
     for i, k in enumerate(priced):
         price[k] += length * change[i]
-    _add(cost, length, way)
+    add_scaled(cost, length, way)
 
 
 @jit
@@ -142,7 +142,7 @@ def _factorise(matrix: np.ndarray) -> None:
             matrix[i, j] /= pivot
         matrix[i, i] = pivot
         for row in range(i + 1, len(matrix)):
-            _add(matrix[row, row:], -matrix[i, row], matrix[i, row:])
+            add_scaled(matrix[row, row:], -matrix[i, row], matrix[i, row:])
 
 
 @jit
@@ -163,9 +163,9 @@ def _leave_out(upper: np.ndarray, gone: int) -> None:
 def _substitute(upper: np.ndarray, values: np.ndarray) -> np.ndarray:
     for i in range(len(values)):
         values[i] /= upper[i, i]
-        _add(values[i + 1 :], -values[i], upper[i, i + 1 :])
+        add_scaled(values[i + 1 :], -values[i], upper[i, i + 1 :])
     for i in range(len(values) - 1, -1, -1):
-        values[i] = (values[i] - _dot(upper[i, i + 1 :], values[i + 1 :])) / upper[i, i]
+        values[i] = (values[i] - dot(upper[i, i + 1 :], values[i + 1 :])) / upper[i, i]
     return values
 
 
@@ -189,7 +189,7 @@ def _respond(
 
 
 @jit_sums
-def _dot(first: np.ndarray, second: np.ndarray) -> float:
+def dot(first: np.ndarray, second: np.ndarray) -> float:
     total = 0.0
     for j in range(len(first)):
         total += first[j] * second[j]
@@ -197,6 +197,6 @@ def _dot(first: np.ndarray, second: np.ndarray) -> float:
 
 
 @jit
-def _add(values: np.ndarray, factor: float, more: np.ndarray) -> None:
+def add_scaled(values: np.ndarray, factor: float, more: np.ndarray) -> None:
     for j in range(len(values)):
         values[j] += factor * more[j]

@@ -6,18 +6,18 @@ every cut and is worth no less, so it is filled first.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from dms._jit import jit
 from dms.cuts import Cuts
 from dms.sharing.prices import Response, settle
+from dms.sharing.simplex import maximise
 
 _NEGLIGIBLE = 1e-9  # in pu, or as a share of a rating
 _AT_BOUND = 1e-7  # of a limit's cap
-_FIRST_CUTS = 12  # of a step's linear programme
 
 
 class _Programme(NamedTuple):
@@ -35,62 +35,46 @@ def least_squares(cuts: Cuts, cap_kw: np.ndarray, sure_kw: np.ndarray) -> np.nda
 
     Each site gives up a share of its cap that is in proportion to its effect on the constraints that bind.
     """
+    return _by_step(_least_squares, cuts, cap_kw, sure_kw)
+
+
+def max_total(cuts: Cuts, cap_kw: np.ndarray, sure_kw: np.ndarray) -> np.ndarray:
+    """The boxes with the most import plus export. Sites far from the source may get nothing."""
+    return _by_step(lambda programme, cap_kw: _largest_sum(programme), cuts, cap_kw, sure_kw)
+
+
+def _by_step(
+    solve: Callable[[_Programme, np.ndarray], np.ndarray], cuts: Cuts, cap_kw: np.ndarray, sure_kw: np.ndarray
+) -> np.ndarray:
+    """`solve` is given the programme and the caps of each step whose caps break a cut."""
     box, starts = cap_kw.copy(), cuts.starts(len(cap_kw))
     for t in np.unique(cuts.step[cuts.net(cap_kw, sure_kw) > cuts.room + _NEGLIGIBLE]):
         rows = slice(starts[t], starts[t + 1])
         programme = _programme(cuts.use[rows], cuts.room[rows], cap_kw[t], sure_kw[t])
-        size_kw, own_cap_kw = programme.size_kw, cap_kw[t, programme.limit]
-        top, give = (own_cap_kw - programme.before_kw) / size_kw, own_cap_kw * own_cap_kw.max() / size_kw**2
-        x = np.empty(len(size_kw))
-        if not settle(programme.matrix, programme.room, Response(False, top, give), x):
-            raise RuntimeError('the shares by impact did not settle; share = "equal" needs no such search')
-        box[t] = _box(programme, x, cap_kw[t])
+        box[t] = _box(programme, solve(programme, cap_kw[t]), cap_kw[t])
     return box
 
 
-def max_total(cuts: Cuts, cap_kw: np.ndarray, sure_kw: np.ndarray) -> np.ndarray:
-    """The boxes with the most import plus export. Sites far from the source may get nothing.
-
-    Few of many cuts bind. So those that a box breaks most join its linear programme, until it breaks none.
-    """
-    box, is_in = cap_kw.copy(), np.zeros(len(cuts.step), bool)
-    while len(joining := _most_broken(cuts, is_in, box, cap_kw, sure_kw)):
-        is_in[joining] = True
-        chosen, steps = cuts.where(is_in), np.unique(cuts.step[joining])
-        starts = chosen.starts(len(box))
-        rows = [slice(starts[t], starts[t + 1]) for t in steps]
-        programmes = [
-            _programme(chosen.use[own], chosen.room[own], cap_kw[t], sure_kw[t])
-            for t, own in zip(steps, rows, strict=True)
-        ]
-        for t, programme, x in zip(steps, programmes, _largest_sums(programmes), strict=True):
-            box[t] = _box(programme, x, cap_kw[t])
-    return box
+def _least_squares(programme: _Programme, cap_kw: np.ndarray) -> np.ndarray:
+    size_kw, own_cap_kw = programme.size_kw, cap_kw[programme.limit]
+    top, give = (own_cap_kw - programme.before_kw) / size_kw, own_cap_kw * own_cap_kw.max() / size_kw**2
+    x = np.empty(len(size_kw))
+    if not settle(programme.matrix, programme.room, Response(False, top, give), x):
+        raise RuntimeError('the shares by impact did not settle; share = "equal" needs no such search')
+    return x
 
 
-def _most_broken(cuts: Cuts, is_in: np.ndarray, box: np.ndarray, cap_kw: np.ndarray, sure_kw: np.ndarray) -> np.ndarray:
-    """For each step, as many more cuts as are in already, and no two on which the same limit weighs most."""
-    excess = cuts.net(box, sure_kw) - cuts.room
-    over = np.flatnonzero(~is_in & (excess > _NEGLIGIBLE))
-    over = over[np.lexsort((-excess[over] / cuts.used(cap_kw)[over], cuts.step[over]))]
-    heaviest = cuts.step[over] * box.shape[1] + cuts.use[over].argmax(axis=1)
-    over = over[np.sort(np.unique(heaviest, return_index=True)[1])]
-    step, so_far = cuts.step[over], np.bincount(cuts.step[is_in], minlength=len(box))
-    return over[np.arange(len(over)) - np.searchsorted(step, step) < np.maximum(so_far[step], _FIRST_CUTS)]
-
-
-def _largest_sums(programmes: list[_Programme]) -> list[np.ndarray]:
-    """All at once, since a call to HiGHS costs more than a small programme."""
+def _largest_sum(programme: _Programme) -> np.ndarray:
+    """HiGHS is far slower on dense cuts, and takes only what the simplex method could not prove."""
+    worth, x = programme.size_kw / programme.size_kw.mean(), np.empty(len(programme.size_kw))
+    if maximise(programme.matrix, programme.room, worth, x):
+        return x
     from scipy.optimize import linprog
 
-    matrix = sp.block_diag([one.matrix for one in programmes], format="csr")
-    matrix.eliminate_zeros()
-    worth = np.concatenate([one.size_kw / one.size_kw.mean() for one in programmes])
-    room = np.concatenate([one.room for one in programmes])
-    result = linprog(-worth, A_ub=matrix, b_ub=room, bounds=(0, 1), options={"presolve": False})
+    result = linprog(-worth, A_ub=programme.matrix, b_ub=programme.room, bounds=(0, 1), options={"presolve": False})
     if not result.success:
         raise RuntimeError(f"HiGHS could not share the headroom: {result.message}")
-    return np.split(result.x.clip(0.0, 1.0), np.cumsum([len(one.size_kw) for one in programmes])[:-1])
+    return result.x.clip(0.0, 1.0)
 
 
 def _box(programme: _Programme, x: np.ndarray, cap_kw: np.ndarray) -> np.ndarray:
