@@ -94,7 +94,7 @@ def _read(master: Path, bases_kv: list[float] | None) -> Network:
     return read_network(master, voltage_bases_kv=bases_kv)
 
 
-def _bare_s(dss: Any, scales: np.ndarray) -> float:
+def bare_s(dss: Any, scales: np.ndarray) -> float:
     """OpenDSS's time for these steps at its default tolerance, with no result read out."""
 
     def run() -> None:
@@ -116,7 +116,7 @@ def power_flow(folder: Path) -> Iterator[str]:
             flow = feeder.solve(demand)
             ours_s = best_of(lambda: feeder.solve(demand), 3)  # noqa: B023
             with referee(master, folder, "solve", f"set controlmode={'static' if controls == 'act' else 'off'}") as dss:
-                theirs_s = _bare_s(dss, scales)
+                theirs_s = bare_s(dss, scales)
             taps = feeder.positions(flow).filter(like="transformer").diff().abs().sum().sum() / 0.00625
             times = f"{1000 * ours_s / WEEK:.3g} | {1000 * theirs_s / WEEK:.3g} | {theirs_s / ours_s:.1f}"
             yield f"| {name.partition('/')[0]} | {controls} | {times} | {taps:,.0f} | {flow.loss_kw.sum() / 2:,.0f} |"
@@ -147,7 +147,7 @@ def years(folder: Path, steps: int) -> Iterator[str]:
         }
         wall_s, processor_s, result = _timed(scenario)
         with referee(master, folder, "solve") as dss:
-            theirs_s = _bare_s(dss, scales)
+            theirs_s = bare_s(dss, scales)
         work = f"{name.partition('/')[0]}, {len(chosen)} sites, {result.summary['violation_steps']} violations"
         yield f"| {work} | {wall_s:.1f} | {processor_s:.1f} | {theirs_s:.2f} | {wall_s / theirs_s:.1f} |"
 

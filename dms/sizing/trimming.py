@@ -71,7 +71,7 @@ class _Trim:
         self._outlook, self._respond, self._start = outlook, respond, start
         self._floor_kw, self._share_at = floor_kw, share_at
         box = np.tile(outlook.ratings_kw, (len(start), 1))
-        self._now = Trimmed(box, np.where(np.isinf(box), "", CONNECTION).astype(object), start.copy())
+        self._now = Trimmed(box, np.tile(untrimmed(outlook.ratings_kw), (len(start), 1)), start.copy())
         self._is_fixed = np.array(np.broadcast_to(is_fixed, (len(start), len(outlook.connections))))
 
     def run(self) -> Trimmed:
@@ -109,7 +109,7 @@ class _Trim:
         """The flow under what the sites do inside their limits, and whether it holds."""
         flow = self._outlook.feeder.solve(self._respond(self._now.box)[steps], start=self._start[steps])
         self._now.settings[steps] = flow.settings
-        return flow, flow.converged & ~broken(self._outlook.bounds_in_force, flow).any(axis=1)
+        return flow, holds(self._outlook, flow)
 
     def _size(self, steps: np.ndarray, flow: PowerFlow, proposed: Demand | None, is_middle: bool) -> None:
         """New limits for the devices of `flow`: from what was `proposed`, or else only lower ones."""
@@ -137,6 +137,16 @@ class _Trim:
             changes &= new_kw < box
         self._now.box[steps] = np.where(changes, new_kw, box)
         self._now.binding[steps] = np.where(changes, named, self._now.binding[steps])
+
+
+def holds(outlook: Outlook, flow: PowerFlow) -> np.ndarray:
+    """Flags the steps that need no trim."""
+    return flow.converged & ~broken(outlook.bounds_in_force, flow).any(axis=1)
+
+
+def untrimmed(ratings_kw: np.ndarray) -> np.ndarray:
+    """What binds the limits of a step that needs no trim."""
+    return np.array([CONNECTION, ""], object)[np.isinf(ratings_kw).astype(int)]
 
 
 def obeying(wanted: Demand) -> Callable[[np.ndarray], Demand]:

@@ -7,11 +7,13 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from dms import ActivePolicy
+from dms.sizing.trimming import holds, untrimmed
 from feeders import Demand
-from microgrids.operation.plant import CURTAILED, GRID
+from feeders.engines.lanes import LANES
 from testbed.building.study import Study
 from testbed.loop.floors import Floors
 from testbed.loop.link import Link
+from testbed.loop.proposals import Proposals
 from testbed.loop.readings import Reading
 
 _AS_MODELLED_KW = 1e-6
@@ -46,33 +48,63 @@ class ActiveStep:
         # Another program makes no proposal, and nor does a site that has strayed from the scenario's model of it.
         self._is_unknown = np.isinf([connection.installed_import_kw for connection in study.connections])
         self._shown: tuple[int, np.ndarray, np.ndarray] | None = None
-        self._planned_kw, self._planned_for = self._ratings_kw[: self._sites], -1
-        self._in_force_kw, self._done_kw = np.empty(2 * self._sites), np.empty((2, self._sites))
+        self._proposals = Proposals(links, self._ratings_kw)
+        self._may_drop = [number for number, link in enumerate(links) if link.lost is not None]
+        self._untrimmed, self._breaks_at = _by_limit(untrimmed(self._ratings_kw)), -1
         self.was_warned = np.zeros(self._sites, bool)
+
+    def plan(self, step: int, start: int, limits_kw: np.ndarray) -> None:
+        """Note P_min and P_max (2, steps, sites), which were sent before `step` for the steps from `start`."""
+        self._proposals.plan(step, start, limits_kw)
 
     def show(self, step: int) -> None:
         """Put the limits in force that the sites' own proposals lead to, without running the step."""
         if self._shown is None or self._shown[0] != step:
             self._shown = step, *self._manage(step, {})[:2]
-            for link in self._links:
-                link.operation.rewind()
+            self._proposals.undo(step)
 
     def run(self, step: int, measured: Mapping[int, Reading]) -> np.ndarray:
         """Run the step. `measured` is what some sites did under the limits shown. Returns the bindings (2, sites)."""
         if measured:
             self.show(step)
         _, binding, self._settings = self._manage(step, measured)
-        return binding.reshape(2, -1)[::-1]
+        return _by_limit(binding)
+
+    def run_until(self, step: int, stop: int, bindings: np.ndarray) -> None:
+        """Run the steps from `step` to `stop`, and write their `bindings` (2, steps, sites)."""
+        first = step
+        while step < stop:
+            reached = self._proposals.reach(step, stop)
+            if safe := self._pass_safe_steps(step, min(reached, step + LANES)):
+                bindings[:, step - first : step - first + safe] = self._untrimmed[:, None]
+            else:
+                bindings[:, step - first] = self.run(step, {})
+            step += safe or 1
+
+    def _pass_safe_steps(self, step: int, stop: int) -> int:
+        """Solve the proposals of several steps at once. Returns how many hold, before the first that does not."""
+        is_shown = self._shown is not None and self._shown[0] == step
+        if stop == step + 1 or step == self._breaks_at or is_shown or self._is_unknown.any():
+            return 0
+        demand = self._demand_of(slice(step, stop), *self._proposals.proposed_kw(step, stop))
+        flow = self._outlook.feeder.solve(demand, start=self._settings[0])
+        safe = int(np.append(holds(self._outlook, flow), False).argmin())
+        if safe < len(flow):
+            self._breaks_at = step + safe
+        if safe:
+            self._settings = flow.settings[safe - 1 : safe]
+            self._note_warnings(step, step + safe)
+        return safe
+
+    def _note_warnings(self, first: int, stop: int) -> None:
+        is_below = self._proposals.planned_kw(first, stop) < self._ratings_kw
+        self.was_warned |= is_below.reshape(-1, self._sites).any(axis=0)
 
     def _manage(self, step: int, measured: Mapping[int, Reading]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Leaves every site one step on. Returns the box, what binds it, and where the devices rest."""
+        """Leaves every site past the step. Returns the box, what binds it, and where the devices rest."""
         (floor_kw, load_kw), sites = self._floors.at(step), self._sites
-        if self._planned_for != step:
-            ahead_kw = np.transpose([link.issued_now_kw() for link in self._links])
-            self._planned_kw, self._planned_for = ahead_kw[1], step
-            self.was_warned |= (np.append(ahead_kw[1], -ahead_kw[0]) < self._ratings_kw).reshape(2, -1).any(axis=0)
-        self._in_force_kw[:] = np.nan
-        proposed = self._respond(step, self._ratings_kw)
+        self._note_warnings(step, step + 1)
+        self._proposals.reach(step, step + 1)
 
         is_told = self._is_unknown.copy()  # of their limits before the others are trimmed
         told_kw, told_binding = self._ratings_kw, np.empty(2 * sites, object)
@@ -81,21 +113,24 @@ class ActiveStep:
             is_told[list(measured)] = True
             is_told &= ~self._as_modelled(step, told_kw, measured)
         elif is_told.any():
+            proposed = self._respond(step, self._ratings_kw)
             told_kw, told_binding = (
                 part[0] for part in self._policy.for_unknown(self._outlook, proposed, floor_kw, is_told)
             )
         keeps = np.tile(is_told, 2)
         self._is_unknown |= is_told
         read = {number: reading for number, reading in measured.items() if is_told[number]}
+        is_down = np.zeros(sites, bool)
+        is_down[self._may_drop] = [self._links[number].is_down(step) for number in self._may_drop]
 
         found = self._policy.trimmed(
             self._outlook,
             lambda box: self._respond(step, np.where(keeps, told_kw, box[0]), read),
             self._settings,
             floor_kw,
-            is_told | [link.is_down(step) for link in self._links],
+            is_told | is_down,
             load_kw,
-            self._planned_kw,
+            self._proposals.planned_kw(step, step + 1)[0, :sites],
         )
         return np.where(keeps, told_kw, found.box[0]), np.where(keeps, told_binding, found.binding[0]), found.settings
 
@@ -109,19 +144,13 @@ class ActiveStep:
         return alike & ~self._is_unknown
 
     def _respond(self, step: int, box: np.ndarray, read: Mapping[int, Reading] | None = None) -> Demand:
-        """Run the step, again if need be, at each site whose limits have changed."""
-        import_kw, export_kw = box.reshape(2, -1)
-        for number in np.flatnonzero((box != self._in_force_kw).reshape(2, -1).any(axis=0)).tolist():
-            link = self._links[number]
-            if link.operation.step > step:
-                link.operation.rewind()
-            link.amend(-export_kw[number], import_kw[number])
-            link.operation.keep_place()
-            link.advance(step + 1)
-            row = link.operation.last_row
-            self._done_kw[:, number] = row[GRID], row[CURTAILED]
-        self._in_force_kw[:] = box
-        grid_kw, curtailed_kw = self._done_kw[:, None].copy()
+        """The feeder's demand under what the sites do inside `box`."""
+        grid_kw, curtailed_kw = self._proposals.under(step, box)
         for number, reading in (read or {}).items():
             grid_kw[0, number], curtailed_kw[0, number] = reading["grid_kw"], np.inf  # it is metered past its inverter
         return self._demand_of(slice(step, step + 1), grid_kw, curtailed_kw)
+
+
+def _by_limit(binding: np.ndarray) -> np.ndarray:
+    """From what binds a box, to what binds P_min and P_max: (2, sites)."""
+    return binding.reshape(2, -1)[::-1]

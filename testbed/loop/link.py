@@ -74,12 +74,6 @@ class Link:
         kept_kw = self._issued_kw[:, now - self._start : start - self._start]
         self._start, self._issued_kw = now, np.hstack([kept_kw, limits_kw])
 
-    def issued_now_kw(self) -> np.ndarray:
-        """P_min and P_max as they were sent for the step about to run."""
-        if self.lost is None:
-            return self.operation.limits_kw()[:, 0]
-        return self._issued_kw[:, self.operation.step - self._start]
-
     def amend(self, p_min_kw: float, p_max_kw: float) -> None:
         """Replace the limits of the step about to run."""
         now = self.operation.step

@@ -84,12 +84,10 @@ class Loop:
         while self.step < stop:
             full = self._recording.step + self._recording.stretch
             self._update_limits()
+            first, self.step = self.step, min(stop, full, self._next_update if self.links else stop)
             if self._active:
-                last = measured if measured and self.step + 1 == stop else {}
-                self._bindings[:, self.step - self._recording.step] = self._active.run(self.step, last)
-                self.step += 1
+                self._run_active(self._active, first, measured if measured and self.step == stop else {})
             else:
-                self.step = min(stop, full, self._next_update if self.links else stop)
                 run_ahead(self._always_linked, self.step)
                 for link in self.links:
                     link.advance(self.step)
@@ -114,6 +112,13 @@ class Loop:
             flow = self.study.feeder.solve(demand, self.study.scenario.feeder.engine, start=start)
             self._observed = self.step, flow, as_metered(demand, flow)[0].p_kw[0]
         return self._recording.network.bus_voltages(self._observed[1])[0], self._observed[2]
+
+    def _run_active(self, active: ActiveStep, first: int, measured: Mapping[int, Reading]) -> None:
+        """Run the steps from `first` to the loop's own. `measured` is for the last of them."""
+        bindings, last = self._bindings[:, first - self._recording.step :], self.step - 1
+        active.run_until(first, last if measured else self.step, bindings)
+        if measured:
+            bindings[:, last - first] = active.run(last, measured)
 
     def _record(self, progress: Progress) -> None:
         if steps := self.step - self._recording.step:
@@ -143,6 +148,8 @@ class Loop:
             limits_kw = self._ask_policy(replace(outlook, requested_kw=np.column_stack(again_kw), round=number))
         for number, link in enumerate(self.links):
             link.issue(start, limits_kw[:, :, number])
+        if self._active:
+            self._active.plan(self.step, start, limits_kw)
 
     def _ask_policy(self, outlook: Outlook) -> np.ndarray:
         """P_min and P_max within the ratings: (2, steps, sites)."""
