@@ -20,7 +20,7 @@ ORDER = {
         "readers feeder jacobian watch trip sources opendss_export"
     ).split(),
     "microgrids": "_jit series assets loss_fit forecasts planning solvers controllers microgrid operation".split(),
-    "dms": "_jit policy sensitivity cuts constraints today hosting sharing sizing policies".split(),
+    "dms": "_jit policy sensitivity cuts constraints tangent support today hosting sharing sizing policies".split(),
     "testbed": (
         "errors text progress fields scenario profiles building results loop central cosimulation report api studies "
         "cli __main__"

@@ -16,6 +16,7 @@ from feeders.opendss_export import script_of
 from testbed.building.study import Study, prepare
 from testbed.errors import InputError
 from testbed.loop.network_record import NetworkRecord
+from testbed.loop.recording import recorded_demand
 from testbed.profiles.clock import in_zone
 from testbed.results.data import ResultData
 from testbed.scenario import load_scenario
@@ -54,8 +55,7 @@ def opendss_at(result: ResultData, study: Study | None, when: int | str | dateti
 
 
 def _solved_again(result: ResultData, study: Study, step: int) -> tuple[Demand, PowerFlow]:
-    feeder, grid_kw = study.feeder, result.read_microgrids(start=step, stop=step + 1).grid_kw.to_numpy()
-    demand = study.demand[step : step + 1].with_p_kw(grid_kw)
+    feeder, demand = study.feeder, recorded_demand(study, result, step, step + 1)
     start = feeder.engine_for(demand).first_settings.copy()
     if result.devices is not None:
         saved = result.devices.loc[[result.feeder.index[step]]].set_index("device").position

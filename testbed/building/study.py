@@ -37,7 +37,7 @@ from testbed.building.site_series import SiteSeries
 from testbed.building.sites import build_site
 from testbed.building.today import Today
 from testbed.building.user_code import instantiate
-from testbed.errors import Faults, InputError
+from testbed.errors import Faults, InputError, listed
 from testbed.profiles.clock import Clock
 from testbed.profiles.windows import cover
 from testbed.scenario import Scenario
@@ -119,6 +119,11 @@ class Study:
         return isinstance(self.policy, ActivePolicy | ForecastPolicy)
 
     @property
+    def support_sites(self) -> list[int]:
+        """The numbers of those whose battery the DMS dispatches."""
+        return [n for n, site in enumerate(self.scenario.microgrid) if site.role == "support" and self.keeps_own_load]
+
+    @property
     def forecasts_sites(self) -> bool:
         """Whether the limits rest on a forecast of the sites."""
         return self.keeps_own_load or any(connection.promised_import_kw for connection in self.connections)
@@ -140,6 +145,11 @@ class Study:
             bounds=self.today.dms_bounds,
             sites=self.site_series.forecast(slice(start, stop)) if self.forecasts_sites else None,
         )
+
+    def outlook_in_force(self) -> Outlook:
+        """For keeping the bounds that the limits keep, with no forecast."""
+        idle_kw, bounds = np.zeros(len(self.sites)), self.today.dms_bounds
+        return Outlook(self.feeder, self.connections, self.demand[:1], idle_kw, memo=self._memo, bounds=bounds)
 
     def outlook_against_today(self) -> Outlook:
         """For keeping the feeder from new violations, whatever `existing_violations` lets the limits do."""
@@ -195,6 +205,12 @@ def prepare(scenario: Scenario) -> Study:
     faults.raise_any()
     assert bare is not None
 
+    supporting = [f'"{table.name}"' for table in scenario.microgrid if table.role == "support"]
+    if supporting and not isinstance(policy, ActivePolicy | ForecastPolicy):
+        inputs.notes.append(
+            f'{listed(supporting, 5)}: role = "support" needs dms.policy = "active" or "forecast". Under this policy '
+            "it has no effect, and the battery is one more customer's."
+        )
     inputs.notes += implausible(scenario.microgrid, connections, bare, inputs)
     with faults.at("feeder.source"):
         replaced = [place.cleared_bus for place in places.values() if place.cleared_bus is not None]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dms.policy import CONNECTION, INSTALLED
+from dms.support import SUPPORT
 from testbed.loop.totals import ISLANDED, added
 from testbed.results.data import BindingLimit
 
@@ -81,7 +82,7 @@ def _held(power_kw: np.ndarray, limit_kw: np.ndarray) -> np.ndarray:
 
 
 def _by_feeder(held: np.ndarray, binding: np.ndarray) -> np.ndarray:
-    return held & ~_among(held, binding, CONNECTION, INSTALLED, ISLANDED)
+    return held & ~_among(held, binding, CONNECTION, INSTALLED, ISLANDED, SUPPORT)
 
 
 def _among(flags: np.ndarray, binding: np.ndarray, *names: str) -> np.ndarray:

@@ -65,6 +65,15 @@ class Link:
         bounds_kw = self._unlimited_kw if limits_kw is None else limits_kw
         return self.operation.request_kw(bounds_kw[0][:steps], bounds_kw[1][:steps])
 
+    def planned_kw(self, steps: int) -> np.ndarray:
+        """What the site plans for its battery, cars and generator in the next steps. It may tell of fewer."""
+        operation, site = self.operation, self.operation.site
+        has_choices = site.battery.power_kw or site.vehicles or site.generator.power_kw
+        if not (has_choices and hasattr(site.controller, "request")) or self.is_down(operation.step):
+            return np.empty(0)
+        net_kw = operation.horizon().net_kw[:steps]
+        return self.request_kw(len(net_kw)) - net_kw
+
     def issue(self, start: int, limits_kw: np.ndarray) -> None:
         """Send P_min and P_max (2, steps) for the steps from `start`."""
         if self.lost is None:

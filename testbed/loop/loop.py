@@ -15,17 +15,20 @@ import numpy as np
 
 from dms import ActivePolicy, Limits, NoPolicy, Outlook
 from dms.policy import Traits
+from dms.support import SUPPORT
 from feeders import PowerFlow
 from feeders.flow import as_metered
 from microgrids import Operation
 from testbed.building.study import Study
-from testbed.loop.active import ActiveStep
 from testbed.loop.floors import PROMISE, Floors
 from testbed.loop.link import Link, run_ahead
+from testbed.loop.managed.active import ActiveStep
+from testbed.loop.managed.support import Obedient, Support, support_summary
 from testbed.loop.readings import Reading, reading_of
 from testbed.loop.recording import Recording
-from testbed.progress import Progress, silent
-from testbed.results.data import ResultData
+from testbed.loop.unlimited import can_run_again
+from testbed.progress import Progress, silent, within
+from testbed.results.data import ResultData, Summary
 
 _BLOCK_VALUES = 10_000_000  # steps × buses × sites in one request to a policy with no feedback
 _LEAST_BLOCK_STEPS = 1000
@@ -44,9 +47,12 @@ def run_loop(study: Study, progress: Progress) -> ResultData:
 class Loop:
     """The DMS and the sites, moving forward together. How far each `advance` goes changes no result."""
 
-    def __init__(self, study: Study) -> None:
-        self.study, self.step = study, 0
-        self.operations = [Operation(site) for site in study.sites]
+    def __init__(self, study: Study, support_at_rest: bool = False) -> None:
+        self.study, self.step, supporting = study, 0, study.support_sites
+        sites = [
+            replace(site, controller=Obedient()) if n in supporting else site for n, site in enumerate(study.sites)
+        ]
+        self.operations = list(map(Operation, sites))
         self._floors = Floors(study)
         floors_kw = self._floors.of_sites(np.flatnonzero(study.site_series.may_drop).tolist())
         ends = zip(self.operations, study.connections, study.link_behaviours, strict=True)
@@ -54,17 +60,21 @@ class Loop:
         self._always_linked = [
             op for op, own in zip(self.operations, study.link_behaviours, strict=True) if own.lost is None
         ]
-        self._recording = Recording(study, self.operations, self.links)
+        self._support = Support(study, self.links, support_at_rest) if supporting else None
+        self._recording = Recording(study, self.operations, self.links, self._support and self._support.kvar)
         self.readings = self._recording.readings
         self._traits = Traits.of(study.policy)
         if study.forecasts_sites and not (study.site_series.is_foreseen or self._traits.whole_study):
             self._traits = replace(self._traits, feedback=True)  # each update has a newer forecast
         self._active = None
         if isinstance(study.policy, ActivePolicy) and self.links:
-            self._active = ActiveStep(study, study.policy, self.links, self._floors, self._recording.demand_of)
+            demand_of = self._recording.demand_of
+            self._active = ActiveStep(study, study.policy, self.links, self._floors, demand_of, self._support)
         self._ahead = max((operation.horizon_steps for operation in self.operations), default=1) - 1
         block = max(_LEAST_BLOCK_STEPS, _BLOCK_VALUES // (len(study.feeder.buses) * max(len(study.sites), 1)))
         self._update_steps = study.update_steps if self._traits.feedback else block
+        if self._support and not self._active:  # its schedule is part of the limits
+            self._traits, self._update_steps = replace(self._traits, feedback=True), 1
         self._ratings_kw = np.reshape([(-c.export_max_kw, c.import_max_kw) for c in study.connections], (-1, 2)).T
         # What set each limit, from the first step that is not yet recorded.
         window = min(self._recording.stretch + self._update_steps + self._ahead, study.clock.reach)
@@ -100,7 +110,19 @@ class Loop:
     def result(self, progress: Progress) -> ResultData:
         """Solve the feeder for the steps run so far, and gather the tables. The loop can go on afterwards."""
         self._record(progress)
-        return self._recording.result(progress, self._active.was_warned if self._active else False)
+        was_warned = np.isin(np.arange(len(self.links)), self.study.support_sites)
+        result = self._recording.result(progress, was_warned | (self._active.was_warned if self._active else False))
+        if self._support and not self._support.at_rest:
+            result.summary["support"] = support_summary(self.study, result, self._without_support(progress))
+        return result
+
+    def _without_support(self, progress: Progress) -> Summary | None:
+        """The same steps with the support batteries at rest, unless some site cannot be run again."""
+        if not can_run_again(self.study, list(self.readings.sites)).all():
+            return None
+        loop = Loop(self.study, support_at_rest=True)
+        loop.advance(self.step)
+        return loop.result(within(progress, "without support")).summary
 
     def last_flow(self) -> tuple[np.ndarray, np.ndarray]:
         """The buses' voltages and the sites' exchange in the step just run. Ask at every step, so devices keep pace."""
@@ -137,6 +159,8 @@ class Loop:
             return
         outlook = study.outlook(start, stop, np.array([link.metered_kw() for link in self.links]))
         rounds = self._traits.rounds
+        if self._support:
+            outlook = self._with_support(self._support, outlook)
         if rounds:
             wished_kw = np.column_stack([link.request_kw(stop - start) for link in self.links])
             outlook = replace(outlook, requested_kw=wished_kw)
@@ -146,10 +170,26 @@ class Loop:
             eased_kw = np.clip(_ASK_AGAIN * limits_kw, *self._ratings_kw)
             again_kw = [link.request_kw(stop - start, eased_kw[:, :, n]) for n, link in enumerate(self.links)]
             limits_kw = self._ask_policy(replace(outlook, requested_kw=np.column_stack(again_kw), round=number))
+        if self._support and not self._active:
+            self._hold_to_schedule(self._support, outlook, limits_kw)
         for number, link in enumerate(self.links):
             link.issue(start, limits_kw[:, :, number])
         if self._active:
             self._active.plan(self.step, start, limits_kw)
+
+    def _with_support(self, support: Support, outlook: Outlook) -> Outlook:
+        """Active management dispatches the batteries within the step, and its limits ahead do not count on them."""
+        if not self._active:
+            support.look_ahead(self.step)
+            support.dispatch(self.step)
+        return support.shown(outlook, is_scheduled=not self._active)
+
+    def _hold_to_schedule(self, support: Support, outlook: Outlook, limits_kw: np.ndarray) -> None:
+        """Make both limits of each battery its scheduled power, as far as the policy has granted that."""
+        assert outlook.sites is not None
+        numbers, first = support.numbers, outlook.step - self._recording.step
+        limits_kw[:, :, numbers] = outlook.sites.charging_kw[:, numbers].clip(*limits_kw[:, :, numbers])
+        self._bindings[:, first : first + len(outlook.demand), numbers] = SUPPORT
 
     def _ask_policy(self, outlook: Outlook) -> np.ndarray:
         """P_min and P_max within the ratings: (2, steps, sites)."""

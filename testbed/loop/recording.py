@@ -46,11 +46,32 @@ _BALANCE_COLUMNS = (
 )  # zero at a site without the asset
 
 
+def recorded_demand(study: Study, result: ResultData, start: int, stop: int) -> Demand:
+    """The feeder's demand at some steps of a result, with the reactive power that the DMS gave its support sites."""
+    tables = result.scenario["microgrid"]
+    is_set = np.array([table.get("role") == "support" for table in tables], bool)
+    for number in np.flatnonzero(is_set):
+        inverter = study.scenario.microgrid[number].inverter
+        is_set[number] = inverter is not None and inverter.reactive_mode == "unity"
+    rows = result.read_microgrids(columns=["grid_kw", *["grid_kvar"] * bool(is_set.any())], start=start, stop=stop)
+    demand = study.demand[start:stop].with_p_kw(rows.grid_kw.to_numpy().reshape(stop - start, -1))
+    if not is_set.any():
+        return demand
+    return replace(demand, q_kvar=np.where(is_set, rows.grid_kvar.to_numpy().reshape(stop - start, -1), demand.q_kvar))
+
+
 class Recording:
     """The steps recorded so far, which are those before `step`. `stretch` steps at once are a bounded load."""
 
-    def __init__(self, study: Study, operations: Sequence[Operation], links: Sequence[Link] = ()) -> None:
-        self._study, self._operations, self.step = study, operations, 0
+    def __init__(
+        self,
+        study: Study,
+        operations: Sequence[Operation],
+        links: Sequence[Link] = (),
+        support_kvar: np.ndarray | None = None,
+    ) -> None:
+        """`support_kvar` is filled in with the reactive power of the support sites, as each step comes."""
+        self._study, self._operations, self.step, self._support_kvar = study, operations, 0, support_kvar
         self._lost = [link.lost for link in links] or [behaviour.lost for behaviour in study.link_behaviours]
         self.readings = Readings(study, operations)
         named = study.feeder.circuit.named_nodes
@@ -75,12 +96,22 @@ class Recording:
             for operation, curtailed_kw in zip(self._operations, inverter_kva.real.T, strict=True):
                 operation.curtail(steps.start, curtailed_kw)
             columns = self._site_columns(steps, bindings)
-            columns["grid_kvar"] = self._study.demand.q_kvar[steps] + inverter_kva.imag
+            columns["grid_kvar"] = self._q_kvar(steps) + inverter_kva.imag
         self._add_sites(steps, columns)
         self.step = steps.stop
 
     def demand_of(self, steps: slice, grid_kw: np.ndarray, curtailed_kw: np.ndarray) -> Demand:
         """The feeder's demand under what the sites' plants did, before their inverters have had their say."""
+        return replace(self._unsupported_demand_of(steps, grid_kw, curtailed_kw), q_kvar=self._q_kvar(steps))
+
+    def _q_kvar(self, steps: slice) -> np.ndarray:
+        q_kvar = self._study.demand.q_kvar[steps]
+        if self._support_kvar is not None:
+            q_kvar = q_kvar.copy()
+            q_kvar[:, self._study.support_sites] += self._support_kvar[steps]
+        return q_kvar
+
+    def _unsupported_demand_of(self, steps: slice, grid_kw: np.ndarray, curtailed_kw: np.ndarray) -> Demand:
         study, demand = self._study, self._study.demand[steps].with_p_kw(grid_kw)
         if not self._has_inverters:
             return demand
@@ -130,7 +161,9 @@ class Recording:
         if study.sites and (held_back.any() or feeder.new_violation.any() or not feeder.converged.all()):
             tables = study.scenario.microgrid  # a built-in external site does what its model does
             driven = [n for n in self.readings.sites if not tables[n].external or is_elsewhere(tables[n])]
-            unlimited = without_limits(study, microgrids, self.step, held_back, driven, self.demand_of, progress)
+            unlimited = without_limits(
+                study, microgrids, self.step, held_back, driven, self._unsupported_demand_of, progress
+            )
         summary = summarise(study, feeder, self._sites, self._operations, self.network, self._binding)
         summary["needed_curtailed_kwh"] = unlimited.needed_kwh
         summary["notes"][:0] = self.readings.notes()

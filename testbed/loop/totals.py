@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dms.policy import CONNECTION, INSTALLED, NO_SOLUTION
+from dms.support import SUPPORT
 from testbed.building.study import Study
 from testbed.loop.link import FALLBACK
 
@@ -67,7 +68,7 @@ class SiteTotals:
         fallback = columns["p_max_binding"] == FALLBACK
         self.fallback_steps += fallback.sum(axis=0)
         short = ~islanded & ~fallback & (np.fmax(self._firm_kw[0] - p_max_kw, self._firm_kw[1] + p_min_kw) > 1e-6)
-        self.firm_short_steps += short.sum(axis=0)
+        self.firm_short_steps += (short & (columns["p_max_binding"] != SUPPORT)).sum(axis=0)
         for limit, margin_kw in (("p_min", grid_kw - p_min_kw), ("p_max", p_max_kw - grid_kw)):
             closer = ~islanded & (margin_kw < self._margin_kw)
             closer[closer] = columns[f"{limit}_binding"][closer] != CONNECTION
@@ -80,7 +81,7 @@ def _bound_without_room(columns: Mapping[str, np.ndarray]) -> np.ndarray:
         step, site = np.nonzero(columns[f"{limit}_kw"] == 0)
         binding = pd.Series(columns[f"{limit}_binding"][step, site])
         of_feeder = (
-            binding.notna() & ~binding.isin([CONNECTION, NO_SOLUTION, FALLBACK, ISLANDED, INSTALLED])
+            binding.notna() & ~binding.isin([CONNECTION, NO_SOLUTION, FALLBACK, ISLANDED, INSTALLED, SUPPORT])
         ).to_numpy()
         bound[step[of_feeder]] = binding[of_feeder]
     return bound

@@ -12,6 +12,7 @@ import pandas as pd
 from testbed.report.bands import bands_in_words, devices_act, margins, tightest
 from testbed.report.caution import what_was_needed
 from testbed.report.names import Names
+from testbed.report.sections.support import support_in_words
 from testbed.report.words import LEAST_KWH, amount, counted, in_its_unit, money, relative_change, when
 from testbed.results.data import OUT_OF_BAND_PU, UNBALANCE_LIMIT_PCT, ResultData
 
@@ -150,7 +151,7 @@ def standing_in_words(result: ResultData) -> list[str]:
 
 
 def _details(result: ResultData) -> list[str]:
-    parts = (_breaches, _causes, _standing, _other_troubles, what_was_needed, _of_sites)
+    parts = (_breaches, _causes, _standing, _other_troubles, support_in_words, what_was_needed, _of_sites)
     return [sentence for part in parts for sentence in part(result)]
 
 

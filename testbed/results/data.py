@@ -65,6 +65,11 @@ class StandingBound(TypedDict):
     unit: str  # "pu" or "%"
 
 
+class SupportSummary(TypedDict):
+    sites: dict[str, dict[str, float]]
+    without: dict[str, float] | None  # `harm` with the batteries at rest
+
+
 class DeviceSummary(TypedDict):
     operations: int
     bare_operations: int
@@ -143,8 +148,19 @@ class Summary(TypedDict):
     microgrids: dict[str, MicrogridSummary]
     jain_index: float | None
     central: NotRequired[dict[str, Any]]
+    support: NotRequired[SupportSummary]
     notes: list[str]
     versions: dict[str, str]
+
+
+def harm(summary: Summary) -> dict[str, float]:
+    """What a support battery is there to lessen."""
+    sites = summary["microgrids"].values()
+    return {
+        "curtailed_kwh": sum((site["curtailed_kwh"] for site in sites), 0.0),
+        "short_kwh": sum((site["shed_kwh"] + site["ev_short_kwh"] for site in sites), 0.0),
+        "violation_steps": summary["violation_steps"],
+    }
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -251,13 +267,19 @@ class ResultData(Exportable):
         return {name: table for name, table in tables.items() if table is not None}
 
     @property
+    def support_sites(self) -> list[str]:
+        """Those whose battery the DMS dispatched. They have set points, and so no rows in `limits`."""
+        return list(self.summary["support"]["sites"]) if "support" in self.summary else []
+
+    @property
     def limits(self) -> pd.DataFrame:
         """The limits as CSIP-AUS controls: `start`, `duration` in seconds, `opModImpLimW` and `opModExpLimW`."""
         return pd.concat(self._limit_pieces())
 
     def _limit_pieces(self) -> Iterator[pd.DataFrame]:
         for names, rows in self.site_batches(columns=["p_min_kw", "p_max_kw"]):
-            yield envelope_table(rows, np.array(names, dtype=object), self.summary["step_hours"])
+            table = envelope_table(rows, np.array(names, dtype=object), self.summary["step_hours"])
+            yield table[~table.index.isin(self.support_sites)]
 
     def _steps(self, start: When | None, stop: When | None) -> slice:
         """Each end is a step's number, or the first step that starts at or after a time."""

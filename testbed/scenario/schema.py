@@ -40,6 +40,12 @@ from testbed.scenario.user_code import class_path
 MOST_SITES = 20_000
 LONGEST_NAME = 200
 _METER_ID_BYTES = 32  # what a description holds in IEEE 2030.5
+_NOT_FOR_SUPPORT = (
+    *("at_load", "load_kw", "pv_kw", "wind_kw", "generator", "converter", "ev", "external", "ignores_limits"),
+    *("fallback_import_kw", "fallback_export_kw", "firm_import_kw", "firm_export_kw"),
+    *("promised_import_kw", "promised_export_kw"),
+)
+_NOT_FOR_ITS_BATTERY = ("power_min_kw", "ramp_kw_per_h", "loss_per_kw")
 POLICIES = ("joint", "independent", "static", "none", "central", "active", "forecast")
 BY_NEED = ("active", "forecast")  # the policies that know something of what the sites will want
 _DEFAULTS_BY_NEED = {"share": "impact", "existing_violations": "tolerate"}
@@ -167,6 +173,7 @@ class EquipmentTable(Table):
     promised_import_kw: Amount = 0.0
     promised_export_kw: Amount = 0.0
     queue: Whole | None = None
+    role: Literal["customer", "support"] = "customer"
     fallback_import_kw: Amount | None = None
     fallback_export_kw: Amount | None = None
     link_lost: list[Window] = []
@@ -195,6 +202,22 @@ class EquipmentTable(Table):
 
 class MicrogridTable(EquipmentTable, LocationTable):
     """A `[[microgrid]]`."""
+
+    @model_validator(mode="after")
+    def _only_a_battery_supports(self) -> Self:
+        if self.role != "support":
+            return self
+        if not (self.battery and self.battery.energy_kwh):
+            raise ValueError('role = "support" needs a battery; add one')
+        used = [key for key in _NOT_FOR_SUPPORT if _is_given(getattr(self, key))]
+        used += [f"battery.{key}" for key in _NOT_FOR_ITS_BATTERY if getattr(self.battery, key)]
+        if used:
+            raise ValueError(f'a site with role = "support" cannot have {used[0]}; remove it, or give it another site')
+        return self
+
+
+def _is_given(value: Any) -> bool:
+    return hasattr(value, "shape") or bool(value)
 
 
 class PlaceTable(EquipmentTable):

@@ -7,9 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from dms.policy import CONNECTION, INSTALLED
+from dms.support import SUPPORT
 from feeders import Demand, Feeder, PowerFlow
 from feeders.feeder import Engine
 from testbed.building.study import Study
+from testbed.loop.recording import recorded_demand
 from testbed.loop.totals import ISLANDED
 from testbed.results.data import ResultData
 
@@ -18,9 +20,7 @@ _CHUNK_VALUES = 2_000_000
 
 
 def demand_as_run(study: Study, result: ResultData) -> Demand:
-    steps = study.clock.steps
-    grid_kw = result.read_microgrids(columns=["grid_kw"]).to_numpy().reshape(steps, -1)
-    return study.demand[:steps].with_p_kw(grid_kw)
+    return recorded_demand(study, result, 0, study.clock.steps)
 
 
 def flows(feeder: Feeder, demand: Demand, engine: Engine = "fast") -> Iterator[tuple[slice, PowerFlow]]:
@@ -38,6 +38,6 @@ def at_limits(study: Study, result: ResultData) -> np.ndarray:
     table = result.read_microgrids(columns=["grid_kw", "p_min_kw", "p_max_kw", "p_min_binding", "p_max_binding"])
     held = np.zeros(len(table), bool)
     for limit in ("p_min", "p_max"):
-        is_the_feeders = ~table[f"{limit}_binding"].isin([CONNECTION, INSTALLED, ISLANDED])
+        is_the_feeders = ~table[f"{limit}_binding"].isin([CONNECTION, INSTALLED, ISLANDED, SUPPORT])
         held |= (is_the_feeders & ((table.grid_kw - table[f"{limit}_kw"]).abs() < NEGLIGIBLE_KW)).to_numpy()
     return np.asarray(held.reshape(study.clock.steps, -1).any(axis=1))

@@ -56,10 +56,16 @@ def schedules(result: ResultData, zone: tzinfo | None = None) -> Iterator[Schedu
     tables = {table["name"]: table for table in result.scenario["microgrid"]}
     targets = _targets(tables)
     plain = _plain_targets(tables, targets)
+    if dispatched := result.support_sites:
+        warnings.warn(
+            f"a support site has set points, not limits, and is left out: {listed(dispatched, _NAMED)}", stacklevel=2
+        )
     unreserved = []
     for names, rows in result.site_batches(columns=["p_min_kw", "p_max_kw"]):
         limits = envelope_table(rows, np.array(names, dtype=object), step_hours)
         for name, own in limits.groupby("microgrid", sort=False):
+            if name in dispatched:
+                continue
             import_w, export_w = (own[key].to_numpy(object, na_value=None) for key in ("opModImpLimW", "opModExpLimW"))
             starts_s = unix_s[times.get_indexer(own.start)].tolist()
             controls = list(map(Control, starts_s, own.duration.tolist(), map(Envelope, import_w, export_w)))

@@ -3,20 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from dms import ActivePolicy
 from dms.sizing.trimming import holds, untrimmed
+from dms.support import SUPPORT
 from feeders import Demand
 from feeders.engines.lanes import LANES
 from testbed.building.study import Study
 from testbed.loop.floors import Floors
 from testbed.loop.link import Link
-from testbed.loop.proposals import Proposals
+from testbed.loop.managed.proposals import Proposals
+from testbed.loop.managed.support import Support
 from testbed.loop.readings import Reading
 
 _AS_MODELLED_KW = 1e-6
+
+
+class _Told(NamedTuple):
+    """The `sites` whose limits are settled before the others are trimmed; and those limits, as a box."""
+
+    sites: np.ndarray
+    box: np.ndarray
+    binding: np.ndarray
+
+    def over(self, box: np.ndarray) -> np.ndarray:
+        return np.where(np.tile(self.sites, 2), self.box, box)
+
+    def with_held(self, numbers: list[int], drawn_kw: np.ndarray | float) -> _Told:
+        """With both limits of some support sites at one value."""
+        sites, box, binding = (part.copy().reshape(-1, len(self.sites)) for part in self)
+        sites[0, numbers], binding[:, numbers] = True, SUPPORT
+        box[0, numbers], box[1, numbers] = drawn_kw, 0.0 - drawn_kw
+        return _Told(sites[0], box.ravel(), binding.ravel())
 
 
 class ActiveStep:
@@ -40,7 +61,9 @@ class ActiveStep:
         links: Sequence[Link],
         floors: Floors,
         demand_of: Callable[[slice, np.ndarray, np.ndarray], Demand],
+        support: Support | None = None,
     ) -> None:
+        self._support = support
         self._policy, self._links, self._floors, self._demand_of = policy, links, floors, demand_of
         self._outlook = study.outlook(0, 1, np.zeros(len(links)))
         self._ratings_kw, self._sites = self._outlook.ratings_kw, len(links)
@@ -74,12 +97,18 @@ class ActiveStep:
         """Run the steps from `step` to `stop`, and write their `bindings` (2, steps, sites)."""
         first = step
         while step < stop:
-            reached = self._proposals.reach(step, stop)
+            reached = self._reach(step, stop)
             if safe := self._pass_safe_steps(step, min(reached, step + LANES)):
                 bindings[:, step - first : step - first + safe] = self._untrimmed[:, None]
             else:
                 bindings[:, step - first] = self.run(step, {})
             step += safe or 1
+
+    def _reach(self, step: int, stop: int) -> int:
+        """As `Proposals.reach`; but support is dispatched a step at a time, on the plans that sites have before it."""
+        if self._support:
+            self._support.look_ahead(step)
+        return self._proposals.reach(step, step + 1 if self._support else stop)
 
     def _pass_safe_steps(self, step: int, stop: int) -> int:
         """Solve the proposals of several steps at once. Returns how many hold, before the first that does not."""
@@ -102,9 +131,9 @@ class ActiveStep:
 
     def _manage(self, step: int, measured: Mapping[int, Reading]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Leaves every site past the step. Returns the box, what binds it, and where the devices rest."""
-        (floor_kw, load_kw), sites = self._floors.at(step), self._sites
+        floor_kw, sites = self._floors.at(step)[0], self._sites
         self._note_warnings(step, step + 1)
-        self._proposals.reach(step, step + 1)
+        self._reach(step, step + 1)
 
         is_told = self._is_unknown.copy()  # of their limits before the others are trimmed
         told_kw, told_binding = self._ratings_kw, np.empty(2 * sites, object)
@@ -117,22 +146,47 @@ class ActiveStep:
             told_kw, told_binding = (
                 part[0] for part in self._policy.for_unknown(self._outlook, proposed, floor_kw, is_told)
             )
-        keeps = np.tile(is_told, 2)
         self._is_unknown |= is_told
         read = {number: reading for number, reading in measured.items() if is_told[number]}
-        is_down = np.zeros(sites, bool)
-        is_down[self._may_drop] = [self._links[number].is_down(step) for number in self._may_drop]
+        told = _Told(is_told, told_kw, told_binding)
+        if self._support is None:
+            return self._trimmed(step, told, read)
 
+        numbers = self._support.numbers
+        self._support.kvar[step] = 0.0
+        proposed = self._respond(step, told.with_held(numbers, 0.0).over(self._ratings_kw), read)
+        drawn_kw = self._support.dispatch(step, proposed, self._settings[0])
+        found = self._trimmed(step, told.with_held(numbers, drawn_kw), read)
+        if self._holds(step, found[0], read) or not (drawn_kw.any() or self._support.kvar[step].any()):
+            return found
+        # The schedule rests on tangents. If the feeder would hold with the batteries at rest, that is the answer.
+        kvar, self._support.kvar[step] = self._support.kvar[step].copy(), 0.0
+        at_rest = self._trimmed(step, told.with_held(numbers, 0.0), read)
+        if self._holds(step, at_rest[0], read):
+            return at_rest
+        self._support.kvar[step] = kvar
+        self._respond(step, found[0], read)
+        return found
+
+    def _trimmed(
+        self, step: int, told: _Told, read: Mapping[int, Reading]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        (floor_kw, load_kw), is_down = self._floors.at(step), np.zeros(self._sites, bool)
+        is_down[self._may_drop] = [self._links[number].is_down(step) for number in self._may_drop]
         found = self._policy.trimmed(
             self._outlook,
-            lambda box: self._respond(step, np.where(keeps, told_kw, box[0]), read),
+            lambda box: self._respond(step, told.over(box[0]), read),
             self._settings,
             floor_kw,
-            is_told | is_down,
+            told.sites | is_down,
             load_kw,
-            self._proposals.planned_kw(step, step + 1)[0, :sites],
+            self._proposals.planned_kw(step, step + 1)[0, : self._sites],
         )
-        return np.where(keeps, told_kw, found.box[0]), np.where(keeps, told_binding, found.binding[0]), found.settings
+        return told.over(found.box[0]), np.where(np.tile(told.sites, 2), told.binding, found.binding[0]), found.settings
+
+    def _holds(self, step: int, box: np.ndarray, read: Mapping[int, Reading]) -> bool:
+        flow = self._outlook.feeder.solve(self._respond(step, box, read), start=self._settings[0])
+        return bool(holds(self._outlook, flow)[0])
 
     def _as_modelled(self, step: int, shown_kw: np.ndarray, measured: Mapping[int, Reading]) -> np.ndarray:
         """Flags the measured sites that did just what their model does, so that its proposal was theirs."""

@@ -1,0 +1,1 @@
+"""What the DMS does within a step: trimming the sites, and dispatching its own batteries."""
