@@ -16,6 +16,7 @@ from microgrids.operation.split_steps import SplitSteps
 from microgrids.planning.compact import SET_BATTERY, SET_CARS, SET_CURTAILED, Compact, drawn_kw
 from microgrids.planning.horizon import LOAD, PV, TABLE_COLUMNS
 from microgrids.planning.priorities import Others
+from microgrids.solvers import car_chain
 from microgrids.solvers.compiled import CompiledSolvers, can_take
 
 
@@ -39,8 +40,11 @@ class Autopilot:
         self.reacts = type(site.controller) in (Idle, SelfConsumption)
         self._others = Others.of(site.generator, site.vehicles, site.tariff, site.step_hours)
         self._solvers = CompiledSolvers(steps)
-        self._view, self._first_move = np.empty((steps, len(TABLE_COLUMNS))), np.zeros((1, SET_CARS))
+        self._view = np.empty((steps, len(TABLE_COLUMNS)))
+        self._first_move = np.zeros((1, SET_CARS + len(site.vehicles)))
         self._has_devices = bool(site.vehicles or site.generator.power_kw)
+        cars_suit = car_chain.takes(fleet.devices.cars, fleet.devices.genset, site.tariff.demand_per_kw)
+        self._recedes = cars_suit or not self._has_devices
 
     def run(self, step: int, stop: int) -> int:
         """Run as many as it can of the steps from `step` to `stop`, and return where it stopped."""
@@ -54,7 +58,7 @@ class Autopilot:
             receding.self_consume(plant, step - first, stop - first, devices, first, eager)
             return stop
         while step < stop:
-            if not self._has_devices and (reached := self._recede(step, stop)) > step:
+            if self._recedes and (reached := self._recede(step, stop)) > step:
                 step = reached
                 continue
             set_points = self._solvers.solve(self._compact(step, stop, self._steps), 1)
@@ -82,7 +86,7 @@ class Autopilot:
         return set_points is not None
 
     def _recede(self, step: int, stop: int) -> int:
-        """Run steps that the chain solver can take by itself, and return where it stopped."""
+        """Run steps that a convex chain can take by itself, and return where it stopped."""
         site, ledger, steps, expected = self._site, self._ledger, self._steps, PERFECT
         if site.forecasts:
             expected = self._expectation.batch(step, stop)
@@ -91,9 +95,12 @@ class Autopilot:
             stop = min(stop, self._splits.first_islanded(step, stop + steps) + 1 - steps)
             if stop <= step:
                 return step
-        billing = ledger.billing(step, stop + steps) if site.tariff.demand_per_kw else None
         first, room = ledger.first, (self._solvers.workspace, self._view, self._first_move)
-        return first + receding.recede(ledger.plant, step - first, stop - first, self._others, expected, billing, *room)
+        run = ledger.plant, step - first, stop - first, self._others, expected
+        if self._has_devices:
+            return first + receding.recede_with_cars(*run, self._fleet.devices, first, *room)
+        billing = ledger.billing(step, stop + steps) if site.tariff.demand_per_kw else None
+        return first + receding.recede(*run, billing, *room)
 
     def _compact(self, step: int, stop: int, steps: int, limits_kw: np.ndarray | None = None) -> Compact:
         """The horizon of `steps` from `step`. Forecasts are made as far ahead as `stop`."""

@@ -68,7 +68,7 @@ class Fleet:
     def visits_ahead(self, step: int, steps: int) -> np.ndarray:
         """The visits that touch a horizon, timed from its start. One in progress holds what the car holds now."""
         visits = self.devices.visits
-        return _visits_ahead(visits, step, steps) if len(visits) else visits
+        return visits_ahead(visits, step, steps) if len(visits) else visits
 
     def ahead(self, step: int, steps: int) -> tuple[Vehicle, ...]:
         """The cars, each with those visits."""
@@ -154,7 +154,8 @@ def _visit_at(visits: np.ndarray, car: int, begin: float, end: float) -> int:
 
 
 @jit
-def _visits_ahead(visits: np.ndarray, step: int, steps: int) -> np.ndarray:
+def visits_ahead(visits: np.ndarray, step: int, steps: int) -> np.ndarray:
+    """Those that touch the `steps` from `step`, timed from there."""
     ahead, count = np.empty_like(visits), 0
     for at in range(len(visits)):
         if visits[at].departure > step and visits[at].arrival < step + steps:

@@ -6,12 +6,13 @@ import numpy as np
 
 from microgrids._jit import inlined, jit
 from microgrids.assets.converter import dc_kw
-from microgrids.operation.fleet import Devices, offer_cars, run_step
+from microgrids.operation.fleet import Devices, offer_cars, run_step, visits_ahead
 from microgrids.operation.plant import GRID, STORED, Plant, carry_out
-from microgrids.planning.compact import SET_BATTERY, SET_CARS, SET_CURTAILED, Billing
+from microgrids.planning.compact import SET_BATTERY, SET_CARS, SET_CURTAILED, Billing, Compact
 from microgrids.planning.horizon import LOAD, P_MAX, P_MIN, PV
 from microgrids.planning.priorities import Others
 from microgrids.solvers import chain
+from microgrids.solvers.car_chain import solve_with_cars
 from microgrids.solvers.peak import cap_import
 
 
@@ -47,6 +48,36 @@ def recede(
             return t
         carry_out(plant, t, set_points[0, SET_BATTERY], set_points[0, SET_CURTAILED], None)
         peak_kw = max(peak_kw, plant.record[t + 1, GRID])
+    return stop
+
+
+@jit
+def recede_with_cars(
+    plant: Plant,
+    start: int,
+    stop: int,
+    others: Others,
+    expected: np.ndarray,
+    devices: Devices,
+    first: int,
+    work: chain.Workspace,
+    view: np.ndarray,
+    set_points: np.ndarray,
+) -> int:
+    """As `recede`, for a site that `car_chain` takes. The plant's step 0 is the study's `first`."""
+    no_billing = Billing(0.0, np.empty(0, np.int64), 0.0)
+    for t in range(start, stop):
+        ahead, held_kwh, step = plant.truth[t : t + len(view)], plant.record[t, STORED], first + t
+        if expected.size:
+            _copy_as_expected(ahead, expected, t - start, view)
+            ahead = view[: len(ahead)]
+        visits = visits_ahead(devices.visits, step, len(ahead))
+        site = Compact(
+            ahead, plant.store, held_kwh, plant.hours, others, devices.genset, devices.cars, visits, no_billing
+        )
+        if solve_with_cars(site, work, set_points) != chain.SOLVED:
+            return t
+        run_step(plant, t, devices, float(step), step + 1.0, set_points[0])
     return stop
 
 

@@ -22,14 +22,25 @@ from microgrids.planning.priorities import Others, Weights, energy_bounds_kwh, p
 SOLVED, NOT_CONVEX, OUT_OF_SPACE = range(3)
 
 VALUE, HELD, MOVE = range(3)  # a point: λ, the energy held before the step, and the energy it stores
-STEP_POINTS = 16  # at most, on one step's curve
+STEP_POINTS = 32  # at most, on one step's curve
 unsigned: Any = np.uint64  # the indices of points, so that Numba need not check them for wrapping round
 _ONE = unsigned(1)
 
 
+class Bid(NamedTuple):
+    """A car's offer for a step: it takes up to `most_kw` of whatever costs the site less than `value_per_kwh`."""
+
+    most_kw: float
+    value_per_kwh: float
+    shared_kw: float  # what the car and the battery can draw between them at that marginal cost
+
+
+NO_BID = Bid(0.0, 0.0, -np.inf)
+
+
 class Workspace(NamedTuple):
     points: np.ndarray  # every step's curve, the last step's first
-    span: np.ndarray  # (steps, 2): where each step's curve lies in `points`
+    span: np.ndarray  # (steps + 1, 2): where the curve before each step lies in `points`
     response: np.ndarray  # the step in hand: λ and e
     bounds: np.ndarray  # (steps, 2)
     ideal_kw: np.ndarray  # each step's cheapest exchange
@@ -39,7 +50,7 @@ def workspace(steps: int, points_per_step: int = 128) -> Workspace:
     """Memory for horizons of up to `steps`. A battery that takes many steps to fill needs more points."""
     return Workspace(
         np.empty(((steps + 1) * points_per_step, 3)),
-        np.empty((steps, 2), dtype=np.uint64),
+        np.empty((steps + 1, 2), dtype=np.uint64),
         np.empty((STEP_POINTS, 2)),
         np.empty((steps, 2)),
         np.empty(steps),
@@ -57,31 +68,66 @@ def solve_chain(
     set_points: np.ndarray,
 ) -> int:
     """Plan the whole table, and write the first ``len(set_points)`` moves. Returns a status."""
-    steps, points, response = len(table), work.points, work.response
     rank = weights(table, store, others)
     energy_bounds_kwh(table, store, start_kwh, hours, work.bounds)
-
-    count = final_curve(points, store, rank, work.bounds[steps - 1, 0], work.bounds[steps - 1, 1])
-    first, stop = unsigned(0), unsigned(count)
-    for t in range(steps - 1, -1, -1):
-        work.ideal_kw[t] = ideal_exchange_kw(table, t, store, rank)
-        count = respond(table, t, store, rank, hours, work.ideal_kw[t], response)
-        if count == 0:
-            return NOT_CONVEX
-        if stop + (stop - first) > len(points) - count:
-            return OUT_OF_SPACE
-        first, stop = stop, add_step(points, first, stop, response, count)
-        if t > 0:
-            first, stop = _clip(points, first, stop, work.bounds[t - 1, 0], work.bounds[t - 1, 1])
-        work.span[t, 0], work.span[t, 1] = first, stop
+    end_chain(len(table), store, rank, work)
+    for t in range(len(table) - 1, -1, -1):
+        status = step_back(table, t, store, rank, hours, NO_BID, work)
+        if status != SOLVED:
+            return status
 
     held_kwh = start_kwh
     for t in range(len(set_points)):
-        move_kwh = _move_at(points, work.span[t, 0], work.span[t, 1], held_kwh)
+        move_kwh = best_move_kwh(work, t, held_kwh)
         held_kwh += move_kwh
         set_points[t, SET_BATTERY] = battery_kw = terminal_kw(store, move_kwh, hours)
         set_points[t, SET_CURTAILED] = curtailment_kw(table, t, battery_kw, work.ideal_kw[t])
     return SOLVED
+
+
+@inlined
+def end_chain(steps: int, store: Store, rank: Weights, work: Workspace) -> None:
+    """Write the curve after the last step."""
+    work.span[steps, 0] = 0
+    work.span[steps, 1] = final_curve(work.points, store, rank, work.bounds[steps - 1, 0], work.bounds[steps - 1, 1])
+
+
+@inlined
+def step_back(table: np.ndarray, t: int, store: Store, rank: Weights, hours: float, bid: Bid, work: Workspace) -> int:
+    """Write the curve before step t, from the one after it, over those of earlier steps. Returns a status."""
+    first, stop = work.span[t + 1, 0], work.span[t + 1, 1]
+    work.ideal_kw[t] = ideal_exchange_kw(table, t, store, rank)
+    count = respond(table, t, store, rank, hours, work.ideal_kw[t], bid, work.response)
+    if count == 0:
+        return NOT_CONVEX
+    if stop + (stop - first) > len(work.points) - count:
+        return OUT_OF_SPACE
+    first, stop = stop, add_step(work.points, first, stop, work.response, count)
+    if t > 0:
+        first, stop = _clip(work.points, first, stop, work.bounds[t - 1, 0], work.bounds[t - 1, 1])
+    work.span[t, 0], work.span[t, 1] = first, stop
+    return SOLVED
+
+
+@inlined
+def best_move_kwh(work: Workspace, t: int, held_kwh: float) -> float:
+    """What step t should store, if it starts with `held_kwh`."""
+    points, first, stop = work.points, work.span[t, 0], work.span[t, 1]
+    i = first
+    while i < stop and points[i, HELD] > held_kwh:
+        i += _ONE
+    return _between(points, max(i, first + _ONE) - _ONE, min(i, stop - _ONE), HELD, held_kwh, MOVE)
+
+
+@inlined
+def held_worth(work: Workspace, t: int, from_kwh: float, to_kwh: float) -> float:
+    """What the steps from t save if the battery holds `to_kwh` before them, and not the smaller `from_kwh`."""
+    points, worth = work.points, 0.0
+    for i in range(work.span[t, 0] + _ONE, work.span[t, 1]):
+        low_kwh, high_kwh = max(points[i, HELD], from_kwh), min(points[i - _ONE, HELD], to_kwh)
+        if low_kwh < high_kwh:
+            worth += (high_kwh - low_kwh) * _between(points, i - _ONE, i, HELD, (low_kwh + high_kwh) / 2, VALUE)
+    return worth
 
 
 @inlined
@@ -131,31 +177,39 @@ def respond(
     rank: Weights,
     hours: float,
     ideal_kw: float,
+    bid: Bid,
     response: np.ndarray,
 ) -> int:
     """Write the step's curve e(λ), and return its number of points, or 0 if it does not rise."""
     if np.isnan(ideal_kw):
         return 0
-    load_kw, net_kw = table[t, LOAD], table[t, LOAD] - table[t, PV]
     curvature = 2 * max(table[t, QUADRATIC], rank.flat_per_kw2h)
     start_kw, highest_kw = power_bounds_kw(table, t, store)
+    start_kw = max(start_kw - bid.most_kw, -store.power_kw)  # it may also discharge into the car
     if start_kw == highest_kw:
         response[0, 0] = response[0, 1] = 0.0
         return 1
 
     count = 0
     while start_kw < highest_kw:  # over the stretches of battery power on which the marginal cost is linear
-        if start_kw >= ideal_kw - net_kw:
-            idle_kw, end_kw, spills = net_kw, highest_kw, False  # all PV is used
-        elif start_kw >= ideal_kw - load_kw:
-            idle_kw, end_kw, spills = net_kw, min(highest_kw, ideal_kw - net_kw), True  # it trades with curtailment
-        else:
-            idle_kw, end_kw, spills = load_kw, min(highest_kw, ideal_kw - load_kw), False  # all is curtailed
+        load_kw, end_kw, ceiling = table[t, LOAD], highest_kw, np.inf
+        if start_kw < bid.shared_kw - bid.most_kw:  # the car has all that it can take
+            load_kw, end_kw = load_kw + bid.most_kw, min(end_kw, bid.shared_kw - bid.most_kw)
+            ceiling = bid.value_per_kwh  # so that rounding cannot reorder steps that tie at the bid
+        idle_kw = net_kw = load_kw - table[t, PV]
+
+        price, trades = 0.0, False
+        if bid.shared_kw - bid.most_kw <= start_kw < bid.shared_kw:  # it trades with the car
+            price, end_kw, trades = bid.value_per_kwh, min(end_kw, bid.shared_kw), True
+        elif start_kw < ideal_kw - load_kw:  # all PV is curtailed
+            idle_kw, end_kw = load_kw, min(end_kw, ideal_kw - load_kw)
+        elif start_kw < ideal_kw - net_kw:  # it trades with curtailment
+            end_kw, trades = min(end_kw, ideal_kw - net_kw), True
         if start_kw < 0:
             end_kw = min(end_kw, 0.0)
 
-        price = slope = 0.0
-        if not spills:
+        slope = 0.0
+        if not trades:
             if start_kw < table[t, P_MIN] - idle_kw:
                 price, end_kw = table[t, SELL] - rank.excess_per_kwh, min(end_kw, table[t, P_MIN] - idle_kw)
             elif start_kw < -idle_kw and table[t, SELL] != table[t, BUY]:
@@ -165,13 +219,14 @@ def respond(
             else:
                 price = table[t, BUY] + rank.excess_per_kwh
             price, slope = price + rank.waste_per_kwh + curvature * idle_kw, curvature
-        slope += 2 * store.quadratic_per_kw2h
         if start_kw < 0:
-            price, kw_per_stored = price - rank.wear_per_kwh, store.discharge_efficiency
+            wear, kw_per_stored = -rank.wear_per_kwh, store.discharge_efficiency
         else:
-            price, kw_per_stored = price + rank.wear_per_kwh, 1 / store.charge_efficiency
+            wear, kw_per_stored = rank.wear_per_kwh, 1 / store.charge_efficiency
+        own_slope = 2 * store.quadratic_per_kw2h
+        value = (min(price + slope * start_kw, ceiling) + wear + own_slope * start_kw) * kw_per_stored
+        end_value = (min(price + slope * end_kw, ceiling) + wear + own_slope * end_kw) * kw_per_stored
 
-        value = (price + slope * start_kw) * kw_per_stored
         if count > 0:
             if value < response[count - 1, 0] - 1e-12 * rank.price_per_kwh:
                 return 0
@@ -180,7 +235,7 @@ def respond(
         if count == 0 or value > response[count - 1, 0]:
             response[count, 0], response[count, 1] = value, start_kw * stored_per_kw
             count += 1
-        response[count, 0] = max(value, (price + slope * end_kw) * kw_per_stored)
+        response[count, 0] = max(value, end_value)
         response[count, 1] = end_kw * stored_per_kw
         count, start_kw = count + 1, end_kw
     return count
@@ -236,14 +291,6 @@ def _slide(points: np.ndarray, end: int, towards: int, held_kwh: float) -> None:
     points[end, VALUE] = points[towards, VALUE] + share * (points[end, VALUE] - points[towards, VALUE])
     points[end, MOVE] = points[towards, MOVE] + share * (points[end, MOVE] - points[towards, MOVE])
     points[end, HELD] = held_kwh
-
-
-@inlined
-def _move_at(points: np.ndarray, first: int, stop: int, held_kwh: float) -> float:
-    i = first
-    while i < stop and points[i, HELD] > held_kwh:
-        i += _ONE
-    return _between(points, max(i, first + _ONE) - _ONE, min(i, stop - _ONE), HELD, held_kwh, MOVE)
 
 
 @inlined

@@ -10,7 +10,7 @@ import numpy as np
 from microgrids.assets.battery import Battery
 from microgrids.assets.generator import Generator
 from microgrids.planning.compact import SET_CARS, Compact
-from microgrids.solvers import all_assets, chain, nonconvex_chain
+from microgrids.solvers import all_assets, car_chain, chain, nonconvex_chain
 from microgrids.solvers.banded_qp import BandedQP, solve_banded
 from microgrids.solvers.peak import cap_import
 
@@ -22,11 +22,11 @@ def can_take(battery: Battery, generator: Generator) -> bool:
     return not (battery.power_min_kw or generator.power_min_kw) and battery.ramp_kw_per_h is None
 
 
-class _Chain:
-    """One of the two solvers for a battery, with a workspace that grows until it is enough."""
+class _Memory:
+    """A chain's workspace, which grows until it is enough."""
 
-    def __init__(self, kernel: Callable[..., int], workspace: Callable[[int, int], Any], steps: int) -> None:
-        self._kernel, self._workspace, self._steps = kernel, workspace, steps
+    def __init__(self, workspace: Callable[[int, int], Any], steps: int) -> None:
+        self._workspace, self._steps = workspace, steps
         self._points_a_step, self._work = _POINTS_A_STEP, None
 
     @property
@@ -35,9 +35,9 @@ class _Chain:
             self._work = self._workspace(self._steps, self._points_a_step)
         return self._work
 
-    def solve(self, site: Compact, table: np.ndarray, set_points: np.ndarray) -> bool:
+    def solve(self, kernel: Callable[..., int], problem: tuple, set_points: np.ndarray) -> bool:
         while True:
-            status = self._kernel(table, site.store, site.start_kwh, site.hours, site.others, self.work, set_points)
+            status = kernel(*problem, self.work, set_points)
             if status != chain.OUT_OF_SPACE or self._steps * self._points_a_step > _MOST_POINTS / 4:
                 return status == chain.SOLVED
             self._points_a_step, self._work = 4 * self._points_a_step, None
@@ -48,22 +48,25 @@ class CompiledSolvers:
 
     def __init__(self, steps: int) -> None:
         self._steps = steps
-        self._convex = _Chain(chain.solve_chain, chain.workspace, steps)
-        self._nonconvex = _Chain(nonconvex_chain.solve_nonconvex, nonconvex_chain.workspace, steps)
+        self._convex, self._nonconvex = _Memory(chain.workspace, steps), _Memory(nonconvex_chain.workspace, steps)
         self._qp: BandedQP | None = None
 
     @property
     def workspace(self) -> chain.Workspace:
-        """That of `solve_chain`, for a kernel that calls it."""
+        """That of `solve_chain` and `solve_with_cars`, for a kernel that calls them."""
         return self._convex.work
 
     def solve(self, site: Compact, moves: int) -> np.ndarray | None:
         """The first `moves` rows of the best plan's set points; None if it takes the general formulation."""
-        table = _for_the_battery_alone(site)
+        table, set_points = _for_the_battery_alone(site), np.zeros((moves, SET_CARS + len(site.cars)))
         if table is None:
+            only_cars = car_chain.takes(site.cars, site.genset, site.billing.demand_per_kw)
+            if only_cars and self._convex.solve(car_chain.solve_with_cars, (site,), set_points):
+                return set_points
             return self._solve_all_assets(site, moves)
-        set_points = np.zeros((moves, SET_CARS + len(site.cars)))
-        solved = self._convex.solve(site, table, set_points) or self._nonconvex.solve(site, table, set_points)
+        problem = table, site.store, site.start_kwh, site.hours, site.others
+        solved = self._convex.solve(chain.solve_chain, problem, set_points)
+        solved = solved or self._nonconvex.solve(nonconvex_chain.solve_nonconvex, problem, set_points)
         return set_points if solved else None
 
     def _solve_all_assets(self, site: Compact, moves: int) -> np.ndarray | None:

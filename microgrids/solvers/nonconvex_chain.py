@@ -23,7 +23,7 @@ from microgrids.planning.compact import SET_BATTERY, SET_CURTAILED
 from microgrids.planning.horizon import BUY, LOAD, P_MAX, P_MIN, PV, QUADRATIC, SELL, TABLE_COLUMNS
 from microgrids.planning.priorities import Others, Weights, energy_bounds_kwh, weights
 from microgrids.solvers import chain
-from microgrids.solvers.chain import HELD, MOVE, OUT_OF_SPACE, SOLVED, VALUE
+from microgrids.solvers.chain import HELD, MOVE, NO_BID, OUT_OF_SPACE, SOLVED, VALUE
 
 # A segment: the energy lacking, λ and the step's move at each of its ends, and the cost at its start.
 _FROM, _TO, _VALUE_FROM, _VALUE_TO, _MOVE_FROM, _MOVE_TO, _COST = _SEGMENT = range(7)
@@ -150,7 +150,7 @@ def _step_back(
     for row in _convex_rows(rows):
         ideal_kw = chain.ideal_exchange_kw(rows, row, store, rank)
         for way in range(_CHARGING + 1):
-            points = chain.respond(rows, row, _one_way(store, way), rank, hours, ideal_kw, work.response)
+            points = chain.respond(rows, row, _one_way(store, way), rank, hours, ideal_kw, NO_BID, work.response)
             if points == 0:
                 continue
             first_kw = chain.terminal_kw(store, work.response[0, 1], hours)
