@@ -29,6 +29,7 @@ TICK = 1e-12  # of the dearest price
 ROUNDING = 1e-12  # of the site's size
 _TILT = 1e-15  # of a value, for each step before departure: on a tie, the car charges before the battery does
 _MOST_TRIALS = 100
+_CLOSING = 0.5  # a trial that leaves more of the last miss than this shows that the riser is not straight
 
 # A visit, with the steps that lead up to it.
 STAY = np.dtype(
@@ -96,35 +97,60 @@ def plan_forward(problem: Problem, begin: int, end: int, held_kwh: float, plan: 
 
 
 @inlined
-def plan_stay(problem: Problem, stay: Record, held_kwh: float) -> tuple[int, float]:
-    """Write a stay's chosen moves, given the curve after it. Returns a status, and what the battery then holds."""
-    rounding_kw = ROUNDING * problem.rank.power_kw
+def plan_stay(problem: Problem, stay: Record, held_kwh: float, needed: int) -> tuple[int, float]:
+    """Write a stay's chosen moves, given the curve after it. Returns a status, and what the battery then holds.
+
+    Only the moves before step `needed` are sure to be right, and the energy only if that is all of them.
+    """
+    last_ticks = stay.ticks
     low = high = trial = _try(problem, stay, held_kwh, np.int64(0), np.int64(_FIRST))
     wanted_kw = min(max(trial.drawn_kw, stay.owed_kw), stay.room_kw)
-    was_news = False
     for count in range(_MOST_TRIALS):
         if trial.status != SOLVED:
             return trial.status, held_kwh
-        if abs(trial.drawn_kw - wanted_kw) <= rounding_kw:
+        miss_kw = abs(trial.drawn_kw - wanted_kw)
+        is_short = trial.drawn_kw < wanted_kw
+        if miss_kw <= ROUNDING * problem.rank.power_kw or (is_short and trial.ticks == stay.lacking_ticks):
             return _blend(problem, stay, trial, trial, 0.0)
-        if trial.drawn_kw < wanted_kw:
-            was_news, low = trial.drawn_kw > low.drawn_kw + rounding_kw, trial
+        if is_short:
+            way, replaced, low = 1, low, trial
         else:
-            was_news, high = trial.drawn_kw < high.drawn_kw - rounding_kw, trial
+            way, replaced, high = -1, high, trial
 
-        if count == 0:
-            ticks, plan = stay.lacking_ticks if trial.drawn_kw < wanted_kw else -stay.lacking_ticks, _SECOND
-        elif low.ticks == stay.lacking_ticks:  # it cannot be filled
-            return _blend(problem, stay, low, low, 0.0)
-        elif high.ticks == -stay.lacking_ticks:  # the battery would overfill it, to reach its own final energy
-            break
-        elif high.ticks == low.ticks + 1:
+        is_bracket = low.ticks < high.ticks
+        if high.ticks == low.ticks + 1:
             return _blend(problem, stay, low, high, _share(low, high, wanted_kw))
+        if is_bracket and _agree(problem, stay, low, high, needed):
+            return _blend(problem, stay, trial, trial, 0.0)
+        if trial.ticks == way * stay.lacking_ticks:  # the battery would overfill the car to reach its final energy
+            break
+        if count == 0 and way * last_ticks > 0:  # the last sweep's bid is likely to stand
+            ticks = last_ticks
+        elif count == 1 and trial.ticks == last_ticks:
+            ticks = last_ticks + way
+        elif not is_bracket:
+            ticks = way * stay.lacking_ticks
         else:
-            ticks = _guess_ticks(problem, stay, low, high, wanted_kw, was_news)
-            plan = _FIRST + _SECOND + _THIRD - low.plan - high.plan
-        trial = _try(problem, stay, held_kwh, ticks, plan)
+            is_closing = miss_kw < _CLOSING * abs(replaced.drawn_kw - wanted_kw)
+            ticks = _guess_ticks(problem, stay, low, high, wanted_kw, is_closing)
+        spare = _FIRST + _SECOND + _THIRD - low.plan - high.plan if count else _SECOND
+        trial = _try(problem, stay, held_kwh, ticks, spare)
     return UNSUITED, held_kwh
+
+
+@inlined
+def _agree(problem: Problem, stay: Record, low: _Trial, high: _Trial, needed: int) -> bool:
+    """Whether every value between two trials' gives the same moves before step `needed`.
+
+    While the car rests or runs at full power, what the battery holds can only rise with the value.
+    """
+    for t in range(stay.begin, min(needed, stay.stop)):
+        less, more = problem.plans[low.plan, t], problem.plans[high.plan, t]
+        if abs(more.stored_kwh - less.stored_kwh) > ROUNDING * problem.rank.power_kw * problem.hours:
+            return False
+        if more.ev_kw > 0 and less.ev_kw < problem.steps[t].most_kw:
+            return False
+    return True
 
 
 @part
@@ -170,7 +196,7 @@ def _share(low: _Trial, high: _Trial, wanted_kw: float) -> float:
 
 
 @inlined
-def _guess_ticks(problem: Problem, stay: Record, low: _Trial, high: _Trial, wanted_kw: float, was_news: bool) -> int:
+def _guess_ticks(problem: Problem, stay: Record, low: _Trial, high: _Trial, wanted_kw: float, is_closing: bool) -> int:
     """What the car draws is a staircase in the value, with risers that may be a million times narrower than its treads.
 
     The mean price of the energy between the bracket's ends lies among the risers. Once an end is on a riser, that
@@ -181,7 +207,7 @@ def _guess_ticks(problem: Problem, stay: Record, low: _Trial, high: _Trial, want
     tick_per_kwh, width = TICK * problem.rank.price_per_kwh, high.ticks - low.ticks
     above_low = (mean_per_kwh - _value_per_kwh(problem.rank, stay, low.ticks)) / tick_per_kwh
     is_near_low = above_low < width / 2
-    if was_news and (low.is_rising if is_near_low else high.is_rising):
+    if is_closing and (low.is_rising if is_near_low else high.is_rising):
         half_riser = above_low if is_near_low else width - above_low
         above_low += half_riser * (2 * _share(low, high, wanted_kw) - 1)
     above_low = min(max(above_low, 1.0), width - 1.0)
@@ -218,8 +244,13 @@ def _cost_per_h(problem: Problem, t: int, move: Record) -> float:
 @part
 def _blend(problem: Problem, stay: Record, low: _Trial, high: _Trial, share: float) -> tuple[int, float]:
     """Choose the plan that is `share` of the way from one trial's to the other's."""
+    is_lossy = problem.store.charge_efficiency * problem.store.discharge_efficiency < 1
+    rounding_kwh = ROUNDING * problem.rank.power_kw * problem.hours
     for t in range(stay.begin, stay.stop):
         less, more, chosen = problem.plans[low.plan, t], problem.plans[high.plan, t], problem.plans[CHOSEN, t]
+        runs_both_ways = less.stored_kwh * more.stored_kwh < -rounding_kwh * rounding_kwh
+        if is_lossy and runs_both_ways:  # a blend would lose less than either plan, and so change the exchange
+            return UNSUITED, low.end_kwh
         chosen.stored_kwh = less.stored_kwh + share * (more.stored_kwh - less.stored_kwh)
         chosen.ev_kw = less.ev_kw + share * (more.ev_kw - less.ev_kw)
     return SOLVED, low.end_kwh + share * (high.end_kwh - low.end_kwh)

@@ -34,7 +34,7 @@ from microgrids.solvers.car_bid import (
 )
 from microgrids.solvers.chain import NO_BID, SOLVED
 
-_MOST_SWEEPS = 4
+_MOST_SWEEPS = 3  # visits that still disagree after these are sharing stored energy at one value, and never will agree
 
 
 def takes(cars: np.ndarray, genset: Genset, demand_per_kw: float) -> bool:
@@ -110,20 +110,24 @@ def _lay_out(site: Compact, problem: Problem, stays: np.ndarray) -> bool:
 @inlined
 def _plan_stays(problem: Problem, stays: np.ndarray, start_kwh: float, moves: int) -> int:
     """Choose at least the first `moves`. Each stay is planned under the last sweep's bids for the later ones."""
+    steps = len(problem.table)
+    is_there = len(stays) > 0 and stays[0].start == 0
     for sweep in range(_MOST_SWEEPS):
-        status = plan_back(problem, np.int64(0), len(problem.table))
+        status = plan_back(problem, stays[0].stop if is_there else 0, steps)  # a stay writes its own curves
         if status != SOLVED:
             return status
         planned, held_kwh, is_settled = np.int64(0), start_kwh, True
         for at in range(len(stays)):
-            stay, last_ticks = stays[at], stays[at].ticks
+            stay, last_ticks, needed = stays[at], stays[at].ticks, steps
             if sweep == 0:
                 unaffected = _steps_until_full(problem, stay, held_kwh)
                 if is_settled and unaffected >= moves:
                     return SOLVED
                 is_settled &= at == 0 or unaffected > 0
-            status, held_kwh = plan_stay(problem, stay, held_kwh)
-            if status != SOLVED:
+                if is_settled and moves < stay.stop and _is_cut_off(problem, stays, at):
+                    needed = moves
+            status, held_kwh = plan_stay(problem, stay, held_kwh, needed)
+            if status != SOLVED or needed < steps:
                 return status
             if sweep > 0 and at > 0:
                 is_settled &= abs(stay.ticks - last_ticks) <= 1
@@ -132,6 +136,13 @@ def _plan_stays(problem: Problem, stays: np.ndarray, start_kwh: float, moves: in
             plan_forward(problem, planned, moves, held_kwh, np.int64(CHOSEN))
             return SOLVED
     return UNSUITED
+
+
+@inlined
+def _is_cut_off(problem: Problem, stays: np.ndarray, at: int) -> bool:
+    """Whether no later visit can affect a stay, however little it leaves in the battery."""
+    least_kwh = problem.work.bounds[stays[at].stop - 1, 0]
+    return at + 1 == len(stays) or _steps_until_full(problem, stays[at + 1], least_kwh) > 0
 
 
 @inlined
