@@ -11,7 +11,7 @@ in which it guesses affects only its speed.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,9 +27,10 @@ UNSUITED = -1  # a status beside those of `chain`: the horizon needs another sol
 
 TICK = 1e-12  # of the dearest price
 ROUNDING = 1e-12  # of the site's size
-_TILT = 1e-15  # of a value, for each step before departure: on a tie, the car charges before the battery does
 _MOST_TRIALS = 100
 _CLOSING = 0.5  # a trial that leaves more of the last miss than this shows that the riser is not straight
+
+variable: Any = np.int64  # Numba would compile a part again for each constant that is passed as it is
 
 # A visit, with the steps that lead up to it.
 STAY = np.dtype(
@@ -48,7 +49,7 @@ STAY = np.dtype(
 STEP = np.dtype([("charger_kw", float), *((field, float) for field in Bid._fields)])
 MOVE = np.dtype([("stored_kwh", float), ("ev_kw", float)])
 # The rows of `Problem.plans`. Trials take turns in the first three: the bracket's two ends, and the next.
-_FIRST, _SECOND, _THIRD, CHOSEN = PLANS = range(4)
+_FIRST, _SECOND, _THIRD, CHOSEN = range(4)
 
 
 class Problem(NamedTuple):
@@ -58,7 +59,7 @@ class Problem(NamedTuple):
     hours: float
     work: chain.Workspace
     steps: np.ndarray  # of STEP: what the car that is there can take, and its bid
-    plans: np.ndarray  # of MOVE: (PLANS, steps)
+    plans: np.ndarray  # of MOVE: a row for each plan, and a column for each step
 
 
 class _Trial(NamedTuple):
@@ -77,7 +78,7 @@ def plan_back(problem: Problem, begin: int, end: int) -> int:
     """Write the chain's curves for these steps, under the bids in force. Returns a status."""
     for t in range(end - 1, begin - 1, -1):
         step = problem.steps[t]
-        bid = Bid(step.most_kw, step.value_per_kwh, step.shared_kw)
+        bid = Bid(step.most_kw, step.value_per_kwh, step.shared_kw, step.steady_per_kw2h)
         status = chain.step_back(problem.table, t, problem.store, problem.rank, problem.hours, bid, problem.work)
         if status != SOLVED:
             return status
@@ -103,7 +104,7 @@ def plan_stay(problem: Problem, stay: Record, held_kwh: float, needed: int) -> t
     Only the moves before step `needed` are sure to be right, and the energy only if that is all of them.
     """
     last_ticks = stay.ticks
-    low = high = trial = _try(problem, stay, held_kwh, np.int64(0), np.int64(_FIRST))
+    low = high = trial = _try(problem, stay, held_kwh, variable(0), variable(_FIRST))
     wanted_kw = min(max(trial.drawn_kw, stay.owed_kw), stay.room_kw)
     for count in range(_MOST_TRIALS):
         if trial.status != SOLVED:
@@ -156,12 +157,11 @@ def _agree(problem: Problem, stay: Record, low: _Trial, high: _Trial, needed: in
 @part
 def _try(problem: Problem, stay: Record, held_kwh: float, ticks: int, plan: int) -> _Trial:
     rank, value = problem.rank, _value_per_kwh(problem.rank, stay, ticks)
-    tilt = _TILT * (abs(value) + rank.price_per_kwh)
     stay.ticks = ticks
     for t in range(stay.start, stay.stop):
         step = problem.steps[t]
-        step.most_kw, step.value_per_kwh = step.charger_kw, value + tilt * (stay.stop - t)
-        step.shared_kw = _supply_kw(problem.table, t, rank, step.value_per_kwh)
+        step.most_kw, step.value_per_kwh = step.charger_kw, value
+        step.shared_kw = _supply_kw(problem.table, t, rank, value)
     status = plan_back(problem, stay.begin, stay.stop)
     drawn_kw, is_rising = 0.0, False
     if status == SOLVED:
@@ -238,7 +238,8 @@ def _cost_per_h(problem: Problem, t: int, move: Record) -> float:
     excess_kw = grid_kw - table[t, P_MAX]
     if excess_kw > ROUNDING * rank.power_kw:
         exchange += rank.excess_per_kwh * excess_kw
-    return exchange + rank.wear_per_kwh * abs(battery_kw) + problem.store.quadratic_per_kw2h * battery_kw * battery_kw
+    square = problem.store.quadratic_per_kw2h + problem.steps[t].steady_per_kw2h
+    return exchange + rank.wear_per_kwh * abs(battery_kw) + square * battery_kw * battery_kw
 
 
 @part

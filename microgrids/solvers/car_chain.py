@@ -31,9 +31,11 @@ from microgrids.solvers.car_bid import (
     plan_back,
     plan_forward,
     plan_stay,
+    variable,
 )
 from microgrids.solvers.chain import NO_BID, SOLVED
 
+_STEADY = 1e-4  # of the weight on a flat exchange: with the same exchange, a battery beside a car runs evenly
 _MOST_SWEEPS = 3  # visits that still disagree after these are sharing stored energy at one value, and never will agree
 
 
@@ -76,7 +78,7 @@ def _lay_out(site: Compact, problem: Problem, stays: np.ndarray) -> bool:
     table, rank = site.table, problem.rank
     for t in range(len(table)):
         step = problem.steps[t]
-        step.most_kw, step.value_per_kwh, step.shared_kw = NO_BID
+        step.most_kw, step.value_per_kwh, step.shared_kw, step.steady_per_kw2h = NO_BID
 
     for number in range(len(stays)):
         visit = site.visits[number]
@@ -88,6 +90,7 @@ def _lay_out(site: Compact, problem: Problem, stays: np.ndarray) -> bool:
             if table[t, SELL] > table[t, BUY]:  # which is not convex
                 return False
             problem.steps[t].charger_kw = car.power_kw * presence_in(visit, t + 0.0, t + 1.0)
+            problem.steps[t].steady_per_kw2h = _STEADY * rank.flat_per_kw2h
 
         at = number
         while at > 0 and stays[at - 1].start > start:
@@ -116,7 +119,7 @@ def _plan_stays(problem: Problem, stays: np.ndarray, start_kwh: float, moves: in
         status = plan_back(problem, stays[0].stop if is_there else 0, steps)  # a stay writes its own curves
         if status != SOLVED:
             return status
-        planned, held_kwh, is_settled = np.int64(0), start_kwh, True
+        planned, held_kwh, is_settled = variable(0), start_kwh, True
         for at in range(len(stays)):
             stay, last_ticks, needed = stays[at], stays[at].ticks, steps
             if sweep == 0:
@@ -133,7 +136,7 @@ def _plan_stays(problem: Problem, stays: np.ndarray, start_kwh: float, moves: in
                 is_settled &= abs(stay.ticks - last_ticks) <= 1
             planned = stay.stop
         if is_settled:
-            plan_forward(problem, planned, moves, held_kwh, np.int64(CHOSEN))
+            plan_forward(problem, planned, moves, held_kwh, variable(CHOSEN))
             return SOLVED
     return UNSUITED
 
@@ -148,7 +151,7 @@ def _is_cut_off(problem: Problem, stays: np.ndarray, at: int) -> bool:
 @inlined
 def _steps_until_full(problem: Problem, stay: Record, held_kwh: float) -> int:
     """Choose the moves before a visit as if it will not come. Returns the step after the last that ends full, or 0."""
-    plan_forward(problem, stay.begin, stay.start, held_kwh, np.int64(CHOSEN))
+    plan_forward(problem, stay.begin, stay.start, held_kwh, variable(CHOSEN))
     steps = 0
     for t in range(stay.begin, stay.start):
         held_kwh += problem.plans[CHOSEN, t].stored_kwh

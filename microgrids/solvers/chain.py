@@ -33,9 +33,10 @@ class Bid(NamedTuple):
     most_kw: float
     value_per_kwh: float
     shared_kw: float  # what the car and the battery can draw between them at that marginal cost
+    steady_per_kw2h: float  # on the battery's power, to settle which of the two draws it
 
 
-NO_BID = Bid(0.0, 0.0, -np.inf)
+NO_BID = Bid(0.0, 0.0, -np.inf, 0.0)
 
 
 class Workspace(NamedTuple):
@@ -195,7 +196,7 @@ def respond(
         load_kw, end_kw, ceiling = table[t, LOAD], highest_kw, np.inf
         if start_kw < bid.shared_kw - bid.most_kw:  # the car has all that it can take
             load_kw, end_kw = load_kw + bid.most_kw, min(end_kw, bid.shared_kw - bid.most_kw)
-            ceiling = bid.value_per_kwh  # so that rounding cannot reorder steps that tie at the bid
+            ceiling = bid.value_per_kwh  # rounding may leave a sliver past a kink, at a higher price
         idle_kw = net_kw = load_kw - table[t, PV]
 
         price, trades = 0.0, False
@@ -223,7 +224,7 @@ def respond(
             wear, kw_per_stored = -rank.wear_per_kwh, store.discharge_efficiency
         else:
             wear, kw_per_stored = rank.wear_per_kwh, 1 / store.charge_efficiency
-        own_slope = 2 * store.quadratic_per_kw2h
+        own_slope = 2 * (store.quadratic_per_kw2h + bid.steady_per_kw2h)
         value = (min(price + slope * start_kw, ceiling) + wear + own_slope * start_kw) * kw_per_stored
         end_value = (min(price + slope * end_kw, ceiling) + wear + own_slope * end_kw) * kw_per_stored
 
