@@ -44,7 +44,8 @@ class Autopilot:
         self._first_move = np.zeros((1, SET_CARS + len(site.vehicles)))
         self._has_devices = bool(site.vehicles or site.generator.power_kw)
         cars_suit = car_chain.takes(fleet.devices.cars, fleet.devices.genset, site.tariff.demand_per_kw)
-        self._recedes = cars_suit or not self._has_devices
+        # Several cars are mostly there together, and each such step would be tried in vain.
+        self._recedes = (cars_suit and len(site.vehicles) == 1) or not self._has_devices
 
     def run(self, step: int, stop: int) -> int:
         """Run as many as it can of the steps from `step` to `stop`, and return where it stopped."""

@@ -36,13 +36,12 @@ from microgrids.solvers.car_bid import (
 from microgrids.solvers.chain import NO_BID, SOLVED
 
 _STEADY = 1e-4  # of the weight on a flat exchange: with the same exchange, a battery beside a car runs evenly
-_MOST_SWEEPS = 3  # visits that still disagree after these are sharing stored energy at one value, and never will agree
+_MOST_SWEEPS = 3  # visits that share stored energy at one value outbid each other in turn, and never settle
 
 
 def takes(cars: np.ndarray, genset: Genset, demand_per_kw: float) -> bool:
     """Whether a site has no generator or demand charge, and no car that discharges, tapers or follows a target."""
-    others = cars[["v2g_kw", "taper_soc", "tracking_weight"]].tolist()
-    only_charge = all(not v2g_kw and taper_soc >= 1 and not tracking for v2g_kw, taper_soc, tracking in others)
+    only_charge = all(not car["v2g_kw"] and car["taper_soc"] >= 1 and not car["tracking_weight"] for car in cars)
     return only_charge and not (genset.power_kw or demand_per_kw)
 
 
