@@ -9,6 +9,7 @@ from testbed.report.bands import devices_act
 from testbed.report.words import LEAST_KWH, amount
 from testbed.results.data import ResultData
 
+_NEAR_NEEDED = 1.6  # times what was needed: below it, a fair share may account for half of the excess
 _WORTH_WINNING = 0.02  # of what is curtailed
 _NOT_BY_LIMITS = {
     "connection": "Most is lost at the sites' own ratings: a higher export_max_kw would win it back.",
@@ -44,9 +45,8 @@ def what_was_needed(result: ResultData) -> list[str]:
         return [f"The feeder needed none of the {amount(curtailed_kwh)} kWh curtailed to come from limits. {commonest}"]
     words = _beside(limited_kwh, needed_kwh)
     if limited_kwh - needed_kwh > _WORTH_WINNING * limited_kwh:
-        return [
-            " ".join(filter(None, [words, allowance_for_devices(result), _way_to_win(result.scenario["dms"], summary)]))
-        ]
+        way = _way_to_win(result.scenario["dms"], summary, is_near=limited_kwh < _NEAR_NEEDED * needed_kwh)
+        return [" ".join(filter(None, [words, allowance_for_devices(result), way]))]
     return [f"{words} No other policy would win much back; more storage or a stronger feeder would."]
 
 
@@ -75,10 +75,12 @@ def _beside(curtailed_kwh: float, needed_kwh: float) -> str:
     return f"The limits curtail {amount(curtailed_kwh)} kWh, and the feeder needed {needed} of it."
 
 
-def _way_to_win(dms: Mapping[str, Any], summary: Mapping[str, Any]) -> str:
+def _way_to_win(dms: Mapping[str, Any], summary: Mapping[str, Any], is_near: bool) -> str:
     keys = []
     if dms["policy"] != "active":
         keys.append('dms.policy = "active"')
+        if is_near and dms["share"] != "max_total":
+            keys.append('dms.share = "max_total"')
     if dms["existing_violations"] == "hold" and summary["standing_bounds"]:
         keys.append('dms.existing_violations = "tolerate"')
     if keys:

@@ -215,9 +215,7 @@ def test_a_cycle_repeats_from_its_second_part():
 def test_a_difference_at_any_hour_is_reported_with_its_cause(monkeypatch):
     """Our law is made wrong above the load's vmaxpu, where only the sunniest hours take it."""
     right = laws._load_law
-    monkeypatch.setattr(
-        laws, "_load_law", lambda load: right(type(load)(**vars(load) | {"keys": load.keys | {"vmaxpu": 2}}))
-    )
+    monkeypatch.setattr(laws, "_load_law", lambda model, edges, *rest: right(model, (*edges[:2], 2.0), *rest))
     body = LOAD + "kw=500 vmaxpu=1.001\nNew Generator.g bus1=b kv=12.47 kw=1 pf=1 daily=kw\nEdit Generator.g kw=1"
     own_load, over_time = (note for note in solved(body.replace("kw=500", "kw=300 pf=1"))[0].notes if "OpenDSS" in note)
     assert "are within" in own_load

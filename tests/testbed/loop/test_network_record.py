@@ -7,7 +7,7 @@ import pandapower as pp
 import pytest
 
 import testbed
-from feeders import read_network
+from feeders import Feeder, read_network
 from testbed.loop.network_facts import has_lengths
 from tests.networks import network
 from tests.scenarios import scenario
@@ -80,7 +80,7 @@ def test_a_length_with_no_unit_is_no_distance(tmp_path, units, known):
     pytest.importorskip("opendssdirect")
     script = f"New Circuit.c basekv=11\nNew Line.a bus1=sourcebus bus2=b length=2 {units}\nNew Load.l bus1=b kv=11\n"
     (tmp_path / "c.dss").write_text(script + "Set voltagebases=[11]\nCalcvoltagebases\n")
-    assert has_lengths(read_network(tmp_path / "c.dss").tables) == known
+    assert has_lengths(Feeder(read_network(tmp_path / "c.dss")).network) == known
     assert not has_lengths(network("ieee33"))
 
 
@@ -95,7 +95,7 @@ def test_curtailment_is_split_by_its_cause():
     assert result.summary["curtailed_kwh_by_cause"] == pytest.approx(causes, abs=1e-3)
     assert list(result.sites.feeder_curtailed_kwh) == pytest.approx([for_feeder_kwh, 0])
     (held,) = result.summary["binding_limits"]
-    assert list(held.values()) == ["bus 18 v_max", "export", 1, 1, pytest.approx(for_feeder_kwh)]
+    assert list(held.values()) == ["bus 18 v_max", "export", 1, 1, pytest.approx(for_feeder_kwh), "bus 18 v_max"]
 
 
 def test_what_an_inverter_clips_is_not_the_sites_choice():

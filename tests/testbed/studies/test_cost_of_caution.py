@@ -68,7 +68,9 @@ def test_compare_finds_the_largest_flat_cap_and_draws_it_beside_the_policies():
     cap_kw = table.export_cap_kw["flat export cap"]
     assert highest_pu(cap_kw) <= 1.05 < highest_pu(1.1 * cap_kw)
     safe = ["active", "forecast", "joint", "flat export cap"]
-    assert not table.new_violation_steps[safe].any() and table.curtailed_kwh[safe].idxmin() == "active"
+    assert not table.new_violation_steps[safe].any()
+    assert table.curtailed_kwh["active"] == pytest.approx(table.curtailed_kwh[safe].min())
+    assert table.curtailed_kwh["active"] < table.curtailed_kwh[["joint", "flat export cap"]].min()
     title, figure = next(iter(found.draw().items()))
     labels = " = ".join(text.get_text() for text in figure.axes[0].texts).split(" = ")
     assert title == "Curtailment against violations" and sorted(labels) == sorted(table.index[1:])
