@@ -76,11 +76,11 @@ def schedule(
     watched, drawn_kva = np.zeros(here.slack.shape, bool), np.full((len(wanted), len(stores)), np.inf + 0j)
     for _ in range(_PASSES):
         watched |= tightest(np.where(watched, np.inf, here.slack), _NEAR, _NEW_CONSTRAINTS)
-        before_kva, demand = drawn_kva, programme.solve(here, watched & np.isfinite(here.slack))
+        before_kva, (demand, is_kept) = drawn_kva, programme.solve(here, watched & np.isfinite(here.slack))
         drawn_kva = (demand.p_kw + 1j * (demand.q_kvar - wanted.q_kvar))[:, sites]
         here = Tangent(watchlist, demand, start)
         is_settled = (np.abs(drawn_kva - before_kva)[0] <= _SETTLED * programme.size_kw).all()
-        if is_settled and not (here.slack[~watched] < 0).any():
+        if is_settled and not (here.slack[is_kept[:, None] | ~watched] < 0).any():
             break
     return drawn_kva
 
@@ -108,8 +108,8 @@ class _Programme:
         self._powers = [self._add_store(store) for store in stores]
         self._cut_kw = least_kw - wanted.p_kw  # the furthest that each site's exchange can be moved
 
-    def solve(self, here: Tangent, watched: np.ndarray) -> Demand:
-        """The feeder's demand under the best schedule, with the other sites cut back as far as it leaves necessary."""
+    def solve(self, here: Tangent, watched: np.ndarray) -> tuple[Demand, np.ndarray]:
+        """The demand under the best schedule, with other sites cut back; and the steps that then keep every bound."""
         step, constraint = np.nonzero(watched)
         per_kw = here.per_kw(step, constraint)
         per_kvar = [
@@ -146,7 +146,8 @@ class _Programme:
         for store, powers in zip(self._stores, self._powers, strict=True):
             p_kw[:, store.site] = x[powers.charge] - x[powers.discharge]
             q_kvar[:, store.site] += x[powers.absorbed] - x[powers.injected]
-        return replace(self._wanted, p_kw=p_kw, q_kvar=q_kvar)
+        broken = step[x[len(x) - len(step) :] > _RUNNING]
+        return replace(self._wanted, p_kw=p_kw, q_kvar=q_kvar), ~np.isin(np.arange(len(p_kw)), broken)
 
     def _minimise(self, feeder: sp.sparray, room: np.ndarray, cost: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """With further variables and rows. A battery that would charge and discharge at once keeps the larger."""

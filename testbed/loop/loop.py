@@ -61,7 +61,7 @@ class Loop:
             op for op, own in zip(self.operations, study.link_behaviours, strict=True) if own.lost is None
         ]
         self._support = Support(study, self.links, support_at_rest) if supporting else None
-        self._recording = Recording(study, self.operations, self.links, self._support and self._support.kvar)
+        self._recording = Recording(study, self.operations, self.links, self._support.kvar if self._support else None)
         self.readings = self._recording.readings
         self._traits = Traits.of(study.policy)
         if study.forecasts_sites and not (study.site_series.is_foreseen or self._traits.whole_study):

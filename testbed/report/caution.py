@@ -44,6 +44,10 @@ def what_was_needed(result: ResultData) -> list[str]:
         commonest = _NOT_BY_LIMITS[max(by_cause, key=by_cause.__getitem__)]
         return [f"The feeder needed none of the {amount(curtailed_kwh)} kWh curtailed to come from limits. {commonest}"]
     words = _beside(limited_kwh, needed_kwh)
+    if support := summary.get("support"):
+        words = f"With no support battery, the feeder would have needed {amount(needed_kwh)} kWh curtailed."
+        if support["without"]:  # the policy is judged with the battery at rest, as the need is
+            limited_kwh += support["without"]["curtailed_kwh"] - curtailed_kwh
     if limited_kwh - needed_kwh > _WORTH_WINNING * limited_kwh:
         way = _way_to_win(result.scenario["dms"], summary, is_near=limited_kwh < _NEAR_NEEDED * needed_kwh)
         return [" ".join(filter(None, [words, allowance_for_devices(result), way]))]

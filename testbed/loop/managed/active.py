@@ -20,6 +20,7 @@ from testbed.loop.managed.support import Support
 from testbed.loop.readings import Reading
 
 _AS_MODELLED_KW = 1e-6
+_SHARES_OF_SCHEDULE = (1.0, 0.95, 0.0)  # a support battery's rests on tangents, so the first that holds is taken
 
 
 class _Told(NamedTuple):
@@ -156,17 +157,15 @@ class ActiveStep:
         self._support.kvar[step] = 0.0
         proposed = self._respond(step, told.with_held(numbers, 0.0).over(self._ratings_kw), read)
         drawn_kw = self._support.dispatch(step, proposed, self._settings[0])
-        found = self._trimmed(step, told.with_held(numbers, drawn_kw), read)
-        if self._holds(step, found[0], read) or not (drawn_kw.any() or self._support.kvar[step].any()):
-            return found
-        # The schedule rests on tangents. If the feeder would hold with the batteries at rest, that is the answer.
-        kvar, self._support.kvar[step] = self._support.kvar[step].copy(), 0.0
-        at_rest = self._trimmed(step, told.with_held(numbers, 0.0), read)
-        if self._holds(step, at_rest[0], read):
-            return at_rest
-        self._support.kvar[step] = kvar
-        self._respond(step, found[0], read)
-        return found
+        kvar = self._support.kvar[step].copy()
+        if drawn_kw.any() or kvar.any():
+            for share in _SHARES_OF_SCHEDULE:
+                self._support.kvar[step] = share * kvar
+                found = self._trimmed(step, told.with_held(numbers, share * drawn_kw), read)
+                if self._holds(step, found[0], read):
+                    return found
+        self._support.kvar[step] = kvar  # the feeder holds in no case, so the schedule is the best that is known
+        return self._trimmed(step, told.with_held(numbers, drawn_kw), read)
 
     def _trimmed(
         self, step: int, told: _Told, read: Mapping[int, Reading]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -168,4 +169,5 @@ def _stored_kwh(store: Store, drawn_kw: np.ndarray, step_hours: float) -> np.nda
 def _starting_with(now: Demand, later: Demand) -> Demand:
     """`later`, with its first step replaced by `now`."""
     rows = {name: values for name, values in vars(later).items() if isinstance(values, np.ndarray)}
-    return replace(later, **{name: np.concatenate([getattr(now, name), own[1:]]) for name, own in rows.items()})
+    joined: dict[str, Any] = {name: np.concatenate([getattr(now, name), own[1:]]) for name, own in rows.items()}
+    return replace(later, **joined)
