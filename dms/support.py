@@ -27,8 +27,8 @@ SUPPORT = "support"  # binds the limits of a battery that the DMS dispatches
 # For a kWh, relative to the dearest price.
 _VIOLATION, _CUT, _FINAL, _REACTIVE, _THROUGHPUT = 1e5, 1e2, 1e1, 1e-2, 1e-4
 _DISCOUNT_PER_H = 1e-3  # what is near is surer, and so comes first
-_MARGIN, _NEAR = 5e-5, 2e-3  # in pu, or as a share of a rating
-_NEW_CONSTRAINTS, _PASSES = 12, 10  # a step, in one pass
+_MARGIN, _NEAR, _NEAR_WITH_SPREAD = 5e-5, 2e-3, 2e-2  # in pu, or as a share of a rating
+_NEW_CONSTRAINTS, _PASSES = 12, 20  # a step, in one pass
 _SETTLED, _RUNNING = 1e-3, 1e-6  # of a battery's power
 _FACETS = np.deg2rad(np.arange(11.25, 90, 22.5))  # of a polygon inside an inverter's rating
 
@@ -59,6 +59,7 @@ def schedule(
     stores: Sequence[Store],
     step_hours: float,
     start: np.ndarray | None = None,
+    spread_kw: np.ndarray | None = None,
 ) -> np.ndarray:
     """What each store should draw: kW + j kvar, (steps, stores).
 
@@ -70,19 +71,39 @@ def schedule(
         The exchange to which limits could cut each site back.
     start
         The devices' settings before the first step.
+    spread_kw : (2, steps, sites)
+        How far below and above its exchange each site may end, if the limits must leave room for that.
     """
-    programme = _Programme(wanted, least_kw, stores, step_hours)
+    programme = _Programme(wanted, least_kw, stores, step_hours, spread_kw)
     here, sites = Tangent(watchlist, wanted, start), [store.site for store in stores]
     watched, drawn_kva = np.zeros(here.slack.shape, bool), np.full((len(wanted), len(stores)), np.inf + 0j)
+    kept: list[_Rows] = []
     for _ in range(_PASSES):
-        watched |= tightest(np.where(watched, np.inf, here.slack), _NEAR, _NEW_CONSTRAINTS)
-        before_kva, (demand, is_kept) = drawn_kva, programme.solve(here, watched & np.isfinite(here.slack))
+        slack, near = here.slack, _NEAR if spread_kw is None else _NEAR_WITH_SPREAD
+        for end_kw in () if spread_kw is None else here.demand.p_kw + spread_kw:
+            slack = np.fmin(slack, Tangent(watchlist, here.demand.with_p_kw(end_kw), start).slack)
+        watched |= tightest(np.where(watched, np.inf, slack), near, _NEW_CONSTRAINTS)
+        found = [*kept, programme.rows(here, watched)]
+        # A current is convex in the powers, so its earlier tangents stay true, and stop the answer from swinging back.
+        kept.append(_Rows(*(part[watchlist.is_rating[found[-1].constraint]] for part in found[-1])))
+        before_kva = drawn_kva
+        demand, is_kept = programme.solve(_Rows(*map(np.concatenate, zip(*found, strict=True))))
         drawn_kva = (demand.p_kw + 1j * (demand.q_kvar - wanted.q_kvar))[:, sites]
         here = Tangent(watchlist, demand, start)
         is_settled = (np.abs(drawn_kva - before_kva)[0] <= _SETTLED * programme.size_kw).all()
         if is_settled and not (here.slack[is_kept[:, None] | ~watched] < 0).any():
             break
     return drawn_kva
+
+
+class _Rows(NamedTuple):
+    """Constraints, each as its slopes times the change from what is wanted, which may be at most its `room`."""
+
+    step: np.ndarray
+    constraint: np.ndarray
+    per_kw: np.ndarray  # by site
+    per_kvar: np.ndarray  # by store
+    room: np.ndarray
 
 
 class _Powers(NamedTuple):
@@ -97,7 +118,15 @@ class _Powers(NamedTuple):
 class _Programme:
     """Variables are in kW, kvar and kWh. The stores' part is written once, and the feeder's part for each tangent."""
 
-    def __init__(self, wanted: Demand, least_kw: np.ndarray, stores: Sequence[Store], step_hours: float) -> None:
+    def __init__(
+        self,
+        wanted: Demand,
+        least_kw: np.ndarray,
+        stores: Sequence[Store],
+        step_hours: float,
+        spread_kw: np.ndarray | None,
+    ) -> None:
+        self._spread_kw = spread_kw
         self._wanted, self._stores, self._hours, steps = wanted, stores, step_hours, len(wanted)
         self._upper: list[np.ndarray] = []
         self._cost: list[np.ndarray] = []
@@ -108,19 +137,22 @@ class _Programme:
         self._powers = [self._add_store(store) for store in stores]
         self._cut_kw = least_kw - wanted.p_kw  # the furthest that each site's exchange can be moved
 
-    def solve(self, here: Tangent, watched: np.ndarray) -> tuple[Demand, np.ndarray]:
-        """The demand under the best schedule, with other sites cut back; and the steps that then keep every bound."""
-        step, constraint = np.nonzero(watched)
-        per_kw = here.per_kw(step, constraint)
-        per_kvar = [
-            here.per_kvar(one.site)[step, constraint] if one.kva else np.zeros(len(step)) for one in self._stores
-        ]
-        room = (
-            here.slack[step, constraint] - _MARGIN + (per_kw * (here.demand.p_kw - self._wanted.p_kw)[step]).sum(axis=1)
-        )
-        for store, slope in zip(self._stores, per_kvar, strict=True):
-            room += slope * (here.demand.q_kvar - self._wanted.q_kvar)[step, store.site]
+    def rows(self, here: Tangent, watched: np.ndarray) -> _Rows:
+        step, constraint = np.nonzero(watched & np.isfinite(here.slack))
+        per_kw, per_kvar = here.per_kw(step, constraint), np.zeros((len(step), len(self._stores)))
+        room = here.slack[step, constraint] - _MARGIN
+        room += (per_kw * (here.demand.p_kw - self._wanted.p_kw)[step]).sum(axis=1)
+        if self._spread_kw is not None:
+            room -= (per_kw * self._spread_kw[:, step]).max(axis=0).sum(axis=1)
+        for number, store in enumerate(self._stores):
+            if store.kva:
+                per_kvar[:, number] = here.per_kvar(store.site)[step, constraint]
+                room += per_kvar[:, number] * (here.demand.q_kvar - self._wanted.q_kvar)[step, store.site]
+        return _Rows(step, constraint, per_kw, per_kvar, room)
 
+    def solve(self, rows: _Rows) -> tuple[Demand, np.ndarray]:
+        """The demand under the best schedule, with other sites cut back; and the steps that then keep every bound."""
+        step, _, per_kw, per_kvar, room = rows
         cut_step, cut_site = np.nonzero(self._cut_kw * np.isin(np.arange(len(self._wanted)), step)[:, None])
         most_kw = self._cut_kw[cut_step, cut_site]
         row, cut = np.nonzero(step[:, None] == cut_step)
@@ -129,7 +161,7 @@ class _Programme:
         )
         by_stores = self._matrix(
             term
-            for store, powers, slope in zip(self._stores, self._powers, per_kvar, strict=True)
+            for store, powers, slope in zip(self._stores, self._powers, per_kvar.T, strict=True)
             for factor, variable in zip((per_kw[:, store.site], slope), (powers[:2], powers[2:]), strict=True)
             for term in ((factor, variable[0][step]), (-factor, variable[1][step]))
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from dms.cuts import Share
 from dms.policies.rolling import rolling, site_forecast
-from dms.policy import Limits, Outlook, SiteForecast, floors_kw
+from dms.policy import Connection, Limits, Outlook, SiteForecast, floors_kw
 from dms.sharing.shares import SHARES_OF_NEED, check_share, firm_first, load_first, served_first
 from dms.sizing.boxes import Boxes
 from dms.sizing.ranges import Ranges
@@ -47,6 +48,15 @@ class ForecastPolicy:
         highest_kw = self._raised(sites.load_kw) - (1 - self.margin) * sites.generation_kw + sites.charging_kw
         lowest_kw = np.minimum(-sites.installed_export_kw, highest_kw)
         return lowest_kw, np.where(sites.dependable, highest_kw, np.maximum(highest_kw, 0.0))
+
+    def kept_range_kw(
+        self, sites: SiteForecast, connections: Sequence[Connection], wanted_kw: np.ndarray
+    ) -> np.ndarray:
+        """The part of each range that remains inside the narrowest limits that allow `wanted_kw`: (2, steps, sites)."""
+        load_kw = self._raised(sites.load_kw)
+        import_kw, export_kw = np.hsplit(floors_kw(connections, load_kw, load_kw.clip(min=0.0)), 2)
+        lowest_kw, highest_kw = np.clip(self.range_kw(sites), -export_kw, import_kw)
+        return np.array([np.minimum(lowest_kw, wanted_kw), np.maximum(highest_kw, wanted_kw)])
 
     def _boxes(self, outlook: Outlook, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sites, share = site_forecast(outlook)[steps], SHARES_OF_NEED[self.share](outlook)

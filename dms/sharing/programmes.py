@@ -18,6 +18,7 @@ from dms.sharing.simplex import maximise
 
 _NEGLIGIBLE = 1e-9  # in pu, or as a share of a rating
 _AT_BOUND = 1e-7  # of a limit's cap
+_ROUNDING = 1e-6  # of the largest use of a cut
 
 
 class _Programme(NamedTuple):
@@ -59,7 +60,12 @@ def _least_squares(programme: _Programme, cap_kw: np.ndarray) -> np.ndarray:
     size_kw, own_cap_kw = programme.size_kw, cap_kw[programme.limit]
     top, give = (own_cap_kw - programme.before_kw) / size_kw, own_cap_kw * own_cap_kw.max() / size_kw**2
     x = np.empty(len(size_kw))
-    if not settle(programme.matrix, programme.room, Response(False, top, give), x):
+    response = Response(False, top, give)
+    if settle(programme.matrix, programme.room, response, x):
+        return x
+    # A cut with no room, in which some use or relief is mere rounding, has a price too high to settle.
+    matrix = np.where(np.abs(programme.matrix) < _ROUNDING, 0.0, programme.matrix)
+    if not settle(matrix, programme.room + _AT_BOUND, response, x):
         raise RuntimeError('the shares by impact did not settle; share = "equal" needs no such search')
     return x
 

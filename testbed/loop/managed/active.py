@@ -20,7 +20,7 @@ from testbed.loop.managed.support import Support
 from testbed.loop.readings import Reading
 
 _AS_MODELLED_KW = 1e-6
-_SHARES_OF_SCHEDULE = (1.0, 0.95, 0.0)  # a support battery's rests on tangents, so the first that holds is taken
+_SHARES_OF_SCHEDULE, _HARMLESS_KW = (1.0, 0.95, 0.5, 0.0), 1e-3  # for a support battery
 
 
 class _Told(NamedTuple):
@@ -153,19 +153,34 @@ class ActiveStep:
         if self._support is None:
             return self._trimmed(step, told, read)
 
-        numbers = self._support.numbers
-        self._support.kvar[step] = 0.0
-        proposed = self._respond(step, told.with_held(numbers, 0.0).over(self._ratings_kw), read)
-        drawn_kw = self._support.dispatch(step, proposed, self._settings[0])
-        kvar = self._support.kvar[step].copy()
-        if drawn_kw.any() or kvar.any():
-            for share in _SHARES_OF_SCHEDULE:
-                self._support.kvar[step] = share * kvar
-                found = self._trimmed(step, told.with_held(numbers, share * drawn_kw), read)
-                if self._holds(step, found[0], read):
-                    return found
-        self._support.kvar[step] = kvar  # the feeder holds in no case, so the schedule is the best that is known
-        return self._trimmed(step, told.with_held(numbers, drawn_kw), read)
+        return self._supported(self._support, step, told, read)
+
+    def _supported(
+        self, support: Support, step: int, told: _Told, read: Mapping[int, Reading]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The schedule rests on a forecast and on tangents. As much of it is run as does the others no harm now."""
+        support.kvar[step] = 0.0
+        proposed = self._respond(step, told.with_held(support.numbers, 0.0).over(self._ratings_kw), read)
+        drawn_kw = support.dispatch(step, proposed, self._settings[0])
+        kvar, is_other = support.kvar[step].copy(), ~np.isin(np.arange(self._sites), support.numbers)
+
+        def run(share: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            support.kvar[step] = share * kvar
+            return self._trimmed(step, told.with_held(support.numbers, share * drawn_kw), read)
+
+        def cut_kw(box: np.ndarray) -> float:
+            """Without end, if the feeder does not hold even so."""
+            demand = self._respond(step, box, read)
+            flow = self._outlook.feeder.solve(demand, start=self._settings[0])
+            return np.abs(demand.p_kw - proposed.p_kw)[0, is_other].sum() if holds(self._outlook, flow)[0] else np.inf
+
+        if not (drawn_kw.any() or kvar.any()):
+            return run(0.0)
+        at_rest_kw = cut_kw(run(0.0)[0])
+        for share in _SHARES_OF_SCHEDULE:
+            if cut_kw((found := run(share))[0]) <= at_rest_kw + _HARMLESS_KW:
+                break
+        return found
 
     def _trimmed(
         self, step: int, told: _Told, read: Mapping[int, Reading]
@@ -182,10 +197,6 @@ class ActiveStep:
             self._proposals.planned_kw(step, step + 1)[0, : self._sites],
         )
         return told.over(found.box[0]), np.where(np.tile(told.sites, 2), told.binding, found.binding[0]), found.settings
-
-    def _holds(self, step: int, box: np.ndarray, read: Mapping[int, Reading]) -> bool:
-        flow = self._outlook.feeder.solve(self._respond(step, box, read), start=self._settings[0])
-        return bool(holds(self._outlook, flow)[0])
 
     def _as_modelled(self, step: int, shown_kw: np.ndarray, measured: Mapping[int, Reading]) -> np.ndarray:
         """Flags the measured sites that did just what their model does, so that its proposal was theirs."""

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dms import ActivePolicy, Outlook
+from dms import ActivePolicy, ForecastPolicy, Outlook
 from dms.constraints import Watchlist
 from dms.policy import floors_kw
 from dms.support import Store, schedule
@@ -21,6 +21,16 @@ from testbed.results.data import ResultData, Summary, SupportSummary, harm
 
 _HORIZON_H, _KEPT_H = 24, 6  # a schedule is made anew after this long, or when what it rests on has changed
 _ROUNDING_KW = 1e-6
+
+
+class _Expected(NamedTuple):
+    """What the DMS knows before `step`, in the terms of `schedule`."""
+
+    step: int
+    wanted: Demand
+    floor_kw: np.ndarray
+    spread_kw: np.ndarray | None
+    stores: list[Store]
 
 
 class Obedient:
@@ -49,12 +59,12 @@ class Support:
         self._steps, self._kept_steps = (max(round(h / study.clock.step_hours), 1) for h in (_HORIZON_H, _KEPT_H))
         self._first, self._drawn_kva = 0, np.empty((0, len(self.numbers)), complex)
         self._wanted_kw, self._stored_kwh = np.empty((0, len(links))), np.empty((0, len(self.numbers)))
-        self._expected: tuple[int, Demand, np.ndarray, list[Store]] | None = None
+        self._expected: _Expected | None = None
 
     def look_ahead(self, step: int) -> None:
         """Take the DMS's forecast, and the batteries' state. Every site is still before `step`."""
         study = self._study
-        if self.at_rest or (self._expected and self._expected[0] == step):
+        if self.at_rest or (self._expected and self._expected.step == step):
             return
         steps = slice(step, min(step + self._steps + self._kept_steps, study.clock.reach))
         sites = study.site_series.forecast(steps)
@@ -66,13 +76,18 @@ class Support:
         import_kw, export_kw = np.split(study.ratings_kw, 2)
         wanted = study.expected[steps].with_p_kw(wanted_kw.clip(-export_kw, import_kw)).generating(sites.generation_kw)
         floor_kw = floors_kw(study.connections, sites.load_kw, sites.load_kw.clip(min=0.0))  # no site puts its load off
-        self._expected = step, wanted, floor_kw, [self._store(number, steps) for number in self.numbers]
+        spread_kw = None
+        if isinstance(study.policy, ForecastPolicy):
+            spread_kw = study.policy.kept_range_kw(sites, study.connections, wanted.p_kw) - wanted.p_kw
+            spread_kw[:, :, self.numbers] = 0.0
+        stores = [self._store(number, steps) for number in self.numbers]
+        self._expected = _Expected(step, wanted, floor_kw, spread_kw, stores)
 
     def dispatch(self, step: int, measured: Demand | None = None, settings: np.ndarray | None = None) -> np.ndarray:
         """The power that each battery is to draw in `step`. `measured` is what the other sites propose for it."""
         if self._expected is None:
             return np.zeros(len(self.numbers))
-        _, wanted, floor_kw, stores = self._expected
+        _, wanted, floor_kw, spread_kw, stores = self._expected
         if measured is not None:
             wanted = _starting_with(measured, wanted)
         wanted = wanted.with_p_kw(np.where(np.isin(np.arange(len(self._links)), self.numbers), 0.0, wanted.p_kw))
@@ -80,7 +95,8 @@ class Support:
             import_kw, export_kw = np.hsplit(floor_kw, 2)
             watchlist = Watchlist.of(self._study.outlook_in_force())
             hours = self._study.clock.step_hours
-            drawn_kva = schedule(watchlist, wanted, wanted.p_kw.clip(-export_kw, import_kw), stores, hours, settings)
+            least_kw = wanted.p_kw.clip(-export_kw, import_kw)
+            drawn_kva = schedule(watchlist, wanted, least_kw, stores, hours, settings, spread_kw)
             self._first, self._drawn_kva, self._wanted_kw = step, drawn_kva.round(9), wanted.p_kw
             self._stored_kwh = np.column_stack(
                 [_stored_kwh(*one, hours) for one in zip(stores, drawn_kva.real.T, strict=True)]

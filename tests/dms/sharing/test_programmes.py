@@ -80,3 +80,11 @@ def test_the_last_in_that_affects_the_cut_goes_first(queue, kept_kw):
 def test_the_last_in_gets_back_what_an_earlier_ones_cut_frees():
     cuts = Cuts(np.zeros(2, int), use_of(np.array([[1.0, 1], [1, 0]])), np.array([6.0, 2]), np.full(2, 0.02))
     assert last_in_first_out(cuts, np.array([[5.0, 5, 0, 0]]), np.array([1.0, 2, 1, 2]))[0, :2] == pytest.approx([2, 4])
+
+
+def test_a_full_cut_whose_use_is_mere_rounding_still_settles():
+    """The second site's import is sure, and so relieves the second cut; but the first cut has no room for it."""
+    use = np.array([[0, 0.4, 0, 0, 0, 0], [1e-8, 0, 1, 0, 1e-8, 0]])
+    cuts, cap_kw = Cuts(np.zeros(2, int), use, np.zeros(2), np.full(2, 0.02)), np.array([[1.0, 1, 1, 0, 0, 0]])
+    box = least_squares(cuts, cap_kw, np.array([[0.0, 1, 0, 0, 0, 0]]))
+    assert box[0, 1:] == pytest.approx(0, abs=1e-6) and (cuts.used(box) < 1e-6).all()

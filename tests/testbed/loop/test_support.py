@@ -142,3 +142,13 @@ def test_under_another_policy_the_verdict_says_what_it_needs():
 def test_a_support_site_is_a_battery_alone(site, words):
     with pytest.raises(testbed.InputError, match=words):
         run({key: value for key, value in (battery() | site).items() if value})
+
+
+def test_trading_on_a_wrong_forecast_costs_the_neighbours_nothing():
+    """The price is best at noon, and the DMS expects no sun before it comes."""
+    noon = {"buy_per_kwh": list(0.1 + 0.3 * SUN)}
+    result = run(*PV, battery(soc_initial=1, tariff=noon), site_forecast="persistence")
+    curtailed_kw = result.microgrids.curtailed_kw.groupby("time").sum()
+    assert (
+        curtailed_kw <= run(*PV, site_forecast="persistence").microgrids.curtailed_kw.groupby("time").sum() + 0.01
+    ).all()
