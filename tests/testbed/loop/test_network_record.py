@@ -81,7 +81,7 @@ def test_a_length_with_no_unit_is_no_distance(tmp_path, units, known):
     script = f"New Circuit.c basekv=11\nNew Line.a bus1=sourcebus bus2=b length=2 {units}\nNew Load.l bus1=b kv=11\n"
     (tmp_path / "c.dss").write_text(script + "Set voltagebases=[11]\nCalcvoltagebases\n")
     assert has_lengths(Feeder(read_network(tmp_path / "c.dss")).network) == known
-    assert not has_lengths(network("ieee33"))
+    assert not has_lengths(Feeder(network("ieee33")).network)
 
 
 def test_curtailment_is_split_by_its_cause():
