@@ -158,6 +158,12 @@ class Study:
         return Outlook(self.feeder, self.connections, self.demand[:1], idle_kw, memo=memo, bounds=self.today.bounds)
 
 
+def _suits_relaxation(scenario: Scenario) -> bool:
+    """The central optimum has a lower bound only on a balanced feeder, which no site's own phases would fit."""
+    is_relaxed = scenario.dms.policy == "central" and scenario.central.model != "linearised"
+    return is_relaxed and not any(site.phases for site in scenario.microgrid)
+
+
 def prepare(scenario: Scenario) -> Study:
     """Read the scenario's network and series. Raises `InputError` with all the faults found."""
     faults = Faults(scenario.source, FeederError)
@@ -169,7 +175,7 @@ def prepare(scenario: Scenario) -> Study:
     inputs = Inputs(clock, faults)
     bare, tables, places = None, list(scenario.microgrid), {}
     with faults.at("feeder.source"):
-        bare, own = build_feeder(scenario.feeder, inputs, prefers_balanced=scenario.dms.policy == "central")
+        bare, own = build_feeder(scenario.feeder, inputs, prefers_balanced=_suits_relaxation(scenario))
         _check_size(clock, len(bare.judged), "buses", MOST_BUS_STEPS)
         placer = Placer(bare, own)
         scenario = with_placed_sites(scenario, placer, inputs)

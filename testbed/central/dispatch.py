@@ -11,7 +11,8 @@ import numpy as np
 
 from microgrids import Horizon, Operation, Plan
 from microgrids.planning.program import SolverError
-from testbed.central.network import Network
+from testbed.central.last_visits import as_their_sites_leave_them
+from testbed.central.network import Network, Relaxation
 from testbed.errors import Faults, InputError
 from testbed.loop.recording import Recording
 from testbed.progress import Progress
@@ -21,9 +22,11 @@ if TYPE_CHECKING:
     from testbed.building.study import Study
     from testbed.results.data import ResultData
 
-# In one horizon: steps × (nodes + 3 × sites); steps × nodes × sites; and steps × nodes⁴ for the SDP.
-MOST_SIZE, MOST_SLOPES, MOST_SDP_SIZE = 100_000, 10_000_000, 70_000_000
-MOST_RECEDING_SIZE = 5_000_000  # the first of those, summed over all horizons
+# In one horizon. A relaxation's size is steps × (nodes + 3 × sites), and the SDP's is steps × nodes⁴.
+MOST_SITE_STEPS, MOST_NODE_STEPS, MOST_RELAXED_SIZE, MOST_SDP_SIZE = 35_000, 2_000_000, 100_000, 70_000_000
+MOST_SITE_PAIRS = 2_000_000  # steps × sites², where losses are part of the objective
+MOST_HORIZONS = 50  # of the greatest size, in a receding study
+LINEARISED = "linearised"
 
 
 @dataclass
@@ -62,7 +65,7 @@ def run_central(study: Study, progress: Progress) -> ResultData:
         operation.set_limits(0, *(np.full(clock.reach, kw) for kw in ratings_kw))
         operations.append(operation)
 
-    model = "sdp" if table.model == "sdp" else "cone"
+    model: str = "cone" if table.model == "auto" else table.model
     price_per_kwh, faults = np.zeros(clock.reach), Faults(study.scenario.source)
     if table.objective == "source" and table.source_price_per_kwh is not None:
         price_per_kwh = study.inputs.read("central.source_price_per_kwh", table.source_price_per_kwh, "per_kwh")
@@ -72,20 +75,15 @@ def run_central(study: Study, progress: Progress) -> ResultData:
         with faults.at("dms.policy"):
             if not (find_spec("cvxpy") and find_spec("clarabel")):
                 raise InputError('central dispatch needs cvxpy and Clarabel; pip install -e ".[central]" in the clone')
-            if any(table.inverter for table in study.scenario.microgrid) or study.demand.source_scale is not None:
-                raise InputError('central dispatch cannot model inverters or a varying source_pu; use "joint"')
-            if np.ptp(study.bounds.v_min_pu) or np.ptp(study.bounds.v_max_pu) or study.today.exempt:
-                raise InputError('central dispatch needs one band for all buses, with none exempt; use "joint"')
-            if study.scenario.dms.existing_violations == "tolerate" and study.today.standing:
-                raise InputError('central dispatch cannot tolerate the bounds that are broken today; use "active"')
-            network = Network.of(study.feeder, _base_kw(study))
+            if features := study.feeder.needs_pandapower:
+                raise InputError(f'central dispatch cannot model {", ".join(features)}; remove them, or use "active"')
         with faults.at("central"):
-            _check_size(study, model, operations[0].horizon_steps)
+            _check_size(study, operations[0].horizon_steps)
+            relaxation = _relaxation(study, operations[0].horizon_steps)
         faults.raise_any()
+        model = relaxation.model if relaxation else LINEARISED
         try:
-            log = _dispatch(
-                study, network, model, price_per_kwh, list(zip(operations, followers, strict=True)), progress
-            )
+            log = _dispatch(study, relaxation, price_per_kwh, list(zip(operations, followers, strict=True)), progress)
         except SolverError as error:
             fault = f"central: {error} at step {operations[0].step}; try a shorter horizon, or another dms.policy"
             raise InputError(fault, source=study.scenario.source) from error
@@ -117,8 +115,7 @@ def run_central(study: Study, progress: Progress) -> ResultData:
 
 def _dispatch(
     study: Study,
-    network: Network,
-    model: str,
+    relaxation: Relaxation | None,
     price_per_kwh: np.ndarray,
     sites: list[tuple[Operation, _Follower]],
     progress: Progress,
@@ -129,13 +126,16 @@ def _dispatch(
     log, steps, whole = _Log(), study.clock.steps, study.scenario.central.horizon == "whole"
     stride = steps if whole else 1
     # A receding horizon has no bound to report, and on AC its last plan is a better start than the relaxation.
-    relaxation = model if whole or study.feeder.is_dc else None
-    grid_kw = np.zeros((1, len(sites)))
+    relaxation = relaxation if whole or study.feeder.is_dc else None
+    grid_kw, settings = np.zeros((1, len(sites))), None
     for step in range(0, steps, stride):
         progress("central dispatch", step, steps)
-        problem = Problem(study, network, [operation.horizon() for operation, _ in sites], price_per_kwh)
+        horizons = [operation.horizon() for operation, _ in sites]
+        if whole and study.clock.reach == steps:
+            horizons = as_their_sites_leave_them(study, horizons)
+        problem = Problem(study, horizons, price_per_kwh, settings)
         optimum = optimise(problem, relaxation, grid_kw[np.minimum(np.arange(problem.steps) + 1, len(grid_kw) - 1)])
-        grid_kw = problem.grid_kw(optimum.schedule.x)
+        grid_kw, settings = problem.grid_kw(optimum.schedule.x), optimum.settings
         for (operation, follower), plan in zip(sites, problem.plans(optimum.schedule.x), strict=True):
             follower.told = plan if whole else plan.first_step()
             operation.advance(step + stride)
@@ -147,29 +147,37 @@ def _dispatch(
     return log
 
 
-def _base_kw(study: Study) -> float:
-    sites_kw = sum(
-        np.max(np.abs(site.load_kw) + site.pv_kw + site.wind_kw) + site.battery.power_kw + site.generator.power_kw
-        for site in study.sites
-    )
-    return float(max(sites_kw, study.feeder.load_kw() * np.abs(study.demand.load_scale).max())) / 4 or 1.0
+def _relaxation(study: Study, steps: int) -> Relaxation | None:
+    """The one that is asked for; or under "auto" the cone, where it applies."""
+    from testbed.central.problem import base_kw
 
-
-def _check_size(study: Study, model: str, steps: int) -> None:
-    nodes, sites = study.feeder.circuit.nodes, len(study.sites)
+    model, nodes = study.scenario.central.model, study.feeder.circuit.nodes
+    if model == LINEARISED:
+        return None
     if model == "sdp" and not study.feeder.is_dc:
         raise InputError(f'model = "sdp" is for DC feeders, and {study.feeder.name} is AC; use "cone"')
-    size = nodes + 3 * sites
-    most = min(MOST_SIZE // size, MOST_SLOPES // (nodes * sites))
+    if model == "sdp" and steps > (most := MOST_SDP_SIZE // nodes**4):
+        raise InputError(f'with {nodes:,} nodes the SDP may have {most:,} steps, not {steps:,}; use model = "cone"')
+    try:
+        if steps > (most := MOST_RELAXED_SIZE // (nodes + 3 * len(study.sites))):
+            raise InputError(f'here a relaxation may have {most:,} steps; shorten the study, or use model = "auto"')
+        return Relaxation(Network.of(study.feeder, study.demand, base_kw(study)), "sdp" if model == "sdp" else "cone")
+    except InputError:
+        if model == "auto":
+            return None
+        raise
+
+
+def _check_size(study: Study, steps: int) -> None:
+    table, nodes, sites = study.scenario.central, study.feeder.circuit.nodes, len(study.sites)
+    most = min(MOST_SITE_STEPS // sites, MOST_NODE_STEPS // nodes)
+    if table.objective != "sites" and not study.feeder.circuit.balanced:
+        most = min(most, MOST_SITE_PAIRS // sites**2)
     what = f"with {nodes:,} nodes and {sites:,} sites"
     if steps > most:
         remedy = 'shorten the study, or set horizon = "receding" with fewer horizon_hours'
         raise InputError(f"{what} one horizon may have {most:,} steps, not {steps:,}; {remedy}")
-    if model == "sdp" and steps > (most := MOST_SDP_SIZE // nodes**4):
-        raise InputError(f'{what} the SDP may have {most:,} steps, not {steps:,}; use model = "cone"')
-    if study.scenario.central.horizon == "receding" and study.clock.steps > (
-        most := MOST_RECEDING_SIZE // (size * steps)
-    ):
+    if table.horizon == "receding" and study.clock.steps > (most := MOST_HORIZONS * most // steps):
         raise InputError(f"{what} this horizon may recede for {most:,} steps; shorten the study or horizon_hours")
 
 
@@ -194,6 +202,8 @@ def _notes(study: Study, log: _Log) -> list[str]:
         )
     if any(site.promised_import_kw or site.promised_export_kw for site in study.connections):
         notes.append("Central dispatch issues no limits, and may schedule a site below what it is promised.")
+    if any(table.inverter and table.inverter.volt_watt for table in study.scenario.microgrid):
+        notes.append("Central dispatch leaves volt-watt to the inverters, and does not price what that curtails.")
     if lossy := [f'"{site.name}"' for site in study.sites if any(site.converter) or site.battery.loss_per_kw]:
         notes.append(f"Central dispatch plans without the converter's loss and loss_per_kw at {', '.join(lossy)}.")
     return notes

@@ -8,6 +8,7 @@ magnitude, so it is taken out.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,37 +33,38 @@ class Network:
     shunt: np.ndarray  # (nodes,)
     branch_shunt: np.ndarray  # the part of it that belongs to branches, and so counts as loss
     end_link: np.ndarray  # (rated ends,)
-    end_rated: np.ndarray  # the end's branch, among the rated ones
+    end_branch: np.ndarray
     end_voltage: np.ndarray
     end_current: np.ndarray
 
     @classmethod
-    def of(cls, feeder: Feeder, base_kw: float) -> Network:
+    def of(cls, feeder: Feeder, demand: Demand, base_kw: float) -> Network:
         """Raises `InputError` for a feeder that the model cannot represent."""
-        remedy = 'or use dms.policy = "joint"'
+        remedy = 'or use central.model = "auto"'
         circuit = feeder.circuit
         if not circuit.balanced:
-            raise InputError(f'central dispatch needs a balanced feeder; set feeder.model = "balanced", {remedy}')
+            raise InputError(f'the relaxation needs a balanced feeder; set feeder.model = "balanced", {remedy}')
         features = {
             "voltage-controlled generators": any(not device.names for device in circuit.devices),
             "controllers": any(device.names for device in circuit.devices),
             "voltage-dependent loads": len(circuit.terminals.laws) > 1,
-            "inverters": circuit.inverters,
+            "inverters": feeder.engine_for(demand).system.inverters,
+            "a varying source_pu": demand.source_scale is not None,
         }
-        if unmodelled := feeder.needs_pandapower + [name for name, present in features.items() if present]:
-            raise InputError(f"central dispatch cannot model {', '.join(unmodelled)}; remove them, {remedy}")
+        if unmodelled := [name for name, present in features.items() if present]:
+            raise InputError(f"the relaxation cannot model {', '.join(unmodelled)}; remove them, {remedy}")
         ends = len(circuit.end_nodes) - circuit.nodes
         near, far = circuit.end_nodes[:ends].T
         own, mutual = (circuit.end_admittance * circuit.base_kva / base_kw).T
         pairs, link = np.unique(np.sort(circuit.end_nodes[:ends], axis=1), axis=0, return_inverse=True)
         if not feeder.is_dc and len(pairs) > (~circuit.held).sum():
             raise InputError(
-                f"central dispatch needs a radial AC feeder, but {feeder.name} is meshed; open its loops, {remedy}"
+                f"the relaxation needs a radial AC feeder, but {feeder.name} is meshed; open its loops, {remedy}"
             )
 
         forth, back = mutual[:ends].reshape(2, -1)
         if not np.allclose(abs(forth), abs(back), rtol=1e-9):
-            raise InputError(f"central dispatch needs each impedance to be the same both ways; make it so, {remedy}")
+            raise InputError(f"the relaxation needs each impedance to be the same both ways; make it so, {remedy}")
         series = np.sqrt(forth * back)
         series = np.tile(np.where(series.real < series.imag, -series, series), 2)
         admittance, branch_shunt = np.zeros(len(pairs), complex), np.zeros(circuit.nodes, complex)
@@ -81,7 +83,7 @@ class Network:
             shunt=branch_shunt + own[ends:],
             branch_shunt=branch_shunt,
             end_link=link[rated],
-            end_rated=np.cumsum(feeder.branches.rated.to_numpy())[circuit.ends.branch[rated]] - 1,
+            end_branch=circuit.ends.branch[rated],
             end_voltage=(per_pu * (own[:ends] - series))[rated],
             end_current=(-per_pu * at_stop / admittance[link])[rated],
         )
@@ -110,3 +112,8 @@ class Network:
         fall = np.zeros((len(self.shunt), len(nodes)), complex)
         fall[free] = sp.linalg.splu(laplacian.tocsc()).solve(self.at(nodes).T.toarray()[free].astype(complex))
         return fall
+
+
+class Relaxation(NamedTuple):
+    network: Network
+    model: str  # "cone" or "sdp"

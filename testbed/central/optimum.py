@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from microgrids.planning.program import SolverError
-from testbed.central.limits import TOLERANCE_PU, ceilings, limited, power_flow
+from testbed.central.limits import ceilings
+from testbed.central.network import Relaxation
 from testbed.central.problem import Problem, Schedule
 from testbed.central.refinement import MOST_ITERATIONS, holds, refine
 from testbed.central.relaxation import relax
@@ -22,14 +23,15 @@ class Optimum:
     lower_bound: float | None = None
     eigenvalue_ratio: float | None = None
     notes: list[str] = field(default_factory=list)
+    settings: np.ndarray | None = None  # of the feeder's devices, after the first step
 
 
-def optimise(problem: Problem, model: str | None, start_kw: np.ndarray) -> Optimum:
-    """With no `model` to relax, or no answer from it, the search starts at the exchange `start_kw`."""
+def optimise(problem: Problem, relaxation: Relaxation | None, start_kw: np.ndarray) -> Optimum:
+    """With no `relaxation`, or no answer from it, the search starts at the exchange `start_kw`."""
     limits, notes, relaxed = ceilings(problem), [], None
-    if model:
+    if relaxation:
         try:
-            relaxed = relax(problem, limits, model)
+            relaxed = relax(problem, limits, relaxation)
         except SolverError as error:
             notes.append(f"the relaxation gave no lower bound, because {error}")
     if relaxed:
@@ -39,16 +41,14 @@ def optimise(problem: Problem, model: str | None, start_kw: np.ndarray) -> Optim
             return Optimum(relaxed.schedule, 0, problem.cost(relaxed.schedule), relaxed.eigenvalue_ratio, notes)
         start_kw = problem.grid_kw(relaxed.schedule.x)
 
-    schedule, iterations, settled, rounded = refine(problem, limits, start_kw)
+    schedule, settings, iterations, settled, rounded, within = refine(problem, limits, start_kw)
     if not settled:
         notes.append(f"the schedule had not settled after {MOST_ITERATIONS} iterations")
     if rounded:
         notes.append("on-or-off choices were fixed along the way, so a cheaper schedule may exist")
-    flow = power_flow(problem, problem.grid_kw(schedule.x) / problem.network.base_kw)
-    within = flow.converged.all() and not (limited(problem, flow) > limits + 2 * TOLERANCE_PU).any()
     if not within:
         notes.append("no schedule was found that meets every limit; this one passes them by as little as it can")
     bound = None
     if relaxed and within:
         bound = problem.cost(schedule) - (problem.merit(schedule) - problem.merit(relaxed.schedule))
-    return Optimum(schedule, iterations, bound, relaxed.eigenvalue_ratio if relaxed else None, notes)
+    return Optimum(schedule, iterations, bound, relaxed.eigenvalue_ratio if relaxed else None, notes, settings[0])

@@ -9,12 +9,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dms.constraints import Watchlist
+from feeders import Demand
 from microgrids import Horizon, Plan, Tariff
 from microgrids.planning.formulation import Formulation
 from microgrids.planning.horizon import BUY
 from microgrids.planning.program import Matrices
 from testbed.building.study import Study
-from testbed.central.network import Network
 
 # Relative to the dearest price. Where spare power is free, it makes curtailing better than heating the lines.
 _LOSS_TIE_BREAK = {"sites": 1e-4, "source": 1e-3}
@@ -35,6 +36,8 @@ class Problem:
 
     Attributes
     ----------
+    start
+        The settings of the feeder's devices before the first step. `has_steps` flags its taps and capacitors.
     sites
         The sites' programmes side by side.
     exchange
@@ -45,12 +48,16 @@ class Problem:
         Its price on the exchange that takes the feeder past a limit: above every aim and rule of a site.
     """
 
-    def __init__(self, study: Study, network: Network, horizons: Sequence[Horizon], price_per_kwh: np.ndarray) -> None:
-        self.network, self.table, self.hours = network, study.scenario.central, study.clock.step_hours
-        self.steps = len(horizons[0])
+    def __init__(
+        self, study: Study, horizons: Sequence[Horizon], price_per_kwh: np.ndarray, start: np.ndarray | None = None
+    ) -> None:
+        self.feeder, self.table, self.hours = study.feeder, study.scenario.central, study.clock.step_hours
+        self.watchlist, self.start = Watchlist.of(study.outlook_in_force()), start
+        self.has_steps = np.array([bool(device.names) for device in study.feeder.circuit.devices], bool)
+        self.steps, self.base_kw = len(horizons[0]), base_kw(study)
         span = slice(horizons[0].step, horizons[0].step + self.steps)
         self.demand, self.price_per_kwh = study.demand[span], price_per_kwh[span]
-        self.band = float(study.bounds.v_min_pu[0]), float(study.bounds.v_max_pu[0])
+        self._has_inverters = any(table.inverter for table in study.scenario.microgrid)
 
         objective = self.table.objective
         price = float(np.abs(self.price_per_kwh).max()) or 1.0
@@ -65,7 +72,7 @@ class Problem:
             self._formulations.append(formulation)
         priced = [f.rank.price_per_kwh for f in self._formulations if f.table[:, BUY:].any()]
         price = max(priced, default=1.0)
-        self.money = price * self.hours * network.base_kw
+        self.money = price * self.hours * self.base_kw
         self.import_weight = self.price_per_kwh / price
         self.loss_weight = 1 / price if objective == "losses" else _LOSS_TIE_BREAK[objective]
         self.breach_weight = max(f.rank.excess_per_kwh / f.rank.price_per_kwh for f in self._formulations) / 2
@@ -75,7 +82,7 @@ class Problem:
         self.sites = _side_by_side(blocks, self._first)
         columns = np.column_stack([f.grid for f in self._formulations]) + self._first[:-1]
         connected = np.column_stack([s.connected_share[span] > 0 for s in study.sites])
-        scale = connected * [f.program.size / network.base_kw for f in self._formulations]
+        scale = connected * [f.program.size / self.base_kw for f in self._formulations]
         entries = scale.ravel(), (np.arange(columns.size), columns.ravel())
         self.exchange = sp.csr_array(entries, shape=(columns.size, self._first[-1]))
 
@@ -90,7 +97,17 @@ class Problem:
 
     def grid_kw(self, x: np.ndarray) -> np.ndarray:
         """The exchange: (steps, sites)."""
-        return (self.exchange @ x).reshape(self.steps, -1) * self.network.base_kw
+        return (self.exchange @ x).reshape(self.steps, -1) * self.base_kw
+
+    def demand_at(self, grid_kw: np.ndarray, x: np.ndarray | None) -> Demand:
+        """An inverter has the PV that the schedule `x` leaves it; with no schedule, none."""
+        demand = self.demand.with_p_kw(grid_kw)
+        if x is None or not self._has_inverters:
+            return demand
+        left_kw = [
+            h.pv_kw - np.asarray(plan.curtailed_kw) for h, plan in zip(self._horizons, self.plans(x), strict=True)
+        ]
+        return demand.generating(np.column_stack(left_kw).clip(min=0.0))
 
     def plans(self, x: np.ndarray) -> list[Plan]:
         return [f.plan(part) for f, part in zip(self._formulations, np.split(x, self._first[1:-1]), strict=True)]
@@ -105,7 +122,16 @@ class Problem:
     def merit(self, schedule: Schedule) -> float:
         """What is minimised, in the unit of `cost`: it has the sites' aims and the tie-breaks too."""
         feeder_kw = self.import_weight @ schedule.import_kw + self.loss_weight * schedule.loss_kw.sum()
-        return self.money * float(self.sites.objective(schedule.x) + feeder_kw / self.network.base_kw)
+        return self.money * float(self.sites.objective(schedule.x) + feeder_kw / self.base_kw)
+
+
+def base_kw(study: Study) -> float:
+    """A power by which the feeder's flows are near one."""
+    sites_kw = sum(
+        np.max(np.abs(site.load_kw) + site.pv_kw + site.wind_kw) + site.battery.power_kw + site.generator.power_kw
+        for site in study.sites
+    )
+    return float(max(sites_kw, study.feeder.load_kw() * np.abs(study.demand.load_scale).max())) / 4 or 1.0
 
 
 def site_terms(sites: Matrices) -> tuple[cp.Variable, cp.Expression, list[cp.Constraint]]:

@@ -12,25 +12,34 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dms.tangent import tightest
 from microgrids.planning.program import Matrices
 from testbed.central.choices import can_search, rounded_choices, searched_choices
-from testbed.central.limits import TOLERANCE_PU, Tangent, limited, power_flow, tangent
+from testbed.central.limits import TOLERANCE_PU, Linearised
 from testbed.central.problem import Problem, Schedule, site_terms
 from testbed.central.solver import InfeasibleError, minimise
 
 MOST_ITERATIONS = 30
 _NEAR_PU = 2e-3  # a limit further off than this is left out until it comes nearer
+_STILL_NEAR_PU = 5e-2  # and is dropped again when it is this far off
+_NEW_LIMITS = 20  # a step, in one iteration: along a cable, most are alike
+_FLAT = 1e-7
 _CYCLING = 1e-4  # relative to the dearest price: rather spill power than burn it in a battery
 _DAMPING, _FREE_ITERATIONS = 1e-4, 5
+_FORGETFUL_ITERATIONS = 12  # after these every tangent is kept, so that taps cannot make the search go round
 _SETTLED = 1e-6
 _SEARCH_AT = 3  # by this iteration the tangents are good enough to choose by
 
 
 class Refined(NamedTuple):
+    """`settings` are those of the devices at each step, and `within` is whether every limit is met."""
+
     schedule: Schedule
+    settings: np.ndarray
     iterations: int
     settled: bool
     rounded: bool
+    within: bool
 
 
 class _Cuts(NamedTuple):
@@ -41,65 +50,76 @@ class _Cuts(NamedTuple):
     offset: np.ndarray
     slopes: np.ndarray
 
+    def at(self, grid_pu: np.ndarray) -> np.ndarray:
+        return self.offset + (self.slopes * grid_pu[self.step]).sum(axis=1)
+
+    def where(self, flags: np.ndarray) -> _Cuts:
+        return _Cuts(*(part[flags] for part in self))
+
 
 def holds(problem: Problem, ceilings: np.ndarray, schedule: Schedule) -> bool:
     """Whether the plant can run a schedule, and the power flow under it is as planned and within limits."""
-    flow = power_flow(problem, problem.grid_kw(schedule.x) / problem.network.base_kw)
+    there = Linearised(problem, problem.grid_kw(schedule.x), schedule.x)
     return bool(
         not any(map(len, rounded_choices(problem.sites, schedule.x)))
-        and abs(flow.vm_pu - schedule.vm_pu).max() < 2 * TOLERANCE_PU
-        and abs(flow.import_kw - schedule.import_kw).max() < 1e-4 * problem.network.base_kw
-        and not (limited(problem, flow) > ceilings + TOLERANCE_PU)[:, :-1].any()  # export is as planned, above
+        and abs(there.flow.vm_pu - schedule.vm_pu).max() < 2 * TOLERANCE_PU
+        and abs(there.flow.import_kw - schedule.import_kw).max() < 1e-4 * problem.base_kw
+        and not (there.values > ceilings + TOLERANCE_PU)[:, :-1].any()  # export is as planned, above
     )
 
 
 def refine(problem: Problem, ceilings: np.ndarray, grid_kw: np.ndarray) -> Refined:
-    """Start from the exchange `grid_kw`. A limit that cannot be met is passed by as little as can be."""
-    base_kw, buses = problem.network.base_kw, len(problem.network.feeder.buses)
+    """Start from the exchange `grid_kw`. A limit that cannot be met is passed by as little as can be.
+
+    Where taps keep the search from settling, the answer is the best schedule on the way that met every limit.
+    """
     linear = problem.sites.linear.copy()
     linear[problem.sites.exclusive] += _CYCLING * _unit(problem)
     sites = cautious = replace(problem.sites, linear=linear)
-    here, watched = tangent(problem, grid_kw / base_kw), np.zeros(ceilings.shape, dtype=bool)
-    cuts = _cuts(here, watched)
-    merit, rounded, settled, iteration = np.inf, False, False, 0
+    here, watched = Linearised(problem, grid_kw), np.zeros(ceilings.shape, dtype=bool)
+    cuts, resistance = _cuts(here, watched), None if problem.table.objective == "sites" else here.loss_curvature()
+    best: tuple[float, Refined] | None = None
+    merit, rounded = np.inf, False
     search = problem.table.objective != "losses" and can_search(sites)  # HiGHS would miss the losses' curvature
-    while not settled and iteration < MOST_ITERATIONS:
-        iteration += 1
-        watched |= here.values > ceilings - _NEAR_PU
-        cuts = _Cuts(*map(np.concatenate, zip(_still_true(cuts, here), _cuts(here, watched), strict=True)))
+    for iteration in range(1, MOST_ITERATIONS + 1):
+        watched |= tightest(np.where(watched, np.inf, ceilings - here.values), _NEAR_PU, _NEW_LIMITS)
+        kept = cuts if iteration > _FORGETFUL_ITERATIONS else _still_true(cuts, here)
+        fresh = _cuts(here, watched & (here.values > ceilings - _STILL_NEAR_PU))
+        cuts = _Cuts(*map(np.concatenate, zip(kept, fresh, strict=True)))
         damping = _DAMPING * 3.0 ** np.clip(iteration - _FREE_ITERATIONS, 0, 12)
         try:
-            x = _step(problem, sites, ceilings, here, cuts, damping)
+            x = _step(problem, sites, ceilings, here, cuts, damping, resistance)
         except InfeasibleError:  # what was rounded up to its least power cannot run, so it rests
             sites = cautious
-            x = _step(problem, sites, ceilings, here, cuts, damping)
+            x = _step(problem, sites, ceilings, here, cuts, damping, resistance)
 
-        grid_pu = problem.grid_kw(x) / base_kw
-        planned, there = here.values_at(grid_pu), tangent(problem, grid_pu)
-        powers_kw = np.nan_to_num([-there.values[:, -1], there.loss_pu]) * base_kw
-        schedule = Schedule(x, planned[:, :buses], *powers_kw)
         off, on = rounded_choices(sites, x)
-        if (len(off) or len(on)) and search:
-            if iteration >= _SEARCH_AT:
-                rows, room, _ = _rows(ceilings, here, cuts)
-                linear = _feeder_slopes(problem, here) @ problem.exchange
-                room = room + rows @ here.grid_pu.ravel()
-                chosen = searched_choices(sites, linear, rows @ problem.exchange, room, problem.breach_weight)
-                sites, search, rounded = sites.switched(*chosen), False, True
-        elif len(off) or len(on):
+        can_run = not (len(off) or len(on))
+        if not can_run and not search:
             cautious = cautious.switched(np.append(off, on), on[:0])
             sites, rounded = sites.switched(off, on), True
-        error = np.nan_to_num(there.values - planned)
+        elif not can_run and iteration >= _SEARCH_AT:
+            rows, room, _ = _rows(ceilings, here, cuts)
+            linear = _feeder_slopes(problem, here) @ problem.exchange
+            room = room + rows @ here.grid_pu.ravel()
+            chosen = searched_choices(sites, linear, rows @ problem.exchange, room, problem.breach_weight)
+            sites, search, rounded = sites.switched(*chosen), False, True
+
+        here = Linearised(problem, problem.grid_kw(x), x)
+        schedule = Schedule(x, here.flow.vm_pu, *np.nan_to_num([here.flow.import_kw, here.flow.loss_kw]))
         before, merit = merit, problem.merit(schedule)
-        settled = bool(
-            not (len(off) or len(on))
-            and (there.grid_pu == grid_pu).all()
-            and abs(error[:, :buses]).max() < TOLERANCE_PU
-            and not ((there.values > ceilings + TOLERANCE_PU) & (~watched | (error > TOLERANCE_PU / 2))).any()
-            and abs(merit - before) < _SETTLED * (abs(merit) + problem.money)
-        )
-        here = there
-    return Refined(schedule, iteration, settled, rounded)
+        excess, is_whole = here.values - ceilings, here.is_as_asked and can_run
+        is_within = here.is_as_asked and here.flow.converged.all() and not (excess > 2 * TOLERANCE_PU).any()
+        found = Refined(schedule, here.settings, iteration, False, rounded, bool(is_within))
+        if is_within and can_run and (best is None or merit < best[0]):
+            best = merit, found
+        is_foreseen = not (excess > _planned_excess(cuts, here, ceilings) + TOLERANCE_PU).any()
+        if is_whole and is_foreseen and abs(merit - before) < _SETTLED * (abs(merit) + problem.money):
+            found = found._replace(settled=True)
+            break
+    if best is None or (found.within and can_run and merit < best[0] + _SETTLED * (abs(merit) + problem.money)):
+        return found
+    return best[1]._replace(iterations=iteration, settled=found.settled)
 
 
 def _unit(problem: Problem) -> float:
@@ -107,45 +127,57 @@ def _unit(problem: Problem) -> float:
     return float(problem.exchange.data.max(initial=0.0))
 
 
-def _cuts(here: Tangent, watched: np.ndarray) -> _Cuts:
-    step, column = np.nonzero(watched & np.isfinite(here.values) & (abs(here.slopes).max(axis=-1) > 1e-7))
-    slopes = here.slopes[step, column]
-    return _Cuts(step, column, here.values[step, column] - (slopes * here.grid_pu[step]).sum(axis=1), slopes)
+def _cuts(here: Linearised, watched: np.ndarray) -> _Cuts:
+    step, column = np.nonzero(watched & np.isfinite(here.values))
+    slopes = here.slopes(step, column)
+    offset = here.values[step, column] - (slopes * here.grid_pu[step]).sum(axis=1)
+    return _Cuts(step, column, offset, slopes).where(abs(slopes).max(axis=1) > _FLAT)
 
 
-def _still_true(cuts: _Cuts, here: Tangent) -> _Cuts:
+def _still_true(cuts: _Cuts, here: Linearised) -> _Cuts:
     """An earlier tangent that lies below its quantity stops the search from swinging back; one above would bias it."""
-    value = cuts.offset + (cuts.slopes * here.grid_pu[cuts.step]).sum(axis=1)
-    actual = here.values[cuts.step, cuts.column]
-    return _Cuts(*(part[value < actual - TOLERANCE_PU] for part in cuts))
+    return cuts.where(cuts.at(here.grid_pu) < here.values[cuts.step, cuts.column] - TOLERANCE_PU)
 
 
-def _rows(ceilings: np.ndarray, here: Tangent, cuts: _Cuts) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
+def _planned_excess(cuts: _Cuts, here: Linearised, ceilings: np.ndarray) -> np.ndarray:
+    """How far the programme knew that it passed each limit."""
+    excess = np.zeros(ceilings.shape)
+    np.maximum.at(excess, (cuts.step, cuts.column), cuts.at(here.grid_pu) - ceilings[cuts.step, cuts.column])
+    return excess
+
+
+def _rows(ceilings: np.ndarray, here: Linearised, cuts: _Cuts) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
     """The cuts as ``rows × move <= room``, and a number for the limit that each stands for."""
     count = here.grid_pu.shape[1]
     steepest = abs(cuts.slopes).max(axis=1)  # dividing by it states each breach as an exchange
-    room = ceilings[cuts.step, cuts.column] - cuts.offset - (cuts.slopes * here.grid_pu[cuts.step]).sum(axis=1)
+    room = ceilings[cuts.step, cuts.column] - cuts.at(here.grid_pu)
     places = np.repeat(np.arange(len(room)), count), (count * cuts.step[:, None] + np.arange(count)).ravel()
     rows = sp.csr_array(((cuts.slopes / steepest[:, None]).ravel(), places), shape=(len(room), here.grid_pu.size))
     return rows, room / steepest, np.unique(cuts.step * ceilings.shape[1] + cuts.column, return_inverse=True)[1]
 
 
-def _feeder_slopes(problem: Problem, here: Tangent) -> np.ndarray:
+def _feeder_slopes(problem: Problem, here: Linearised) -> np.ndarray:
     """How the cost of the source's power and of losses changes with the exchange."""
-    return np.ravel(problem.loss_weight * here.loss_slopes - problem.import_weight[:, None] * here.slopes[:, -1])
+    if problem.table.objective == "sites":
+        return np.zeros(here.grid_pu.size)
+    import_slopes, loss_slopes = here.import_and_loss_slopes
+    return np.ravel(problem.loss_weight * loss_slopes + problem.import_weight[:, None] * import_slopes)
 
 
 def _step(
-    problem: Problem, sites: Matrices, ceilings: np.ndarray, here: Tangent, cuts: _Cuts, damping: float
+    problem: Problem,
+    sites: Matrices,
+    ceilings: np.ndarray,
+    here: Linearised,
+    cuts: _Cuts,
+    damping: float,
+    resistance: np.ndarray | None,
 ) -> np.ndarray:
     x, cost, constraints = site_terms(sites)
-    network = problem.network
     move = cp.Variable(here.grid_pu.size)
     constraints.append(problem.exchange @ x == here.grid_pu.ravel() + move)
     curvature = damping * sp.eye_array(move.size)
-    if problem.table.objective != "sites":
-        nodes = network.feeder.nodes_of(problem.demand.buses)
-        resistance = network.transfer_impedance(nodes)[nodes].real  # losses grow as gridᵀ R grid
+    if resistance is not None:
         weights = np.maximum(problem.import_weight + problem.loss_weight, 0.0)
         curvature = curvature + sp.kron(sp.diags_array(weights), (resistance + resistance.T) / 2)
         cost += _feeder_slopes(problem, here) @ move

@@ -6,11 +6,15 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
-from testbed.central.network import Network
+from dms.constraints import Kind
+from testbed.central.network import Network, Relaxation
 from testbed.central.problem import Problem, Schedule, site_terms
 from testbed.central.solver import minimise
+
+_NO_BOUND_PU = 2.0
 
 
 class Relaxed(NamedTuple):
@@ -29,9 +33,9 @@ class _Flows(NamedTuple):
     constraints: list[cp.Constraint]
 
 
-def relax(problem: Problem, ceilings: np.ndarray, model: str) -> Relaxed:
+def relax(problem: Problem, ceilings: np.ndarray, relaxation: Relaxation) -> Relaxed:
     """Solve the whole horizon at once. Raises `SolverError` if there is no answer."""
-    network, feeder, steps = problem.network, problem.network.feeder, problem.steps
+    (network, model), feeder, steps = relaxation, problem.feeder, problem.steps
     matrices = _Matrices(network, steps) if model == "sdp" else None
     v, p, q, i, constraints = matrices.flows() if matrices else _cones(network, steps)
     x, cost, of_sites = site_terms(problem.sites)
@@ -52,23 +56,36 @@ def relax(problem: Problem, ceilings: np.ndarray, model: str) -> Relaxed:
         constraints.append(reactive[:, ~source] == 0)
     imported, loss = drawn @ source.astype(float), i @ z.real + v @ network.branch_shunt.real
 
-    buses = len(feeder.buses)
-    high, low, loading, export = np.split(ceilings, [buses, 2 * buses, -1], axis=1)
+    low, high, loading = _bounds(problem, ceilings)
     free = ~source[feeder.bus_nodes]
     at_buses = v[:, feeder.bus_nodes[free]]
     constraints += [at_buses <= high[:, free] ** 2, at_buses >= low[:, free] ** 2]
-    if len(link := network.end_link):
-        a, b = network.end_voltage, network.end_current
+    counts = np.isfinite(loading[0, network.end_branch])
+    if len(link := network.end_link[counts]):
+        a, b = network.end_voltage[counts], network.end_current[counts]
         squared = _times(v[:, network.start[link]], abs(a) ** 2) + _times(i[:, link], abs(b) ** 2)
         squared += _times(p[:, link], 2 * (a * b.conj()).real) - _times(q[:, link], 2 * (a * b.conj()).imag)
-        constraints.append(squared <= loading[:, network.end_rated] ** 2)
+        constraints.append(squared <= loading[:, network.end_branch[counts]] ** 2)
     if not problem.table.source_may_export:
-        constraints.append(-imported <= export[:, 0])
+        constraints.append(-imported <= ceilings[:, -1])
 
     accurate = minimise(cost + problem.import_weight @ imported + problem.loss_weight * cp.sum(loss), constraints)
     vm_pu, ratio = matrices.voltages() if matrices else (np.sqrt(v.value), None)
     powers_kw = imported.value * network.base_kw, loss.value * network.base_kw
     return Relaxed(Schedule(np.asarray(x.value), vm_pu[:, feeder.bus_nodes], *powers_kw), accurate, ratio)
+
+
+def _bounds(problem: Problem, ceilings: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """By step: each bus's lowest and highest voltage, and each branch's loading, which is infinite if it has none."""
+    watchlist, feeder = problem.watchlist, problem.feeder
+    most, watch = watchlist.bound + ceilings[:, :-1], watchlist.watch
+    low, high = np.full((2, problem.steps, len(feeder.buses)), [[[0.0]], [[_NO_BOUND_PU]]])
+    bus = pd.Index(feeder.buses).get_indexer(feeder.judged.iloc[watch.gauge])
+    low[:, bus] = np.maximum(-most[:, watchlist.kind == Kind.V_MIN], 0.0)
+    high[:, bus] = np.minimum(most[:, watchlist.kind == Kind.V_MAX], _NO_BOUND_PU)
+    loading = np.zeros((len(feeder.branches), problem.steps))
+    np.maximum.at(loading, np.tile(watch.branch, 2), most[:, watchlist.is_rating].T)
+    return low, high, np.where(loading > 0, loading, np.inf).T
 
 
 def _times(table: Any, by_column: np.ndarray) -> Any:

@@ -58,7 +58,7 @@ def without_limits(
         return Unlimited(bills, None)
     numbers, least = np.flatnonzero(held_back), _LeastCurtailment(study)
     bills[numbers] = 0.0
-    for part, tables in _run_again(study, numbers.tolist(), steps):
+    for part, tables in run_again(study, numbers.tolist(), steps):
         progress("what the feeder needed", part.start, steps)
         rows = as_run.read(part, None, _COLUMNS)
         columns = [rows[name].to_numpy().reshape(part.stop - part.start, -1).copy() for name in _COLUMNS]
@@ -80,14 +80,14 @@ def limits_cost(
     bills = np.full(len(study.sites), np.nan) if bills is None else bills.copy()
     if numbers := np.flatnonzero(held_back & can_run_again(study, driven) & np.isnan(bills)).tolist():
         bills[numbers] = 0.0
-        for _, tables in _run_again(study, numbers, summary["steps"]):
+        for _, tables in run_again(study, numbers, summary["steps"]):
             bills[numbers] = added(bills[numbers], np.column_stack([table["cost"] for table in tables]))
     costs = np.where(held_back, np.array([site["cost"] for site in summary["microgrids"].values()]) - bills, 0.0)
     costs[list(driven)] = np.nan
     return pd.Series(costs, pd.Index(list(summary["microgrids"]), dtype=object, name="microgrid"), name="limits_cost")
 
 
-def _run_again(study: Study, numbers: Sequence[int], steps: int) -> Iterator[tuple[slice, list[dict[str, np.ndarray]]]]:
+def run_again(study: Study, numbers: Sequence[int], steps: int) -> Iterator[tuple[slice, list[dict[str, np.ndarray]]]]:
     """Some steps at a time, and each site's table of them."""
     operations = [Operation(study.sites[number]) for number in numbers]
     stretch = max(_SITE_STEPS // len(study.sites), 1)

@@ -37,7 +37,8 @@ def what_was_needed(result: ResultData) -> list[str]:
         more = " more" * (curtailed_kwh >= LEAST_KWH)
         return [f'The feeder needed {amount(needed_kwh)} kWh{more} curtailed; dms.policy = "active" would see to that.']
     if "central" in summary:
-        return [f"{_beside(curtailed_kwh, needed_kwh)} The central optimum curtails only where that costs least."]
+        optimum = "The central optimum" + ", a local one," * bool(summary["central"]["iterations"])
+        return [f"{_beside(curtailed_kwh, needed_kwh)} {optimum} curtails only where that costs least."]
 
     limited_kwh = by_cause["feeder"]
     if limited_kwh < LEAST_KWH:

@@ -13,7 +13,7 @@ class CentralTable(Table):
     objective: Literal["sites", "source", "losses"] = "sites"
     source_price_per_kwh: Series | None = None
     source_may_export: Flag = True
-    model: Literal["auto", "sdp", "cone"] = "auto"
+    model: Literal["auto", "sdp", "cone", "linearised"] = "auto"
     horizon: Literal["whole", "receding"] = "whole"
     horizon_hours: Positive = 24.0
 

@@ -18,7 +18,7 @@ from testbed.progress import Progress, within
 from testbed.report.headings import heading
 from testbed.report.verdict import cut_off_in_words, cuts_off_load, unsupplied_kwh, within_limits
 from testbed.report.words import LEAST_KWH, amount, money, relative_change
-from testbed.scenario import ScenarioLike, load_scenario
+from testbed.scenario import Scenario, ScenarioLike, load_scenario
 from testbed.studies import ranking
 from testbed.studies.findings import Findings
 from testbed.studies.flat_cap import FLAT_CAP, best_flat_cap
@@ -72,7 +72,7 @@ def compare(
         Names, and the dotted keys that each changes. By default: no microgrids, no limits, each policy, and
         the best flat export cap if one is needed.
     central
-        Adds the central optimum.
+        Adds the central optimum, and each variant's distance from it.
     """
     is_by_policy, cap_kw = False, np.inf
     if isinstance(subject, Mapping) and subject and all(isinstance(value, Result) for value in subject.values()):
@@ -81,7 +81,7 @@ def compare(
         results = _finished(subject)
     else:
         base, is_by_policy = load_scenario(subject), not variants  # type: ignore[arg-type]
-        changes = {**(variants or DEFAULT_VARIANTS), **({"central": {"dms.policy": "central"}} if central else {})}
+        changes = {**(variants or DEFAULT_VARIANTS), **({"central": _central_keys(base)} if central else {})}
         scenarios = {name: load_scenario(base, keys) for name, keys in changes.items()}  # all faults before any work
         results = {}
         for name, scenario in scenarios.items():
@@ -104,6 +104,24 @@ def compare(
     headings |= {name: heading(name, currency) for name in ("cost_by_site", "cost_by_day")}
     draw = partial(_figures, tables, currency)
     return Findings(title, answer, tables, _CAPTIONS, draw, currency, headings, _on_page(tables), len(verdict))
+
+
+def _central_keys(base: Scenario) -> dict[str, Any]:
+    """Like `active`, it leaves the bounds that are broken today alone, unless the scenario says otherwise."""
+    is_stated = "existing_violations" in base.dms.model_fields_set
+    return {"dms.policy": "central"} | ({} if is_stated else {"dms.existing_violations": "tolerate"})
+
+
+def _above_central(results: Mapping[str, Result]) -> dict[str, float]:
+    """The sites' cost less that under a central optimum of the same sites and feeder, if there is one."""
+    best = next((r for r in results.values() if r.summary.get("central", {}).get("objective") == "sites"), None)
+    if best is None:
+        return {}
+    return {
+        name: result.summary["total_cost"] - best.summary["total_cost"]
+        for name, result in results.items()
+        if result.scenario["microgrid"] == best.scenario["microgrid"] and _network(result) == _network(best)
+    }
 
 
 def _on_page(tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
@@ -141,6 +159,8 @@ def _tables(results: Mapping[str, Result]) -> dict[str, pd.DataFrame]:
         return cost.groupby(cost.index.tz_localize(None).normalize()).sum()
 
     variants = pd.DataFrame([_headline(result) for result in results.values()], pd.Index(list(results), name="variant"))
+    if above := _above_central(results):
+        variants["cost_above_central"] = pd.Series(above)
     with_sites = {name: result for name, result in results.items() if result.summary["microgrids"]}
     improvement = {name: 100 * (r.buses.v_mean_pu / r.buses.bare_v_mean_pu - 1) for name, r in with_sites.items()}
     return {
@@ -214,6 +234,8 @@ def _each_variant(results: Mapping[str, Result], variants: pd.DataFrame, changes
             if shed_kwh := sum(site["shed_kwh"] for site in sites):
                 line += f"; {amount(shed_kwh)} kWh of the sites' load shed"
             line += f"; net cost {money(result, row.net_cost)}"
+        if pd.notna(above := row.get("cost_above_central")) and "central" not in result.summary:
+            line += f"; bills {money(result, abs(above))} {'above' if above >= 0 else 'below'} the central optimum's"
         if priced:
             line += f"; overall cost {money(result, row.overall_cost)}"
         if _network(result) != _network(first) and is_like and _is_whole(result) and _is_whole(first):

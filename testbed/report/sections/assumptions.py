@@ -94,6 +94,8 @@ def central_optimum(result: ResultData) -> str:
         return f"{value:,.2f}" if central["objective"] == "losses" else money(result, value)
 
     text = f"A central optimum minimised {_OBJECTIVES[central['objective']]}, and reached {told(central['cost'])}."
+    if central["iterations"]:
+        text += " It is a local optimum: no small change improves it, but a quite different schedule might."
     if central["lower_bound"] is not None:
         text += f" No schedule within the limits can do better than about {told(central['lower_bound'])}."
     return text

@@ -185,9 +185,10 @@ def meshed():
 @pytest.mark.parametrize(
     ("study", "table", "words"),
     [
-        (lambda: scenario(SELLER, source=meshed()), {}, "meshed; open its loops"),
+        (lambda: scenario(SELLER, source=meshed()), {"model": "cone"}, "meshed; open its loops"),
         (lambda: scenario(SELLER), {"model": "sdp"}, 'use "cone"'),
-        (lambda: scenario(SELLER, steps=8760), {}, "shorten the study"),
+        (lambda: scenario(SELLER, steps=8760), {"model": "cone"}, "shorten the study"),
+        (lambda: scenario(*[SELLER] * 4, steps=8760), {}, "may have 8,750 steps"),
         (lambda: scenario(SELLER), {"objective": "source"}, "needs source_price_per_kwh"),
     ],
 )
