@@ -30,6 +30,7 @@ POWER_COLUMNS: dict[str, _Columns] = {
 }
 LOAD_TABLES = ("load", "asymmetric_load", "motor")
 FIXED = "fixed"  # an optional column of the loads: the quantities, of "pq", that follow no scale and no profile
+MEASURED = "measured"  # likewise: whether a load draws its power at any voltage, as its meter has read it
 LOAD_EXPONENT = "load_exponent"  # the table of a group of loads whose scale, less 1, adds to their voltage exponent
 
 

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from testbed.studies.reconfiguration.outages import outages
     from testbed.studies.reconfiguration.switching import switching
     from testbed.studies.sweep.study import sweep
+    from testbed.studies.validate.study import validate
 
 # Loaded on first use, so that the command line starts without the numerical libraries.
 _HOMES = {
@@ -40,6 +41,7 @@ _HOMES = {
     "outages": "studies.reconfiguration.outages",
     "switching": "studies.reconfiguration.switching",
     "sweep": "studies.sweep.study",
+    "validate": "studies.validate.study",
 }
 
 __all__ = [
@@ -58,6 +60,7 @@ __all__ = [
     "run",
     "sweep",
     "switching",
+    "validate",
 ]
 
 

@@ -38,6 +38,10 @@ class Faults:
         except self._also as error:
             self._found.append(f"{field}: {error}")
 
+    @property
+    def found(self) -> bool:
+        return bool(self._found)
+
     def raise_any(self) -> None:
         if self._found:
             raise InputError(*self._found, source=self._source)

@@ -159,16 +159,13 @@ def _cells(value: Any) -> Any:
 
 
 Cells = Annotated[str | list[str], BeforeValidator(_cells)]
+Heading = Annotated[str, BeforeValidator(lambda v: str(v) if type(v) is int else v)]
 
 
-class SeriesTable(Table):
-    """A series given by `daily`, `periods`, `file` or `profile`. The keys after `scale` are for files."""
+class FileKeys(Table):
+    """How a file's numbers and times are read."""
 
-    daily: Numbers | None = None
-    periods: Annotated[list[Period], Field(min_length=1)] | None = None
-    profile: Literal["feeder", "homes", "shops", "pv_a", "pv_b", "wind"] | None = None
-    file: File | None = None
-    column: Annotated[str, BeforeValidator(lambda v: str(v) if type(v) is int else v)] | None = None
+    column: Heading | None = None
     scale: Number = 1.0
     unit: str | None = None
     timezone: Annotated[str, AfterValidator(_zone_or_offset)] | None = None
@@ -184,6 +181,34 @@ class SeriesTable(Table):
     where: dict[str, Cells] | None = None
     fill: Literal["linear", "hold", "zero"] | None = None
     duplicates: Literal["first", "last", "mean", "sum"] | None = None
+
+
+class FileTable(FileKeys):
+    """A file that holds more than one series."""
+
+    file: File
+
+    def as_series(self) -> SeriesTable:
+        """The keys that it shares with a profile."""
+        return SeriesTable.model_construct(**{key: getattr(self, key) for key in FileTable.model_fields})
+
+
+class MetersTable(FileTable):
+    """A file with the readings of many meters, and the `map` from each to its load."""
+
+    map: File | None = None
+    meter_column: Heading | None = None
+    export_column: Heading | None = None
+    kvar_column: Heading | None = None
+
+
+class SeriesTable(FileKeys):
+    """A series given by `daily`, `periods`, `file` or `profile`. Of the other keys, all but `scale` are for files."""
+
+    daily: Numbers | None = None
+    periods: Annotated[list[Period], Field(min_length=1)] | None = None
+    profile: Literal["feeder", "homes", "shops", "pv_a", "pv_b", "wind"] | None = None
+    file: File | None = None
     weather: WeatherTable | None = None
 
     @model_validator(mode="after")

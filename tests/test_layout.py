@@ -17,7 +17,7 @@ MAY_IMPORT = {
 ORDER = {
     "feeders": (
         "_jit errors threads inverter service demand edits flow model engines network builtin "
-        "readers feeder jacobian watch trip sources opendss_export"
+        "readers feeder jacobian watch trip sources source_power opendss_export"
     ).split(),
     "microgrids": "_jit series assets loss_fit forecasts planning solvers controllers microgrid operation".split(),
     "dms": "_jit policy sensitivity cuts constraints today hosting sharing sizing policies".split(),

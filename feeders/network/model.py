@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from feeders.demand import POWER_COLUMNS, ElementScaling
+from feeders.demand import FIXED, MEASURED, POWER_COLUMNS, ElementScaling
 from feeders.edits import Edit, LineRegulator
 from feeders.errors import FeederError
 from feeders.model.branches import branch_table
@@ -38,6 +38,7 @@ KINDS = {
 }
 VIEW_OF = "opendss"  # in tables that only list a network: the network itself
 CONDUCTOR_COLUMNS = ("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "max_i_ka")
+_UNSTATED_MW, _TRACE = 0.001, 0.001
 _MOST_KV: dict[str | None, float] = {"LV": 1.0, "MV": 52.0}  # by pandapower's voltage_rating
 
 
@@ -106,6 +107,27 @@ class NetworkModel(ABC):
         network = self.with_powers(self.tables)
         for (table, number, column), value in values.items():
             network.tables[table].at[number, column] = value
+        return network
+
+    def with_measured_loads(self, active: Iterable[Row], reactive: Iterable[Row]) -> Self:
+        """With loads that groups can set to measured powers, which hold at any voltage.
+
+        A nominal power of zero cannot be scaled: P becomes 1 kW, and Q a trace on the phases that P is on.
+        """
+        network, active, reactive = self.with_powers(self.tables), list(active), list(reactive)
+        for table in {row.table for row in active + reactive}:
+            loads, (p, q) = network.tables[table], (list(POWER_COLUMNS[table][side]) for side in "pq")
+            is_active, is_reactive = (
+                loads.index.isin([n for t, n in rows if t == table]) for rows in (active, reactive)
+            )
+            loads.loc[is_active & (loads.scaling == 0), "scaling"] = 1.0
+            loads.loc[is_active & (loads[p].sum(axis=1) == 0), p] = _UNSTATED_MW / len(p)
+            lacks_q = is_reactive & (loads[q].sum(axis=1) == 0)
+            loads.loc[lacks_q, q] = _TRACE * loads.loc[lacks_q, p].to_numpy()
+            loads.loc[is_active, [column for column in loads if column.startswith("const_")]] = 0.0
+            if FIXED in loads:
+                loads.loc[is_active, FIXED] = ""
+            loads[MEASURED] = is_active | loads.get(MEASURED, False)
         return network
 
     def view(self) -> pandapowerNet:

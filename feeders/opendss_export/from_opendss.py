@@ -6,12 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from feeders.demand import Demand
+from feeders.demand import MEASURED, Demand
 from feeders.errors import FeederError
 from feeders.feeder import Feeder
 from feeders.flow import PowerFlow
 from feeders.inverter import Inverter
 from feeders.model.balanced import INVERTER
+from feeders.opendss_export.loads import AT_ANY_VOLTAGE
 from feeders.readers.opendss.circuit import POWER_TABLES
 from feeders.readers.opendss.editing.primitives import array
 from feeders.readers.opendss.elements import Element, Survey, controlled_by
@@ -38,6 +39,9 @@ def commands(feeder: Feeder, flow: PowerFlow, demand: Demand) -> Iterator[str]:
         if any(followed := scaling.exponent_weights(index)):
             load, (watts, var) = found.elements[label], weights[list(followed)] - 1
             yield f'edit "{label}" cvrwatts={load["cvrwatts"] + watts:.12g} cvrvars={load["cvrvars"] + var:.12g}'
+    for index, measured in net.load.get(MEASURED, {}).items():
+        if measured is True:
+            yield f'edit "{net.load[LABEL][index]}" model=1 {AT_ANY_VOLTAGE}'
     for table in POWER_TABLES:
         drawn_kva = 1000 * scaling.power_mva(net, table) @ weights
         rows = net[table].reindex(columns=[LABEL, "bus", "in_service", INVERTER])

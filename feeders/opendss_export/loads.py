@@ -12,7 +12,7 @@ from feeders.model.laws import CONSTANT_POWER, Law
 from feeders.model.rows import GROUND
 from feeders.service import Service
 
-_AT_ANY_VOLTAGE = "vminpu=0.01 vmaxpu=10 vlowpu=0.001 status=fixed"
+AT_ANY_VOLTAGE = "vminpu=0.01 vmaxpu=10 vlowpu=0.001 status=fixed"
 
 
 def between(
@@ -25,7 +25,7 @@ def between(
     power = f"kv={kv:.12g} kw={part_kva.real:.12g} kvar={part_kva.imag:.12g}"
     for part, (first, second) in enumerate(pairs, 1):
         other = "0" if second == GROUND else nodes[second].rpartition(".")[2]
-        yield f'new load.{name}_{part} bus1="{nodes[first]}.{other}" phases=1 {power} {model} {_AT_ANY_VOLTAGE}'
+        yield f'new load.{name}_{part} bus1="{nodes[first]}.{other}" phases=1 {power} {model} {AT_ANY_VOLTAGE}'
 
 
 def of_sites(feeder: Feeder, flow: PowerFlow, demand: Demand, names: Sequence[str]) -> Iterator[str]:

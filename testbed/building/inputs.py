@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from microgrids.series import Scaled
+from testbed.building.measured import Measured
 from testbed.errors import Faults, InputError
 from testbed.fields import SeriesTable
 from testbed.profiles import SeriesReader
@@ -33,6 +34,7 @@ class Inputs:
         self.read_so_far: list[Input] = []
         self.constants: list[Input] = []  # but for zeros, which most keys are by default
         self.notes: list[str] = []
+        self.measured = Measured()
         self.earlier: dict[int, SeriesReader] = {}  # for the steps before the study, by their number
         self._bases: dict[str, np.ndarray] = {}
 

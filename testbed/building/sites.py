@@ -14,6 +14,7 @@ from microgrids.series import Scaled
 from testbed.building.controllers import build_controller
 from testbed.building.forecasts import build_forecasts
 from testbed.building.inputs import Inputs
+from testbed.building.logged_cars import logged_vehicles
 from testbed.building.site_context import SiteContext
 from testbed.errors import InputError
 from testbed.profiles.clock import Clock
@@ -35,6 +36,9 @@ def build_site(table: MicrogridTable, inputs: Inputs) -> Microgrid:
     for number, vehicle in enumerate(table.ev, 1):
         with inputs.faults.at(site.field(f"ev (item {number})")):
             vehicles.append(_vehicle(vehicle, f"EV{number}", site.clock))
+    if table.ev_sessions:
+        with inputs.faults.at(site.field("ev_sessions")):
+            vehicles += logged_vehicles(table.ev_sessions, site)
     with inputs.faults.at(site.field("islanded")):
         islanded = cover(table.islanded, site.clock) if table.islanded else None
 

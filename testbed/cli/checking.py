@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -31,6 +32,7 @@ def describe(study: Study) -> str:
         site = f'microgrid "{table.name}"'
         where = study.feeder.bus_name(connection.bus)
         lines += [f"{site}: at {where}", *constants[site], *(f"  {line}" for line in _equipment(table))]
+    lines += study.inputs.measured.told
     for read in study.inputs.read_so_far:
         how = study.inputs.reader.describe(read.series, read.quantity)
         lines += ["", read.field, *(f"  {line}" for line in how.splitlines()), f"  {_totals(study, read)}"]
@@ -79,6 +81,9 @@ def _equipment(table: MicrogridTable) -> Iterator[str]:
         yield f"generator: {generator.power_kw:,.10g} kW at {generator.cost_per_kwh:g} per kWh"
     for number, car in enumerate(table.ev, 1):
         yield f"vehicle {car.name or number}: {car.energy_kwh:,.10g} kWh, {car.power_kw:,.10g} kW"
+    if log := table.ev_sessions:
+        charger = f", charger {log.charger}" * (log.charger is not None)
+        yield f"vehicles: the sessions of {Path(log.file).name}{charger}, at up to {log.power_kw:,.10g} kW each"
     for way, rating_kw in (("import", table.import_max_kw), ("export", table.export_max_kw)):
         if rating_kw is not None:
             yield f"connection: {way} up to {rating_kw:,.10g} kW"

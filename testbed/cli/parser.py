@@ -17,6 +17,7 @@ _COMMANDS = (
     "check",
     "init",
     "examples",
+    "validate",
     "compare",
     "hosting",
     "connect",
@@ -61,7 +62,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name in _COMMANDS:
-        module = import_module(f"testbed.cli.{name}")
+        module = import_module(f"testbed.cli.commands.{name}")
         summary = (module.__doc__ or "").partition("\n")[0]
         command = commands.add_parser(name, help=summary, description=summary)
         module.add_arguments(command)

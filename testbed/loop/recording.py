@@ -125,6 +125,7 @@ class Recording:
         feeder = self._feeder[0].set_axis(study.clock.times[: self.step])
         if (price := loss_price(study.scenario.feeder, study.inputs)) is not None:
             feeder["loss_cost"] = study.clock.step_hours * feeder.loss_kw * price[: self.step]
+        feeder = feeder.assign(**study.inputs.measured.columns(self.step))
         microgrids, held_back = self._microgrids.table(self.step), self._sites.held_back | was_warned
         unlimited = Unlimited(np.full(len(study.sites), np.nan), 0.0)
         if study.sites and (held_back.any() or feeder.new_violation.any() or not feeder.converged.all()):
@@ -133,6 +134,9 @@ class Recording:
             unlimited = without_limits(study, microgrids, self.step, held_back, driven, self.demand_of, progress)
         summary = summarise(study, feeder, self._sites, self._operations, self.network, self._binding)
         summary["needed_curtailed_kwh"] = unlimited.needed_kwh
+        if study.inputs.measured.head_kw is not None:
+            summary["energy_balance"] = balance = study.inputs.measured.balance(self.step, study.clock.step_hours)
+            summary["unaccounted_kwh"] = balance["unaccounted_kwh"]
         summary["notes"][:0] = self.readings.notes()
         return ResultData(
             summary=summary,

@@ -16,6 +16,7 @@ from testbed.profiles.times.timeline import Timeline
 
 _FILL = 'fill = "linear", "hold" or "zero"'
 _FALSE_PEAK = 1.5  # times the highest power of a whole interval
+_ROUNDING = 1e-9
 _LATE_S = 60  # a log whose stamps wander may begin this long after the study
 
 
@@ -33,6 +34,8 @@ class Column:
         How far the first and last values may reach beyond the file.
     is_supposed
         Whether the values are taken as energies only to see what that would give.
+    leaves_gaps
+        Whether a step that lacks a value is NaN, where there is no `fill`. It is otherwise an error.
     """
 
     values: np.ndarray
@@ -41,6 +44,7 @@ class Column:
     on_repeats: Callable[[], str]
     slack_steps: int = 0
     is_supposed: bool = False
+    leaves_gaps: bool = False
 
 
 def on_steps(
@@ -51,6 +55,9 @@ def on_steps(
     held = ~np.isnan(column.values[line.rows])
     if not held.any():
         raise InputError("has no numbers in this column; choose another column")
+    is_plain = not column.faults and (held.all() or (column.leaves_gaps and series.fill is None))
+    if is_plain and (own := _row_of_each_step(line, stamps, steps_s)) is not None:
+        return column.values[own] * np.where(column.per_interval[own], 3600 / line.step_s, 1)
     if line.step_s < DAY_S and stamps.length_s is None:
         kept = ~lengths.strays(line, held) | np.isin(stamps.lines[line.rows], list(column.faults))
         line.start_s, line.rows, held = line.start_s[kept], line.rows[kept], held[kept]
@@ -96,6 +103,10 @@ def on_steps(
         minutes = np.diff(edges_s)[reached].sum() / 60
         line.notes.append(f"the study reaches {minutes:.3g} min beyond it, and takes the nearest value there")
         bare &= ~reached
+    starts_s, stops_s = np.round(steps_s[0], 3), np.round(steps_s[1], 3)
+    if bare.any() and series.fill is None and column.leaves_gaps:
+        has_gap = resampling.means(edges_s, bare.astype(float), starts_s, stops_s) > _ROUNDING
+        return np.where(has_gap, np.nan, resampling.means(edges_s, pieces, starts_s, stops_s))
     if bare.any():
         at, gap_s = before[bare.argmax()], edges_s[bare.argmax()]
         if series.fill is None:
@@ -114,7 +125,18 @@ def on_steps(
             pieces[bare] = 0 if series.fill == "zero" else np.interp(middle_s[bare], start_s + length_s / 2, rates)
         hours = np.diff(edges_s)[bare].sum() / 3600
         line.notes.append(f'{hours:g} h without values, from {line.show(gap_s)}: filled by "{series.fill}"')
-    return resampling.means(edges_s, pieces, np.round(steps_s[0], 3), np.round(steps_s[1], 3))
+    return resampling.means(edges_s, pieces, starts_s, stops_s)
+
+
+def _row_of_each_step(line: Timeline, stamps: Stamps, steps_s: tuple[np.ndarray, np.ndarray]) -> np.ndarray | None:
+    """Where the file's even intervals are the study's steps, nothing need be resampled."""
+    has_own_lengths = line.length_s is not None or stamps.length_s is not None
+    if has_own_lengths or line.step_s >= DAY_S - 3600 or line.step_s != steps_s[1][0] - steps_s[0][0]:
+        return None
+    first = int(np.searchsorted(line.start_s, steps_s[0][0]))
+    inside = slice(first, first + len(steps_s[0]))
+    is_same = np.array_equal(line.start_s[inside], steps_s[0]) and (np.diff(line.start_s) == line.step_s).all()
+    return line.rows[inside] if is_same else None
 
 
 def _refuse_squeezed(

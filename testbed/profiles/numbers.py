@@ -45,6 +45,11 @@ def numbers_and_faults(table: Table, index: int, decimal: str | None) -> tuple[n
     return np.where(wrong, np.nan, values), faults
 
 
+def decimal_mark(table: Table, index: int) -> str:
+    """Raises `InputError` if the column's numbers can be read in two ways."""
+    return _decimal_mark(table, index, _tidy(table.columns[index]))
+
+
 def are_few(wrong: np.ndarray) -> bool:
     """Whether these are stray bad rows. More of them mean that the column itself is misunderstood."""
     return wrong.sum() <= min(max(2, len(wrong) // 20), len(wrong) - 2) or not wrong.any()

@@ -13,7 +13,9 @@ from testbed.fields import SeriesTable
 from testbed.profiles import resampling, windows
 from testbed.profiles.clock import Clock
 from testbed.profiles.files import ProfileFile, Reading
+from testbed.profiles.session_log import SessionLog, read_log
 from testbed.profiles.weather.reading import read_pv
+from testbed.scenario.assets import SessionsTable
 
 _BUILT_IN = Path(__file__).parent.parent / "data" / "simbench_2016.csv"
 _BUILT_IN_LOADS = ("feeder", "homes", "shops")
@@ -30,6 +32,7 @@ class SeriesReader:
         self._clock = clock
         self._files: dict[tuple[str, str | None], ProfileFile] = like._files if like else {}
         self._readings: dict[str, Reading] = {}
+        self._logs: dict[str, SessionLog] = {}
         self._borrowed_offsets: dict[float, str] = {}
         self.notes: list[str] = []
 
@@ -93,18 +96,36 @@ class SeriesReader:
     def _read_file(self, series: SeriesTable, quantity: str) -> Reading:
         if series.weather and quantity == "per_kwh":
             raise InputError("weather gives PV power, not a price; use it for pv_kw")
-        source, name = (str(series.file), series.encoding), Path(str(series.file)).name
-        if source not in self._files:
-            self._files[source] = ProfileFile(*source)
-        file = self._files[source]
+        file, name = self._file(series), Path(str(series.file)).name
         reading = read_pv(file, series, self._clock) if series.weather else file.read(series, quantity, self._clock)
-        if reading.study_offset_s is not None:
-            for offset_s, other in self._borrowed_offsets.items():
-                if offset_s != reading.study_offset_s:
-                    raise InputError(f"is in another time zone than {other}; set timezone in [time]")
-            self._borrowed_offsets[reading.study_offset_s] = name
-        self.notes += [text for note in dict.fromkeys(reading.notes) if (text := f"{name}: {note}") not in self.notes]
+        self.admit(name, reading.study_offset_s, reading.notes)
         return reading
+
+    def sessions(self, log: SessionsTable) -> SessionLog:
+        """All of a log, whichever charger is wanted of it."""
+        series = log.as_series()
+        if (key := repr((series, log.charger_column))) not in self._logs:
+            try:
+                read = read_log(self._file(series), series, log.charger_column, self._clock)
+                self.admit(Path(log.file).name, read.study_offset_s, read.notes)
+            except InputError as error:
+                raise InputError(*error.faults, source=log.file) from None
+            self._logs[key] = read
+        return self._logs[key]
+
+    def _file(self, series: SeriesTable) -> ProfileFile:
+        if (source := (str(series.file), series.encoding)) not in self._files:
+            self._files[source] = ProfileFile(*source)
+        return self._files[source]
+
+    def admit(self, name: str, study_offset_s: float | None, notes: list[str]) -> None:
+        """Take a file's notes. Raises `InputError` if the study has borrowed another file's time zone."""
+        if study_offset_s is not None:
+            for offset_s, other in self._borrowed_offsets.items():
+                if offset_s != study_offset_s:
+                    raise InputError(f"is in another time zone than {other}; set timezone in [time]")
+            self._borrowed_offsets[study_offset_s] = name
+        self.notes += [text for note in dict.fromkeys(notes) if (text := f"{name}: {note}") not in self.notes]
 
 
 @cache

@@ -29,7 +29,7 @@ def open_sheets(path: str, encoding: str | None) -> dict[str, Sheet]:
     data = read_bytes(path, MOST_MB)
     if not data.startswith((b"PK\x03\x04", b"PAR1")):
         unread.refuse_bytes(data)
-        return _text(*decode(data, encoding))
+        return text_sheets(*decode(data, encoding))
     kind, read = ("Excel workbook", _workbook) if data.startswith(b"PK") else ("Parquet file", _parquet)
     try:
         sheets = read(data)
@@ -47,7 +47,7 @@ def check_size(cells: int, unpacked_bytes: int = 0) -> None:
         )
 
 
-def _text(text: str, encoding: str) -> dict[str, Sheet]:
+def text_sheets(text: str, encoding: str) -> dict[str, Sheet]:
     if green_button.is_green_button(text):
         return green_button.read(text)
     unread.refuse_text(text)

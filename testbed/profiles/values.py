@@ -14,7 +14,7 @@ from testbed.profiles.numbers import having, numbers_and_faults
 from testbed.profiles.times.stamps import Stamps
 from testbed.profiles.units.stated import ColumnUnits, units_of
 
-_PLACEHOLDERS = (-9999, -99999, -999999)  # loggers write these for "no reading"
+PLACEHOLDERS = (-9999, -99999, -999999)  # loggers write these for "no reading"
 
 
 @dataclass(frozen=True)
@@ -83,4 +83,4 @@ def _numbers(table: Table, indices: list[int], decimal: str | None) -> tuple[np.
     columns = [numbers_and_faults(table, index, decimal) for index in indices]
     values = np.column_stack([numbers for numbers, _ in columns]).ravel()
     faults = {line: fault for _, own in columns for line, fault in own.items()}
-    return np.where(np.isin(values, _PLACEHOLDERS), np.nan, values), faults
+    return np.where(np.isin(values, PLACEHOLDERS), np.nan, values), faults

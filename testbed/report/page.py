@@ -68,6 +68,8 @@ def render(result: ResultData) -> str:
         caveats=caveats(result),
         losses=losses.losses_in_words(result),
         losses_by_equipment=losses.by_equipment(result),
+        energy_balance=losses.energy_balance(result),
+        balance_in_words=losses.balance_in_words(result),
         losses_by_month=losses.by_month(result),
         binding=limits.worst_binding(binding, _WORST_BOUNDS),
         binding_count=len(binding),

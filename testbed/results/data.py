@@ -116,6 +116,8 @@ class Summary(TypedDict):
     loss_cost: NotRequired[float | None]
     import_kwh: float
     delivered_kwh: NotRequired[float]
+    unaccounted_kwh: NotRequired[float]
+    energy_balance: NotRequired[dict[str, float]]
     v_min_pu: float | None
     v_max_pu: float | None
     loading_max_pct: float | None

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from testbed.fields import Amount, Efficiency, Fraction, Number, Positive, Series, Table, Weekdays
+from testbed.fields import Amount, Efficiency, FileTable, Fraction, Heading, Number, Positive, Series, Table, Weekdays
 
 
 def in_order(table: Table, *keys: str) -> None:
@@ -94,6 +94,25 @@ class VehicleTable(Table):
             raise ValueError("write arrival and departure alike: both as times of day, or both with a date")
         if isinstance(arrival, datetime) and isinstance(departure, datetime) and departure <= arrival:
             raise ValueError("departure must be after arrival")
+        return self
+
+
+class SessionsTable(FileTable):
+    """A log of charging sessions. With `charger_column`, a site takes only the sessions of its `charger`."""
+
+    power_kw: Positive
+    charger_column: Heading | None = None
+    charger: Heading | None = None
+    tracking_weight: Amount = 0.0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.charger is not None and self.charger_column is None:
+            raise ValueError("charger needs charger_column, the column that names it; add that")
+        if idle := [key for key in ("duplicates", "running_total", "stamps", "step_minutes") if getattr(self, key)]:
+            raise ValueError(f"{idle[0]} is for a meter's intervals, and not for sessions; remove it")
+        if self.fill not in (None, "zero"):
+            raise ValueError('fill can only be "zero" here: no sessions where the log has none')
         return self
 
 

@@ -19,7 +19,19 @@ from pydantic import (
 )
 
 from testbed.errors import nearest
-from testbed.fields import Amount, File, Flag, Number, Positive, Series, Table, Whole, existing_file, plain_value
+from testbed.fields import (
+    Amount,
+    File,
+    Flag,
+    MetersTable,
+    Number,
+    Positive,
+    Series,
+    Table,
+    Whole,
+    existing_file,
+    plain_value,
+)
 from testbed.scenario.kinds import describe
 
 BUILT_IN_BUSES = {"ieee33": 33, "dc21": 21}  # known here so that a wrong bus is reported without loading pandapower
@@ -30,6 +42,7 @@ Indices = Annotated[list[Whole], _one_or_more]
 Names = Annotated[list[str], _one_or_more]
 Buses = Annotated[list[Whole | str], _one_or_more]
 Points = Annotated[list[Annotated[list[Number], Field(min_length=2, max_length=2)]], Field(min_length=2)]
+ThreeSeries = Annotated[list[Series], Field(min_length=3, max_length=3)]
 PerUnit = Annotated[Number, Field(gt=0.5, lt=1.5)]
 CURVES = ("ieee1547-a", "ieee1547-b", "australia-a", "australia-b", "australia-c", "vde4105")
 
@@ -190,6 +203,23 @@ class SwitchChange(Selection):
     closed: Flag
 
 
+class HeadTable(Table):
+    """What was measured at the source, losses included: in all, or on each of its phases."""
+
+    p_kw: Series | None = None
+    q_kvar: Series | None = None
+    phase_kw: ThreeSeries | None = None
+    phase_kvar: ThreeSeries | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        if (self.p_kw is None) == (self.phase_kw is None):
+            raise ValueError("give either p_kw, or phase_kw with a series for each of three phases")
+        if self.q_kvar is not None and self.phase_kvar is not None:
+            raise ValueError("give q_kvar or phase_kvar, not both")
+        return self
+
+
 class FeederTable(Table):
     source: Annotated[Any, PlainSerializer(describe)]
     v_min_pu: Annotated[Positive, Field(lt=2)] = 0.95
@@ -206,6 +236,8 @@ class FeederTable(Table):
     band: list[BandTable] = []
     loss_price_per_kwh: Series | None = None
     cost_per_year: Amount | None = None
+    meters: MetersTable | None = None
+    head: HeadTable | None = None
     profile: list[ElementProfile] = []
     line: list[LineChange] = []
     trafo: list[TrafoChange] = []

@@ -34,7 +34,7 @@ def read_key_table(path: Path, is_header: Callable[[Sequence[str]], bool], wante
     from feeders.readers.sheet import Header
 
     try:
-        sheet = _open(path, Header(lambda row: is_header([_key(cell) for cell in row]), wanted))
+        sheet = open_table(path, Header(lambda row: is_header([_key(cell) for cell in row]), wanted))
         keys = [_key(heading) for heading in sheet.header]
         if twice := [key for key in keys if key and key[0] != "#" and keys.count(key) > 1]:
             raise InputError(f"{sheet.name} has two columns {twice[0]}; keep one")
@@ -48,7 +48,7 @@ def read_key_table(path: Path, is_header: Callable[[Sequence[str]], bool], wante
     return rows
 
 
-def _open(path: Path, header: Header) -> Sheet:
+def open_table(path: Path, header: Header) -> Sheet:
     from feeders.readers.files import sheet_names
     from feeders.readers.sheet import Sheet, workbook_rows
 

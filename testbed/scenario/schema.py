@@ -29,12 +29,21 @@ from testbed.fields import (
     Window,
     plain_value,
 )
-from testbed.scenario.assets import BatteryTable, ConverterTable, GeneratorTable, TariffTable, VehicleTable, in_order
+from testbed.scenario.assets import (
+    BatteryTable,
+    ConverterTable,
+    GeneratorTable,
+    SessionsTable,
+    TariffTable,
+    VehicleTable,
+    in_order,
+)
 from testbed.scenario.central import CentralTable
 from testbed.scenario.controls import Control, QPControl
 from testbed.scenario.feeder_table import BUILT_IN_BUSES, FeederTable, InverterTable
 from testbed.scenario.forecasts import ForecastTable, PerfectTable, SiteForecast
 from testbed.scenario.kinds import describe
+from testbed.scenario.spread import Spread, check_spread
 from testbed.scenario.user_code import class_path
 
 MOST_SITES = 20_000
@@ -178,6 +187,7 @@ class EquipmentTable(Table):
     converter: ConverterTable | None = None
     inverter: InverterTable | None = None
     ev: list[VehicleTable] = []
+    ev_sessions: SessionsTable | None = None
     islanded: list[Window] = []
     forecast: ForecastTable = ForecastTable.model_construct()
     tariff: TariffTable = TariffTable.model_construct()
@@ -203,6 +213,12 @@ class PlaceTable(EquipmentTable):
     name: SiteName | None = None
     share: Number
     seed: Annotated[Whole, Field(ge=0)] = 0
+    spread: Spread = {}
+
+    @model_validator(mode="after")
+    def _a_usable_spread(self) -> Self:
+        check_spread(self, self.spread)
+        return self
 
     @field_validator("share")
     @classmethod

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from feeders.demand import ElementScaling
+from feeders.demand import MEASURED, ElementScaling
 from feeders.inverter import Inverter
 from feeders.model.balanced import INVERTER
 from feeders.model.circuit import NO_BRANCH, Circuit, Ends, TerminalList, Terminals
 from feeders.model.devices import Controlled, Device, holding_generator
+from feeders.model.laws import CONSTANT_POWER
 from feeders.model.rows import GROUND
 from feeders.model.wiring import ROOT_3, Wiring
 from feeders.readers.opendss.conductors import BASE_KVA, NO_END, Conductors
@@ -145,8 +146,8 @@ def _terminals(
     terminals, first = TerminalList(), 0
     generators: list[Device] = []
     for table in POWER_TABLES:
-        rows = net[table].reindex(columns=["bus", "in_service", LABEL, INVERTER])
-        for number, (index, bus, live, label, inverter) in enumerate(rows.itertuples(), first):
+        rows = net[table].reindex(columns=["bus", "in_service", LABEL, INVERTER, MEASURED])
+        for number, (index, bus, live, label, inverter, measured) in enumerate(rows.itertuples(), first):
             if not live or bus not in circuit.wiring:
                 continue
             control: Inverter | int | None = inverter if controls and isinstance(inverter, Inverter) else None
@@ -159,7 +160,9 @@ def _terminals(
                 control = len(circuit.devices) + len(generators)
                 generators.append(_generator(element, pairs[:, 0], conductors))
             law = law_of(element)
-            if table == "load" and any(weights := scaling.exponent_weights(index)):
+            if measured is True:
+                law = CONSTANT_POWER
+            elif table == "load" and any(weights := scaling.exponent_weights(index)):
                 law = replace(law, exponent_weights=weights)
             terminals.add(number, list(map(tuple, pairs.tolist())), law, rated_pu, control)
         first += len(rows)

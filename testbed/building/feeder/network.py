@@ -18,7 +18,16 @@ from feeders.readers.network import Shapes
 from testbed.building.feeder.bounds import with_file_loadings
 from testbed.building.feeder.changes import changed
 from testbed.building.feeder.inverters import give_inverters
-from testbed.building.feeder.remarks import idle_elements, idle_profile, limiting_switches, stated_limits, unbalance
+from testbed.building.feeder.metering.head import matched
+from testbed.building.feeder.metering.meters import metered
+from testbed.building.feeder.remarks import (
+    beside_measurements,
+    idle_elements,
+    idle_profile,
+    limiting_switches,
+    stated_limits,
+    unbalance,
+)
 from testbed.building.feeder.schedules import scheduled
 from testbed.building.feeder.selection import bus_number, selected
 from testbed.building.inputs import Inputs
@@ -56,6 +65,10 @@ def build_feeder(table: FeederTable, inputs: Inputs, prefers_balanced: bool = Fa
     for number, profile in enumerate(table.profile, 1):
         with inputs.faults.at(field := f"feeder.profile (item {number})"):
             followers += _followers(model, profile, field, inputs)
+    if table.meters:
+        with inputs.faults.at("feeder.meters"):
+            model, of_meters = metered(model, table.meters, inputs)
+            followers += of_meters
     followers += scheduled(model.tables, network.schedules, groups + [group for group, _ in followers], inputs)
     groups += [group for group, _ in followers]
     demand = Demand.of(load_scale, group_scale=np.column_stack([*scales, *(scale for _, scale in followers)]))
@@ -66,7 +79,12 @@ def build_feeder(table: FeederTable, inputs: Inputs, prefers_balanced: bool = Fa
 
     net = model.tables
     inputs.notes += [*idle_elements(net), *limiting_switches(net), *stated_limits(net, table), *unbalance(model)]
-    return Feeder(model, groups, controls=table.controls), replace(demand, source_scale=source_scale)
+    inputs.notes += beside_measurements(table, load_scale)
+    feeder, demand = Feeder(model, groups, controls=table.controls), replace(demand, source_scale=source_scale)
+    if table.head:
+        with inputs.faults.at("feeder.head"):
+            feeder, demand = matched(feeder, demand, table.head, inputs)
+    return feeder, demand
 
 
 def _read(table: FeederTable) -> Network:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from feeders.demand import POWER_COLUMNS
@@ -99,3 +101,15 @@ def unbalance(network: NetworkModel) -> list[str]:
 
 def _span(values: pd.Series) -> str:
     return f"{values.min():g}" if values.min() == values.max() else f"{values.min():g} to {values.max():g}"
+
+
+def beside_measurements(table: FeederTable, load_scale: np.ndarray) -> Iterator[str]:
+    """What takes a study away from the readings that drive it."""
+    if (table.meters or table.head) and (load_scale != 1).any():
+        yield (
+            "feeder.load_scale multiplies the measured loads too, so the study is not the feeder as it was measured. "
+            "To shape only the unmetered loads, use [[feeder.profile]]."
+        )
+    branches = [*table.line, *table.trafo, *table.impedance]
+    if table.head and (table.switch or any(change.in_service is not None for change in branches)):
+        yield "feeder.head is matched with this scenario's switching in place, as if it had been so when measured."

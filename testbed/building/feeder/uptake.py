@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import random
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from pydantic import ValidationError
@@ -14,6 +14,7 @@ from testbed.building.inputs import Inputs
 from testbed.errors import InputError
 from testbed.scenario import Scenario
 from testbed.scenario.schema import LONGEST_NAME, MOST_SITES, EquipmentTable, MicrogridTable, PlaceTable
+from testbed.scenario.spread import drawn
 
 _ROUNDING = 1e-9  # 0.35 × 90 is a hair below 31.5
 
@@ -29,8 +30,9 @@ def with_placed_sites(scenario: Scenario, placer: Placer, inputs: Inputs) -> Sce
         with inputs.faults.at(field):
             if table.share and not loads:
                 raise InputError("the feeder has no load left to place a site at; use [[microgrid]] with a bus")
-            for label in (chosen := chosen_loads(loads, table.share, table.seed)):
-                tables_of[label].append(table)
+            chosen = chosen_loads(loads, table.share, table.seed)
+            for label, own in zip(chosen, _own_tables(table, number, chosen, inputs), strict=True):
+                tables_of[label].append(own)
             inputs.notes.append(f"{field} equips {len(chosen):,} of {len(loads):,} customers, with seed {table.seed}.")
 
     sites, names = list(scenario.microgrid), {site.name for site in scenario.microgrid}
@@ -50,6 +52,23 @@ def chosen_loads(labels: Collection[str], share: float, seed: int) -> list[str]:
     """The first of a random order. Each load draws its own turn, so the order outlasts a change to the other loads."""
     in_turn = sorted(labels, key=lambda label: random.Random(f"{seed}/{label}").random())
     return in_turn[: math.floor(share * len(labels) + 0.5 + _ROUNDING)]
+
+
+def _own_tables(table: PlaceTable, number: int, labels: Sequence[str], inputs: Inputs) -> Iterator[PlaceTable]:
+    """The table as each customer has it: with its own draws from the spread, and a charger of the log dealt to it."""
+    log, chargers = table.ev_sessions, []
+    if log and log.charger_column and log.charger is None and labels:
+        chargers = chosen_loads(inputs.reader.sessions(log).chargers, 1.0, table.seed)
+        if len(chargers) < len(labels):
+            inputs.notes.append(f"{len(labels):,} customers share the sessions of {len(chargers):,} chargers.")
+    elif log and len(labels) > 1:
+        inputs.notes.append(f"{len(labels):,} customers all have the same sessions; charger_column deals them out.")
+    for turn, label in enumerate(labels):
+        own = drawn(table, table.spread, f"{table.seed}/{label}", number)
+        if log and chargers:
+            dealt = (own.ev_sessions or log).model_copy(update={"charger": chargers[turn % len(chargers)]})
+            own = own.model_copy(update={"ev_sessions": dealt})
+        yield own
 
 
 def _free_name(name: str, label: str, taken: Collection[str]) -> str:

@@ -30,10 +30,14 @@ def of(table: Table, stamps: Stamps, line: Timeline) -> np.ndarray | None:
     starts_repeat = np.mean(np.diff(line.start_s) > 0) < _NEARLY_ALL  # as in a busy log with rounded times
     if _has_a_meters_step(line.start_s, _NEARLY_ALL) and not starts_repeat:
         return None
-    lasts_s = _to_the_ends(table, stamps, line)
-    if lasts_s is None:
-        lasts_s = _durations(table, stamps)
+    lasts_s = stated(table, stamps, line)
     return None if lasts_s is None or _are_intervals(line.start_s, lasts_s[line.rows]) else lasts_s
+
+
+def stated(table: Table, stamps: Stamps, line: Timeline) -> np.ndarray | None:
+    """How long each row lasts by its end, or else by its duration. None if the table has neither."""
+    lasts_s = _to_the_ends(table, stamps, line)
+    return _durations(table, stamps) if lasts_s is None else lasts_s
 
 
 def _has_a_meters_step(start_s: np.ndarray, share: float) -> bool:

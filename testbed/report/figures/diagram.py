@@ -78,7 +78,9 @@ def one_line(result: ResultData) -> Figure:
     return figure
 
 
-def bus_values(result: ResultData, values: pd.Series, label: str, named: Iterable[int] = ()) -> Figure:
+def bus_values(
+    result: ResultData, values: pd.Series, label: str, named: Iterable[int] = (), highest_first: bool = False
+) -> Figure:
     """The feeder, with each bus coloured by a value. The lowest are darkest, and lie on top.
 
     Parameters
@@ -89,16 +91,17 @@ def bus_values(result: ResultData, values: pd.Series, label: str, named: Iterabl
         What the values are, with their unit, such as "Firm capacity (kW)".
     named
         The buses whose names are written beside them.
+    highest_first
+        Whether the highest are darkest and on top instead, as for an error.
     """
     supplied = result.buses.index[result.buses.supplied]
-    values = (
-        values.astype(float).groupby(level=0).min().reindex(supplied).sort_values(ascending=False, na_position="first")
-    )
+    values = values.astype(float).groupby(level=0).agg("max" if highest_first else "min")
+    values = values.reindex(supplied).sort_values(ascending=highest_first, na_position="first")
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
     logarithmic = low > 0 and high > LOGARITHMIC_FROM * low
     norm = LogNorm(low, high) if logarithmic else Normalize(low, high if high > low else low + (abs(low) or 1))
-    scale = ScalarMappable(norm, colormaps["viridis"])
+    scale = ScalarMappable(norm, colormaps["viridis_r" if highest_first else "viridis"])
     fill = scale.to_rgba(values.clip(norm.vmin, norm.vmax).fillna(low).to_numpy())
     fill[values.isna()] = to_rgba(_NO_VALUE)
 

@@ -5,11 +5,21 @@ from __future__ import annotations
 import pandas as pd
 
 from testbed.report.verdict import loss_share
-from testbed.report.words import LEAST_KWH, amount, in_currency, money
+from testbed.report.words import LEAST_KWH, amount, counted, in_currency, money
 from testbed.results.data import ResultData
 
 _EQUIPMENT = {"line": "Lines", "transformer": "Transformers", "regulator": "Transformers"}
 _OTHER = "Switches and others"
+_BALANCE = {
+    "head_kwh": "In: measured at the head",
+    "generation_kwh": "In: the network's own generation",
+    "metered_kwh": "Out: read by the meters, less their export",
+    "filled_kwh": "Out: estimated for the meters' gaps",
+    "unmetered_kwh": "Out: loads with no meter",
+    "loss_kwh": "Out: technical losses",
+    "unaccounted_kwh": "Unaccounted for",
+}
+_ROUNDING = 1e-4  # of the energy that comes in
 
 
 def losses_in_words(result: ResultData) -> str:
@@ -38,6 +48,42 @@ def losses_in_words(result: ResultData) -> str:
     if cost is None:
         sentences.append("For their cost, set feeder.loss_price_per_kwh.")
     return " ".join(sentences)
+
+
+def energy_balance(result: ResultData) -> pd.DataFrame:
+    """Empty without `[feeder.head]`. A row that holds only rounding is left out."""
+    if not (balance := result.summary.get("energy_balance")):
+        return pd.DataFrame()
+    in_kwh = balance["head_kwh"] + balance["generation_kwh"]
+    always = ("head_kwh", "loss_kwh", *["unaccounted_kwh"] * (not balance["unmetered_loads"]))
+    shown = [key for key in _BALANCE if key in always or abs(balance[key]) > _ROUNDING * abs(in_kwh)]
+    table = pd.DataFrame({"Item": [_BALANCE[key] for key in shown], "Energy (kWh)": [balance[key] for key in shown]})
+    return table.assign(**{"Share (%)": (100 * table["Energy (kWh)"] / in_kwh).round(2)}) if in_kwh > 0 else table
+
+
+def balance_in_words(result: ResultData) -> str:
+    if not (balance := result.summary.get("energy_balance")):
+        return ""
+    loss, unaccounted_kwh = amount(balance["loss_kwh"]), balance["unaccounted_kwh"]
+    if unmetered := int(balance["unmetered_loads"]):
+        loads = counted(unmetered + int(balance["metered_loads"]), "load")
+        text = (
+            f"The technical losses are {loss} kWh. Loads with no meter ({unmetered:,} of {loads}) were scaled to meet "
+            "the head, so their energy includes any theft and any error of the meters."
+        )
+    elif unaccounted_kwh >= 0:
+        text = (
+            f"Every load is metered. Beside {loss} kWh of technical losses, {amount(unaccounted_kwh)} kWh are "
+            "unaccounted for: theft, loads or losses that the model lacks, or the meters' error."
+        )
+    else:
+        text = (
+            f"Every load is metered. The meters and {loss} kWh of technical losses come to {amount(-unaccounted_kwh)} "
+            "kWh more than the head measured: look for generation with no meter, or a meter of another feeder."
+        )
+    if result.summary["microgrids"] or result.scenario["feeder"].get("load_scale", 1) != 1:
+        text += " This is the feeder as it was measured, without the study's sites and its load_scale."
+    return text
 
 
 def by_equipment(result: ResultData) -> pd.DataFrame:
@@ -86,6 +132,8 @@ def by_month(result: ResultData) -> pd.DataFrame:
         table["Losses (% of delivered)"] = (
             100 * table["Losses (kWh)"] / delivered_kwh.where(delivered_kwh > 1e-3)
         ).round(2)
+    if "unaccounted_kw" in solved and not result.summary["energy_balance"]["unmetered_loads"]:
+        table["Unaccounted for (kWh)"] = hours * months.unaccounted_kw.sum()
     table["Peak losses (kW)"] = months.loss_kw.max()
     if result.summary["microgrids"]:
         table["Losses without the sites (kWh)"] = hours * months.bare_loss_kw.agg(lambda kw: kw.sum(skipna=False))

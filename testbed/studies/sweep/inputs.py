@@ -21,8 +21,9 @@ import cloudpickle
 from pydantic import BaseModel
 
 from testbed.errors import InputError
-from testbed.fields import SeriesTable
+from testbed.fields import MetersTable, SeriesTable
 from testbed.scenario import Scenario
+from testbed.scenario.assets import SessionsTable
 from testbed.scenario.controls import PythonControl
 from testbed.scenario.feeder_table import FeederTable, LineChange
 from testbed.scenario.schema import DmsTable
@@ -30,13 +31,16 @@ from testbed.text import read_bytes
 
 VERSION = version("grid-testbed")
 
-_PATHS = {
-    SeriesTable: "file",
-    FeederTable: "source",
-    DmsTable: "policy",
-    PythonControl: "class_",
-    LineChange: "catalogue",
+_PATHS: dict[type, tuple[str, ...]] = {
+    SeriesTable: ("file",),
+    MetersTable: ("file", "map"),
+    SessionsTable: ("file",),
+    FeederTable: ("source",),
+    DmsTable: ("policy",),
+    PythonControl: ("class_",),
+    LineChange: ("catalogue",),
 }
+_MIXED_ITEMS = 3  # a series for each phase may be a number or a table; a longer list is of one kind
 _TABLES = (".csv", ".tsv", ".txt")
 _MAY_BE_SCRIPT = re.compile(rb"circuit\.|redirect|compile|\.dss|\.txt", re.IGNORECASE)
 
@@ -91,7 +95,7 @@ class Packer:
 
     def _described(self, node: Any) -> Any:
         if isinstance(node, BaseModel):
-            named = getattr(node, _PATHS.get(type(node), ""), None) if not isinstance(node, FeederTable) else None
+            named = getattr(node, _PATHS[type(node)][0]) if isinstance(node, DmsTable | PythonControl) else None
             module = named.rpartition(":")[0] if isinstance(named, str) else ""
             return self._described(dict(node)), _module_digest(module)
         if type(node) is dict:
@@ -108,14 +112,15 @@ class Packer:
 def with_paths(node: Any, moved: Callable[[str], str]) -> Any:
     """A copy of a scenario in which `moved` has replaced each text that may be a path."""
     if isinstance(node, list):
-        return [with_paths(item, moved) for item in node] if node and isinstance(node[0], BaseModel) else node
+        has_tables = any(isinstance(item, BaseModel) for item in node[:_MIXED_ITEMS])
+        return [with_paths(item, moved) for item in node] if has_tables else node
     if not isinstance(node, BaseModel):
         return node
     changes = {key: with_paths(getattr(node, key), moved) for key in node.model_fields_set}
-    field = _PATHS.get(type(node), "")
-    if isinstance(text := changes.get(field), str):
-        code = re.fullmatch(r"(.*\.py)(:\w+)", text)
-        changes[field] = moved(code[1]) + code[2] if code else moved(text)
+    for field in _PATHS.get(type(node), ()):
+        if isinstance(text := changes.get(field), str):
+            code = re.fullmatch(r"(.*\.py)(:\w+)", text)
+            changes[field] = moved(code[1]) + code[2] if code else moved(text)
     return node.model_copy(update=changes)
 
 

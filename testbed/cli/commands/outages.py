@@ -2,7 +2,8 @@
 
 from argparse import ArgumentParser, Namespace
 
-from testbed.cli import options, switching
+from testbed.cli import options
+from testbed.cli.commands import switching
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -13,5 +13,5 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     path = arguments.file / "scenario.toml" if arguments.file.is_dir() else arguments.file
     with new_file(path) as draft:
-        draft.write_bytes((Path(__file__).parent.parent / "data" / "starter.toml").read_bytes())
+        draft.write_bytes((Path(__file__).parents[2] / "data" / "starter.toml").read_bytes())
     print(f"Wrote {path}. Edit it, see how it reads with `testbed check {path}`, and then `testbed run {path}`.")
