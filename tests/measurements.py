@@ -82,3 +82,20 @@ def measure(referee, steps, seed=0, mean_share=0.5):
     times = pd.date_range(START, periods=steps, freq="30min", name="time")
     tables = [pd.DataFrame(values, times, names) for values in (kw, kvar, volts)]
     return Measurements(*tables, pd.DataFrame(head_kva, times), loss_kw)
+
+
+def street(houses=24, source_pu=1.03):
+    """Two four-wire cables, each under its own transformer. A house has 3 kW, and an impedance's law above 1.05 pu."""
+    lines = [
+        f"New Circuit.street basekv=11 pu={source_pu} bus1=src mvasc3=100 mvasc1=80",
+        "New Linecode.lv nphases=3 r1=0.32 x1=0.08 r0=1.2 x0=0.3 c1=0 c0=0 units=km normamps=200",
+    ]
+    for side in "ab":
+        lines.append(
+            f"New Transformer.{side} buses=[src {side}0] conns=[delta wye] kvs=[11 0.416] kvas=[200 200] xhl=4"
+        )
+    for number in range(houses):
+        side, place = "ab"[number % 2], number // 2 + 1
+        lines.append(f"New Line.{side}{place} bus1={side}{place - 1} bus2={side}{place} linecode=lv length=30 units=m")
+        lines.append(f"New Load.h{number} bus1={side}{place}.{place % 3 + 1} phases=1 kv=0.23 kw=3 pf=0.95")
+    return "\n".join([*lines, "Set voltagebases=[11 0.416]", "Calcv", ""])

@@ -27,8 +27,8 @@ def logged_vehicles(table: SessionsTable, site: SiteContext) -> list[Vehicle]:
     most_kwh = table.power_kw * site.clock.step_hours * (departures - arrivals)
     if short := int((energies_kwh > _ROUNDING * most_kwh).sum()):
         site.inputs.notes.append(
-            f'"{site.name}": {short:,} of {own.sum():,} sessions took more than {table.power_kw:g} kW can give in their '
-            "time, and will fall short. Check ev_sessions.power_kw and the unit."
+            f'"{site.name}": {short:,} of {own.sum():,} sessions took more than {table.power_kw:g} kW can give '
+            "in their time, and will fall short. Check ev_sessions.power_kw and the unit."
         )
     full_kwh = float(energies_kwh.max(initial=0.0))
     plugs: list[list[Visit]] = []

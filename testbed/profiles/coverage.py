@@ -55,9 +55,13 @@ def on_steps(
     held = ~np.isnan(column.values[line.rows])
     if not held.any():
         raise InputError("has no numbers in this column; choose another column")
-    is_plain = not column.faults and (held.all() or (column.leaves_gaps and series.fill is None))
-    if is_plain and (own := _row_of_each_step(line, stamps, steps_s)) is not None:
-        return column.values[own] * np.where(column.per_interval[own], 3600 / line.step_s, 1)
+    if not column.faults and (steps := _step_of_each_row(line, stamps, steps_s)) is not None:
+        inside = slice(*np.searchsorted(steps, [0, len(steps_s[0])]))
+        rows, laid = line.rows[inside], np.full(len(steps_s[0]), np.nan)
+        laid[steps[inside]] = column.values[rows] * np.where(column.per_interval[rows], 3600 / line.step_s, 1)
+        gaps = np.isnan(laid)
+        if not gaps.any() or (column.leaves_gaps and series.fill is None and not gaps.all()):
+            return laid
     if line.step_s < DAY_S and stamps.length_s is None:
         kept = ~lengths.strays(line, held) | np.isin(stamps.lines[line.rows], list(column.faults))
         line.start_s, line.rows, held = line.start_s[kept], line.rows[kept], held[kept]
@@ -128,15 +132,19 @@ def on_steps(
     return resampling.means(edges_s, pieces, starts_s, stops_s)
 
 
-def _row_of_each_step(line: Timeline, stamps: Stamps, steps_s: tuple[np.ndarray, np.ndarray]) -> np.ndarray | None:
-    """Where the file's even intervals are the study's steps, nothing need be resampled."""
+def _step_of_each_row(line: Timeline, stamps: Stamps, steps_s: tuple[np.ndarray, np.ndarray]) -> np.ndarray | None:
+    """Where each of the file's intervals is a step of the study, or of its continuation, nothing need be resampled."""
+    starts_s, step_s = steps_s[0], line.step_s
     has_own_lengths = line.length_s is not None or stamps.length_s is not None
-    if has_own_lengths or line.step_s >= DAY_S - 3600 or line.step_s != steps_s[1][0] - steps_s[0][0]:
+    if has_own_lengths or step_s >= DAY_S - 3600 or step_s != steps_s[1][0] - starts_s[0]:
         return None
-    first = int(np.searchsorted(line.start_s, steps_s[0][0]))
-    inside = slice(first, first + len(steps_s[0]))
-    is_same = np.array_equal(line.start_s[inside], steps_s[0]) and (np.diff(line.start_s) == line.step_s).all()
-    return line.rows[inside] if is_same else None
+    steps = (line.start_s - starts_s[0]) / step_s
+    spaces = np.diff(steps)
+    is_long = spaces != 1
+    is_sparse = (is_long[1:] & is_long[:-1]).any()  # the file may have changed its step
+    if is_sparse or (spaces < 1).any() or (steps != np.rint(steps)).any() or (np.diff(starts_s) != step_s).any():
+        return None
+    return steps.astype(int)
 
 
 def _refuse_squeezed(

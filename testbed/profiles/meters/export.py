@@ -68,7 +68,7 @@ class Export:
             values, faults = self.columns[index].to_numpy(zero_copy_only=False), {}
         else:
             first, codes = self.distinct([index])
-            cells = pc.utf8_trim_whitespace(self.columns[index].dictionary)
+            cells = pc.utf8_trim_whitespace(pc.utf8_normalize(self.columns[index].dictionary, "NFKC"))
             columns = [cells if k == index else other for k, other in enumerate(self.sample.columns)]
             table = replace(self.top, columns=columns, lines=self.lines[first])
             values, faults = numbers_and_faults(table, index, decimal)

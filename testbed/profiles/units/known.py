@@ -16,6 +16,8 @@ _ELECTRIC = re.compile(
 _JOULES = re.compile(r"(?:^|(?<=[_/])|(?<= )(?!j$))(kilo|mega|giga|tera|peta|[kmgtp]?)(?:j|joules?)( ?/ ?hr?)?$")
 # As in "kWDelivered", "KWHTOTAL" and "totalkwh".
 _IN_A_WORD = r"(?:^|(?<=[a-z]{2}))[kKM][Ww]h?(?=[A-Z][a-z]{2})|(?i:kwh(?!our|rs)(?=[a-z]{3})|(?<=[a-z]{3})kwh\b)"
+# As in "k W" and "K Wh". A capital elsewhere may end a name, as in "Block M W".
+_PREFIX_APART = r"(\bk|(?<![^(\[/])[KMG]|\bK(?=.Wh)|\b(?i:kilo|mega|giga))[ .-](?=(?i:w|wh|watt\w*|var\w?)\b)"
 _BRACKETS = r"[(\[]([^()\[\]]*)[)\]]"
 _MULTIPLIED = r"(in )?([x×*] ?)?([0-9][0-9.,'^e ]*|thousands?|millions?|tsd\.?|mio\.?) ?(of |[x×*] ?)?"
 _ALTERED = r" ?[x×*] ?10[0-9.,'^e]*| ?[·*]? ?(s|sec)"  # after a unit, these make it another
@@ -61,7 +63,7 @@ def unit_in(text: str) -> Unit | None:
     """The unit that a heading states. One in brackets comes before one in the name."""
     text = re.sub(r"(?<=[a-z]{2})(?=(kW|KW|MW|Kw|Mw)h?$)", " ", text[:300])
     text = re.sub(_IN_A_WORD, r" \g<0> ", text).strip()
-    text = re.sub(r"((?:\bk|(?<=[(\[/])[KMG]|\b(?i:kilo|mega|giga)))[ .-](?=(?i:w|wh|watt\w*|var\w?)\b)", r"\1", text)
+    text = re.sub(_PREFIX_APART, r"\1", text)
     whole, doubtful = text.lower(), None
     for part in re.findall(_BRACKETS, whole)[::-1]:
         unit = _unit_of(part, whole, in_brackets=True)
