@@ -17,6 +17,8 @@ _ROUNDING = 1.01
 
 def logged_vehicles(table: SessionsTable, site: SiteContext) -> list[Vehicle]:
     """A log does not say which car came, so each vehicle stands for a plug: there are as many as the sessions need."""
+    if table.charger_column and table.charger is None:
+        raise InputError("charger_column needs charger; add it, or give ev_sessions in a [[sites.place]] table itself")
     log = site.inputs.reader.sessions(table)
     own = np.ones(len(log.arrival), bool) if table.charger is None else log.charger == table.charger
     if table.charger is not None and table.charger not in log.chargers:

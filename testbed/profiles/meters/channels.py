@@ -106,7 +106,8 @@ def _by_column(
     if times.stamps.across or keys.column or keys.export_column or keys.kvar_column:
         raise InputError(f"has no column that names the meter of each row; set meter_column: {nearest('', top.names)}")
     rows, same = times.sound(np.arange(len(export.lines))), np.zeros(len(export.lines), np.int8)
-    first_row, seen = export.at(rows[:1]), {}
+    first_row = export.at(rows[:1])
+    seen: dict[tuple[str, Role], int] = {}
     for index, heading in enumerate(top.names):
         spellings = [name for cell in (heading, *top.headings[index]) for name in names_in(cell)]
         name = next((name for name in spellings if key_of(name) in known), None)
@@ -156,7 +157,9 @@ def _by_row(
     for indices, by_heading in columns:
         places: dict[Role, list[int]] = defaultdict(list)
         for place, role in enumerate(by_label):
-            places[_settled(by_heading.over(role), wanted)].append(place)
+            # A column that is headed kWh may hold the rows of a reactive register too.
+            both = role.over(by_heading) if role.quantity == "kvar" else by_heading.over(role)
+            places[_settled(both, wanted)].append(place)
         for role, own in places.items():
             if role.quantity not in wanted:
                 continue
@@ -175,10 +178,10 @@ def _settled(role: Role, wanted: Collection[Quantity]) -> Role:
 
 
 def _says_a_role(export: Export, index: int) -> bool:
-    """A flag of quality may be "V" too, but never stands beside nothing but units."""
-    texts = [text for text in export.texts(index)[0] if text]
-    roles = [role_of(text) for text in texts]
-    return any(role != Role() and (len(text) > 1 or text == "W") for text, role in zip(texts, roles, strict=True))
+    """A lone "V" may be a flag of quality, and "B1" the name of a feeder."""
+    roles = [role_of(text) for text in export.texts(index)[0] if len(text) > 1 or text == "W"]
+    has_registers = any(role.register.startswith("E") for role in roles)
+    return any(role != Role() and (has_registers or not role.register) for role in roles)
 
 
 def _rows_by_meter(export: Export, index: int, times: Times) -> Iterator[tuple[str, np.ndarray]]:
@@ -205,7 +208,13 @@ def _value_columns(
         return [] if is_left else [([top.find(top.channel)], role)]
 
     main = next(iter(wanted))
-    given = {Role(main): keys.column, Role("kw", -1): keys.export_column, Role("kvar"): keys.kvar_column}
+    # A column whose heading says nothing takes the nature of each row from that row's labels.
+    says_so = keys.column and role_of(" ".join(top.headings[top.find(keys.column)])).quantity == main
+    given = {
+        Role(main if says_so else None): keys.column,
+        Role("kw", -1): keys.export_column,
+        Role("kvar"): keys.kvar_column,
+    }
     chosen = {top.find(name): role for role, name in given.items() if name}
     roles = {k: role_of(" ".join(top.headings[k])) for k in numeric if k not in chosen}
 
@@ -233,5 +242,4 @@ def _value_columns(
         for is_export in (False, True):
             found = [k for k, role in roles.items() if role.quantity == "kvar" and (role.sign < 0) == is_export]
             chosen |= {k: roles[k] for k in one("kvar_column", found)}
-    # A column of plain values takes the nature of each row from that row's labels.
-    return [([k], Role() if role == Role(main) else role) for k, role in chosen.items()]
+    return [([k], role) for k, role in chosen.items()]

@@ -64,8 +64,9 @@ class Export:
 
     def numbers(self, index: int, decimal: str | None) -> tuple[np.ndarray, list[InputError]]:
         """A column's values, with NaN for each cell that holds none; and the faults of those with digits."""
+        faults: dict[int, InputError] = {}
         if not self.count(index):
-            values, faults = self.columns[index].to_numpy(zero_copy_only=False), {}
+            values = self.columns[index].to_numpy(zero_copy_only=False)
         else:
             first, codes = self.distinct([index])
             cells = pc.utf8_trim_whitespace(pc.utf8_normalize(self.columns[index].dictionary, "NFKC"))

@@ -16,7 +16,7 @@ from testbed.profiles.clock import Clock
 from testbed.profiles.meters.channels import Channel, lay_out
 from testbed.profiles.meters.names import key_of
 from testbed.profiles.meters.opening import open_exports
-from testbed.profiles.meters.roles import Quantity, Role, role_of
+from testbed.profiles.meters.roles import Quantity, Role, is_net, role_of
 from testbed.profiles.times import placing, timeline
 from testbed.profiles.times.stamps import Stamps
 from testbed.profiles.times.timeline import Timeline
@@ -25,6 +25,7 @@ from testbed.profiles.units.stated import units_of
 from testbed.profiles.values import Values
 
 _JUDGED_METERS = 25  # for whether a channel holds running totals
+_MANY_RISES, _EVEN = 24, 1e-9  # no real load climbs for so long, but a made-up one does, by equal amounts
 _ON_REPEATS = 'set duplicates = "first", "last", "mean" or "sum", or pick rows with where'
 _ON_CLOCK_CHANGES = "if the clocks change then, set timezone in [time]; otherwise "
 _WORDS = {("kw", 1): "import", ("kw", -1): "export", ("kvar", 1): "kvar", ("kvar", -1): "kvar injected"}
@@ -115,6 +116,8 @@ class _ChannelReader:
             try:
                 read[key_of(name)], line = self._on_steps(name, stamps, values, is_total)
                 example = example or (channel, values, line)
+                if example[1].units.is_stated and not values.units.is_stated:
+                    self._note(name, "states no unit, unlike other meters, and is taken as power; state its unit")
             except InputError as fault:
                 self._fault(name, fault)
         if example:
@@ -123,9 +126,9 @@ class _ChannelReader:
         is_signed = self._role.sign < 0 and not any((values > 0).any() for values in read.values())
         factor = self._series.scale * (1 if is_signed else self._role.sign)
         sums = readings.values[self._role.quantity or "other"]
-        for key, values in read.items():
-            values *= factor
-            sums[key] = sums[key] + values if key in sums else values
+        for key, laid in read.items():
+            laid *= factor
+            sums[key] = sums[key] + laid if key in sums else laid
         return set(read)
 
     def _fault(self, name: str, fault: InputError) -> None:
@@ -220,6 +223,8 @@ class _ChannelReader:
         line, steps_s = self._placed(stamps, values, totals.at_instants(series, stamps) if is_total else series)
         readings.study_offset_s = line.study_offset_s
         numbers, per_interval = values.numbers, values.per_interval
+        if series.running_total is None and self._quantity != "ratio":
+            _refuse_other_nature(values, line, is_total)
         if is_total:
             line, numbers = totals.differences(line, stamps, values, series.duplicates)
             per_interval = np.ones(len(numbers), bool)
@@ -254,3 +259,14 @@ class _ChannelReader:
             others = f" (and {len(names) - 1:,} more like it)" * (len(names) > 1)
             is_general = not names[0] or (len(names) == len(read) > 1 and all(own == note for _, own in noted))
             readings.notes.append(note if is_general else f'meter "{names[0]}"{others}: {note}')
+
+
+def _refuse_other_nature(values: Values, line: Timeline, is_total: bool) -> None:
+    """A running total among intervals, or the other way round, would be wrong a thousandfold."""
+    changes = np.diff(values.numbers[line.rows])
+    rises, falls = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
+    if is_total and falls > max(2, rises / 4) and not is_net(values.heading):
+        raise InputError("often falls, unlike the other meters' running totals; export all in one way")
+    may_be_total = values.units.is_energy or not values.units.is_stated
+    if not is_total and may_be_total and not falls and rises >= _MANY_RISES and np.ptp(changes[changes > 0]) > _EVEN:
+        raise InputError("only rises, as a running total does; set running_total, or export all meters in one way")

@@ -90,7 +90,7 @@ def bus_values(
     label
         What the values are, with their unit, such as "Firm capacity (kW)".
     named
-        The buses whose names are written beside them.
+        The buses whose names are written beside them; or a mapping from each to its own text.
     highest_first
         Whether the highest are darkest and on top instead, as for an error.
     """
@@ -109,7 +109,10 @@ def bus_values(
         bus: f"{label}: {'no limit' if np.isinf(value) else amount(value)}" for bus, value in values.dropna().items()
     }
     drawn, names = sketch(result), Names(result)
-    notes = [(drawn.places[bus], names.bus(bus)) for bus in dict.fromkeys(named) if bus in drawn.places]
+    texts = named if isinstance(named, Mapping) else {}
+    notes = [
+        (drawn.places[bus], texts.get(bus) or names.bus(bus)) for bus in dict.fromkeys(named) if bus in drawn.places
+    ]
     figure = _feeder(result, drawn, values.index, fill, notes, told)
     if len(supplied) > MOST_VECTOR_BUSES and (chosen := values.notna().to_numpy()).sum() <= _MOST_VECTOR_MARKS:
         # Among so many small dots, a few coloured ones would be lost.

@@ -20,7 +20,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
-from feeders import Demand, Feeder, FeederError
+from feeders import Demand, Feeder, FeederError, Service
 from feeders.network.model import Row
 from feeders.source_power import PHASES, feeding_phase
 from testbed.building.feeder.metering.customers import TABLES
@@ -129,7 +129,8 @@ class Patterns:
 
 def _sizes_kw(feeder: Feeder, demand: Demand) -> dict[Row, float]:
     """Each load's root mean square."""
-    weights, sizes_kw = np.sqrt(np.mean(feeder.scaling.weights(demand) ** 2, axis=0)), {}
+    weights = np.sqrt(np.mean(feeder.scaling.weights(demand) ** 2, axis=0))
+    sizes_kw: dict[Row, float] = {}
     for table in TABLES:
         loads = feeder.network.tables[table]
         own_kw = 1000 * abs(feeder.scaling.total_mva(feeder.network.tables, table).real) @ weights
@@ -139,7 +140,7 @@ def _sizes_kw(feeder: Feeder, demand: Demand) -> dict[Row, float]:
     return sizes_kw
 
 
-def _responses_pu(trial: Trial, sites: list, errors_kva: np.ndarray) -> np.ndarray:  # type: ignore[type-arg]
+def _responses_pu(trial: Trial, sites: list[tuple[int, Service]], errors_kva: np.ndarray) -> np.ndarray:
     """(meters, errors): the change of voltage under each error, by finite differences at the mean load."""
     feeder, demand = trial.feeder, trial.demand
     if not sites:

@@ -32,7 +32,8 @@ def figures(study: Study, table: pd.DataFrame, residuals_pu: np.ndarray, is_name
     """`table` has each meter's `bus_number`, `bias_pu` and `rms_pu`. `is_named` flags those with a likely error."""
     layout = simulate(replace(study, clock=replace(study.clock, steps=1)), silent)
     by_bus = table.set_index("bus_number")
-    named = by_bus[is_named].rms_pu.nlargest(_MOST_NAMED).index if is_named.sum() <= 2 * _MOST_NAMED else []
+    worst = table[is_named].nlargest(_MOST_NAMED, "rms_pu")[::-1]
+    named = dict(zip(worst.bus_number, worst.index, strict=True))
     drawn = {
         "How far each meter is from the model": bus_values(
             layout, 100 * by_bus.rms_pu, "RMS difference (%)", named, highest_first=True

@@ -63,6 +63,7 @@ LAYOUTS = {
     "semicolons under a title": "Export\n\n"
     + LONG.to_csv(index=False, sep=";", decimal=",", date_format="%d.%m.%Y %H:%M"),
     "date and time apart": LONG.assign(time=LONG.time.dt.strftime("%H:%M"), date=LONG.time.dt.strftime("%d/%m/%Y")),
+    "other labels": LONG.assign(feeder="B1", level="230 V"),
     "zeros dropped": LONG.replace({"0417": "417"}),
     "a column a meter": (KW / 2).add_suffix(" (kWh)").reset_index(),
     "a column a meter, no unit": KW.reset_index(),
@@ -106,6 +107,7 @@ CHANNELS = {
     "words": labelled("Delivered", "Received", "Delivered"),
     "suffixes": labelled("E1", "B1", "Q1"),
     "wide": KW.add_suffix("_kW").join([EXPORT_KW.add_suffix(" export (kW)"), KVAR.add_suffix(" (kvar)")]).reset_index(),
+    "suffixes under one heading": labelled("E1", "B1", "Q1").drop(columns="unit").rename(columns={"value": "kWh"}),
     "nem12": nem12(),
 }
 
@@ -123,6 +125,17 @@ def test_an_idle_register_among_running_totals_draws_nothing(read):
     readings = read(by_row(totals.set_axis(pd.date_range(TIMES[0], periods=97, freq="30min")), "kWh"))
     assert table_of(readings) == pytest.approx(kw.to_numpy())
     assert any("running total" in note for note in readings.notes)
+
+
+def test_a_meter_of_another_nature_is_named(read):
+    wide = KW / 2
+    assert list(read(by_row(wide.assign(M3=wide.M3.cumsum()), "kWh"), running_total=False).faults) == []
+    with pytest.raises(InputError, match="some of its meters look like running totals"):
+        read(by_row(wide.assign(M3=wide.M3.cumsum()), "kWh"))
+    totals = (900 + wide.cumsum()).assign(M3=wide.M3)
+    assert "often falls" in read(by_row(totals, "kWh")).faults["m3"]
+    bare = read(wide.rename(columns={"0417": "0417 (kWh)", "M3": "M3 (kWh)"}).reset_index())
+    assert 'meter "house_a": states no unit' in " ".join(bare.notes)
 
 
 def test_meters_may_differ_in_their_step_and_cross_a_clock_change(read):

@@ -19,7 +19,7 @@ TABLES = ("load", "asymmetric_load")
 
 def loads_of(network: NetworkModel) -> dict[Row, str]:
     """Those in service, each with what the planner calls it."""
-    loads = {}
+    loads: dict[Row, str] = {}
     for table in TABLES:
         elements = network.tables[table]
         given = elements["name"].astype(object).where(elements["name"].notna(), "").astype(str).str.strip()
@@ -31,7 +31,7 @@ def loads_of(network: NetworkModel) -> dict[Row, str]:
 
 def nominal_kw(network: NetworkModel, quantity: str = "p") -> dict[Row, float]:
     """Of every load, over all its phases. For the `quantity` "q" it is in kvar."""
-    found = {}
+    found: dict[Row, float] = {}
     for table in TABLES:
         elements = network.tables[table]
         total_mw = np.nansum(elements[list(POWER_COLUMNS[table][quantity])].to_numpy(float), axis=1)

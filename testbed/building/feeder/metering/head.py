@@ -18,7 +18,7 @@ from feeders.demand import LOAD_TABLES, POWER_COLUMNS
 from feeders.network.model import Row
 from feeders.source_power import PHASES, feeding_phase, source_kva
 from testbed.building.feeder.metering.customers import TABLES, loads_of, nominal_kw
-from testbed.building.inputs import Inputs
+from testbed.building.inputs import Inputs, Quantity, SeriesValue
 from testbed.errors import InputError
 from testbed.scenario.feeder_table import HeadTable
 
@@ -57,6 +57,10 @@ def matched(feeder: Feeder, demand: Demand, table: HeadTable, inputs: Inputs) ->
         raise InputError(f'{feeder.name} is solved balanced; give p_kw and q_kvar, or set feeder.model = "unbalanced"')
     supplied = set(feeder.buses.tolist())
     loads = [row for row in loads_of(feeder.network) if feeder.network.tables[row.table].bus[row.number] in supplied]
+    if cut_off := len(measured.metered - set(loads)):
+        inputs.notes.append(
+            f"feeder.head: {cut_off:,} metered loads have no supply in the model, so the balance is wrong."
+        )
     if wanted_kvar.size:
         feeder = _with_reactive_power(feeder, [row for row in loads if row not in measured.with_kvar], inputs)
     scaled = list(_scaled(feeder, loads, by_phase, bool(wanted_kvar.size), inputs))
@@ -75,10 +79,17 @@ def matched(feeder: Feeder, demand: Demand, table: HeadTable, inputs: Inputs) ->
     return feeder, replace(demand, group_scale=scales)
 
 
-def _read(inputs: Inputs, key: str, total: object, phases_key: str, phases: list | None, unit: str) -> np.ndarray:  # type: ignore[type-arg]
+def _read(
+    inputs: Inputs,
+    key: str,
+    total: SeriesValue | None,
+    phases_key: str,
+    phases: list[SeriesValue] | None,
+    unit: Quantity,
+) -> np.ndarray:
     """One column, one for each phase, or none."""
     given = {key: total} | {f"{phases_key} (item {k})": one for k, one in enumerate(phases or (), 1)}
-    read = [inputs.read(f"feeder.head.{name}", one, unit) for name, one in given.items() if one is not None]  # type: ignore[arg-type]
+    read = [inputs.read(f"feeder.head.{name}", one, unit) for name, one in given.items() if one is not None]
     return np.reshape(read, (len(read), inputs.clock.reach)).T
 
 
@@ -139,7 +150,7 @@ class _Matcher:
         # The totals count as further equations, so that they are met where the phases cannot be.
         is_kw = np.arange(len(moves)) < self._widths[0]
         self._equations = np.vstack([np.eye(len(moves)), _TOTAL_FIRST * is_kw, _TOTAL_FIRST * ~is_kw])
-        self._can_move = self._sizes.any(axis=1)
+        self._can_move = self._sizes.sum(axis=1) > 0
         self._judged = np.where(is_kw, self._can_move[is_kw].any(), self._can_move[~is_kw].any())
 
     def match(self, demand: Demand, inputs: Inputs) -> np.ndarray:
