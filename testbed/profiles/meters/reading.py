@@ -42,7 +42,7 @@ class Readings:
     values
         By quantity, each meter's mean at each step: import less export. NaN is a gap.
     filled_steps
-        How many steps had a gap that `fill` has filled.
+        Flags the steps that had a gap which `fill` has filled.
     faults
         Why a meter could not be read.
     told
@@ -51,7 +51,7 @@ class Readings:
 
     names: dict[str, str] = field(default_factory=dict)
     values: dict[Quantity, dict[str, np.ndarray]] = field(default_factory=lambda: defaultdict(dict))
-    filled_steps: dict[str, int] = field(default_factory=dict)
+    filled_steps: dict[str, np.ndarray] = field(default_factory=dict)
     faults: dict[str, str] = field(default_factory=dict)
     told: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -231,8 +231,8 @@ class _ChannelReader:
         remedy = _ON_CLOCK_CHANGES * (line.zone is None) + _ON_REPEATS
         column = coverage.Column(numbers, per_interval, {}, lambda: remedy, leaves_gaps=True)
         laid = coverage.on_steps(line, stamps, column, steps_s, series.model_copy(update={"fill": None}))
-        if series.fill and (gaps := int(np.isnan(laid).sum())):
-            readings.filled_steps[key_of(name)] = max(gaps, readings.filled_steps.get(key_of(name), 0))
+        if series.fill and (gaps := np.isnan(laid)).any():
+            readings.filled_steps[key_of(name)] = gaps | readings.filled_steps.get(key_of(name), False)
             laid = coverage.on_steps(replace(line, notes=[]), stamps, column, steps_s, series)
         for note in line.notes:
             self._note(name, note)

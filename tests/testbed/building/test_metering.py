@@ -118,6 +118,16 @@ def test_a_map_adds_shares_and_joins_meters_and_check_lists_the_rest(tmp_path, s
     assert {parcel.entry for parcel in Packer().pack(scenario).parcels} >= {"m.csv", "map.csv"}
 
 
+@pytest.mark.parametrize("fill", [None, "hold"])
+def test_the_balance_keeps_estimates_apart_from_readings(tmp_path, source, truth, fill):
+    scenario, kw = truth.scenario(tmp_path, source), truth.kw.copy()
+    kw.iloc[10:14, 3] = np.nan
+    by_row(kw, "kW").to_csv(tmp_path / "meters.csv", index=False)
+    balance = study_of(scenario, {"feeder.meters.fill": fill} if fill else None).inputs.measured.balance(96, 0.5)
+    assert balance["metered_kwh"] == pytest.approx(kw.sum().sum() / 2)
+    assert balance["filled_kwh"] == pytest.approx(2 * kw.h3.iloc[9] if fill else kw.h3.iloc[58:62].sum() / 2)
+
+
 def test_a_customer_that_becomes_a_site_keeps_its_readings(tmp_path, source, truth):
     scenario = truth.scenario(tmp_path, source, UNMETERED) | {"dms": {"policy": "none"}}
     result = testbed.run(scenario | {"sites": {"place": [{"share": 1.0, "control": "idle"}]}})

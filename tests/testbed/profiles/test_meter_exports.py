@@ -162,7 +162,7 @@ def test_a_bad_cell_is_a_gap_and_a_bad_meter_is_set_aside(read):
     assert "comes twice, on lines 288 and 289" in readings.faults["m3"]
     assert [word for word in ("1.2.3", "2024-03-45") if word not in " ".join(readings.notes)] == []
     filled = read(table.drop(60), fill="zero")
-    assert filled.filled_steps == {"417": 5}
+    assert {key: steps.sum() for key, steps in filled.filled_steps.items()} == {"417": 5}
     assert filled.values["kw"]["417"][60] == 0
 
 

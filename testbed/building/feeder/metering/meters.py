@@ -142,7 +142,7 @@ class _Loads:
         yield _Listing("meters with readings too large to be true, which are taken as gaps", self._spikes)
         longest_first = [text for _, text in sorted(self._gaps, key=lambda gap: -gap[0])]
         yield _Listing("meters with gaps, filled by their own mean at that time of day", longest_first)
-        by_key = [f"{self._name(key)} ({hours * steps:g} h)" for key, steps in readings.filled_steps.items()]
+        by_key = [f"{self._name(key)} ({hours * steps.sum():g} h)" for key, steps in readings.filled_steps.items()]
         yield _Listing(f'meters with gaps, filled by "{fill}"', by_key)
         yield _Listing("meters that are taken to have replaced each other", self._replaced)
 
@@ -184,8 +184,9 @@ class _Loads:
                 return None
         whole = [(key, gaps.filled(values, self._time_of_day)) for key, values in parts]
         for (key, values), (_, full) in zip(parts, whole, strict=True):
-            if count := int((missing := np.isnan(values)).sum()):
-                self.filled_kw += is_power * missing * full
+            missing = np.isnan(values)
+            self.filled_kw += is_power * (missing | self._readings.filled_steps.get(key, False)) * full
+            if count := int(missing.sum()):
                 hours, first = count * self._clock.step_hours, self._clock.edges[missing.argmax()]
                 what = "" if is_power else "kvar: "
                 if is_power or not np.isnan(self._readings.values["kw"][key][missing]).all():
