@@ -1,4 +1,4 @@
-"""The fast engine: eight steps at a time, by fixed-point iteration, or by Newton's method where there are controls."""
+"""The fast engine: eight steps at a time, by fixed-point iteration, and by Newton's method for the controls."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from feeders.demand import Demand, ElementScaling
-from feeders.engines import fixed_point, newton, outputs, settling, tangents
+from feeders.engines import core, fixed_point, newton, outputs, settling, tangents
 from feeders.engines.controls import Controls, Orders
 from feeders.engines.grid import Grid
 from feeders.engines.lanes import LANES, phasor_table, phasor_tables
@@ -126,10 +126,13 @@ class FastEngine:
         return Orders(lowest, highest, target, generation, _table(1.0 if share is None else share, *shape))
 
     def solve_under(self, inputs: Steps, orders: Orders, retry: bool) -> Solved:
-        """With `retry`, Newton's method takes over the steps on which the fixed point fails."""
-        if not self._iterates:
+        """Newton's method takes over the steps on which the fixed point fails: with controls always, else on `retry`."""
+        if self._iterates:
+            solved = self._by_fixed_point(inputs, orders)
+        elif self._core:
+            solved, retry = self._by_core(self._core, inputs, orders), True
+        else:
             return self._by_newton(inputs, orders)
-        solved = self._by_fixed_point(inputs, orders)
         if retry and len(failed := np.flatnonzero(~solved.converged)):
             again = self._by_newton(
                 Steps(*(part[failed] for part in inputs)), Orders(*(part[failed] for part in orders))
@@ -217,9 +220,19 @@ class FastEngine:
             return False
         if self._circuit.balanced:
             return True
+        return bool(self._by_fixed_point(self._light_load(), Orders(*np.empty((5, 1, 0)))).converged[0])
+
+    @cached_property
+    def _core(self) -> core.Core | None:
+        """The system's core, if the fixed point suits this circuit."""
+        if (found := self.system.core) is None:
+            return None
+        orders = self.orders(Demand.of(), self.first_settings)
+        return found if self._by_core(found, self._light_load(), orders).converged[0] else None
+
+    def _light_load(self) -> Steps:
         light = np.full((1, self._scaling.size), _TRIAL_LOAD)
-        inputs = Steps(light, np.zeros((1, len(self.system.loads.by_site)), complex), np.ones((1, 1)))
-        return bool(self._by_fixed_point(inputs, Orders(*np.empty((5, 1, 0)))).converged[0])
+        return Steps(light, np.zeros((1, len(self.system.loads.by_site)), complex), np.ones((1, 1)))
 
     def _states(self, steps: int) -> np.ndarray:
         return phasor_tables(-(-steps // LANES), self.system.places)
@@ -235,6 +248,11 @@ class FastEngine:
         fixed_point.solve(system.loads, factors, inputs, *tables, solved.point.states, *solved[1:])
         return solved
 
+    def _by_core(self, found: core.Core, inputs: Steps, orders: Orders) -> Solved:
+        system, solved = self.system, self._blank(inputs, orders)
+        core.solve(system.loads, found, inputs, orders, system.workspace(), solved.point.states, *solved[1:])
+        return solved
+
     def _by_newton(self, inputs: Steps, orders: Orders) -> Solved:
         system, solved = self.system, self._blank(inputs, orders)
         newton.solve(
@@ -246,7 +264,8 @@ class FastEngine:
         """Steps that are `apart` each begin from their own row of `start`."""
         system, steps = self.system, len(start)
         course = Course(np.full_like(start, np.nan), np.zeros(steps, bool))
-        model, tables = (system.equations, system.controls, rules), (system.workspace(), self._states(1)[0])
+        model = system.equations, system.controls, self._core, rules
+        tables = system.workspace(), self._states(1)[0]
 
         def march(first: np.ndarray, stop: np.ndarray, settings: np.ndarray) -> None:
             settling.march(*model, inputs, orders, *tables, first, stop, settings.copy(), course)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from feeders._jit import inlined, jit
 from feeders.engines.grid import Grid
@@ -19,6 +19,7 @@ from feeders.engines.lanes import (
     Lanes,
     add,
     add_product,
+    any_above,
     clear,
     dot,
     lane_of,
@@ -62,21 +63,48 @@ def factorise(grid: Grid) -> Factors | None:
     tolerance = grid.free * (_BALANCED_TOLERANCE_PU if grid.circuit.balanced else _UNBALANCED_TOLERANCE_PU) ** 2
     if not grid.free:
         return Factors(np.empty(0, SHARE), np.empty(0, complex), np.empty(0, complex), tolerance)
+    if (lu := _unpivoted(grid.admittance[:, : grid.free])) is None:
+        return None
+    order = np.arange(grid.free)
+    lower, upper = _in_places(lu, order)
+    no_load = grid.voltages_under(lu, grid.admittance)[: grid.free]
+    elimination = np.concatenate(row_operations(lower, upper, upper.diagonal(), order))
+    return Factors(elimination, 1 / upper.diagonal(), no_load, tolerance)
+
+
+def factors_in_order(matrix: sp.csr_array, order: np.ndarray) -> tuple[sp.csr_array, sp.csr_array] | None:
+    """L and U from eliminating the rows in this `order`, numbered as `matrix` is. None if there are none."""
+    lu = _unpivoted(matrix[order][:, order])
+    return None if lu is None else _in_places(lu, order)
+
+
+def row_operations(
+    lower: sp.csr_array, upper: sp.csr_array, pivot: np.ndarray, order: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Forward and back substitution. Dividing U's columns by their pivots leaves one scaling of each row for the end."""
+    forward = sp.tril(lower[order][:, order], -1, format="csr").tocoo()
+    back = sp.triu((upper @ sp.diags_array(1 / pivot))[order][:, order], 1, format="csr").tocoo()
+    inwards, outwards = (
+        records(SHARE, target=order[part.row], source=order[part.col], factor=-part.data) for part in (forward, back)
+    )
+    return inwards, outwards[::-1].copy()
+
+
+def _unpivoted(matrix: sp.csr_array) -> SuperLU | None:
     try:
-        lu = splu(grid.admittance[:, : grid.free].tocsc(), "NATURAL", 0.0, options={"SymmetricMode": True})
+        lu = splu(matrix.tocsc(), "NATURAL", 0.0, options={"SymmetricMode": True})
     except RuntimeError:
         return None
-    if (lu.perm_r != lu.perm_c).any():
-        return None
-    place, pivot = np.argsort(lu.perm_c), lu.U.diagonal()
-    lower = sp.tril(lu.L, -1, format="csr").tocoo()
-    # Dividing U's columns by their pivots leaves one scaling of every row for the end.
-    upper = (sp.triu(lu.U, 1) @ sp.diags_array(1 / pivot)).tocsr().tocoo()
-    forward, back = (
-        records(SHARE, target=place[part.row], source=place[part.col], factor=-part.data) for part in (lower, upper)
-    )
-    no_load = grid.voltages_under(lu, grid.admittance)[: grid.free]
-    return Factors(np.concatenate([forward, back[::-1]]), 1 / pivot[lu.perm_c], no_load, tolerance)
+    return lu if (lu.perm_r == lu.perm_c).all() else None
+
+
+def _in_places(lu: SuperLU, order: np.ndarray) -> tuple[sp.csr_array, sp.csr_array]:
+    """SuperLU may swap rows that do not depend on each other, which changes no factor."""
+    row = lu.perm_c[np.argsort(order)]
+    lower, upper = (sp.csr_array(factor)[row][:, row] for factor in (lu.L, lu.U))
+    lower.eliminate_zeros()
+    upper.eliminate_zeros()
+    return lower, upper
 
 
 @jit
@@ -108,17 +136,8 @@ def _iterate(loads: Loads, lu: Factors, scale: Lanes, power: np.ndarray, v: np.n
     clear(x, 0, len(loads.start))
     error = spread(np.inf)
     for _ in range(_MAX_ITERATIONS):
-        for k in range(len(loads.terminals)):  # x = -I(V)
-            terminal, (p, q) = loads.terminals[k], load(power, k)
-            voltage, squared = voltage_across(terminal, v)
-            factor = factors(loads, terminal, squared, power)[0]
-            current = current_of((p * factor[0], q * factor[1]), voltage, 1.0 / squared)
-            add(x, terminal["first"], current, -1.0)
-            if terminal["second"] != loads.ground:
-                add(x, terminal["second"], current, 1.0)
-        for k in range(len(lu.elimination)):
-            term = lu.elimination[k]
-            store(x, term["target"], add_product(load(x, term["target"]), term["factor"], load(x, term["source"])))
+        draw_currents(loads, power, v, x)
+        eliminate(lu.elimination, x)
         change = spread(0.0)
         for row in range(loads.free):  # V = V0 + Y⁻¹ x, but a lane that has converged stays as it is
             no_load = lu.no_load[row].real * scale, lu.no_load[row].imag * scale
@@ -129,9 +148,27 @@ def _iterate(loads: Loads, lu: Factors, scale: Lanes, power: np.ndarray, v: np.n
             store(x, row, zero())
             step = re - old[0], im - old[1]
             change = change + dot(step, step)
-        error, waiting = change, False
-        for lane in range(LANES):
-            waiting |= lane_of(error, lane) > lu.tolerance
-        if not waiting:
+        error = change
+        if not any_above(error, lu.tolerance):
             break
     return error
+
+
+@inlined
+def draw_currents(loads: Loads, power: np.ndarray, v: np.ndarray, x: np.ndarray) -> None:
+    """Take from `x` the currents that the terminals draw at the voltages `v`."""
+    for k in range(len(loads.terminals)):
+        terminal, (p, q) = loads.terminals[k], load(power, k)
+        voltage, squared = voltage_across(terminal, v)
+        factor = factors(loads, terminal, squared, power)[0]
+        current = current_of((p * factor[0], q * factor[1]), voltage, 1.0 / squared)
+        add(x, terminal["first"], current, -1.0)
+        if terminal["second"] != loads.ground:
+            add(x, terminal["second"], current, 1.0)
+
+
+@inlined
+def eliminate(operations: np.ndarray, x: np.ndarray) -> None:
+    for k in range(len(operations)):
+        term = operations[k]
+        store(x, term["target"], add_product(load(x, term["target"]), term["factor"], load(x, term["source"])))

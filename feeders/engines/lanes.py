@@ -7,6 +7,7 @@ are never fused. These functions work only in compiled code.
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -25,7 +26,15 @@ Lanes: TypeAlias = Any
 Phasors: TypeAlias = tuple[Lanes, Lanes]  # the real and the imaginary parts
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_BITS = ir.VectorType(ir.IntType(64), LANES)
 _INDEX = ir.IntType(32)
+
+_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
+_LOG_2, _ROOT_2 = math.log(2), math.sqrt(2)
+_LARGEST_POWER = 700.0  # of e, in a float
+# Series that are exact to a float over the ranges that `exp` and `log` leave. The highest power comes first.
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
+_ATANH_SERIES = tuple(1 / power for power in range(19, 0, -2))
 
 
 class _LanesType(types.Type):
@@ -101,7 +110,28 @@ def _function(name: str) -> Any:
     return apply
 
 
-sqrt, exp, log = _function("sqrt"), _function("exp"), _function("log")
+sqrt, _rint = _function("sqrt"), _function("rint")
+
+
+@intrinsic
+def _exponent(_: Any, lanes: Any) -> Any:
+    """The floor of each lane's logarithm to base 2."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        biased = builder.lshr(builder.bitcast(values[0], _BITS), _BITS(_MANTISSA_BITS))
+        return builder.sitofp(builder.sub(biased, _BITS(_EXPONENT_BIAS)), _VECTOR)
+
+    return _LANES(lanes), emit
+
+
+@intrinsic
+def _two_to(_: Any, whole: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        # Adding 2^52 leaves a whole number in the lowest bits.
+        biased = builder.fadd(values[0], _VECTOR(2.0**_MANTISSA_BITS + _EXPONENT_BIAS))
+        return builder.bitcast(builder.shl(builder.bitcast(biased, _BITS), _BITS(_MANTISSA_BITS)), _VECTOR)
+
+    return _LANES(whole), emit
 
 
 @intrinsic
@@ -154,6 +184,31 @@ def phasor_table(rows: int) -> np.ndarray:
 
 
 @inlined
+def exp(x: Lanes) -> Lanes:
+    """LLVM's own would call the C library once for each lane, and likewise its `log`."""
+    x = where_at_most(x, -_LARGEST_POWER, -_LARGEST_POWER, where_at_most(_LARGEST_POWER, x, _LARGEST_POWER, x))
+    doublings = _rint(x * (1 / _LOG_2))
+    return _polynomial(_EXP_SERIES, x - doublings * _LOG_2) * _two_to(doublings)
+
+
+@inlined
+def log(x: Lanes) -> Lanes:
+    """Of a positive number, by ``log m = 2 atanh((m - 1) / (m + 1))`` for its mantissa m."""
+    doublings = _exponent(x * _ROOT_2)
+    mantissa = x * _two_to(0.0 - doublings)
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    return doublings * _LOG_2 + 2.0 * ratio * _polynomial(_ATANH_SERIES, ratio * ratio)
+
+
+@inlined
+def _polynomial(factors: tuple[float, ...], x: Lanes) -> Lanes:
+    total = spread(0.0)
+    for factor in factors:
+        total = total * x + factor
+    return total
+
+
+@inlined
 def zero() -> Phasors:
     return spread(0.0), spread(0.0)
 
@@ -190,6 +245,14 @@ def scaled(a: Phasors, factor: Lanes) -> Phasors:
 def dot(a: Phasors, b: Phasors) -> Lanes:
     """The real part of ``a * conj(b)``."""
     return a[0] * b[0] + a[1] * b[1]
+
+
+@inlined
+def any_above(lanes: Lanes, limit: float) -> bool:
+    above = False
+    for lane in range(LANES):
+        above |= lane_of(lanes, lane) > limit
+    return above
 
 
 @inlined

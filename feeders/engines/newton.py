@@ -13,6 +13,7 @@ from feeders.engines.lanes import (
     LANES,
     Lanes,
     add,
+    any_above,
     clear,
     dot,
     lane_of,
@@ -97,13 +98,9 @@ def iterate(
     state: np.ndarray,
     tolerance_pu: float,
 ) -> Lanes:
-    """Improve `state` until it settles. Returns each lane's last step, squared, as a share of the tolerance.
-
-    A regulator has almost no impedance, so a linear step in its tap leaves a huge false current in it. The taps
-    therefore pause for one iteration after a large move, while the network catches up.
-    """
+    """Improve `state` until it settles. Returns each lane's last step, squared, as a share of the tolerance."""
     first, order = equations.loads.ground + 1, equations.pattern.order
-    holding = _put_in_range(controls, orders, steps, first, state)
+    holding = put_in_range(controls, orders, steps, first, state)
     error, pause = spread(np.inf), holding
     for _ in range(_MAX_ITERATIONS):
         assemble(equations, state, work)
@@ -124,14 +121,20 @@ def iterate(
                 tap_move = tap_move + size
         largest = where_at_most(total, _DIVERGED, largest / tolerance_pu**2, np.nan)
         error = where_at_most(error, 1.0, error, largest + 2.0 * pause)
-        pause = where_at_most(tap_move, _LARGE_TAP_MOVE**2, 0.0, holding)
-
-        waiting = False
-        for lane in range(LANES):
-            waiting |= lane_of(error, lane) > 1
-        if not waiting:
+        pause = next_pause(tap_move, holding)
+        if not any_above(error, 1.0):
             break
     return error
+
+
+@inlined
+def next_pause(tap_move: Lanes, holding: Lanes) -> Lanes:
+    """1 in the lanes whose taps must stay for an iteration.
+
+    A regulator has almost no impedance, so a linear step in its tap leaves a huge false current in it. The taps
+    therefore pause after a large move, while the network catches up.
+    """
+    return where_at_most(tap_move, _LARGE_TAP_MOVE**2, 0.0, holding)
 
 
 @part
@@ -142,16 +145,22 @@ def assemble(equations: Equations, state: np.ndarray, work: Workspace) -> None:
     clear(work.mismatch, loads.free, len(loads.start))
     for row in range(loads.free):
         store(work.mismatch, row, value_of(sums, row, state))
-        for k in range(sums.start[row], sums.start[row + 1]):
-            y, slot = sums.terms[k]["factor"], sums.terms[k]["slot"]
-            store(blocks, 2 * slot, (spread(y.real), spread(y.imag)))
-            store(blocks, 2 * slot + 1, (spread(-y.imag), spread(y.real)))
-        for k in range(sums.varying_start[row], sums.varying_start[row + 1]):
-            varied, by_variable = varying_parts(sums.varying[k], state)
-            add_block(blocks, sums.varying[k]["slot"], (varied, (0.0 - varied[1], varied[0])), 1.0)
-            add_block(blocks, sums.varying[k]["device_slot"], (zero(), by_variable), 1.0)
+        add_row_blocks(sums, row, state, blocks)
     for k in range(len(loads.terminals)):
         _add_terminal(equations, k, state, work)
+
+
+@inlined
+def add_row_blocks(sums: Sums, row: int, state: np.ndarray, blocks: np.ndarray) -> None:
+    """Put the derivatives of one row of the admittance in its `blocks`, which are clear."""
+    for k in range(sums.start[row], sums.start[row + 1]):
+        y, slot = sums.terms[k]["factor"], sums.terms[k]["slot"]
+        store(blocks, 2 * slot, (spread(y.real), spread(y.imag)))
+        store(blocks, 2 * slot + 1, (spread(-y.imag), spread(y.real)))
+    for k in range(sums.varying_start[row], sums.varying_start[row + 1]):
+        varied, by_variable = varying_parts(sums.varying[k], state)
+        add_block(blocks, sums.varying[k]["slot"], (varied, (0.0 - varied[1], varied[0])), 1.0)
+        add_block(blocks, sums.varying[k]["device_slot"], (zero(), by_variable), 1.0)
 
 
 @inlined
@@ -186,7 +195,7 @@ def _add_terminal(equations: Equations, k: int, state: np.ndarray, work: Workspa
 
 
 @inlined
-def _put_in_range(controls: Controls, orders: Orders, steps: np.ndarray, first: int, state: np.ndarray) -> Lanes:
+def put_in_range(controls: Controls, orders: Orders, steps: np.ndarray, first: int, state: np.ndarray) -> Lanes:
     """Move each device into its range. Returns 1 in the lanes in which a tap is free to hold its reading."""
     holding = spread(0.0)
     for k in range(len(controls.holders)):

@@ -12,8 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from feeders._jit import inlined, jit, part
+from feeders.engines import core as by_core
 from feeders.engines.controls import Controls, Orders, reading_of
-from feeders.engines.lanes import LANES, lane_of, load, read_column, store, with_lane
+from feeders.engines.core import Core
+from feeders.engines.lanes import LANES, Lanes, lane_of, load, read_column, store, with_lane
 from feeders.engines.newton import Equations, Workspace, iterate
 from feeders.engines.terminals import Loads, Steps, read_power, start_state
 from feeders.model.devices import BIDIRECTIONAL, CONTINUOUS, PROPORTIONAL, TO_NEUTRAL
@@ -25,6 +27,7 @@ POSITION, REVERSED = SETTING_COLUMNS = range(2)
 _BAND, _GUARD, _REVERSE, _FLOW = SENSOR_ROLES = range(4)
 _LOW, _HIGH = range(2)
 _TOLERANCE_PU = 1e-4  # on Newton's last step: the readings are then good to about 1e-8
+_CORE_TOLERANCE_PU = 5e-8  # on the fixed point's last changes, for the same
 _SHARE_OF_THE_WAY = 0.7  # that OpenDSS moves a tap in one round
 _SAME = 1e-9
 
@@ -57,6 +60,7 @@ class Course(NamedTuple):
 def march(
     equations: Equations,
     controls: Controls,
+    core: Core | None,
     rules: Rules,
     inputs: Steps,
     orders: Orders,
@@ -85,7 +89,7 @@ def march(
                 _order(rules, settings[lane], steps[lane], orders)
         read_power(loads, inputs, steps, work.power)
         start_state(loads, read_column(inputs.source_scale, steps, 0)[0], loads.free, loads.ground, state)
-        error = iterate(equations, controls, orders, steps, work, state, _TOLERANCE_PU)
+        error = _solve(equations, controls, core, orders, steps, work, state)
         _read(controls, rules, state, readings)
 
         for lane in range(LANES):
@@ -105,6 +109,28 @@ def march(
             _copy(settings[lane], before[lane])
             running[lane] = not met and step + 1 < stop[lane]
             steps[lane] += running[lane]
+
+
+@inlined
+def _solve(
+    equations: Equations,
+    controls: Controls,
+    core: Core | None,
+    orders: Orders,
+    steps: np.ndarray,
+    work: Workspace,
+    state: np.ndarray,
+) -> Lanes:
+    """By way of the `core`, and by Newton's method if there is none or that fails. Returns the error, as they do."""
+    if core is not None:
+        error, failed = by_core.iterate(equations.loads, core, orders, steps, work, state, _CORE_TOLERANCE_PU), False
+        for lane in range(LANES):
+            if not lane_of(error, lane) <= 1:
+                _restart(equations.loads, state, lane)
+                failed = True
+        if not failed:
+            return error
+    return iterate(equations, controls, orders, steps, work, state, _TOLERANCE_PU)
 
 
 @inlined
@@ -129,11 +155,11 @@ def _order(rules: Rules, settings: np.ndarray, step: int, orders: Orders) -> Non
 
 @inlined
 def _restart(loads: Loads, state: np.ndarray, lane: int) -> None:
+    """Put a lane back to no load. Its sources keep their voltage."""
     for place in range(len(loads.start)):
-        re, im = load(state, place)
-        store(
-            state, place, (with_lane(re, loads.start[place].real, lane), with_lane(im, loads.start[place].imag, lane))
-        )
+        if not loads.free <= place < loads.ground:
+            (re, im), start = load(state, place), loads.start[place]
+            store(state, place, (with_lane(re, start.real, lane), with_lane(im, start.imag, lane)))
 
 
 @inlined

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from feeders._jit import inlined
 from feeders.engines.lanes import Phasors, add_product, load, times, zero
@@ -49,6 +50,13 @@ def sums_of(rows: int, terms: dict[str, np.ndarray], varying: dict[str, np.ndarr
         np.searchsorted(part.pop("row"), np.arange(rows + 1)).astype(np.uint32) for part in (terms, varying)
     )
     return Sums(start, records(_TERM, **terms), varying_start, records(_VARYING, **varying))
+
+
+def fixed_terms_replaced(sums: Sums, matrix: sp.sparray) -> Sums:
+    """With the rows of `matrix`, whose columns are places, for the terms that no device moves."""
+    rows = sp.csr_array(matrix)
+    terms = records(_TERM, source=rows.indices, factor=rows.data)
+    return sums._replace(start=rows.indptr.astype(np.uint32), terms=terms)
 
 
 def dependencies(sums: Sums) -> np.ndarray:

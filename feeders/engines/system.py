@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from feeders.engines.block_lu import Slots
 from feeders.engines.controls import HOLDER, INVERTER, NO_SITE, SENSOR, Controls
+from feeders.engines.core import Core, core_of
 from feeders.engines.grid import Grid
 from feeders.engines.lanes import phasor_table
 from feeders.engines.newton import Equations, Workspace
@@ -60,7 +61,8 @@ class System:
         self.loads = self._loads()
 
     def workspace(self) -> Workspace:
-        sizes = self.power_rows, self.places, 2 * self._slots.count, self.places - self.grid.ground
+        slots = max(self._slots.count, self.core.slots if self.core else 0)
+        sizes = self.power_rows, self.places, 2 * slots, self.places - self.grid.ground
         return Workspace(*map(phasor_table, sizes))
 
     @property
@@ -91,6 +93,13 @@ class System:
         curves = [curve for inverter in self.inverters for curve in (inverter.volt_var, inverter.volt_watt)]
         points = np.array([point for curve in curves for point in curve], dtype=float).reshape(-1, 2)
         return Controls(readings, sensors, holders, self._inverter_records(np.cumsum([0, *map(len, curves)])), points)
+
+    @cached_property
+    def core(self) -> Core | None:
+        """Of an unbalanced circuit whose only controls are taps and capacitors, if it has one."""
+        if self.circuit.balanced or not self.controlled or (self._control != NO_CONTROL).any() or not self.grid.free:
+            return None
+        return core_of(self.grid, self._admittance, self.controls, self._sensors[2])
 
     @cached_property
     def rules(self) -> Rules:

@@ -9,6 +9,7 @@ from pandapower import control
 
 from feeders import Demand, Feeder, Inverter, Jacobian, Service
 from feeders.inverter import standard_curves
+from feeders.watch import Watch
 from tests.circuits import REGULATED, OpenDss, circuit, gap_pu, read
 from tests.networks import Referee, network
 
@@ -193,3 +194,23 @@ New InvControl.c {settings} vvc_curve1=vv voltwatt_curve=vw deltaq_factor=0.2 de
     flow = feeder.solve()
     assert flow.inverter_kva.imag.min() > 50
     assert gap_pu(feeder, flow, OpenDss(script)("set maxcontroliter=2000").solve()) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["line-drop compensation", "remote bus", "capacitor by kvar"])
+def test_the_way_by_the_core_finds_what_newtons_method_does(name, monkeypatch):
+    """The last loads are far beyond what the circuit can carry."""
+    network, demand = read(circuit(SCRIPTS[name])), Demand.of(np.r_[SCALES, np.geomspace(2, 200, 12)])
+
+    def solved():
+        feeder = Feeder(network)
+        return feeder.engine_for(demand)._core, feeder.solve(demand), Watch(feeder, demand).solve(demand, 1.0)
+
+    core, flow, state = solved()
+    monkeypatch.setattr("feeders.engines.system.core_of", lambda *_: None)
+    no_core, by_newton, state_by_newton = solved()
+    assert core is not None and no_core is None
+    both = flow.converged & by_newton.converged
+    assert both[:44].all() and (flow.converged >= by_newton.converged).all()
+    np.testing.assert_array_equal(flow.settings[both], by_newton.settings[both])
+    np.testing.assert_allclose(flow.node_voltage[both], by_newton.node_voltage[both], atol=1e-7)
+    np.testing.assert_allclose(state.values[:44], state_by_newton.values[:44], atol=1e-6)
