@@ -45,14 +45,21 @@ class Constraint(NamedTuple):
         return f"bus {self.element}{'.' * bool(self.phase)}{self.phase} {self.kind.name.lower()}"
 
 
-def constraints_of(feeder: Feeder, bounds: Bounds) -> list[Constraint]:
+Name = tuple[Kind, str, str]  # a constraint without its bound
+
+
+def names_of(feeder: Feeder) -> list[Name]:
     """Each judged voltage's v_min, then each one's v_max, and then each branch's rating."""
-    places = [name.partition(".")[::2] for name in feeder.judged.index]
-    found = []
-    for kind, bounds_pu in ((Kind.V_MIN, bounds.v_min_pu), (Kind.V_MAX, bounds.v_max_pu)):
-        found += [Constraint(kind, bus, phase, pu) for (bus, phase), pu in zip(places, bounds_pu.tolist(), strict=True)]
-    ratings = zip(feeder.branches.index, bounds.most_pct.tolist(), strict=True)
-    return found + [Constraint(Kind.RATING, branch, "", pct) for branch, pct in ratings]
+    places = [name.partition(".") for name in feeder.judged.index.tolist()]
+    voltages = [(kind, bus, phase) for kind in (Kind.V_MIN, Kind.V_MAX) for bus, _, phase in places]
+    return voltages + [(Kind.RATING, branch, "") for branch in feeder.branches.index.tolist()]
+
+
+def constraints_of(feeder: Feeder, bounds: Bounds, numbers: np.ndarray | slice = slice(None)) -> list[Constraint]:
+    """In the order of `names_of`; or only those with these `numbers` in it."""
+    names, values = names_of(feeder), np.concatenate([bounds.v_min_pu, bounds.v_max_pu, bounds.most_pct])
+    chosen = zip(np.arange(len(names))[numbers].tolist(), values[numbers].tolist(), strict=True)
+    return [Constraint(*names[number], bound) for number, bound in chosen]
 
 
 class Watchlist:
@@ -99,9 +106,10 @@ class Watchlist:
 
     @cached_property
     def constraints(self) -> list[Constraint]:
-        watch, every, judged = self.watch, constraints_of(self.feeder, self._bounds), len(self.feeder.judged)
+        watch, judged = self.watch, len(self.feeder.judged)
         ratings = 2 * judged + watch.branch
-        watched = [every[k] for k in np.concatenate([watch.gauge, judged + watch.gauge, ratings, ratings]).tolist()]
+        numbers = np.concatenate([watch.gauge, judged + watch.gauge, ratings, ratings])
+        watched = constraints_of(self.feeder, self._bounds, numbers)
         return watched + [Constraint(Kind.REVERSE_POWER, name, "", 0.0) for name in watch.regulators]
 
     def slack(self, state: State) -> np.ndarray:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dms._jit import jit_sums
+from dms._jit import jit, jit_sums
 
 _NOISE = 1e-9  # slopes below this share of a cut's largest are rounding error
 
@@ -48,10 +48,10 @@ class Cuts(NamedTuple):
         """How much room the sure part of `box` gives to each cut."""
         if not sure_kw.any():
             return np.zeros(len(self.step))
-        return self.used(np.roll(np.minimum(box, sure_kw), box.shape[1] // 2, axis=1))
+        return self.used(_relieving(box, sure_kw))
 
     def net(self, box: np.ndarray, sure_kw: np.ndarray) -> np.ndarray:
-        return self.used(box) - self.relieved(box, sure_kw)
+        return self.used(box - _relieving(box, sure_kw))
 
 
 # From cuts, the most that each limit may be (steps, 2n) and its sure part, to the boxes.
@@ -60,9 +60,26 @@ Share = Callable[[Cuts, np.ndarray, np.ndarray], np.ndarray]
 
 def use_of(slope: np.ndarray) -> np.ndarray:
     """A cut's `use`, from the constraint's slope per kW imported."""
-    use = np.hstack([slope, -slope])
-    use[use <= _NOISE * use.max(axis=1, keepdims=True, initial=0.0)] = 0.0
+    use = np.empty((len(slope), 2 * slope.shape[1]))
+    _write_use(np.ascontiguousarray(slope, float), use)
     return use
+
+
+def _relieving(box: np.ndarray, sure_kw: np.ndarray) -> np.ndarray:
+    """The sure part of each limit, in the place of the site's other limit."""
+    return np.roll(np.minimum(box, sure_kw), box.shape[1] // 2, axis=1)
+
+
+@jit
+def _write_use(slope: np.ndarray, use: np.ndarray) -> None:
+    sites = slope.shape[1]
+    for k in range(len(slope)):
+        noise = 0.0
+        for j in range(sites):
+            noise = max(noise, _NOISE * abs(slope[k, j]))
+        for j in range(sites):
+            use[k, j] = slope[k, j] if slope[k, j] > noise else 0.0
+            use[k, sites + j] = -slope[k, j] if -slope[k, j] > noise else 0.0
 
 
 @jit_sums

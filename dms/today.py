@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dms.constraints import Constraint, Kind, constraints_of
+from dms.constraints import Constraint, Kind, Name, constraints_of, names_of
 from dms.policy import Bounds
 from feeders import Demand, Feeder, PowerFlow
 from feeders.watch import Watch
@@ -22,8 +22,6 @@ from feeders.watch import Watch
 BROKEN_FROM = 1e-6  # how far past its bound a value must be to count
 _CHUNK_VALUES = 2_000_000
 _MOST_MIXED_STEPS = 16
-
-Name = tuple[Kind, str, str]  # a constraint without its bound
 
 
 @dataclass(frozen=True)
@@ -36,12 +34,12 @@ class Baseline:
 
     @classmethod
     def of(cls, feeder: Feeder, demand: Demand, tolerance_pu: float, tolerance_pct: float) -> Baseline:
-        worst = zip(_names(feeder), worst_values(feeder, demand).tolist(), strict=True)
+        worst = zip(names_of(feeder), worst_values(feeder, demand).tolist(), strict=True)
         return cls(dict(worst), tolerance_pu, tolerance_pct)
 
     def values(self, feeder: Feeder) -> np.ndarray:
         """For the constraints of `feeder`. One that today's feeder does not have is -inf."""
-        return np.array([self.worst.get(name, -np.inf) for name in _names(feeder)])
+        return np.array([self.worst.get(name, -np.inf) for name in names_of(feeder)])
 
     def bounds(self, feeder: Feeder, stated: Bounds) -> Bounds:
         """The bounds beyond which `feeder` is worse than today."""
@@ -51,10 +49,11 @@ class Baseline:
 
     def standing(self, feeder: Feeder, stated: Bounds) -> list[tuple[Constraint, float]]:
         """The bounds that today's feeder breaks, each with its worst value in the bound's unit. The furthest first."""
-        constraints, worst = constraints_of(feeder, stated), self.values(feeder)
+        worst = self.values(feeder)
         found = np.flatnonzero(standing(stated, worst))
         found = found[np.argsort(ceilings(stated)[found] - worst[found], kind="stable")]
-        return [(constraints[k], _in_its_unit(constraints[k], worst[k])) for k in found]
+        constraints = constraints_of(feeder, stated, found)
+        return [(one, _in_its_unit(one, value)) for one, value in zip(constraints, worst[found], strict=True)]
 
 
 def values_of(flow: PowerFlow) -> np.ndarray:
@@ -96,11 +95,9 @@ def worst_values(feeder: Feeder, demand: Demand) -> np.ndarray:
         peak, peak_step = np.full(len(worst), -np.inf), np.zeros(len(worst), int)
         for first in range(0, len(demand), chunk):
             values = _by_constraint(watch, watch.solve(demand[first : first + chunk], offset, retry=True).values)
-            is_higher = values.max(axis=0) > peak
-            peak[is_higher], peak_step[is_higher] = (
-                values.max(axis=0)[is_higher],
-                first + values.argmax(axis=0)[is_higher],
-            )
+            highest = values.max(axis=0)
+            peak_step[highest > peak] = first + values[:, highest > peak].argmax(axis=0)
+            peak = np.maximum(peak, highest)
         worst = np.maximum(worst, peak)
         if watch.freedoms > 1:  # devices at opposite ends of their bands can be a little worse still
             steps = np.argsort(-np.bincount(peak_step), kind="stable")[:_MOST_MIXED_STEPS]
@@ -134,10 +131,6 @@ def _by_constraint(watch: Watch, quantities: np.ndarray) -> np.ndarray:
 
 def _in_its_unit(constraint: Constraint, value: float) -> float:
     return float(value * {Kind.V_MIN: -1, Kind.RATING: 100}.get(constraint.kind, 1))
-
-
-def _names(feeder: Feeder) -> list[Name]:
-    return [constraint[:3] for constraint in constraints_of(feeder, Bounds.uniform(feeder, 0.0, 0.0))]
 
 
 def _moved(bounds: Bounds, which: np.ndarray, to: np.ndarray | float) -> Bounds:

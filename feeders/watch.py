@@ -9,6 +9,7 @@ import numpy as np
 
 from feeders.demand import Demand
 from feeders.engines.controls import Orders
+from feeders.engines.lanes import LANES
 from feeders.engines.settling import POSITION
 from feeders.engines.tangents import Point
 from feeders.engines.terminals import Steps
@@ -16,6 +17,7 @@ from feeders.engines.watched import Watched
 from feeders.feeder import Feeder
 from feeders.model.devices import Device
 
+_BLOCK_VALUES = 1_000_000
 _PRUNED_FROM = 200  # judged voltages
 
 
@@ -112,6 +114,11 @@ class Watch:
         _, slope, own = self._engine.slopes(state.point, self._quantities, columns, len(self.gauge))
         slope *= self._per_coordinate(state)[:, None, coordinates]
         return slope, own
+
+    def blocks(self, coordinates: int) -> list[slice]:
+        """The first so many coordinates, in pieces whose `slopes` at one step take little memory."""
+        size = max(_BLOCK_VALUES // (len(self._quantities.start) * LANES), 1) * LANES
+        return [slice(first, min(first + size, coordinates)) for first in range(0, coordinates, size)]
 
     def gradients(self, state: State, step: np.ndarray, quantity: np.ndarray) -> np.ndarray:
         """The slopes of each `quantity` at its `step`."""

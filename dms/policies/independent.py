@@ -7,7 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from dms.constraints import Constraint, Watchlist
+from dms._jit import jit
+from dms.constraints import Watchlist
 from dms.policy import CONNECTION, NO_SOLUTION, Limits, Outlook
 from dms.sensitivity import weak_and_strong
 
@@ -50,28 +51,36 @@ class IndependentPolicy:
         if not outlook.feeder.circuit.balanced:  # power on one phase moves the others the other way
             for_import = for_export = np.concatenate([low, gauges + high])
 
-        room_pu = watchlist.slack(state)[0]
-        drop = -watch.slopes(state, slice(watch.sites))[0][0, :gauges]
-        rise, named = np.vstack([drop, -drop]), watchlist.constraints
-        import_kw, import_binding = _tightest(metered_kw, room_pu, rise, for_import, named, outlook.import_max_kw)
-        export_kw, export_binding = _tightest(-metered_kw, room_pu, -rise, for_export, named, outlook.export_max_kw)
-        return Limits(-export_kw, import_kw, export_binding, import_binding)
+        room_pu, sites = watchlist.slack(state)[0], watch.sites
+        more_kw, tightest = np.empty((2, sites)), np.empty((2, sites), int)
+        for block in watch.blocks(sites):
+            slope = watch.slopes(state, block)[0][0]
+            for way, (sign, constraints) in enumerate(((1.0, for_import), (-1.0, for_export))):
+                per_slope = sign * watchlist.direction[constraints]
+                more_kw[way, block], row = _tightest(slope, constraints % gauges, per_slope, room_pu[constraints])
+                tightest[way, block] = constraints[row]
+
+        box = np.maximum(np.append(metered_kw, -metered_kw) + more_kw.ravel(), 0.0)
+        binding = np.array([watchlist.constraints[k].label for k in tightest.ravel().tolist()], dtype=object)
+        ratings_kw = outlook.ratings_kw
+        binding[ratings_kw <= box] = CONNECTION
+        box = np.minimum(box, ratings_kw)
+        binding[np.isinf(box)] = ""
+        return Limits.of_boxes(box, binding)
 
 
+@jit
 def _tightest(
-    now_kw: np.ndarray,
-    room_pu: np.ndarray,
-    rise: np.ndarray,
-    constraints: np.ndarray,
-    named: list[Constraint],
-    rating_kw: np.ndarray,
+    slope: np.ndarray, gauge: np.ndarray, per_slope: np.ndarray, room_pu: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One direction's limit for each site under some `constraints`, as a magnitude, and what binds it."""
-    room_pu, rise = room_pu[constraints, None], rise[constraints]
-    more_kw = np.divide(room_pu, rise, out=np.full(rise.shape, np.inf), where=rise > _NEGLIGIBLE_PU_PER_KW)
-    limit_kw = np.maximum(now_kw + more_kw.min(axis=0), 0.0)
-    binding = np.array([named[k].label for k in constraints[more_kw.argmin(axis=0)].tolist()], dtype=object)
-    binding[rating_kw <= limit_kw] = CONNECTION
-    limit_kw = np.minimum(limit_kw, rating_kw)
-    binding[np.isinf(limit_kw)] = ""
-    return limit_kw, binding
+    """How much more each site may exchange, and which of some constraints sets that.
+
+    Each constraint rises by `per_slope` times the `slope` (gauges, sites) of its `gauge`.
+    """
+    more_kw, tightest = np.full(slope.shape[1], np.inf), np.zeros(slope.shape[1], np.int64)
+    for k in range(len(gauge)):
+        for site in range(slope.shape[1]):
+            rise = per_slope[k] * slope[gauge[k], site]
+            if rise > _NEGLIGIBLE_PU_PER_KW and room_pu[k] / rise < more_kw[site]:
+                more_kw[site], tightest[site] = room_pu[k] / rise, k
+    return more_kw, tightest

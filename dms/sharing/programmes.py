@@ -95,14 +95,15 @@ def _programme(use: np.ndarray, room: np.ndarray, cap_kw: np.ndarray, sure_kw: n
                 limit[count], size_kw[count], before_kw[count], relieves[count] = j, size, before, is_sure
                 count += 1
 
+    opposite = (limit[:count] + limits // 2) % limits
     matrix, scaled_room = np.empty((len(use), count)), np.empty(len(use))
     for k in range(len(use)):
         largest = _NEGLIGIBLE
         for i in range(count):
-            relief = relieves[i] * use[k, (limit[i] + limits // 2) % limits]
+            relief = relieves[i] * use[k, opposite[i]]
             matrix[k, i] = (use[k, limit[i]] - relief) * size_kw[i]
             largest = max(largest, abs(matrix[k, i]))
         scaled_room[k] = room[k] / largest
         for i in range(count):
-            matrix[k, i] /= largest
+            matrix[k, i] *= 1 / largest
     return _Programme(matrix, scaled_room, limit[:count].copy(), size_kw[:count].copy(), before_kw[:count].copy())

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dms._jit import jit
+from dms._jit import jit, jit_sums
 from dms.cuts import Cuts, Share, use_of
 from dms.sizing.cases import Cases
 from dms.sizing.search import Found, Probes, by_power_flow, by_screen
@@ -27,7 +27,9 @@ _MOST_AIM = 0.01  # of all that the sites could add: a stiff source may stand ex
 _GUESSES = 6
 _EXACT_ROUNDS = 4  # then an unsafe box aims twice as far in each round: a share may jump between sites for ever
 _FREE_ROUNDS = 7  # after these, limits only fall
-_PATIENT_ROUNDS = 10  # after these, all limits are drawn in, by a share that doubles from `_FIRST_LOSS` to a half
+_PATIENT_ROUNDS = (
+    10  # after these, all limits are drawn in, by a share that grows fourfold from `_FIRST_LOSS` to a half
+)
 _FIRST_LOSS = 1e-3
 _ROUNDS = 30  # a box that is still unsafe then falls to its floors
 _SMALL_GAIN = 1e-3  # of a box's total
@@ -114,7 +116,7 @@ class _Fit:
         _name(cuts.step[is_full], cuts.use[is_full], bundle.constraint[is_full], shared_kw < usable_kw, self._binding)
         is_tight = (self._box - before_kw).sum(axis=1) <= _SMALL_GAIN * before_kw.sum(axis=1)
         is_tight[cuts.step[is_full & (left > 1.5 * aim)]] = False
-        self._earlier = bundle.where(is_near | (round_ > 0))
+        self._earlier = bundle if round_ else bundle.where(is_near)
         return probes.where(is_near[is_new] | (round_ >= _EXACT_ROUNDS - 1)), is_tight
 
     def _with_earlier(self, new: _Bundle, left: np.ndarray, open_: np.ndarray) -> tuple[_Bundle, np.ndarray]:
@@ -125,15 +127,17 @@ class _Fit:
         """
         if self._earlier is None or not len(new.case):
             return new, np.ones(len(new.case), bool)
-        old, count = self._earlier.where(np.isin(self._earlier.cuts.step, open_)), len(self._cases.watchlist)
+        old, count = self._earlier, len(self._cases.watchlist)
         new_key, old_key = (one.case * count + one.constraint for one in (new, old))
         twin = np.searchsorted(new_key, old_key).clip(max=len(new_key) - 1)
-        has_twin, free_kw = new_key[twin] == old_key, self._box - self._floor_kw
-        change = np.abs(old.cuts.use - new.cuts.use[twin]).max(axis=1)
-        is_alike = has_twin & (change <= _ALIKE * old.cuts.use.max(axis=1))
+        has_twin, is_open = new_key[twin] == old_key, np.isin(old.cuts.step, open_)
+        stays = is_open & ~_are_alike(old.cuts.use, new.cuts.use, twin, has_twin & is_open)
+        if not stays.any():
+            return new, np.ones(len(new.case), bool)
 
-        least_room = np.where(has_twin, left[twin], 0.0) + old.cuts.net(free_kw, self._sure_kw)
-        old = old._replace(cuts=old.cuts._replace(room=np.maximum(old.cuts.room, least_room))).where(~is_alike)
+        old, twin, has_twin = old.where(stays), twin[stays], has_twin[stays]
+        least_room = np.where(has_twin, left[twin], 0.0) + old.cuts.net(self._box - self._floor_kw, self._sure_kw)
+        old = old._replace(cuts=old.cuts._replace(room=np.maximum(old.cuts.room, least_room)))
         cuts = Cuts(*map(np.concatenate, zip(new.cuts, old.cuts, strict=True)))
         both = _Bundle(cuts, np.append(new.case, old.case), np.append(new.constraint, old.constraint))
         order = np.argsort(both.case, kind="stable")
@@ -152,7 +156,7 @@ class _Fit:
 
     def _narrow_caps(self, round_: int) -> None:
         if round_ >= _FREE_ROUNDS:
-            loss = min(_FIRST_LOSS * 2.0 ** (round_ - _PATIENT_ROUNDS), 0.5) if round_ >= _PATIENT_ROUNDS else 0.0
+            loss = min(_FIRST_LOSS * 4.0 ** (round_ - _PATIENT_ROUNDS), 0.5) if round_ >= _PATIENT_ROUNDS else 0.0
             self._cap_kw = np.minimum(self._cap_kw, self._box - loss * (self._box - self._floor_kw))
 
     def _cuts(self, probes: Probes, room: np.ndarray) -> Cuts:
@@ -168,6 +172,19 @@ class _Fit:
 
     def _cases_of(self, boxes: np.ndarray) -> np.ndarray:
         return (self._count * boxes[:, None] + np.arange(self._count)).ravel()
+
+
+@jit_sums
+def _are_alike(use: np.ndarray, others: np.ndarray, twin: np.ndarray, compared: np.ndarray) -> np.ndarray:
+    """Flags those of the `compared` rows of `use` that differ little from their `twin` among the `others`."""
+    alike = compared.copy()
+    for k in range(len(use)):
+        if compared[k]:
+            change = largest = 0.0
+            for j in range(use.shape[1]):
+                change, largest = max(change, abs(use[k, j] - others[twin[k], j])), max(largest, use[k, j])
+            alike[k] = change <= _ALIKE * largest
+    return alike
 
 
 @jit

@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dms._jit import jit
+from dms._jit import jit, jit_sums
 from dms.constraints import Watchlist
 from feeders import Demand
 
@@ -23,6 +23,7 @@ _TRANSFER_LIMIT = 0.25  # of V²/|Z|: the most that a line can deliver at any X/
 _BAND_PU = 0.1  # about how far all sites together move a voltage; it weighs them against the devices
 _MOST_PATTERNS = 8  # each gives two opposite corners
 _SERVED = 0.03  # a corner serves a constraint if it lacks less than this share of the constraint's span
+_BLOCK_VALUES = 1_000_000  # of the slopes, worked on at once: they are by far a study's largest table
 _LARGE_SLOPE = 0.5  # of a constraint's largest
 
 
@@ -45,69 +46,104 @@ class Screen:
         state = watch.solve(replace(light, services=sites.services), retry=True)
         if not state.converged[0]:
             state = watch.solve(sites[:1].with_p_kw(0.0), retry=True)
-        slope, impedance = (np.nan_to_num(part[0]) for part in watch.slopes(state))
-        self._slope = slope.astype(np.float32)
-        self._size = np.abs(self._slope)
+        self._slope = np.empty((state.values.shape[1], watch.sites + watch.freedoms), np.float32)
+        impedance = np.empty(self._slope.shape[1])
+        for columns in watch.blocks(len(impedance)):
+            self._slope[:, columns], impedance[columns] = (
+                np.nan_to_num(one[0]) for one in watch.slopes(state, columns)
+            )
         with np.errstate(divide="ignore"):
             self.transfer_kw = _TRANSFER_LIMIT / impedance[: watch.sites]
 
-        width = np.ones(slope.shape[1], np.float32)
-        width[: watch.sites] = _BAND_PU / max(self._size[: len(watch.gauge), : watch.sites].sum(axis=1).max(), 1e-12)
-        patterns, pattern, sign = _patterns(self._slope * width)
-        self._against = self._size * (self._slope * patterns[pattern] * sign[:, None] < 0)
+        by_site = (_spread(np.abs(self._slope[rows, : watch.sites])) for rows in _blocks(self._slope))
+        total, strongest, large = map(np.concatenate, zip(*by_site, strict=True))
+        width = np.ones(self._slope.shape[1], np.float32)
+        width[: watch.sites] = _BAND_PU / max(total[: len(watch.gauge)].max(), 1e-12)
+        patterns, pattern, sign = _patterns(self._slope, width)
         self.corners = np.vstack([patterns > 0, patterns < 0]).astype(float)
+        self._own_corner = pattern + len(patterns) * (sign < 0)  # of each quantity, as it rises
         self.corner_of = pattern[self._quantity] + len(patterns) * (sign[self._quantity] * self._direction < 0)
 
-        size = self._size[:, : watch.sites]
-        large = (size >= _LARGE_SLOPE * size.max(axis=1, keepdims=True)).sum(axis=1)
-        likeness = watchlist.kind, self.corner_of, size.argmax(axis=1)[self._quantity], large[self._quantity]
+        likeness = watchlist.kind, self.corner_of, strongest[self._quantity], large[self._quantity]
         self.family = np.unique(np.column_stack(likeness), axis=0, return_inverse=True)[1].ravel()
 
     def slopes(self, constraint: np.ndarray) -> np.ndarray:
         return self._slope[self._quantity[constraint]] * self._direction[constraint, None]
 
+    def sizes(self, constraint: np.ndarray) -> np.ndarray:
+        return np.abs(self._slope[self._quantity[constraint]])
+
     def rise(self, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
         """The most that each constraint rises between the ends, from where all coordinates are zero."""
-        middle = self._times(self._slope, (lowest + highest) / 2)
-        return self._direction * middle + self._times(self._size, (highest - lowest) / 2)
+        middle = (((lowest + highest) / 2).astype(np.float32) @ self._slope.T).take(self._quantity, axis=1)
+        return self._direction * middle + self._by_size((highest - lowest) / 2)
 
     def reach(self, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
         """How far each would move if every coordinate went as far as it can, and all the same way."""
-        return self._times(self._size, np.maximum(np.abs(lowest), np.abs(highest)))
+        return self._by_size(np.maximum(np.abs(lowest), np.abs(highest)))
 
     def gap(self, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
         """How much each rises from its shared corner to its own."""
-        return self._times(self._against, highest - lowest)
+        return self._by_size(highest - lowest, (2 * self.corners - 1).astype(np.float32))
 
     def leaders(self, score: np.ndarray) -> np.ndarray:
         """Flags, in each row, the lowest score of each family if that is negative."""
         return _leaders(score, self.family)
 
-    def _times(self, matrix: np.ndarray, change: np.ndarray) -> np.ndarray:
-        return (change.astype(np.float32) @ matrix.T).take(self._quantity, axis=1)
+    def _by_size(self, change: np.ndarray, signs: np.ndarray | None = None) -> np.ndarray:
+        change = np.ascontiguousarray(change, np.float32)
+        return _by_size(self._slope, change, signs, self._own_corner).take(self._quantity, axis=1)
 
 
-def _patterns(effect: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A few rows of ±1; and for each row of `effect`, the one whose signs it follows best, and with which sign.
+def _blocks(table: np.ndarray) -> list[slice]:
+    """Of its rows."""
+    rows = max(_BLOCK_VALUES // max(table.shape[1], 1), 1)
+    return [slice(first, first + rows) for first in range(0, len(table), rows)]
+
+
+def _spread(size: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of each row: its sum, where it is largest, and how many of its values are large."""
+    return size.sum(axis=1), size.argmax(axis=1), (size >= _LARGE_SLOPE * size.max(axis=1, keepdims=True)).sum(axis=1)
+
+
+def _patterns(slope: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A few rows of ±1; and for each row of `slope`, the one whose signs it follows best, and with which sign.
 
     The first is all ones. Each further one starts as the signs of the row that is served worst, and is then fitted
-    to the rows that prefer it, as in k-means. So it can serve many separate parts of the feeder at once.
+    to the rows that prefer it, as in k-means. So it can serve many separate parts of the feeder at once. A slope
+    counts by its share of the row's whole effect over each coordinate's `width`.
     """
-    shares = effect / np.maximum(np.abs(effect).sum(axis=1, keepdims=True), np.float32(1e-30))
-    patterns, whole = np.ones((1, effect.shape[1]), np.float32), np.abs(shares).sum(axis=1)
+    effect = _by_size(slope, width[None], None, np.empty(0, int))[0]
+    per_effect, patterns = 1 / np.maximum(effect, np.float32(1e-30)), np.ones((1, slope.shape[1]), np.float32)
+    agreements = [per_effect * (slope @ width)]
     while True:
-        agreement = shares @ patterns.T
-        pattern = np.abs(agreement).argmax(axis=1)
-        agreement = agreement[np.arange(len(shares)), pattern]
-        lacking = (whole - np.abs(agreement)) / 2
+        pattern = np.abs(agreements).argmax(axis=0)
+        agreement = np.choose(pattern, agreements)
+        lacking = (effect * per_effect - np.abs(agreement)) / 2
         if lacking.max() <= _SERVED or len(patterns) == _MOST_PATTERNS:
             return patterns, pattern, np.where(agreement < 0, -1, 1)
-        new = np.where(shares[lacking.argmax()] < 0, -1, 1).astype(np.float32)
+        new = np.where(slope[lacking.argmax()] < 0, -1, 1).astype(np.float32)
         for _ in range(3):
-            with_new = shares @ new
+            with_new = per_effect * (slope @ (width * new))
             votes = np.sign(with_new) * (np.abs(with_new) > np.abs(agreement))
-            new = np.where(votes @ shares < 0, -1, 1).astype(np.float32)
+            new = np.where((votes * per_effect) @ slope < 0, -1, 1).astype(np.float32)
         patterns = np.vstack([patterns, new])
+        agreements.append(per_effect * (slope @ (width * new)))
+
+
+@jit_sums
+def _by_size(slope: np.ndarray, change: np.ndarray, signs: np.ndarray | None, row_of: np.ndarray) -> np.ndarray:
+    """``change @ abs(slope).T``. With `signs`, only the slopes count that go against their quantity's row of those."""
+    found, size = np.empty((len(change), len(slope)), np.float32), np.empty(slope.shape[1], np.float32)
+    for q in range(len(slope)):
+        for j in range(len(size)):
+            size[j] = abs(slope[q, j]) if signs is None else max(-slope[q, j] * signs[row_of[q], j], np.float32(0))
+        for case in range(len(change)):
+            total = np.float32(0)
+            for j in range(len(size)):
+                total += size[j] * change[case, j]
+            found[case, q] = total
+    return found
 
 
 @jit

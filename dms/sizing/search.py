@@ -27,6 +27,7 @@ _SAG = 0.1  # of a rating: what a current may gain as other sites lower its volt
 _CLIMBERS = 8, 64  # of a case: the least and the most
 _CLIMBING_WORK = 200_000  # climbers × constraints
 _INDIRECT = 1.5  # times its slope at light load: a site with more acts mostly through losses
+_LEAST_JOINING = 200  # cuts of a case in one guess; with more sites than that, one for each
 _MOVES = 6  # in one search; the next goes on from there
 
 
@@ -69,11 +70,15 @@ def by_screen(cases: Cases, box: np.ndarray, searched: np.ndarray, known: Probes
     """A first guess, with the screen's slopes from each case's rest in place of the power flow."""
     screen, rest_slack = cases.screen, np.maximum(cases.rest_slack[searched], 2 * ROUNDING)
     rise = screen.rise(*cases.from_rest(cases.ends(box), searched))
-    chosen = screen.leaders(rest_slack / np.maximum(rise, ROUNDING) - 1)
+    score = rest_slack / np.maximum(rise, ROUNDING) - 1
+    chosen = screen.leaders(score)
     is_new = chosen.copy()
     if known is not None:
         place = np.searchsorted(searched, known.case), known.constraint
         chosen[place], is_new[place] = True, False
+    if (most := max(cases.sites, _LEAST_JOINING)) < is_new.sum(axis=1).max():  # the worst relieve most of the others
+        rank = np.argsort(np.argsort(np.where(is_new, score, np.inf), axis=1, kind="stable"), axis=1)
+        chosen &= ~is_new | (rank < most)
     row, constraint = np.nonzero(chosen)
     left, never = rest_slack[row, constraint] - rise[row, constraint], np.zeros(len(row), bool)
     position = screen.corners[screen.corner_of[constraint]]
@@ -90,20 +95,24 @@ class _Search:
     def __init__(self, cases: Cases, ends: Ends, searched: np.ndarray) -> None:
         self._cases, self._ends, self._searched = cases, ends, searched
         self._most_climbers = int(np.clip(_CLIMBING_WORK // len(cases.watchlist), *_CLIMBERS))
+        self._is_point = not (ends.highest > ends.lowest).any()
         self._is_unsafe = np.zeros(len(cases), bool)
         self._least_margin = np.zeros(len(cases))  # of the breaches that were met on the way
         self._breaches: list[Probes] = []
 
     def run(self, known: Probes | None) -> Found:
         probes = self._first_probes(known)
-        self._climb_all(probes)
-        if self._try_other_ends(probes):
+        if not self._is_point:
             self._climb_all(probes)
+            if self._try_other_ends(probes):
+                self._climb_all(probes)
         probes = self._with_breaches(probes)
 
         left, is_excused = self._left(probes, _GAP_SAFETY)
         aggravated = (probes.floor_slack < -self._cases.guard[probes.constraint]) & (left < 0)
         left += is_excused * self._cases.watchlist.tolerance[probes.constraint]
+        # The floors may break a bound elsewhere, and not at the probe. Its cut must still mend the breach there.
+        left = np.minimum(left, self._margin(probes.slack, probes.floor_slack, probes.constraint))
         self._is_unsafe[probes.case[left < 0]] = True
         return Found(probes, left, aggravated, np.flatnonzero(self._is_unsafe))
 
@@ -187,12 +196,14 @@ class _Search:
         A site that acts mostly through losses, or through the voltage, can be worst at both of its ends. And a device
         at the end of its travel has no slope that would point the way back.
         """
-        sites, width = self._cases.sites, self._ends.width(probes.case)
-        is_indirect = np.abs(probes.slope) > _INDIRECT * np.abs(self._cases.screen.slopes(probes.constraint))
-        is_indirect[:, sites:] = (probes.slope[:, sites:] == 0) & self._cases.watchlist.watch.has_band
-        is_indirect &= width > 0
-        effect = (np.abs(probes.slope) * width * is_indirect).sum(axis=1)
-        margin = _past_floors(probes.slack, probes.floor_slack)
+        sites, margin = self._cases.sites, _past_floors(probes.slack, probes.floor_slack)
+        safe = np.flatnonzero(~self._is_unsafe[probes.case])
+        size, width = np.abs(probes.slope[safe]), self._ends.width(probes.case[safe])
+        is_indirect, effect = np.zeros(probes.slope.shape, bool), np.zeros(len(margin))
+        found = size > _INDIRECT * self._cases.screen.sizes(probes.constraint[safe])
+        found[:, sites:] = (size[:, sites:] == 0) & self._cases.watchlist.watch.has_band
+        found &= width > 0
+        is_indirect[safe], effect[safe] = found, np.einsum("ij,ij,ij->i", size, width, found)
         could_break = (margin < effect) | is_indirect[:, sites:].any(axis=1)
         rows = self._first_few(probes, could_break & ~self._is_unsafe[probes.case], margin)
 
@@ -224,9 +235,7 @@ class _Search:
         self._is_unsafe[case[~solved.converged]] = True
 
         row, constraint = np.nonzero(solved.slack < 0)
-        slack, floor_slack = solved.slack[row, constraint], solved.floor_slack[row, constraint]
-        tolerance = cases.watchlist.tolerance[constraint] * (floor_slack < -cases.guard[constraint])
-        margin = _past_floors(slack, floor_slack) + tolerance
+        margin = self._margin(solved.slack[row, constraint], solved.floor_slack[row, constraint], constraint)
         worse = np.flatnonzero(margin < self._least_margin[case[row]])
         if len(worse := worse[_firsts(case[row[worse]], margin[worse])]):
             row, constraint = row[worse], constraint[worse]
@@ -236,16 +245,23 @@ class _Search:
             self._breaches.append(Probes(case[row], constraint, position[row], *flags, *measured))
         return solved
 
+    def _margin(self, slack: np.ndarray, floor_slack: np.ndarray, constraint: np.ndarray) -> np.ndarray:
+        """The slack at a point, with the tolerance if the floors break the bound at that same position."""
+        is_excused = floor_slack < -self._cases.guard[constraint]
+        return _past_floors(slack, floor_slack) + is_excused * self._cases.watchlist.tolerance[constraint]
+
     def _with_breaches(self, probes: Probes) -> Probes:
         """A breach becomes its constraint's probe, unless that has found a worse one."""
         if not self._breaches:
             return probes
         both = Probes(*map(np.concatenate, zip(probes, *self._breaches, strict=True)))
         which = both.case * len(self._cases.watchlist) + both.constraint
-        return both.where(_firsts(which, _past_floors(both.slack, both.floor_slack)))
+        return both.where(_firsts(which, self._margin(both.slack, both.floor_slack, both.constraint)))
 
     def _measured(self, solved: Solved, row: np.ndarray, constraint: np.ndarray) -> tuple[np.ndarray, ...]:
-        slope = np.nan_to_num(self._cases.watchlist.gradients(solved.state, row, constraint), copy=False)
+        slope = self._cases.watchlist.gradients(solved.state, row, constraint)
+        if not np.isfinite(slope.sum()):
+            np.nan_to_num(slope, copy=False)
         return slope, solved.slack[row, constraint], solved.floor_slack[row, constraint]
 
     def _left(self, probes: Probes, safety: float) -> tuple[np.ndarray, np.ndarray]:
@@ -260,6 +276,8 @@ class _Search:
 
     def _gap(self, probes: Probes, ends: Ends) -> np.ndarray:
         width = (ends.highest - ends.lowest) * self._cases.has_choice
+        if not width.any():
+            return np.zeros(len(probes.case))
         return _gaps(probes.slope, probes.position, probes.case, width) * ~probes.is_at_top
 
 

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from feeders._jit import inlined, part
-from feeders.engines.lanes import Phasors, add, dot, load, store
+from feeders.engines.lanes import Phasors, add, any_above, dot, load, store
 
 Block: TypeAlias = tuple[Phasors, Phasors]
 
@@ -129,7 +129,10 @@ def substitute(pattern: Pattern, blocks: np.ndarray, x: np.ndarray) -> None:
 def substitute_transposed(pattern: Pattern, blocks: np.ndarray, x: np.ndarray) -> None:
     """`substitute` for the transposed matrix."""
     for k in range(len(pattern.order)):
-        known = _apply_transposed(_block(blocks, pattern.order[k]), load(x, pattern.order[k]))
+        given = load(x, pattern.order[k])
+        if not any_above(dot(given, given), 0.0):  # most rows, where the right-hand side is one quantity's weights
+            continue
+        known = _apply_transposed(_block(blocks, pattern.order[k]), given)
         store(x, pattern.order[k], known)
         for e in range(pattern.start[k], pattern.start[k + 1]):
             add(x, pattern.neighbour[e], _apply_transposed(_block(blocks, pattern.rows + 2 * e + 1), known), -1.0)

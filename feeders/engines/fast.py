@@ -126,7 +126,7 @@ class FastEngine:
         return Orders(lowest, highest, target, generation, _table(1.0 if share is None else share, *shape))
 
     def solve_under(self, inputs: Steps, orders: Orders, retry: bool) -> Solved:
-        """Newton's method takes over the steps on which the fixed point fails: with controls always, else on `retry`."""
+        """Newton's method takes the steps on which the fixed point fails: with controls always, else on `retry`."""
         if self._iterates:
             solved = self._by_fixed_point(inputs, orders)
         elif self._core:
@@ -191,9 +191,8 @@ class FastEngine:
         in_step = place - np.maximum.accumulate(place * np.append(True, step[1:] != step[:-1]))
         first = np.flatnonzero(in_step % -(-len(order) // LANES) == 0)
         linear = self._linear(point.taken(step[first]), quantities, columns)
-        sorted_slope, edges = np.empty_like(slope), np.append(first, len(order))
-        tangents.gradients(*linear, chosen[order].astype(np.int64), edges, *self._tables(quantities), sorted_slope)
-        slope[order] = sorted_slope
+        edges = np.append(first, len(order))
+        tangents.gradients(*linear, chosen.astype(np.int64), order, edges, *self._tables(quantities), slope)
         return slope
 
     def switched(self, inputs: Steps, orders: Orders, start: np.ndarray, devices: list[int]) -> np.ndarray:

@@ -81,7 +81,7 @@ def factors_in_order(matrix: sp.csr_array, order: np.ndarray) -> tuple[sp.csr_ar
 def row_operations(
     lower: sp.csr_array, upper: sp.csr_array, pivot: np.ndarray, order: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Forward and back substitution. Dividing U's columns by their pivots leaves one scaling of each row for the end."""
+    """Forward and back substitution. Dividing U's columns by their pivots leaves each row's scaling for the end."""
     forward = sp.tril(lower[order][:, order], -1, format="csr").tocoo()
     back = sp.triu((upper @ sp.diags_array(1 / pivot))[order][:, order], 1, format="csr").tocoo()
     inwards, outwards = (

@@ -114,7 +114,8 @@ def _kept_nodes(circuit: Circuit, needed: np.ndarray) -> np.ndarray:
     names = [name.rpartition(".")[0] or f".{node}" for node, name in enumerate(circuit.node_names or ())]
     bus = np.unique(names, return_inverse=True)[1]
     neighbours: list[set[int]] = [set() for _ in range(bus.max() + 1)]
-    for first, second in np.unique(bus[np.transpose(admittance.fixed.tocoo().coords)], axis=0).tolist():
+    links = sp.csr_array((np.ones(admittance.fixed.nnz), tuple(bus[side] for side in admittance.fixed.tocoo().coords)))
+    for first, second in np.transpose(links.nonzero()).tolist():
         if first != second:
             neighbours[first].add(second)
             neighbours[second].add(first)

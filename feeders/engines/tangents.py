@@ -26,6 +26,7 @@ from feeders.engines.lanes import (
     take_steps,
     times,
     where_at_most,
+    with_lane,
     write_column,
     zero,
 )
@@ -122,19 +123,26 @@ def slopes(
     moves the complex voltage across its first terminal.
     """
     steps, loads, x = np.empty(LANES, np.int64), equations.loads, work.mismatch
+    side_by_side = LANES if len(values) == 1 else 1  # a single step is in every lane, so each lane can take a column
     for group in range(len(point.states)):
         state, rows = point.states[group], slice(group * LANES, (group + 1) * LANES)
         take_steps(steps, group, len(values))
         _linearise(equations, controls, point, steps, state, work)
         for q in range(values.shape[1]):
             write_column(values[rows], q, _weigh(quantities, q, q >= active_from, state, weights))
-        for j in range(len(columns)):
+        for first in range(0, len(columns), side_by_side):
+            count = min(side_by_side, len(columns) - first)
             clear(x, 0, len(loads.start))
-            _push(equations, columns[j], state, work)
+            for k in range(count):
+                lanes = spread(1.0) if side_by_side == 1 else with_lane(spread(0.0), 1.0, k)
+                _push(equations, columns[first + k], lanes, state, work)
             clear(x, loads.free, loads.ground + 1)
             substitute(equations.pattern, work.blocks, x)
-            _write_slopes(quantities, weights, x, slope[rows], j)
-            write_column(own[rows], j, _own_change(equations, columns[j], state, x))
+            _write_slopes(quantities, weights, x, slope[rows], first, count)
+            for k in range(count):
+                change = _own_change(equations, columns[first + k], state, x)
+                for step in range(len(own[rows])):
+                    own[rows][step, first + k] = lane_of(change, step + k)
 
 
 @jit
@@ -145,6 +153,7 @@ def gradients(
     quantities: Quantities,
     columns: np.ndarray,
     chosen: np.ndarray,
+    order: np.ndarray,
     first: np.ndarray,
     work: Workspace,
     weights: np.ndarray,
@@ -152,7 +161,7 @@ def gradients(
 ) -> None:
     """Fill a row of `slope` for each `chosen` quantity, with one solve of the transposed matrix.
 
-    Those of step t are ``chosen[first[t]:first[t + 1]]``. They share one factorisation.
+    Those of step t are ``order[first[t]:first[t + 1]]``. They share one factorisation.
     """
     steps, loads, x = np.empty(LANES, np.int64), equations.loads, work.mismatch
     rows = np.empty(LANES, np.int64)
@@ -160,17 +169,20 @@ def gradients(
         state, most = point.states[group], 0
         take_steps(steps, group, len(first) - 1)
         _linearise(equations, controls, point, steps, state, work)
+        for column in columns:  # the terminals' power is not needed again
+            for k in range(column["first_terminal"], column["first_terminal"] + column["terminals"]):
+                store(work.power, k, _extra_current(loads.terminals[k], column, state))
         for step in steps:
             most = max(most, first[step + 1] - first[step])
         for turn in range(most):
             clear(x, 0, len(loads.start))
             for lane in range(LANES):
-                rows[lane] = min(first[steps[lane]] + turn, first[steps[lane] + 1] - 1)
+                rows[lane] = order[min(first[steps[lane]] + turn, first[steps[lane] + 1] - 1)]
                 _write_weights(quantities, chosen[rows[lane]], lane, state, weights, x)
             clear(x, loads.free, loads.ground + 1)
             substitute_transposed(equations.pattern, work.blocks, x)
             for j in range(len(columns)):
-                pulled = _pull(equations, columns[j], state, work)
+                pulled = _pull(equations, columns[j], work)
                 for lane in range(LANES):
                     slope[rows[lane], j] = lane_of(pulled, lane)
 
@@ -257,14 +269,19 @@ def _add_weights(sums: Sums, row: int, along: Phasors, state: np.ndarray, weight
 
 
 @inlined
-def _write_slopes(quantities: Quantities, weights: np.ndarray, x: np.ndarray, slope: np.ndarray, column: int) -> None:
+def _write_slopes(
+    quantities: Quantities, weights: np.ndarray, x: np.ndarray, slope: np.ndarray, first: int, count: int
+) -> None:
+    """The lanes hold the steps of column `first`, or else `count` columns of one step."""
     for q in range(slope.shape[1]):
         change = spread(0.0)
         for entry in range(quantities.start[q], quantities.start[q + 1]):
             change = change + dot(load(weights, entry), load(x, quantities.place[entry]))
         for lane in range(LANES):
             if lane < len(slope):
-                slope[lane, q, column] = lane_of(change, lane)
+                slope[lane, q, first] = lane_of(change, lane)
+            elif lane < count:
+                slope[0, q, first + lane] = lane_of(change, lane)
 
 
 @inlined
@@ -274,25 +291,24 @@ def _extra_current(terminal: np.void, column: np.void, state: np.ndarray) -> Pha
 
 
 @inlined
-def _push(equations: Equations, column: np.void, state: np.ndarray, work: Workspace) -> None:
-    """Write what a unit of the column takes from each mismatch."""
+def _push(equations: Equations, column: np.void, lanes: Lanes, state: np.ndarray, work: Workspace) -> None:
+    """Add what a unit of the column takes from each mismatch, in the `lanes` that hold 1."""
     loads, x = equations.loads, work.mismatch
     for k in range(column["first_terminal"], column["first_terminal"] + column["terminals"]):
-        current = _extra_current(loads.terminals[k], column, state)
+        current = scaled(_extra_current(loads.terminals[k], column, state), lanes)
         add(x, loads.terminals[k]["first"], current, -1.0)
         add(x, loads.terminals[k]["second"], current, 1.0)
     if column["control"] != NO_CONTROL:
-        moved = scaled(load(work.by_input, column["control"]), spread(-column["control_share"]))
-        store(x, loads.ground + 1 + column["control"], moved)
+        moved = scaled(load(work.by_input, column["control"]), lanes * column["control_share"])
+        add(x, loads.ground + 1 + column["control"], moved, -1.0)
 
 
 @inlined
-def _pull(equations: Equations, column: np.void, state: np.ndarray, work: Workspace) -> Lanes:
-    """What `_push` would write, times the solution of the transposed matrix."""
+def _pull(equations: Equations, column: np.void, work: Workspace) -> Lanes:
+    """What `_push` would write, times the solution of the transposed matrix. `work.power` has the extra currents."""
     loads, x, total = equations.loads, work.mismatch, spread(0.0)
     for k in range(column["first_terminal"], column["first_terminal"] + column["terminals"]):
-        terminal = loads.terminals[k]
-        total = total - dot(_extra_current(terminal, column, state), voltage_across(terminal, x)[0])
+        total = total - dot(load(work.power, k), voltage_across(loads.terminals[k], x)[0])
     if column["control"] != NO_CONTROL:
         moved = dot(load(work.by_input, column["control"]), load(x, loads.ground + 1 + column["control"]))
         total = total - moved * column["control_share"]

@@ -162,7 +162,7 @@ def _distinct_currents(circuit: Circuit, samples: np.ndarray, end: np.ndarray, m
     for k in np.argsort(size[:, 0]).tolist():
         if idle[k] or varying[k]:
             continue
-        alike = first >= 0 and np.allclose(size[k], size[first], rtol=_SAME_CURRENT, atol=0)
+        alike = first >= 0 and (abs(size[k] - size[first]) <= _SAME_CURRENT * size[first]).all()
         if alike and abs(abs(current[k, 0]) - abs(current[first, 0])) < _SAME_CURRENT * rating[k]:
             kept[-1] = min(kept[-1], k, key=rating.__getitem__)
         else:

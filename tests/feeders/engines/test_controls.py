@@ -198,7 +198,7 @@ New InvControl.c {settings} vvc_curve1=vv voltwatt_curve=vw deltaq_factor=0.2 de
 
 @pytest.mark.parametrize("name", ["line-drop compensation", "remote bus", "capacitor by kvar"])
 def test_the_way_by_the_core_finds_what_newtons_method_does(name, monkeypatch):
-    """The last loads are far beyond what the circuit can carry."""
+    """At some of the heavy loads there is no solution."""
     network, demand = read(circuit(SCRIPTS[name])), Demand.of(np.r_[SCALES, np.geomspace(2, 200, 12)])
 
     def solved():
@@ -209,8 +209,7 @@ def test_the_way_by_the_core_finds_what_newtons_method_does(name, monkeypatch):
     monkeypatch.setattr("feeders.engines.system.core_of", lambda *_: None)
     no_core, by_newton, state_by_newton = solved()
     assert core is not None and no_core is None
-    both = flow.converged & by_newton.converged
-    assert both[:44].all() and (flow.converged >= by_newton.converged).all()
-    np.testing.assert_array_equal(flow.settings[both], by_newton.settings[both])
-    np.testing.assert_allclose(flow.node_voltage[both], by_newton.node_voltage[both], atol=1e-7)
-    np.testing.assert_allclose(state.values[:44], state_by_newton.values[:44], atol=1e-6)
+    assert flow.converged[:40].all() and not flow.converged.all()
+    np.testing.assert_array_equal(flow.settings, by_newton.settings)
+    np.testing.assert_allclose(flow.node_voltage, by_newton.node_voltage, atol=1e-7)
+    np.testing.assert_allclose(state.values, state_by_newton.values, atol=1e-6)
