@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, Protocol
 
@@ -141,6 +141,8 @@ class Outlook:
         Where the bands differ between buses, or some bounds are exempt: in place of `v_min_pu` and `v_max_pu`.
     sites
         For the same steps as `demand`, where the policy or a promise needs it.
+    progress
+        A policy that takes long may call this with the share of the update's work that is done.
     """
 
     feeder: Feeder
@@ -158,6 +160,7 @@ class Outlook:
     memo: dict[Any, Any] = field(default_factory=dict)
     bounds: Bounds | None = None
     sites: SiteForecast | None = None
+    progress: Callable[[float], None] | None = None
 
     @property
     def bounds_in_force(self) -> Bounds:
@@ -203,8 +206,8 @@ class Limits:
     @classmethod
     def of_boxes(cls, box_kw: np.ndarray, binding: np.ndarray) -> Limits:
         """From the import limits and then the export limits, side by side as magnitudes."""
-        sites = box_kw.shape[1] // 2
-        return cls(0.0 - box_kw[:, sites:], box_kw[:, :sites], binding[:, sites:], binding[:, :sites])
+        (import_kw, export_kw), (import_binding, export_binding) = (np.split(part, 2, -1) for part in (box_kw, binding))
+        return cls(0.0 - export_kw, import_kw, export_binding, import_binding)
 
 
 class Policy(Protocol):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -11,6 +12,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_THREADS = 8  # each holds its own working memory
+_this_thread = threading.local()
 
 
 def thread_count() -> int:
@@ -23,11 +25,17 @@ def thread_count() -> int:
 
 def in_threads(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """``[function(item) for item in items]``. Split work by its size, never by the thread count."""
+    return list(each_in_threads(function, items))
+
+
+def each_in_threads(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """`in_threads`, with each result as soon as it is there. Work that is in such a thread is not spread again."""
     threads = min(thread_count(), len(items))
-    if threads < 2:
-        return [function(item) for item in items]
-    pool = ThreadPoolExecutor(threads)
+    if threads < 2 or getattr(_this_thread, "is_worker", False):
+        yield from map(function, items)
+        return
+    pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_this_thread, "is_worker", True))
     try:
-        return list(pool.map(function, items))
+        yield from pool.map(function, items)
     finally:
         pool.shutdown(cancel_futures=True)

@@ -14,7 +14,7 @@ from dms.policy import Limits, Outlook, floors_kw
 from dms.sharing.shares import SHARES_OF_NEED, check_share, equal, firm_first, load_first, served_first
 from dms.sizing.boxes import Boxes
 from dms.sizing.ranges import Ranges
-from dms.sizing.trimming import Trimmed, obeying, trim
+from dms.sizing.trimming import Trimmed, trim, trim_obeying
 from feeders import Demand
 
 
@@ -95,9 +95,9 @@ class ActivePolicy:
             served_kw = np.maximum(floor_kw, outlook.firm_kw)
             return firm_first(outlook, floor_kw, load_first(sites.load_kw[rows[some]], served_kw, share))
 
-        box, binding, _ = trim(
+        box, binding, _ = trim_obeying(
             outlook,
-            obeying(wanted.generating(sites.generation_kw[rows])),
+            wanted.generating(sites.generation_kw[rows]),
             np.tile(first, (len(rows), 1, 1)),
             floor_kw[rows],
             share_at,

@@ -65,7 +65,7 @@ class ForecastPolicy:
             then = load_first(load_kw, served_kw, share, as_expected)
             return firm_first(outlook, ranges.floor_kw[rows], then, own_kw[rows])
 
-        return Boxes.of(outlook).by_step(demand, ranges, share_at, outlook.load_band)
+        return Boxes.of(outlook).by_step(demand, ranges, share_at, outlook.load_band, progress=outlook.progress)
 
     def _raised(self, load_kw: np.ndarray) -> np.ndarray:
         return load_kw + self.margin * np.abs(load_kw)

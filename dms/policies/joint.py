@@ -42,7 +42,11 @@ class JointPolicy:
             demand, row = demand.distinct()
             ranges = ranges.at(slice(len(demand)))
         box, binding = Boxes.of(outlook).by_step(
-            demand, ranges, lambda steps: self._share(outlook, ranges.at(steps)), outlook.load_band
+            demand,
+            ranges,
+            lambda steps: self._share(outlook, ranges.at(steps)),
+            outlook.load_band,
+            progress=outlook.progress,
         )
         return Limits.of_boxes(*(part[row] for part in self._within_installed(outlook, ranges, box, binding)))
 

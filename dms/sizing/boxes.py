@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from threading import Lock
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,13 +17,17 @@ from dms.sizing.fit import UNNAMED, fit
 from dms.sizing.ranges import Ranges
 from dms.sizing.screen import Screen
 from dms.sizing.search import by_power_flow
-from feeders import Demand
-from feeders.threads import in_threads
+from feeders import Demand, Feeder
+from feeders.threads import each_in_threads
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 STABILITY = "stability"  # binds a limit that is set by the power flow's solvability, not by a bound
 
 _CHUNK_VALUES, _MOST_CHUNK = 3_000_000, 1024
 _USUAL_PROBES = 200  # of a case, on a large feeder
+_BUILDING = Lock()
 
 
 class Boxes:
@@ -43,8 +49,9 @@ class Boxes:
 
     @classmethod
     def of(cls, outlook: Outlook) -> Boxes:
-        if cls not in outlook.memo:
-            outlook.memo[cls] = cls(outlook)
+        with _BUILDING:
+            if cls not in outlook.memo:
+                outlook.memo[cls] = cls(outlook)
         return outlook.memo[cls]
 
     def by_step(
@@ -54,8 +61,13 @@ class Boxes:
         share_at: Callable[[np.ndarray], Share],
         load_band: float = 0.0,
         devices: Devices = "anywhere",
+        guess_kw: np.ndarray | None = None,
+        progress: Callable[[float], None] | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A box for each step, and what binds it. `share_at` gives the rule for some of those steps."""
+        """A box for each step, and what binds it. `share_at` gives the rule for some of those steps.
+
+        `guess_kw` is as for `fit`, and `progress` as in an `Outlook`.
+        """
         box, binding = ranges.floor_kw.copy(), np.full(ranges.floor_kw.shape, NO_SOLUTION, dtype=object)
         count = 2 if load_band else 1
 
@@ -70,22 +82,21 @@ class Boxes:
                 if not len(steps := steps[cases.solvable.reshape(-1, count).all(axis=1)]):
                     return
                 cases = cases_at(steps)
-            box[steps], binding[steps] = self.for_cases(cases, ranges.at(steps), share_at(steps))
+            own_guess_kw = None if guess_kw is None else guess_kw[steps]
+            box[steps], binding[steps] = self.for_cases(cases, ranges.at(steps), share_at(steps), own_guess_kw)
 
-        firsts = range(0, len(demand) if box.size else 0, self.chunk)
-        if self.watchlist.feeder.needs_pandapower:  # runpp holds the GIL, and is not known to be thread-safe
-            list(map(fill, firsts))
-        else:
-            in_threads(fill, firsts)
+        spread_over_cores(self.watchlist.feeder, fill, range(0, len(demand) if box.size else 0, self.chunk), progress)
         return box, binding
 
     def cases(self, demand: Demand, ranges: Ranges, devices: Devices = "anywhere") -> Cases:
         return Cases(self.watchlist, self._screen, demand, ranges, devices)
 
-    def for_cases(self, cases: Cases, ranges: Ranges, share: Share) -> tuple[np.ndarray, np.ndarray]:
+    def for_cases(
+        self, cases: Cases, ranges: Ranges, share: Share, guess_kw: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """One box for each row of `ranges`, which the cases share out between them in order; and what binds it."""
         cap_kw = self._cap_kw(ranges)
-        box, constraint = fit(cases, share, cap_kw)
+        box, constraint = fit(cases, share, cap_kw, guess_kw)
         binding = self._labels[np.where(box < cap_kw, constraint, UNNAMED)]
         is_uncut = (box >= ranges.most_kw) | self._at_source
         box = np.where(is_uncut, self._ratings_kw, box)
@@ -99,6 +110,18 @@ class Boxes:
 
     def _cap_kw(self, ranges: Ranges) -> np.ndarray:
         return np.maximum(np.minimum(ranges.most_kw, self._transfer_kw), ranges.floor_kw)
+
+
+def spread_over_cores(
+    feeder: Feeder, function: Callable[[T], R], items: Sequence[T], progress: Callable[[float], None] | None
+) -> list[R]:
+    """In threads, unless `runpp` solves the feeder: that holds the GIL, and is not known to be thread-safe."""
+    results = []
+    for result in map(function, items) if feeder.needs_pandapower else each_in_threads(function, items):
+        results.append(result)
+        if progress:
+            progress(len(results) / len(items))
+    return results
 
 
 def at_both_ends(demand: Demand, load_band: float) -> Demand:

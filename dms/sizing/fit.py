@@ -37,9 +37,14 @@ _ALIKE = 0.03  # of a cut's largest use
 _KEPT = 0.1  # of a cut's room: with more than this to spare, it is dropped in the exact rounds
 
 
-def fit(cases: Cases, share: Share, cap_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The boxes up to `cap_kw` (boxes, 2n), and the constraint that binds each limit."""
-    return _Fit(cases, share, cap_kw).run()
+def fit(
+    cases: Cases, share: Share, cap_kw: np.ndarray, guess_kw: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The boxes up to `cap_kw` (boxes, 2n), and the constraint that binds each limit.
+
+    `guess_kw` are boxes that the same share gave in much the same cases.
+    """
+    return _Fit(cases, share, cap_kw).run(guess_kw)
 
 
 class _Bundle(NamedTuple):
@@ -63,9 +68,13 @@ class _Fit:
         self._binding = np.full(cap_kw.shape, UNNAMED)
         self._earlier: _Bundle | None = None
 
-    def run(self) -> tuple[np.ndarray, np.ndarray]:
+    def run(self, guess_kw: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         safe_kw, safe_binding = self._floor_kw.copy(), self._binding.copy()
-        open_, probes = np.arange(len(self._box)), None if self._is_point else self._guess()
+        open_, probes = np.arange(len(self._box)), None
+        if guess_kw is not None:
+            self._box = guess_kw.clip(self._floor_kw, self._cap_kw)
+        elif not self._is_point:
+            probes = self._guess()
         for round_ in range(_ROUNDS):
             searched_kw = self._box.copy()
             found = by_power_flow(self._cases, self._by_case(self._box), self._cases_of(open_), probes)

@@ -13,7 +13,7 @@ import numpy as np
 
 from dms.cuts import Share
 from dms.policy import CONNECTION, Outlook
-from dms.sizing.boxes import Boxes
+from dms.sizing.boxes import Boxes, spread_over_cores
 from dms.sizing.ranges import Ranges
 from dms.today import broken
 from feeders import Demand, PowerFlow
@@ -23,6 +23,7 @@ INVERTER = "inverter"  # binds a limit that holds a site where its own inverter 
 
 _FREE_PASSES = 4  # start from the proposal again; later ones start from what the sites do, so that limits only fall
 _PASSES = 16
+_PIECE_VALUES = 500_000  # steps × judged voltages that are trimmed together
 _BEYOND = 1e-6  # of a site's exchange: further than this past its limit, it has not obeyed
 
 
@@ -58,6 +59,25 @@ def trim(
     return _Trim(outlook, respond, start, floor_kw, share_at, is_fixed).run()
 
 
+def trim_obeying(
+    outlook: Outlook,
+    wanted: Demand,
+    start: np.ndarray,
+    floor_kw: np.ndarray,
+    share_at: Callable[[np.ndarray, np.ndarray], Share],
+) -> Trimmed:
+    """`trim` for sites that go straight to their limits, at any number of steps that do not depend on each other."""
+    count = -(-len(wanted) * len(outlook.feeder.judged) // _PIECE_VALUES)
+
+    def trim_piece(steps: np.ndarray) -> Trimmed:
+        respond = _obeying(wanted[steps])
+        return trim(outlook, respond, start[steps], floor_kw[steps], lambda rows, kw: share_at(steps[rows], kw))
+
+    pieces = np.array_split(np.arange(len(wanted)), min(count, len(wanted)))
+    found = spread_over_cores(outlook.feeder, trim_piece, pieces, outlook.progress)
+    return Trimmed(*map(np.concatenate, zip(*found, strict=True)))
+
+
 class _Trim:
     def __init__(
         self,
@@ -81,12 +101,12 @@ class _Trim:
             return now
         best, best_kw = Trimmed(*(part.copy() for part in now)), np.where(is_safe, np.inf, -np.inf)
         proposed, steps, flow = _as_measured(flow)[0], steps[~is_safe], flow[~is_safe]
-        can_move = bool(Boxes.of(self._outlook).watchlist.watch.freedoms)
+        has_taps = bool(Boxes.of(self._outlook).watchlist.watch.has_band.any())
 
         for pass_ in range(_PASSES):
-            is_middle = can_move and pass_ == 0  # the taps of an exchange that will not happen are a poor guide
+            is_middle = has_taps and pass_ == 0  # the taps of an exchange that will not happen are a poor guide
             before_kw, sized_for = now.box[steps], flow.settings
-            self._size(steps, flow, proposed[steps] if pass_ < _FREE_PASSES else None, is_middle)
+            self._size(steps, flow, proposed[steps] if pass_ < _FREE_PASSES else None, is_middle, pass_ > 0)
             flow, is_safe = self._tried(steps)
 
             served_kw = np.abs(_as_measured(flow)[0].p_kw).sum(axis=1)
@@ -111,7 +131,9 @@ class _Trim:
         self._now.settings[steps] = flow.settings
         return flow, holds(self._outlook, flow)
 
-    def _size(self, steps: np.ndarray, flow: PowerFlow, proposed: Demand | None, is_middle: bool) -> None:
+    def _size(
+        self, steps: np.ndarray, flow: PowerFlow, proposed: Demand | None, is_middle: bool, is_again: bool
+    ) -> None:
         """New limits for the devices of `flow`: from what was `proposed`, or else only lower ones."""
         (demand, inverter_cut_kw), box = _as_measured(flow), self._now.box[steps]
         exchange_kw = _as_box(demand.p_kw)
@@ -128,6 +150,7 @@ class _Trim:
             ranges,
             lambda rows: self._share_at(steps[rows], ranges.floor_kw[rows]),
             devices="in the middle" if is_middle else flow.settings,
+            guess_kw=box if is_again else None,
         )
         changes = ~stays
         if proposed is None:
@@ -149,7 +172,7 @@ def untrimmed(ratings_kw: np.ndarray) -> np.ndarray:
     return np.array([CONNECTION, ""], object)[np.isinf(ratings_kw).astype(int)]
 
 
-def obeying(wanted: Demand) -> Callable[[np.ndarray], Demand]:
+def _obeying(wanted: Demand) -> Callable[[np.ndarray], Demand]:
     """The response of sites that go straight to their limits, and curtail the export that they give up."""
 
     def respond(box: np.ndarray) -> Demand:

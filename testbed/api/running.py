@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from testbed.api.memory import advising_on_memory, check_memory
 from testbed.api.result import Result, as_result
 from testbed.building.study import Study, prepare
 from testbed.loop.loop import run_loop
@@ -28,7 +29,8 @@ def run(
     progress
         Called with a stage's name, the steps done and the steps in all.
     """
-    return simulate(prepare(load_scenario(scenario, overrides)), progress or silent)
+    with advising_on_memory():
+        return simulate(prepare(load_scenario(scenario, overrides)), progress or silent)
 
 
 def slow_engine_warning(study: Study) -> str:
@@ -47,6 +49,7 @@ def slow_engine_warning(study: Study) -> str:
 
 
 def simulate(study: Study, progress: Progress) -> Result:
+    check_memory(study)
     if warning := slow_engine_warning(study):
         warnings.warn(warning, stacklevel=3)
     if any(table.external for table in study.scenario.microgrid):

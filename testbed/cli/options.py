@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -49,15 +50,20 @@ def output_folder(arguments: Namespace, suffix: str = "") -> Path:
 
 @contextmanager
 def progress_bar() -> Iterator[Progress]:
+    """A bar on a terminal, and else a line now and then. Both go to standard error."""
+    from testbed.progress import ProgressLines, TimeLeft
+
+    if not sys.stderr.isatty():
+        yield ProgressLines(sys.stderr)
+        return
     from tqdm import tqdm
 
-    # disable=None shows the bar on a terminal only.
-    with tqdm(desc="reading", total=1, leave=False, disable=None, unit="") as bar:
-        current = [""]
+    with tqdm(desc="reading", total=1, leave=False, bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt}{postfix}") as bar:
+        time_left = TimeLeft()
 
         def show(stage: str, done: int, total: int) -> None:
-            if stage != current[0]:
-                current[0] = stage
+            bar.set_postfix_str(time_left.in_words(stage, done, total), refresh=False)
+            if stage != bar.desc:
                 bar.set_description_str(stage, refresh=False)
                 bar.reset(total)
             bar.update(done - bar.n)

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import fields, replace
+from functools import partial
 
 import numpy as np
 
@@ -37,8 +38,12 @@ def run_loop(study: Study, progress: Progress) -> ResultData:
     loop, steps = Loop(study), study.clock.steps
     for stop in np.unique(np.linspace(1, steps, _STRETCHES, dtype=int)).tolist():
         progress("dispatch", loop.step, steps)
-        loop.advance(stop)
+        loop.advance(stop, progress=progress)
     return loop.result(progress)
+
+
+def _report_limits(progress: Progress, start: int, stop: int, steps: int, share: float) -> None:
+    progress("limits", start + int(share * (stop - start)), steps)
 
 
 class Loop:
@@ -79,11 +84,11 @@ class Loop:
         if self._active:
             self._active.show(self.step)
 
-    def advance(self, stop: int, measured: Mapping[int, Reading] | None = None) -> None:
+    def advance(self, stop: int, measured: Mapping[int, Reading] | None = None, progress: Progress = silent) -> None:
         """Run every step before `stop`. `measured` is what some sites, by number, really did in the last of them."""
         while self.step < stop:
             full = self._recording.step + self._recording.stretch
-            self._update_limits()
+            self._update_limits(progress)
             first, self.step = self.step, min(stop, full, self._next_update if self.links else stop)
             if self._active:
                 self._run_active(self._active, first, measured if measured and self.step == stop else {})
@@ -125,7 +130,7 @@ class Loop:
             self._recording.add(self._bindings[:, :steps], progress)
             self._bindings[:, :-steps] = self._bindings[:, steps:]
 
-    def _update_limits(self) -> None:
+    def _update_limits(self, progress: Progress = silent) -> None:
         """If new ones are due."""
         study = self.study
         if self.step != self._next_update or not self.links:
@@ -136,6 +141,8 @@ class Loop:
         if start == stop:
             return
         outlook = study.outlook(start, stop, np.array([link.metered_kw() for link in self.links]))
+        if not self._traits.feedback:  # then this one update may be most of the run
+            outlook = replace(outlook, progress=partial(_report_limits, progress, start, stop, study.clock.reach))
         rounds = self._traits.rounds
         if rounds:
             wished_kw = np.column_stack([link.request_kw(stop - start) for link in self.links])

@@ -10,7 +10,7 @@ import pandas as pd
 
 from dms import today
 from dms.sharing.programmes import max_total
-from dms.sizing.trimming import obeying, trim
+from dms.sizing.trimming import trim_obeying
 from feeders import Demand
 from microgrids import Operation
 from testbed.building.study import Study
@@ -129,9 +129,8 @@ class _LeastCurtailment:
 
         outlook, series = study.outlook_against_today(), study.site_series
         today_kw, available_kw = series.loads_kw(steps)[1], series.generation_kw(steps) - curtailed_kw
-        for first in range(0, len(broken), chunk):
-            part, wanted = slice(first, first + chunk), demand[broken[first : first + chunk]]
-            floor_kw = np.hstack([today_kw[broken[part]], np.zeros_like(wanted.p_kw)])
-            box = trim(outlook, obeying(wanted), start[part], floor_kw, lambda steps, floor_kw: max_total).box
-            cut_kw = np.clip(-wanted.p_kw - np.hsplit(box, 2)[1], 0.0, available_kw[broken[part]].clip(min=0.0))
-            self.total_kwh += study.clock.step_hours * float(cut_kw.sum())
+        wanted = demand[broken]
+        floor_kw = np.hstack([today_kw[broken], np.zeros_like(wanted.p_kw)])
+        box = trim_obeying(outlook, wanted, start, floor_kw, lambda steps, floor_kw: max_total).box
+        cut_kw = np.clip(-wanted.p_kw - np.hsplit(box, 2)[1], 0.0, available_kw[broken].clip(min=0.0))
+        self.total_kwh += study.clock.step_hours * float(cut_kw.sum())
