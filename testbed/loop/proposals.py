@@ -86,13 +86,17 @@ class Proposals:
     def _take_back(self, number: int, step: int) -> None:
         link, began, reached = self._links[number], int(self._began[number]), int(self._reached[number])
         link.operation.rewind()
-        if reached > began + 1:  # its ratings have replaced the limits that it had been sent for those steps
-            import_kw, export_kw = self.planned_kw(began, reached)[:, number :: len(self._links)].T
-            link.issue(began, np.array([-export_kw, import_kw]))
+        if reached > began + 1:
+            self._send_again(number, began, reached)
         if step > began:
             self._run(number, step)
             link.operation.keep_place()
             self._began[number] = step
+
+    def _send_again(self, number: int, first: int, stop: int) -> None:
+        """Restore the limits that a site was sent for some steps, where its ratings have replaced them."""
+        import_kw, export_kw = self.planned_kw(first, stop)[:, number :: len(self._links)].T
+        self._links[number].issue(first, np.array([-export_kw, import_kw]))
 
     def _run(self, number: int, stop: int) -> None:
         """Run a site with its ratings in force: for one step, and on until `stop` while the compiled solvers can."""
@@ -103,11 +107,14 @@ class Proposals:
             is_warned = (self.planned_kw(first + 1, stop)[:, own] != self._ratings_kw[own]).any(axis=1)
             edges[:0] = (first + 1 + np.flatnonzero(is_warned)).tolist()
         for edge in edges:
+            begin = operation.step
             link.amend(-export_kw, import_kw)
             if self._can_run_on[number]:
                 operation.run_ahead(edge)
             if operation.step == first:
                 link.advance(first + 1)
                 return
+            if operation.step == begin:
+                self._send_again(number, begin, begin + 1)
             if operation.step < edge:
                 return

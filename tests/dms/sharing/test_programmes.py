@@ -8,6 +8,7 @@ from dms.cuts import Cuts, use_of
 from dms.sharing.lifo import last_in_first_out
 from dms.sharing.programmes import least_squares, max_total
 from dms.sharing.shares import equal, pro_rata
+from dms.sharing.simplex import maximise
 
 
 def random_step(seed):
@@ -80,3 +81,19 @@ def test_the_last_in_that_affects_the_cut_goes_first(queue, kept_kw):
 def test_the_last_in_gets_back_what_an_earlier_ones_cut_frees():
     cuts = Cuts(np.zeros(2, int), use_of(np.array([[1.0, 1], [1, 0]])), np.array([6.0, 2]), np.full(2, 0.02))
     assert last_in_first_out(cuts, np.array([[5.0, 5, 0, 0]]), np.array([1.0, 2, 1, 2]))[0, :2] == pytest.approx([2, 4])
+
+
+def test_the_simplex_method_proves_its_answer_where_hundreds_of_cuts_bind():
+    rng = np.random.default_rng(0)
+    use = rng.normal(0.02, 0.02, (300, 200)) + np.tile(np.eye(200), (2, 1))[:300]
+    room, worth, x = rng.uniform(0.3, 0.6, 300) * use.sum(axis=1), rng.uniform(0.5, 2, 200), np.empty(200)
+    assert maximise(use, room, worth, x)
+    assert worth @ x == pytest.approx(-linprog(-worth, use, room, bounds=(0, 1)).fun, rel=1e-9)
+    assert (use @ x <= room + 1e-8).all()
+
+
+def test_highs_takes_what_the_simplex_method_cannot_prove(monkeypatch):
+    step = random_step(3)
+    proven_kw = max_total(*step).sum()
+    monkeypatch.setattr("dms.sharing.programmes.maximise", lambda *_: False)
+    assert max_total(*step).sum() == pytest.approx(proven_kw) and proven_kw < step[1].sum()

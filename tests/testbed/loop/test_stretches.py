@@ -145,3 +145,26 @@ def test_a_compiled_request_is_the_general_one():
         asked.append(operation.request_kw(np.full(10, -20.0), np.full(10, 25.0)))
     np.testing.assert_allclose(*asked, atol=1e-9)
     assert asked[0][:8].any()
+
+
+def test_under_active_sites_that_run_on_do_as_they_would_step_by_step(monkeypatch):
+    scenario = study("active", steps=150)
+    sites = {site["name"]: site for site in scenario["microgrid"]}
+    car = {**CAR, "arrival": "10:15", "departure": "20:00"}
+    reacting = {**sites["D"], "name": "G", "bus": 17, "control": "self_consumption", "ev": [car]}
+    planning = {**sites["D"], "name": "H", "bus": 16, "ev": [car], "tariff": sites["A"]["tariff"]}
+    scenario["microgrid"] = [sites["A"], sites["C"], sites["D"], sites["F"], reacting, planning]
+    scenario["feeder"]["v_max_pu"] = 1.03
+    stepped = loop.Loop(prepare(load_scenario(scenario)))
+    for step in range(1, 151):
+        stepped.advance(step)
+    stepped = as_result(stepped.result(lambda *_: None))
+    assert 0 < stepped.microgrids.p_min_kw.notna().groupby("time").any().sum() < 100
+
+    monkeypatch.setattr(loop, "_STRETCHES", 2)
+    assert_same(stepped, testbed.run(scenario))
+    cut_up(monkeypatch)
+    monkeypatch.setattr("dms.sizing.trimming._PIECE_VALUES", 300)
+    cut = testbed.run(scenario)
+    pd.testing.assert_frame_equal(stepped.microgrids, cut.microgrids, check_freq=False)
+    assert cut.summary["needed_curtailed_kwh"] == pytest.approx(stepped.summary["needed_curtailed_kwh"])
