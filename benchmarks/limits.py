@@ -1,6 +1,6 @@
 """Hundreds of sites on limits, against OpenDSS's power flow alone: `python -m benchmarks.limits FOLDER [PART ...]`.
 
-FOLDER holds EPRI's ckt5 and the IEEE 8500-node and European LV feeders, under the names that OpenDSS's own examples
+FOLDER holds EPRI's ckt5 and the IEEE 123-node, 8500-node and European LV feeders, under the names that OpenDSS's own examples
 give them. Times are processor times of the whole loop, once the circuit has been read.
 """
 
@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from benchmarks.circuits import EUROPEAN_LV, IEEE_8500, bare_s, referee
+from benchmarks.circuits import EUROPEAN_LV, IEEE_123, IEEE_8500, bare_s, referee
 from testbed.api.running import simulate
 from testbed.building.study import Study, prepare
 from testbed.progress import silent
@@ -25,16 +25,18 @@ COPIES = 10
 # For each feeder: its load as a share of the built-in profile, and the share of its customers with PV.
 _UPTAKE = {CKT5: (0.8, 0.4), IEEE_8500: (0.6, 0.3)}
 # For each policy: the most that it should take, in OpenDSS's power flows, and the days that are run.
-_TARGETS = {"active": (3, 28), "forecast": (10, 2), "joint": (20, 1)}
+_TARGETS = {"active": (3, 28), "forecast": (10, 1), "joint": (20, 1)}
 _STREET_POLICIES = "none", "independent", "active", "forecast", "joint", "static"
 _BATTERY = {"energy_kwh": 10, "power_kw": 5, "charge_efficiency": 0.95, "discharge_efficiency": 0.95}
 _NAME = re.compile(r"(?i)(new line\.|new load\.|new transformer\.|bus[12]=|\[sourcebus )")
 
 
-def uptake(master: Path, load_scale: float, pv_share: float, days: int, **feeder: Any) -> dict[str, Any]:
-    """Hours from 9 June, with 8 kW of PV at a share of the customers and a battery at a tenth."""
+def uptake(
+    master: Path, load_scale: float, pv_share: float, days: int, pv_kw: float = 8, **feeder: Any
+) -> dict[str, Any]:
+    """Hours from 9 June, with PV at a share of the customers and a battery at a tenth."""
     places = [
-        {"name": "pv", "share": pv_share, "pv_kw": {"profile": "pv_a", "scale": 8}},
+        {"name": "pv", "share": pv_share, "pv_kw": {"profile": "pv_a", "scale": pv_kw}},
         {"name": "batteries", "share": 0.1, "battery": _BATTERY},
     ]
     return {
@@ -78,9 +80,10 @@ def _timed(scenario: dict[str, Any], policy: str) -> tuple[Study, float, int]:
 def feeders(folder: Path, policies: Sequence[str]) -> Iterator[str]:
     yield "| feeder | sites | policy | steps | ours, ms a step | OpenDSS | times as long | target | new violations |"
     yield "|---|---|---|---|---|---|---|---|---|"
+    for policy in policies:  # compiles
+        _timed(uptake(next(folder.rglob(IEEE_123)), 1.0, 1.0, days=1, pv_kw=200), policy)
     for name, shares in _UPTAKE.items():
         master = next(folder.rglob(name))
-        _timed(uptake(master, *shares, days=1), "active")  # compiles
         for policy in (policy for policy in _TARGETS if policy in policies):
             target, days = _TARGETS[policy]
             study, ours_s, violations = _timed(uptake(master, *shares, days), policy)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dms._jit import jit, jit_sums
+from dms._jit import jit_sums
 
 _NOISE = 1e-9  # slopes below this share of a cut's largest are rounding error
 
@@ -70,7 +70,7 @@ def _relieving(box: np.ndarray, sure_kw: np.ndarray) -> np.ndarray:
     return np.roll(np.minimum(box, sure_kw), box.shape[1] // 2, axis=1)
 
 
-@jit
+@jit_sums
 def _write_use(slope: np.ndarray, use: np.ndarray) -> None:
     sites = slope.shape[1]
     for k in range(len(slope)):

@@ -42,7 +42,7 @@ def test_progress_is_reported_while_limits_are_worked_out(monkeypatch, policy):
 
 
 def test_limits_that_cannot_fit_are_refused_before_the_first_step(monkeypatch):
-    assert 1e8 < memory.usable_bytes()
+    assert memory.usable_bytes() > 1e8
     monkeypatch.setattr(memory, "usable_bytes", lambda: 100)
     calls = []
     with pytest.raises(InputError, match=r"2 sites .* GB of memory.*one feeder at a time"):
