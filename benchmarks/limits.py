@@ -1,7 +1,7 @@
 """Hundreds of sites on limits, against OpenDSS's power flow alone: `python -m benchmarks.limits FOLDER [PART ...]`.
 
-FOLDER holds EPRI's ckt5 and the IEEE 123-node, 8500-node and European LV feeders, under the names that OpenDSS's own examples
-give them. Times are processor times of the whole loop, once the circuit has been read.
+FOLDER holds EPRI's ckt5 and the IEEE 123-node, 8500-node and European LV feeders, under the names that OpenDSS's own
+examples give them. Times are processor times of the whole loop, once the circuit has been read.
 """
 
 from __future__ import annotations

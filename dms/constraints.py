@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from enum import IntEnum
 from functools import cached_property
 from typing import NamedTuple
@@ -58,7 +59,9 @@ def names_of(feeder: Feeder) -> list[Name]:
 def constraints_of(feeder: Feeder, bounds: Bounds, numbers: np.ndarray | slice = slice(None)) -> list[Constraint]:
     """In the order of `names_of`; or only those with these `numbers` in it."""
     names, values = names_of(feeder), np.concatenate([bounds.v_min_pu, bounds.v_max_pu, bounds.most_pct])
-    chosen = zip(np.arange(len(names))[numbers].tolist(), values[numbers].tolist(), strict=True)
+    chosen: Iterable[tuple[int, float]] = zip(
+        np.arange(len(names))[numbers].tolist(), values[numbers].tolist(), strict=True
+    )
     return [Constraint(*names[number], bound) for number, bound in chosen]
 
 
