@@ -8,6 +8,7 @@ from dms.cuts import Cuts, use_of
 from dms.sharing.lifo import last_in_first_out
 from dms.sharing.programmes import least_squares, max_total
 from dms.sharing.shares import equal, pro_rata
+from dms.sharing.simplex import maximise
 
 
 def random_step(seed):
@@ -88,3 +89,19 @@ def test_a_full_cut_whose_use_is_mere_rounding_still_settles():
     cuts, cap_kw = Cuts(np.zeros(2, int), use, np.zeros(2), np.full(2, 0.02)), np.array([[1.0, 1, 1, 0, 0, 0]])
     box = least_squares(cuts, cap_kw, np.array([[0.0, 1, 0, 0, 0, 0]]))
     assert box[0, 1:] == pytest.approx(0, abs=1e-6) and (cuts.used(box) < 1e-6).all()
+
+
+def test_the_simplex_method_proves_its_answer_where_hundreds_of_cuts_bind():
+    rng = np.random.default_rng(0)
+    use = rng.normal(0.02, 0.02, (300, 200)) + np.tile(np.eye(200), (2, 1))[:300]
+    room, worth, x = rng.uniform(0.3, 0.6, 300) * use.sum(axis=1), rng.uniform(0.5, 2, 200), np.empty(200)
+    assert maximise(use, room, worth, x)
+    assert worth @ x == pytest.approx(-linprog(-worth, use, room, bounds=(0, 1)).fun, rel=1e-9)
+    assert (use @ x <= room + 1e-8).all()
+
+
+def test_highs_takes_what_the_simplex_method_cannot_prove(monkeypatch):
+    step = random_step(3)
+    proven_kw = max_total(*step).sum()
+    monkeypatch.setattr("dms.sharing.programmes.maximise", lambda *_: False)
+    assert max_total(*step).sum() == pytest.approx(proven_kw) and proven_kw < step[1].sum()

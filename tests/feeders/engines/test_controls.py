@@ -9,6 +9,7 @@ from pandapower import control
 
 from feeders import Demand, Feeder, Inverter, Jacobian, Service
 from feeders.inverter import standard_curves
+from feeders.watch import Watch
 from tests.circuits import REGULATED, OpenDss, circuit, gap_pu, read
 from tests.networks import Referee, network
 
@@ -193,3 +194,22 @@ New InvControl.c {settings} vvc_curve1=vv voltwatt_curve=vw deltaq_factor=0.2 de
     flow = feeder.solve()
     assert flow.inverter_kva.imag.min() > 50
     assert gap_pu(feeder, flow, OpenDss(script)("set maxcontroliter=2000").solve()) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["line-drop compensation", "remote bus", "capacitor by kvar"])
+def test_the_way_by_the_core_finds_what_newtons_method_does(name, monkeypatch):
+    """At some of the heavy loads there is no solution."""
+    network, demand = read(circuit(SCRIPTS[name])), Demand.of(np.r_[SCALES, np.geomspace(2, 200, 12)])
+
+    def solved():
+        feeder = Feeder(network)
+        return feeder.engine_for(demand)._core, feeder.solve(demand), Watch(feeder, demand).solve(demand, 1.0)
+
+    core, flow, state = solved()
+    monkeypatch.setattr("feeders.engines.system.core_of", lambda *_: None)
+    no_core, by_newton, state_by_newton = solved()
+    assert core is not None and no_core is None
+    assert flow.converged[:40].all() and not flow.converged.all()
+    np.testing.assert_array_equal(flow.settings, by_newton.settings)
+    np.testing.assert_allclose(flow.node_voltage, by_newton.node_voltage, atol=1e-7)
+    np.testing.assert_allclose(state.values, state_by_newton.values, atol=1e-6)
