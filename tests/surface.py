@@ -5,6 +5,7 @@ import dataclasses
 import importlib
 import inspect
 import json
+import typing
 
 MODULES = (
     *("feeders", "dms", "microgrids", "testbed"),
@@ -62,6 +63,20 @@ def flags():
     return {name: sorted(parser._option_string_actions) for name, parser in commands.choices.items()}
 
 
+def scenario_keys(kind=None, above=()):
+    """The dotted keys under a type, which by default is the scenario."""
+    from testbed import Scenario
+
+    kind = kind or Scenario
+    if not hasattr(kind, "model_fields") or typing.get_origin(kind):
+        return {key for inner in typing.get_args(kind) if inner for key in scenario_keys(inner, above)}
+    keys = set()
+    for name, field in kind.model_fields.items():
+        if (key := field.alias or name) not in above:  # a table may hold its own kind
+            keys |= {".".join([*above, key]), *scenario_keys(field.annotation, (*above, key))}
+    return keys
+
+
 def surface():
     modules = {name: importlib.import_module(name) for name in MODULES}
     names = {
@@ -69,7 +84,7 @@ def surface():
         for home, module in modules.items()
         for name in public_names(module)
     }
-    return {"names": names, "flags": flags()}
+    return {"names": names, "flags": flags(), "keys": sorted(scenario_keys())}
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import testbed
+from testbed.cli import main
 from testbed.report.page import render
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -37,6 +38,33 @@ def test_a_version_1_parquet_folder_opens_as_its_csv_twin():
     assert list(parquet.microgrids) == list(csv.microgrids)
     assert len(parquet.limits) > 0
     assert "Format version 1" in render(parquet)
+
+
+@pytest.mark.parametrize("scenario", ["v2.toml", "v2-result/scenario.json"])
+def test_an_unbalanced_scenario_of_the_second_release_still_gives_every_column(scenario):
+    saved, fresh = testbed.load_result(FIXTURES / "v2-result"), testbed.run(FIXTURES / scenario)
+    assert set(saved.summary) <= set(fresh.summary)
+    assert fresh.summary["microgrids"]["Roof"].keys() >= saved.summary["microgrids"]["Roof"].keys()
+    assert {"phase_voltages", "devices"} <= set(saved.tables)
+    for name, table in saved.tables.items():
+        numbers = table.select_dtypes("number")
+        assert set(table) <= set(fresh.tables[name])
+        pd.testing.assert_frame_equal(
+            fresh.tables[name][numbers.columns], numbers, atol=1e-5, check_dtype=False, check_freq=False
+        )
+
+
+def test_an_unbalanced_folder_of_the_second_release_opens_whole(tmp_path, monkeypatch):
+    folder = shutil.copytree(FIXTURES / "v2-result", tmp_path / "result")
+    shutil.copy(FIXTURES / "v2.dss", tmp_path)
+    monkeypatch.chdir(folder)  # the fixture names its circuit by a relative path
+    saved = testbed.load_result(folder)
+    assert list(saved.phase_voltages.filter(like="end.")) == ["end.1", "end.2", "end.3"]
+    assert list(saved.devices.position) == [1.00625, 1.00625, 1.00625, 1.01875]
+    assert "Roof" in saved.opendss_at(1)
+    assert main(["report", str(folder)]) == 0
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert "out of limits in 2 of 4 steps" in page and "By phase" in page
 
 
 def test_a_half_finished_version_1_sweep_is_finished(tmp_path):

@@ -10,7 +10,9 @@ import feeders
 import microgrids
 from tests.surface import surface
 
-RELEASED = json.loads((Path(__file__).parent / "fixtures" / "v1-surface.json").read_text())
+FIXTURES = Path(__file__).parent / "fixtures"
+# Of the commits 3efd98e and f1e070d.
+RELEASES = {release: json.loads((FIXTURES / f"{release}-surface.json").read_text()) for release in ("v1", "v2")}
 SET_BY_INIT = {
     "Feeder": "net name groups sources branches circuit buses bus_nodes needs_pandapower",
     "Operation": "site step failed_plans notes horizon_steps fleet islanded compiled",
@@ -31,9 +33,9 @@ def assert_callable_as_before(released, now):
     assert [name for name, (kind, default) in by_name.items() if default == "required" and "VAR" not in kind] == []
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_a_released_name_keeps_its_arguments_and_attributes(name, today):
-    released, now = RELEASED["names"][name], today["names"][name]
+@pytest.mark.parametrize(("release", "name"), [(one, name) for one in RELEASES for name in RELEASES[one]["names"]])
+def test_a_released_name_keeps_its_arguments_and_attributes(release, name, today):
+    released, now = RELEASES[release]["names"][name], today["names"][name]
     if released["arguments"] is not None and name != "testbed:Scenario":  # its keys are its members
         assert_callable_as_before(released["arguments"], now["arguments"])
     for member, arguments in released.get("members", {}).items():
@@ -48,6 +50,11 @@ def test_released_objects_keep_the_attributes_that_they_set():
         assert [name for name in SET_BY_INIT[type(thing).__name__].split() if not hasattr(thing, name)] == []
 
 
-def test_released_commands_keep_their_flags(today):
-    for command, flags in RELEASED["flags"].items():
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_commands_keep_their_flags(release, today):
+    for command, flags in RELEASES[release]["flags"].items():
         assert set(flags) <= set(today["flags"][command])
+
+
+def test_released_scenario_keys_stay(today):
+    assert set(RELEASES["v2"]["keys"]) - set(today["keys"]) == set()
