@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from testbed.studies.hosting import hosting
     from testbed.studies.reconfiguration.outages import outages
     from testbed.studies.reconfiguration.switching import switching
+    from testbed.studies.screen.study import screen
     from testbed.studies.sweep.study import sweep
 
 # Loaded on first use, so that the command line starts without the numerical libraries.
@@ -39,6 +40,7 @@ _HOMES = {
     "hosting": "studies.hosting",
     "outages": "studies.reconfiguration.outages",
     "switching": "studies.reconfiguration.switching",
+    "screen": "studies.screen.study",
     "sweep": "studies.sweep.study",
 }
 
@@ -56,6 +58,7 @@ __all__ = [
     "load_scenario",
     "outages",
     "run",
+    "screen",
     "sweep",
     "switching",
 ]

@@ -52,7 +52,7 @@ _BY_SUFFIX: dict[str, Callable[[Path], Network]] = {
     ".dss": opendss.read,
     **dict.fromkeys(tables.TEXT_SUFFIXES, _read_tables),
 }
-_SINGLE_FILES = (".json", ".xlsx", ".m", ".mat")  # any other reader lists the files that it read
+SINGLE_FILES = (".json", ".xlsx", ".m", ".mat")  # any other reader lists the files that it read
 
 
 @remembering
@@ -135,7 +135,7 @@ def _read(
     if _is_a_script(path):
         return opendss.read(path, voltage_bases_kv, data_folders), path.name
     network = _BY_SUFFIX[path.suffix.lower()](path)
-    if path.suffix.lower() in _SINGLE_FILES:
+    if path.suffix.lower() in SINGLE_FILES:
         network = replace(network, files=(path.parent.resolve() / path.name,))
     return network, path.name
 

@@ -51,6 +51,18 @@ def read_workbook(path: Path) -> Network:
     return _network(Sheet(f"sheet {names[0]}", buses, _header(_BUS)), Sheet(f"sheet {names[1]}", lines, _header(_FROM)))
 
 
+def bus_tables(files: Sequence[Path]) -> list[Path]:
+    """Those of one folder's files that are a table of buses, with a table of lines beside it."""
+    names = {_split(file.stem): file for file in files if file.suffix.lower() in TEXT_SUFFIXES}
+    return [file for (kind, rest), file in names.items() if kind == "buses" and ("lines", rest) in names]
+
+
+def is_one_of_a_pair(path: Path) -> bool:
+    """Whether a file is the table of buses or the table of lines of a network."""
+    kind, rest = _split(path.stem)
+    return bool(kind) and any(_split(buses.stem)[1] == rest for buses in bus_tables(list(path.parent.iterdir())))
+
+
 def _header(keys: Sequence[str]) -> Header:
     """A row with one of `keys` beside other names."""
 

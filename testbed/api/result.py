@@ -15,6 +15,7 @@ import pandas as pd
 from testbed.results.csv_tables import read_csv
 from testbed.results.data import ResultData
 from testbed.results.folder import read_result, save_result
+from testbed.results.geojson import write_geojson
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -76,6 +77,10 @@ class Result(ResultData):
         from testbed.api.snapshot import opendss_at
 
         return opendss_at(self, self._study, when)
+
+    def to_geojson(self, path: str | os.PathLike[str], crs: str) -> Path:
+        """Write the buses and branches to a new file. `crs` is the system of their coordinates, such as "EPSG:4326"."""
+        return write_geojson([(self.summary["feeder"], self)], Path(path), crs)
 
     def _repr_html_(self) -> str:
         from testbed.report.page import render_brief

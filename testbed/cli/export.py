@@ -1,4 +1,4 @@
-"""Export a saved folder: tables to Excel or Parquet, limits to CSIP-AUS or OpenADR, or one step as a network."""
+"""Export a saved folder: tables to Excel or Parquet, a map to GeoJSON, limits, or one step as a network."""
 
 from argparse import ArgumentParser, Namespace
 from datetime import tzinfo
@@ -17,6 +17,10 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar=("STEP", "FILE"),
         help="pandapower .json or OpenDSS .dss; STEP is a number from 0, or a time",
     )
+    parser.add_argument("--geojson", type=Path, metavar="FILE", help="buses and branches with their results, for a GIS")
+    parser.add_argument(
+        "--crs", metavar="CODE", help="for that, the system of the network's coordinates: such as EPSG:4326 for degrees"
+    )
     parser.add_argument("--csip-aus", type=Path, metavar="FOLDER", help="each site's limits as IEEE 2030.5 XML")
     parser.add_argument("--openadr", type=Path, metavar="FOLDER", help="each site's limits as an OpenADR 3.1 event")
     parser.add_argument(
@@ -26,18 +30,22 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     limits = arguments.csip_aus or arguments.openadr
-    if not (arguments.excel or arguments.parquet or arguments.network or limits):
+    if not (arguments.excel or arguments.parquet or arguments.geojson or arguments.network or limits):
         raise InputError(
-            "say what to export: --excel FILE, --parquet FOLDER, --network STEP FILE, --csip-aus FOLDER or "
-            "--openadr FOLDER"
+            "say what to export: --excel FILE, --parquet FOLDER, --geojson FILE, --network STEP FILE, "
+            "--csip-aus FOLDER or --openadr FOLDER"
         )
     if arguments.timezone and not limits:
         raise InputError("--timezone goes only with --csip-aus or --openadr; leave it out")
+    if arguments.crs and not arguments.geojson:
+        raise InputError("--crs goes only with --geojson; leave it out")
     from testbed.api.result import load_result
     from testbed.results.exports import write_excel, write_parquet
     from testbed.results.folder import load_tables
     from testbed.results.output import new_file
 
+    if arguments.geojson:
+        _export_map(arguments)
     if limits:
         _export_limits(arguments)
     for path, write in ((arguments.excel, write_excel), (arguments.parquet, write_parquet)):
@@ -54,6 +62,16 @@ def run(arguments: Namespace) -> None:
             else:
                 to_json(result.network_at(when), str(draft))
         print(f"Wrote {path}")
+
+
+def _export_map(arguments: Namespace) -> None:
+    from testbed.results.folder import results_in
+    from testbed.results.geojson import write_geojson
+
+    try:
+        print(f"Wrote {write_geojson(results_in(arguments.folder), arguments.geojson, arguments.crs)}")
+    except InputError as error:
+        raise InputError(*error.faults, source=error.source or str(arguments.folder)) from None
 
 
 def _export_limits(arguments: Namespace) -> None:

@@ -23,6 +23,7 @@ _COMMANDS = (
     "outages",
     "switching",
     "sweep",
+    "screen",
     "report",
     "export",
     "site",

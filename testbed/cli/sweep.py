@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import argparse
-import sys
 from pathlib import Path
 
-from testbed.cli.options import add_out, add_scenario, output_folder, print_findings, progress_bar
+from testbed.cli import options
 from testbed.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_scenario(parser)
-    add_out(parser)
+    options.add_scenario(parser)
+    options.add_out(parser)
     for option, form, meaning in (
         ("--grid", "KEY=VALUES", "a key's values, as A,B,C or FIRST:LAST:STEP; every combination is run"),
         ("--draw", "KEY=DRAW", "choice(A,B), integers(FIRST,LAST), uniform(LOW,HIGH), normal(MEAN,SD) or seed"),
@@ -21,8 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--cases", type=Path, metavar="CSV", help="a key in each column, and a case in each row")
     parser.add_argument("--samples", type=int, metavar="N", help="how often to draw (default: 100)")
     parser.add_argument("--seed", type=int, metavar="N", help="of the draws (default: 0)")
-    parser.add_argument("--jobs", type=int, metavar="N", help="worker processes (default: one for each core)")
-    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    options.add_jobs(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -34,27 +32,23 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(
             "--samples and --seed go with --draw; add one, such as --draw 'microgrid.*.bus=integers(2,33)'"
         )
-    folder = output_folder(arguments, "-sweep")
-    try:
-        with progress_bar() as progress:
-            from testbed.studies.sweep.study import sweep
+    folder = options.output_folder(arguments, "-sweep")
+    with options.resumable("cases"), options.progress_bar() as progress:
+        from testbed.studies.sweep.study import sweep
 
-            findings = sweep(
-                arguments.scenario,
-                grid,
-                cases=arguments.cases,
-                draws=draws,
-                overrides=dict(map(parse_setting, arguments.set)),
-                jobs=arguments.jobs,
-                scheduler=arguments.scheduler,
-                out=folder,
-                progress=progress,
-                **sampling,
-            )
-    except KeyboardInterrupt:
-        print("The finished cases are kept. Give the same command again to resume.", file=sys.stderr)
-        raise
-    print_findings(findings, folder)
+        findings = sweep(
+            arguments.scenario,
+            grid,
+            cases=arguments.cases,
+            draws=draws,
+            overrides=dict(map(parse_setting, arguments.set)),
+            jobs=arguments.jobs,
+            scheduler=arguments.scheduler,
+            out=folder,
+            progress=progress,
+            **sampling,
+        )
+    options.print_findings(findings, folder)
     if (findings.table.status != "ok").all():
         raise InputError(f"no case finished; {folder / 'cases.csv'} gives the reasons")
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -64,11 +66,21 @@ def open_branches(network: NetworkModel) -> list[OpenBranch]:
     return found
 
 
-def customers(feeder: Feeder, site_buses: list[int]) -> pd.Series:
-    """By bus: the loads in service, and the sites."""
-    loads = [feeder.net[table].bus[feeder.net[table].in_service.astype(bool)].tolist() for table in LOAD_TABLES]
-    buses = pd.Series([bus for part in (*loads, site_buses) for bus in part], dtype=int)
-    return buses.value_counts().reindex(feeder.topology.index, fill_value=0)
+def customers(feeder: Feeder, site_buses: list[int], cut_off_sites: Mapping[int, int]) -> pd.DataFrame:
+    """By bus: the loads in service and the sites, and those of them that have lost the supply on some phase.
+
+    `cut_off_sites` gives the own bus of each site that has none, by the site's number.
+    """
+    found = [(cut_off_sites.get(number, bus), number in cut_off_sites) for number, bus in enumerate(site_buses)]
+    for table in LOAD_TABLES:
+        loads = feeder.net[table]
+        is_cut_off = loads.bus.isin(feeder.unsupplied_buses)
+        if table == "load":
+            is_cut_off |= feeder.network.dead_shares(feeder.circuit) > 0
+        in_service = loads.in_service.astype(bool)
+        found += zip(loads.bus[in_service], is_cut_off[in_service], strict=True)
+    by_bus = pd.DataFrame(found, columns=["bus", "is_cut_off"], dtype=int).groupby("bus").is_cut_off
+    return by_bus.agg(customers="size", customers_cut_off="sum").reindex(feeder.topology.index, fill_value=0)
 
 
 def at_sources(feeder: Feeder) -> np.ndarray:

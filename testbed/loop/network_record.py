@@ -118,13 +118,14 @@ class NetworkRecord:
         )
         if not self._one_band:
             table = table.assign(band_min_pu=by_bus(bounds.v_min_pu, "min"), band_max_pu=by_bus(bounds.v_max_pu, "max"))
+        customers = facts.customers(feeder, [site.bus for site in self._study.connections], self._study.cut_off_sites)
         table = table.assign(
             source=table.index.isin(facts.at_sources(feeder)),
-            customers=facts.customers(feeder, [connection.bus for connection in self._study.connections]),
+            customers=customers.customers,
             out_of_band_steps=pd.Series(self._steps_outside, feeder.buses).reindex(table.index, fill_value=0),
             **(self._phases.by_bus(self._low_pu, self._high_pu) if self._phases else {}),
         )
-        table = table.join(coordinates(feeder.net))
+        table = table.join(coordinates(feeder.net)).join(customers.customers_cut_off)
         return table.assign(name=table["name"].astype(object).where(table["name"].notna(), None))
 
     def branches(self) -> pd.DataFrame:

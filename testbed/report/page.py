@@ -38,30 +38,14 @@ _FIGURES = {
 
 
 def render(result: ResultData) -> str:
-    summary, found = result.summary, verdict(result)
-    sites = bills(result) if summary["microgrids"] else None
-    worst_events, event_count = events(result, _EVENTS_OF_A_KIND)
+    sites = bills(result) if result.summary["microgrids"] else None
     binding = limits.binding(result)
-
-    def drawn(name: str, description: str) -> Markup:
-        return svg(_FIGURES[name](result), description)
-
     return render_template(
         "report.html",
-        summary=summary,
-        period=span(result.feeder.index, summary["step_hours"]),
-        verdict=found,
-        cards=found.figures + limits_figure(result),
-        central=central_optimum(result),
-        drawn=drawn,
+        **_essentials(result),
         long=is_long(result),
-        solved=summary["failed_steps"] < summary["steps"],
-        events=worst_events,
-        event_count=event_count,
         one_band=len(distinct_bands(result)) == 1,
         by_phase="phase1_min_pu" in result.feeder,
-        customers=customers_affected(result),
-        worst_buses=voltage.worst_buses(result, _WORST_BUSES),
         devices=voltage.device_table(result),
         most_devices=devices.MOST_DEVICES,
         standards=standards(result),
@@ -82,6 +66,33 @@ def render(result: ResultData) -> str:
         open_panels=OPEN_PANELS,
         assumptions=assumptions(result),
     )
+
+
+def render_short(result: ResultData) -> str:
+    """The verdict, the map, the violations and the worst buses."""
+    return render_template("short.html", **_essentials(result))
+
+
+def _essentials(result: ResultData) -> dict[str, Any]:
+    summary, found = result.summary, verdict(result)
+    worst_events, event_count = events(result, _EVENTS_OF_A_KIND)
+
+    def drawn(name: str, description: str) -> Markup:
+        return svg(_FIGURES[name](result), description)
+
+    return {
+        "summary": summary,
+        "period": span(result.feeder.index, summary["step_hours"]),
+        "verdict": found,
+        "cards": found.figures + limits_figure(result),
+        "central": central_optimum(result),
+        "drawn": drawn,
+        "solved": summary["failed_steps"] < summary["steps"],
+        "events": worst_events,
+        "event_count": event_count,
+        "customers": customers_affected(result),
+        "worst_buses": voltage.worst_buses(result, _WORST_BUSES),
+    }
 
 
 def render_brief(result: ResultData) -> str:

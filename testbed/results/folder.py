@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +22,9 @@ _TEXT = (
     *("p_min_binding", "p_max_binding", "loading_max_branch", "violation_cause"),
     *("p_min_set_by", "p_max_set_by", "loading_max_element", "element"),
 )
+_NEVER_EMPTY = ("bus", "from_bus", "to_bus", "overloaded_steps", "out_of_band_steps", "customers", "customers_cut_off")
 _WHOLE = (
-    *("bus", "parent", "from_bus", "to_bus", "overloaded_steps", "out_of_band_steps", "customers"),
+    *(*_NEVER_EMPTY, "parent"),
     *("v_min_bus", "v_max_bus", "tightest_low_bus", "tightest_high_bus", "unbalance_max_bus"),
 )
 
@@ -99,6 +100,21 @@ def load_tables(folder: Path) -> dict[str, pd.DataFrame]:
     return {name: table.set_index(table.columns[0]) for name, table in tables.items()}
 
 
+def results_in(folder: Path) -> Iterator[tuple[str, ResultData]]:
+    """A run's result, or each one of a screening, with the name of its feeder."""
+    if not (folder / "feeders.csv").is_file():
+        result = read_result(folder)
+        yield result.summary["feeder"], result
+        return
+    try:
+        table = read_csv(folder / "feeders.csv", ["name", "folder"])[["name", "folder"]].dropna()
+    except (OSError, ValueError, KeyError) as error:
+        fault = f"is damaged ({error}); run the screening again"
+        raise InputError(fault, source=str(folder / "feeders.csv")) from None
+    for name, place in table.to_numpy():
+        yield name, read_result(folder / place)
+
+
 def _step_table(path: Path, scenario: dict[str, Any], steps: int, width: int) -> StepTable:
     def labels(names: pd.Index) -> pd.Index:
         if path.stem == "phase_voltages":
@@ -122,7 +138,7 @@ def _check_rows(found: int, rows: int) -> None:
 
 def _table(path: Path, scenario: dict[str, Any]) -> pd.DataFrame:
     table = read_csv(path, _TEXT, _WHOLE)
-    for column in {"bus", "from_bus", "to_bus", "overloaded_steps", "out_of_band_steps", "customers"} & set(table):
+    for column in set(_NEVER_EMPTY) & set(table):
         table[column] = table[column].astype(int)
     if "time" in table:
         zone = scenario["time"].get("timezone") or pd.Timestamp(scenario["time"]["start"]).tz

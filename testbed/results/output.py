@@ -1,7 +1,7 @@
 """Write a folder whole or not at all, and never over someone else's files.
 
 A folder that this program wrote lists its files and their checksums in a manifest. Only such files,
-unchanged, are ever replaced.
+unchanged, are ever replaced. A folder inside it has a manifest of its own.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from pathlib import Path
 from testbed.errors import InputError
 
 MANIFEST = "manifest.json"
+_FOLDER = "folder"  # in place of a checksum
 # What file managers leave, and the locks of Excel and LibreOffice.
 _DESKTOP_LITTER = re.compile(r"\.DS_Store|Thumbs\.db|desktop\.ini|~\$.*|\.~lock\..*#")
 
@@ -41,7 +42,9 @@ def check_writable(folder: Path) -> None:
     for path in sorted(folder.iterdir()):
         if _DESKTOP_LITTER.fullmatch(path.name) or (ours and path.name == MANIFEST):
             continue
-        if path.name not in ours or not path.is_file() or _checksum(path) != ours[path.name]:
+        if ours.get(path.name) == _FOLDER and path.is_dir() and not path.is_symlink():
+            check_writable(path)
+        elif path.name not in ours or not path.is_file() or _checksum(path) != ours[path.name]:
             why = "was changed after an earlier run" if path.name in ours else "was not written by testbed"
             raise InputError(f"{path} {why}, so nothing there is replaced; choose a new or empty output folder")
 
@@ -65,7 +68,7 @@ def whole_folder(folder: Path) -> Iterator[Path]:
     new.mkdir(parents=True)
     try:
         yield new
-        _write_manifest(new, {path.name: _checksum(path) for path in sorted(new.iterdir())})
+        _list_files(new)
         try:
             (_replace_files if in_place else _replace_folder)(folder, new, old)
         except (InputError, OSError) as error:
@@ -74,6 +77,15 @@ def whole_folder(folder: Path) -> Iterator[Path]:
             raise InputError(f"{why}. The earlier files are as they were, and the new ones are in {kept}") from None
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _list_files(folder: Path) -> None:
+    checksums = {}
+    for path in sorted(folder.iterdir()):
+        if path.is_dir() and not (path / MANIFEST).exists():
+            _list_files(path)
+        checksums[path.name] = _FOLDER if path.is_dir() else _checksum(path)
+    _write_manifest(folder, checksums)
 
 
 def _replace_folder(folder: Path, new: Path, old: Path) -> None:

@@ -34,6 +34,11 @@ PerUnit = Annotated[Number, Field(gt=0.5, lt=1.5)]
 CURVES = ("ieee1547-a", "ieee1547-b", "australia-a", "australia-b", "australia-c", "vde4105")
 
 
+def names_no_file(source: str) -> bool:
+    """Whether a source is a built-in feeder, or one of a library."""
+    return source in BUILT_IN_BUSES or source.startswith(_LIBRARIES)
+
+
 def _existing_folder(name: str | Path, info: ValidationInfo) -> str:
     with suppress(ValueError):
         if Path(path := existing_file(name, info)).is_dir():
@@ -221,7 +226,7 @@ class FeederTable(Table):
             return value
         if not isinstance(value, str | Path):
             raise ValueError(f"should be {', '.join(BUILT_IN_BUSES)}, a file, or a pandapower network")
-        if value in BUILT_IN_BUSES or str(value).startswith(_LIBRARIES):
+        if isinstance(value, str) and names_no_file(value):
             return value
         try:
             return existing_file(value, info)

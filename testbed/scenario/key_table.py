@@ -17,7 +17,7 @@ from testbed.scenario.overrides import parse_setting
 if TYPE_CHECKING:
     from feeders.readers.sheet import Header, Sheet
 
-_TEXT_KEYS = ("column", "time_column", "file", "sheet", "profile", "meter_id")
+_TEXT_KEYS = ("column", "time_column", "file", "sheet", "profile", "meter_id", "feeder", "source")
 _NUMBER_OR_NAME = ("bus", "at_load")
 _REMARKS = r"(?i)(remark|note|comment|description)s?"  # any other unknown heading may be a misspelt key
 _NAMED_ITEMS = ("microgrid", "ev")  # what follows these in a key is the user's own name

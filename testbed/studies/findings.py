@@ -18,7 +18,7 @@ from testbed.results.output import whole_folder
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_OPEN_ROWS, _SHOWN_ROWS = 20, 200
+_OPEN_ROWS = 20
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,6 +42,12 @@ class Findings(Exportable):
         and an empty one is left out.
     lead_lines
         How many of the answer's lines stand above the first figure.
+    shown_rows
+        The most rows of a table that the page shows.
+    links
+        Where the rows that have a page of their own lead, by their first cell.
+    attach
+        Writes those pages into the folder that is being saved.
     """
 
     title: str
@@ -53,6 +59,9 @@ class Findings(Exportable):
     headings: Mapping[str, str] = field(default_factory=dict)
     on_page: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     lead_lines: int = 4
+    shown_rows: int = 200
+    links: Mapping[str, str] = field(default_factory=dict)
+    attach: Callable[[Path], None] | None = None
 
     @property
     def table(self) -> pd.DataFrame:
@@ -64,12 +73,14 @@ class Findings(Exportable):
             for name, table in self.tables.items():
                 write_csv(table, new / f"{name}.csv")
             (new / "report.html").write_text(self._page(), encoding="utf-8")
+            if self.attach:
+                self.attach(new)
         return Path(folder)
 
     def _page(self) -> str:
         from testbed.report.page import render_template
 
-        sizes = {"lead_lines": self.lead_lines, "open_rows": _OPEN_ROWS, "shown": _SHOWN_ROWS}
+        sizes = {"lead_lines": self.lead_lines, "open_rows": _OPEN_ROWS, "shown": self.shown_rows}
         figures = list(self.draw().items())
         return render_template("findings.html", findings=self, figures=figures, tables=self._readable(), **sizes)
 

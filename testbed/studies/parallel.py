@@ -44,10 +44,7 @@ class Pool:
     """
 
     def __init__(self, jobs: int | None = None, scheduler: Any = None, progress: Progress | None = None) -> None:
-        if jobs is not None and (not isinstance(jobs, Integral) or jobs < 1):
-            raise InputError(f"jobs should be a whole number of 1 or more, not {jobs!r}")
-        if jobs is not None and scheduler is not None:
-            raise InputError("give jobs or a scheduler, not both: a cluster's workers set their own number")
+        check_jobs(jobs, scheduler)
         self.progress = progress or silent
         self._jobs, self._scheduler = jobs or core_count(), scheduler
         self._spread = scheduler is not None or (jobs or 1) > 1
@@ -101,6 +98,13 @@ class Pool:
                 yield done + position, value
 
 
+def check_jobs(jobs: int | None, scheduler: Any) -> None:
+    if jobs is not None and (not isinstance(jobs, Integral) or jobs < 1):
+        raise InputError(f"jobs should be a whole number of 1 or more, not {jobs!r}")
+    if jobs is not None and scheduler is not None:
+        raise InputError("give jobs or a scheduler, not both: a cluster's workers set their own number")
+
+
 def core_count() -> int:
     return (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()) or 1
 
@@ -111,7 +115,7 @@ def local_calls(workers: Workers, jobs: int, function: Callable[..., Any], calls
     try:
         futures = {threads.submit(workers.call, function, *call): position for position, call in enumerate(calls)}
         for future in as_completed(futures):
-            yield futures[future], future.exception() or future.result()
+            yield futures.pop(future), future.exception() or future.result()  # a large value is not held on to
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
 

@@ -23,12 +23,13 @@ from testbed.results.output import check_writable
 from testbed.scenario import ScenarioLike, load_scenario
 from testbed.scenario.kinds import describe
 from testbed.studies.findings import Findings
+from testbed.studies.parallel import check_jobs
 from testbed.studies.sweep.cases import Cases, CaseTable, list_cases
 from testbed.studies.sweep.inputs import Packer, Work
 from testbed.studies.sweep.journal import Journal
-from testbed.studies.sweep.running import run_here, run_on_cluster, run_on_cores
+from testbed.studies.sweep.running import run_all
 from testbed.studies.sweep.uptake import UPTAKE_HEADINGS, Uptake, is_seed
-from testbed.studies.sweep.worker import Outcome, failure
+from testbed.studies.sweep.worker import Outcome, failure, summary_only
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,11 +88,9 @@ def sweep(
     progress
         Called with a stage's name, the cases done and the cases in all.
     """
-    for name, count in (("samples", samples), ("jobs", 1 if jobs is None else jobs)):
-        if not isinstance(count, Integral) or count < 1:
-            raise InputError(f"{name} should be a whole number of 1 or more, not {count!r}")
-    if jobs is not None and scheduler is not None:
-        raise InputError("give jobs or a scheduler, not both: a cluster's workers set their own number")
+    if not isinstance(samples, Integral) or samples < 1:
+        raise InputError(f"samples should be a whole number of 1 or more, not {samples!r}")
+    check_jobs(jobs, scheduler)
     progress, overrides = progress or silent, overrides or {}
     base = load_scenario(scenario, overrides)
     listing = list_cases([site.name for site in base.microgrid], grid or {}, cases, draws or {}, samples, seed)
@@ -117,8 +116,7 @@ def sweep(
     resumed = sum(isinstance(work, Work) and work.key in by_key for work in planned)
     if left := [work for key, work in works.items() if key not in by_key]:
         progress("cases", len(by_key), len(works))
-        local = run_here(left) if jobs == 1 else run_on_cores(left, jobs)
-        with closing(local if scheduler is None else run_on_cluster(left, scheduler)) as running:
+        with closing(run_all(left, summary_only, jobs, scheduler)) as running:
             for key, outcome in running:
                 by_key[key] = outcome
                 if journal and outcome["summary"]:  # a failure may not be the case's fault, so it is tried again

@@ -4,19 +4,31 @@ from __future__ import annotations
 
 import pickle
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
 from testbed.errors import InputError
 from testbed.studies.sweep.inputs import VERSION, Parcel, with_paths
 
+if TYPE_CHECKING:
+    from testbed.api.result import Result
+
 
 class Outcome(TypedDict):
-    """A case's summary, or the reason that it has none."""
+    """A case's summary, or the reason that it has none. `archive` is its result folder as a zip file."""
 
     summary: dict[str, Any] | None
     reason: str
+    archive: NotRequired[bytes]
+
+
+Keep = Callable[["Result"], Outcome]  # a module's function, which says what of a result leaves the worker
+
+
+def summary_only(result: Result) -> Outcome:
+    return Outcome(summary=dict(result.summary), reason="")
 
 
 def failure(error: BaseException) -> Outcome:
@@ -24,7 +36,7 @@ def failure(error: BaseException) -> Outcome:
     return Outcome(summary=None, reason=reason)
 
 
-def run_case(pickled_scenario: bytes, parcels: Sequence[Parcel], version: str) -> Outcome:
+def run_case(pickled_scenario: bytes, parcels: Sequence[Parcel], version: str, keep: Keep) -> Outcome:
     """The scenario comes pickled, so that no case sees what another did to a controller in memory."""
     from testbed.api.running import run
 
@@ -32,6 +44,7 @@ def run_case(pickled_scenario: bytes, parcels: Sequence[Parcel], version: str) -
         return failure(InputError(f"the worker has grid-testbed {VERSION}; install {version} there"))
     with tempfile.TemporaryDirectory(prefix="testbed-", ignore_cleanup_errors=True) as scratch:
         folders = [Path(scratch).resolve() / f"{number}.input" for number in range(len(parcels))]
+        homes = {str(folder): parcel.root for parcel, folder in zip(parcels, folders, strict=True)}
         try:
             paths = {parcel.path: parcel.unpack(folder) for parcel, folder in zip(parcels, folders, strict=True)}
             scenario = pickle.loads(pickled_scenario)
@@ -39,9 +52,21 @@ def run_case(pickled_scenario: bytes, parcels: Sequence[Parcel], version: str) -
             if moved.feeder.data_folders:  # what the circuit reads from them has come with it
                 feeder = moved.feeder.model_copy(update={"data_folders": [str(folder) for folder in folders]})
                 moved = moved.model_copy(update={"feeder": feeder})
-            return Outcome(summary=dict(run(moved).summary), reason="")
+            result = run(moved)
+            as_given = _at_home(result.scenario, homes)
+            as_given["feeder"]["data_folders"] = list(scenario.feeder.data_folders)
+            return keep(replace(result, scenario=as_given))
         except (Exception, SystemExit) as error:  # users' classes can raise anything
-            outcome = failure(error)
-    for parcel, folder in zip(parcels, folders, strict=True):
-        outcome["reason"] = outcome["reason"].replace(str(folder), parcel.root)
-    return outcome
+            return _at_home(failure(error), homes)
+
+
+def _at_home(node: Any, homes: Mapping[str, str]) -> Any:
+    """With the user's own folders in place of their copies, in every text."""
+    if isinstance(node, dict):
+        return {key: _at_home(value, homes) for key, value in node.items()}
+    if isinstance(node, list):
+        return [_at_home(item, homes) for item in node]
+    if isinstance(node, str):
+        for copy, home in homes.items():
+            node = node.replace(copy, home)
+    return node

@@ -1,0 +1,115 @@
+"""A screening in words, and its table as the page shows it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from testbed.errors import listed
+from testbed.report.words import LEAST_KWH, amount, counted
+from testbed.studies.screen import row as rows
+
+_NAMED, _FIRST = 6, 3
+_MEANINGS = {
+    rows.CUT_OFF: "Customers are cut off from the source, most often by an open switch or a gap in the data",
+    rows.IMPLAUSIBLE: "Voltages leave {:g} to {:g} pu, so check the voltage bases and units".format(*rows.PLAUSIBLE_PU),
+    rows.NO_POWER_FLOW: "Some steps have no power-flow solution",
+    rows.NO_LOAD: "Nothing draws or generates power",
+    rows.UNCONFIRMED: "OpenDSS does not confirm our solution",
+    rows.NO_RATINGS: "No branch has a rating, so only voltage was checked",
+    rows.NO_LINE_RATINGS: "No line has a rating, so only voltage and transformers were checked",
+    rows.SOME_UNRATED: "Some branches have no rating, and were not checked for overload",
+}
+_ON_PAGE = (
+    *("customers", "customers_affected", "headroom_pct", "binding"),
+    *("v_min_pu", "v_max_pu", "loading_max_pct", "curtailed_by_limits_kwh", "flags"),
+)
+HEADINGS = {"name": "Feeder", "customers_affected": "Affected", "curtailed_by_limits_kwh": "Curtailed (kWh)"}
+CAPTION = (
+    "The worst first. A customer is affected if it is cut off, out of band or behind an overload at some step. "
+    "Headroom is what is left at the binding limit, as a share of its rating or of the way from 1 pu to its bound."
+)
+
+
+def answer(table: pd.DataFrame, resumed: int, stray_scripts: Sequence[Path]) -> list[str]:
+    table = table.set_index("name")
+    done, failed = table[table.status == "ok"], table[table.status != "ok"]
+    lines = [*_ranking(done, len(failed)), *_flags(done)]
+    lines += [f"{name} could not be run: {reason}" for name, reason in failed.reason.head(_FIRST).items()]
+    if len(failed) > _FIRST:
+        lines.append(f"{len(failed) - _FIRST:,} more could not be run; feeders.csv gives the reasons.")
+    if stray_scripts:
+        lines.append(f"Passed over, as they are no network and no part of one: {listed(stray_scripts, _FIRST)}.")
+    return lines + [f"Taken from the last run, as their inputs are unchanged: {resumed:,}."] * bool(resumed)
+
+
+def lead_lines(table: pd.DataFrame) -> int:
+    """The first sentence, and one for each of the worst feeders."""
+    return 1 + min(int((~table.within_limits & (table.status == "ok")).sum()), _FIRST)
+
+
+def on_page(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.set_index("name")
+    shown = table[list(_ON_PAGE)].round({"headroom_pct": 1, "loading_max_pct": 1})
+    shown["flags"] = shown["flags"].where(table.status == "ok", table.reason)
+    if not (table.curtailed_by_limits_kwh >= LEAST_KWH).any():
+        shown = shown.drop(columns="curtailed_by_limits_kwh")
+    outcomes = table.within_limits.map({True: "yes", False: "no"}).mask(table.status != "ok", "not run")
+    for flag, words in ((rows.NO_RATINGS, "voltage only"), (rows.NO_LINE_RATINGS, "lines unchecked")):
+        outcomes[table.within_limits & _has(table, flag)] = words
+    shown.insert(0, "within_limits", outcomes)
+    return shown
+
+
+def _ranking(done: pd.DataFrame, failed: int) -> Iterator[str]:
+    if done.empty:
+        yield "No feeder could be run."
+        return
+    out, safe = done[~done.within_limits], done[done.within_limits]
+    not_run = f" {counted(failed, 'more feeder')} could not be run." * bool(failed)
+    feeders = counted(len(done), "feeder")
+    if out.empty:
+        unchecked = _has(done, rows.NO_RATINGS) | _has(done, rows.NO_LINE_RATINGS)
+        but = f", but the lines of {unchecked.sum():,} have no ratings to check" * bool(unchecked.any())
+        yield f"No limit is broken on the {feeders}{but}.{not_run}"
+    else:
+        yield (
+            f"{len(out):,} of {feeders} {'is' if len(out) == 1 else 'are'} out of limits, which affects "
+            f"{out.customers_affected.sum():,} of all {counted(done.customers.sum(), 'customer')}.{not_run}"
+        )
+    for name, row in out.head(_FIRST).iterrows():
+        yield f"{name}: {row.customers_affected:,} of {counted(row.customers, 'customer')} affected; {_trouble(row)}."
+    if len(safe := safe[safe.headroom_pct.notna()]):
+        nearest = safe.iloc[0]
+        yield (
+            f"Nearest to a limit without breaking it is {nearest.name}, with {nearest.headroom_pct:z.1f}% of headroom: "
+            f"{nearest.binding}, at {nearest.binding_at}."
+        )
+    if (curtailed_kwh := done.curtailed_by_limits_kwh).max() >= LEAST_KWH:
+        yield (
+            f"The DMS's limits curtail {amount(curtailed_kwh.sum())} kWh, most on {curtailed_kwh.idxmax()}. "
+            'With dms.policy = "none" the ranking shows what the feeders would suffer without them.'
+        )
+
+
+def _trouble(row: pd.Series) -> str:
+    troubles = []
+    if row.customers_cut_off:
+        troubles.append(f"{row.customers_cut_off:,} cut off")
+    if row.failed_steps:
+        troubles.append(f"no power flow in {counted(row.failed_steps, 'step')}")
+    if row.violation_steps:
+        troubles.append(f"the worst is {row.binding}, at {row.binding_at}")
+    return "; ".join(troubles)
+
+
+def _flags(done: pd.DataFrame) -> Iterator[str]:
+    for flag, meaning in _MEANINGS.items():
+        if names := list(done.index[_has(done, flag)]):
+            yield f"{meaning}: {listed(names, _NAMED)}" + (f" ({len(names):,} in all)." if names[_NAMED:] else ".")
+
+
+def _has(table: pd.DataFrame, flag: str) -> pd.Series:
+    return table["flags"].map(lambda flags: flag in flags.split("; ")).astype(bool)
