@@ -16,7 +16,7 @@ MAY_IMPORT = {
 }
 ORDER = {
     "feeders": (
-        "_jit errors threads inverter service demand edits flow model engines network builtin "
+        "_jit errors notes threads inverter service demand edits flow model engines network builtin "
         "readers feeder jacobian watch trip sources opendss_export"
     ).split(),
     "microgrids": "_jit series assets loss_fit forecasts planning solvers controllers microgrid operation".split(),

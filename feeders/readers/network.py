@@ -79,6 +79,10 @@ class Network:
         """As "balanced" or "unbalanced"; by default as suits it, but balanced if that is preferred and is right."""
         return model_of(self.net, model)
 
+    def notes_after(self, edited: NetworkModel) -> list[str]:
+        """`notes`, as they hold for an edited model of the network."""
+        return self.notes
+
     def shapes(self, kind: ShapeChoice, by_phase: bool, starts_h: np.ndarray, step_h: float, checked: int) -> Shapes:
         """The source's own "daily" or "yearly" shapes, or "none", at the steps that start then.
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from feeders.builtin import UNRATED_KA
 from feeders.errors import FeederError
+from feeders.notes import Routine
 from feeders.readers.files import sheet_names
 from feeders.readers.network import Network
 from feeders.readers.sheet import Header, Sheet, plain, workbook_rows
@@ -121,7 +122,7 @@ def _add_buses(net: pandapowerNet, sheet: Sheet, is_dc: bool, notes: list[str]) 
     number_of = _numbering(sheet, labels, "bus")
     index = np.array(list(number_of.values()))
     if not all(key.isdecimal() for key in number_of):
-        notes.append("The buses have names, so they are numbered from 1 in the table's order.")
+        notes.append(Routine("The buses have names, so they are numbered from 1 in the table's order."))
     vn_kv = sheet.numbers({**_AC_KV, **_DC_KV})
     sheet.require(vn_kv > 0, "the nominal voltage must be above 0")
     p_mw = sheet.numbers(_P_MW, empty=0.0 if sheet.has(_P_MW) else None)

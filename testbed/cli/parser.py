@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
+from testbed.cli.streams import outliving_the_reader
 from testbed.errors import InputError
 
 _COMMANDS = (
@@ -32,9 +33,13 @@ _COMMANDS = (
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 for finished work, 2 for bad input, and 1 for any other failure."""
-    arguments = _parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack the letters of a site's name
+    with outliving_the_reader():
+        return _run(_parser().parse_args(argv))
+
+
+def _run(arguments: argparse.Namespace) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *where, **more: print(f"warning: {message}", file=sys.stderr)

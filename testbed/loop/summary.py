@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from feeders.notes import Routine
 from testbed.errors import listed
 from testbed.loop.cut_off import cut_off_sites, unsupplied_kwh, unsupplied_load_kw
 from testbed.loop.network_facts import by_name, has_lengths, open_branches
@@ -87,6 +88,7 @@ def summarise(
             [1 - share for site in sites.values() if (share := site["curtailed_share"]) is not None]
         ),
         notes=_notes(study, operations, by_pandapower) + _firm_notes(sites) + _price_notes(study, sites),
+        routine_notes=[str(note) for note in study.notes if isinstance(note, Routine)],
         versions=dict(_versions()),
     )
 
@@ -173,7 +175,7 @@ def _stored_value(site: Microgrid, soc_end: float) -> float:
 
 
 def _notes(study: Study, operations: Sequence[Operation], by_pandapower: int) -> list[str]:
-    feeder, notes = study.feeder, study.notes
+    feeder, notes = study.feeder, [str(note) for note in study.notes]
     if feeder.needs_pandapower:
         notes.append(f"pandapower solved every step, because the feeder has {', '.join(feeder.needs_pandapower)}.")
     elif by_pandapower and study.scenario.feeder.engine == "fast":

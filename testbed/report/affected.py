@@ -10,7 +10,7 @@ import pandas as pd
 from testbed.report.bands import bus_bands, margins
 from testbed.report.names import Names
 from testbed.report.words import in_its_unit
-from testbed.results.data import ResultData
+from testbed.results.data import ResultData, cuts_off_load
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,10 @@ class Headroom:
 
 
 def affected(result: ResultData) -> Affected:
-    """At some step of the study. A step with no power flow affects everyone."""
+    """At some step of the study. A step with no power flow affects everyone.
+
+    Those that are cut off are not affected if the study gives none of them a load.
+    """
     buses = result.buses
     cut_off = buses.customers_cut_off
     supplied = buses.customers - cut_off
@@ -43,7 +46,7 @@ def affected(result: ResultData) -> Affected:
     is_affected = is_out_of_band | is_behind | (result.summary["failed_steps"] > 0)
     return Affected(
         customers=int(buses.customers.sum()),
-        in_all=int(cut_off.sum() + supplied[is_affected].sum()),
+        in_all=int(cut_off.sum() * cuts_off_load(result.summary) + supplied[is_affected].sum()),
         cut_off=int(cut_off.sum()),
         out_of_band=int(supplied[is_out_of_band].sum()),
         behind_overload=int(supplied[is_behind].sum()),

@@ -15,6 +15,7 @@ _NOT_BY_LIMITS = {
     "connection": "Most is lost at the sites' own ratings: a higher export_max_kw would win it back.",
     "inverter": "Most is lost in the inverters: a larger inverter.kva, or no volt_watt, would win it back.",
     "islanded": "Most is lost while sites are islanded.",
+    "cut off": "Most is lost at sites that are cut off or islanded.",
     "choice": "Most is the sites' own choice, at the prices of their tariff.",
 }
 
@@ -41,8 +42,9 @@ def what_was_needed(result: ResultData) -> list[str]:
 
     limited_kwh = by_cause["feeder"]
     if limited_kwh < LEAST_KWH:
-        commonest = _NOT_BY_LIMITS[max(by_cause, key=by_cause.__getitem__)]
-        return [f"The feeder needed none of the {amount(curtailed_kwh)} kWh curtailed to come from limits. {commonest}"]
+        cause = max(by_cause, key=by_cause.__getitem__)
+        commonest = _NOT_BY_LIMITS["cut off" if cause == "islanded" and summary.get("unsupplied_sites") else cause]
+        return [f"None of the {amount(curtailed_kwh)} kWh curtailed is down to the DMS's limits. {commonest}"]
     words = _beside(limited_kwh, needed_kwh)
     if limited_kwh - needed_kwh > _WORTH_WINNING * limited_kwh:
         way = _way_to_win(result.scenario["dms"], summary, is_near=limited_kwh < _NEAR_NEEDED * needed_kwh)

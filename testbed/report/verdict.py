@@ -9,11 +9,13 @@ from typing import Any
 
 import pandas as pd
 
+from testbed.report.affected import affected, unrated
 from testbed.report.bands import bands_in_words, devices_act, margins, tightest
 from testbed.report.caution import what_was_needed
 from testbed.report.names import Names
-from testbed.report.words import LEAST_KWH, amount, counted, in_its_unit, money, relative_change, when
-from testbed.results.data import OUT_OF_BAND_PU, UNBALANCE_LIMIT_PCT, ResultData
+from testbed.report.notes import notes_in_brief
+from testbed.report.words import LEAST_KWH, amount, counted, in_its_unit, joined, money, relative_change, when
+from testbed.results.data import OUT_OF_BAND_PU, UNBALANCE_LIMIT_PCT, ResultData, cuts_off_load
 
 CAUSES = {
     "feeder": "nothing is worse than today: the feeder breaks those bounds without the sites",
@@ -26,8 +28,10 @@ CAUSES = {
 TOLERATE = 'dms.existing_violations = "tolerate" lets a bound that is broken today be as bad as today, and no worse.'
 _LEAST_DELIVERED = 0.01  # of the losses
 _MOST_RULES = 5  # missed ones that are named
+_BRANCHES = {"line": ("line",), "transformer": ("transformer",), "branch": ("branch", "branches")}
+_RATED_BY = {"line": "line", "transformer": "trafo"}  # the scenario's tables
 _SHORTFALLS = {
-    "limit_exceeded_kwh": "went beyond their limits",
+    "limit_exceeded_kwh": "went beyond {} limits",
     "shed_kwh": "shed load",
     "ev_short_kwh": "sent cars off short of charge",
 }
@@ -39,6 +43,7 @@ class Verdict:
     headline: str
     details: list[str]
     figures: list[tuple[str, str, str]]  # a label, a value and a remark
+    notes: list[str]
 
 
 def verdict(result: ResultData) -> Verdict:
@@ -49,26 +54,40 @@ def verdict(result: ResultData) -> Verdict:
         hours = violations * summary["step_hours"]
         headline = f"{subject} is out of limits in {violations:,} of {steps:,} steps ({amount(hours)} h)"
         headline += f", and has no power-flow solution in {failed:,} more." if failed else "."
-        if summary["microgrids"] and summary.get("new_violation_steps") == 0 and not failed:
+        if _harms_nothing(summary):
             headline += " The sites make nothing worse than it is today."
     elif failed:
         headline = f"{subject} has no power-flow solution in {failed:,} of {steps:,} steps."
-    elif cuts_off_load(summary):
-        headline = "No voltage or rating is broken in the rest of the feeder."
     else:
-        headline = f"The feeder stays within its limits in {f'all {steps:,} steps' if steps > 1 else 'its one step'}."
+        headline = _nothing_broken(result)
     if cuts_off_load(summary):
         headline = f"{cut_off_in_words(summary)}. {headline}"
-    return Verdict(within_limits(summary), headline, _details(result), _figures(result))
+    return Verdict(within_limits(summary), headline, _details(result), _figures(result), notes_in_brief(result))
+
+
+def _harms_nothing(summary: Mapping[str, Any]) -> bool:
+    """Whether there are sites, and they are known to cause no violation."""
+    return bool(summary["microgrids"]) and summary.get("new_violation_steps") == 0 and not summary["failed_steps"]
+
+
+def _nothing_broken(result: ResultData) -> str:
+    """It claims only what was checked."""
+    steps, (missing, counts) = result.summary["steps"], unrated(result)
+    span = f"in all {steps:,} steps" if steps > 1 else "in the one step"
+    if cuts_off_load(result.summary):
+        span = "in the rest of the feeder"
+    if result.summary["loading_max_pct"] is None:
+        return f"Voltage stays within its band {span}, but loading was not checked."
+    if unchecked := [f"{kind}s" for kind in counts.index[missing == counts]]:
+        return f"No limit is broken {span}, but the loading of {joined(unchecked)} was not checked."
+    if cuts_off_load(result.summary):
+        return f"No voltage or rating is broken {span}."
+    return f"The feeder stays within its limits {span}."
 
 
 def within_limits(summary: Mapping[str, Any]) -> bool:
     """Whether all load is supplied, every step is solved, and no voltage or rating is broken."""
     return not (cuts_off_load(summary) or summary["violation_steps"] or summary["failed_steps"])
-
-
-def cuts_off_load(summary: Mapping[str, Any]) -> bool:
-    return bool(summary["unsupplied_load_kw"] > 0 or summary.get("unsupplied_kwh", 0) > 0)
 
 
 def unsupplied_kwh(summary: Mapping[str, Any]) -> float:
@@ -78,9 +97,9 @@ def unsupplied_kwh(summary: Mapping[str, Any]) -> float:
 
 def cut_off_in_words(summary: Mapping[str, Any]) -> str:
     count, energy_kwh = len(summary["unsupplied_buses"]), unsupplied_kwh(summary)
-    words = (
-        f"{amount(summary['unsupplied_load_kw'])} kW of nominal load is cut off, at {count:,} bus{'es' * (count != 1)}"
-    )
+    nominal_kw = summary["unsupplied_load_kw"]  # zero where sites bring all the load
+    words = f"{amount(nominal_kw)} kW of nominal load is cut off" if nominal_kw else "Load is cut off"
+    words += f", at {counted(count, 'bus', 'buses')}" * bool(count)
     return words if math.isnan(energy_kwh) else f"{words}: {amount(energy_kwh)} kWh is not supplied"
 
 
@@ -89,7 +108,8 @@ def closing_summary(result: ResultData) -> str:
     found = verdict(result)
     width = max(len(label) for label, _, _ in found.figures)
     figures = [f"  {label:{width}}  {value}  ({remark})" for label, value, remark in found.figures]
-    return "\n".join([result.summary["name"], found.headline, *found.details, *result.summary["notes"], "", *figures])
+    notes = ["", *found.notes] if found.notes else []
+    return "\n".join([result.summary["name"], found.headline, *found.details, "", *figures, *notes])
 
 
 def limits_figure(result: ResultData) -> list[tuple[str, str, str]]:
@@ -150,7 +170,7 @@ def standing_in_words(result: ResultData) -> list[str]:
 
 
 def _details(result: ResultData) -> list[str]:
-    parts = (_breaches, _causes, _standing, _other_troubles, what_was_needed, _of_sites)
+    parts = (_breaches, _customers, _unchecked, _causes, _standing, _other_troubles, what_was_needed, _of_sites)
     return [sentence for part in parts for sentence in part(result)]
 
 
@@ -171,12 +191,35 @@ def _breaches(result: ResultData) -> Iterator[str]:
         )
 
 
+def _customers(result: ResultData) -> Iterator[str]:
+    """Those that are out of band have their sentence among the breaches. An earlier release counted no others."""
+    if "customers_cut_off" not in result.buses:
+        return
+    found = affected(result)
+    of_all = f"of the {counted(found.customers, 'customer')}"
+    for count, how in ((found.behind_overload, "Behind an overload at some time"), (found.cut_off, "Cut off")):
+        if count:
+            yield f"{how}: {count:,} {of_all}."
+    most_in_one_way = max(found.cut_off, found.out_of_band, found.behind_overload)
+    if found.in_all > most_in_one_way and not result.summary["failed_steps"]:
+        yield f"Affected in one way or another: {found.in_all:,} {of_all}."
+
+
+def _unchecked(result: ResultData) -> Iterator[str]:
+    missing, counts = unrated(result)
+    if result.summary["v_min_pu"] is None or not missing.any():
+        return
+    parts = [f"{missing[kind]:,} of {counted(counts[kind], *_BRANCHES[kind])}" for kind in missing.index[missing > 0]]
+    tables = [f"[[feeder.{table}]]" for kind, table in _RATED_BY.items() if missing.get(kind)] or ["[[feeder.line]]"]
+    yield f"With no rating, an overload would go unseen on {joined(parts)}. {joined(tables)} can give ratings."
+
+
 def _causes(result: ResultData) -> Iterator[str]:
     """Of the violations, and of limits that are zero."""
     summary = result.summary
     if not summary["microgrids"]:
         return
-    for cause, count in summary["violation_causes"].items():
+    for cause, count in () if _harms_nothing(summary) else summary["violation_causes"].items():
         if cause == "feeder" and "new_violation_steps" not in summary:  # what an earlier release meant by it
             cause = "zero_exchange"
         unlimited = cause == "limits" and result.scenario["dms"]["policy"] == "none"
@@ -222,9 +265,13 @@ def _other_troubles(result: ResultData) -> Iterator[str]:
 
 def _of_sites(result: ResultData) -> Iterator[str]:
     sites: Mapping[str, Mapping[str, Any]] = result.summary["microgrids"]
+    cut_off = set(result.summary.get("unsupplied_sites", ()))  # the headline has the load that they lose
     for key, what in _SHORTFALLS.items():
-        if energies := [site[key] for site in sites.values() if site[key] > 0]:
-            yield f"{len(energies)} of the sites {what}, by {amount(sum(energies))} kWh in all."
+        left_out = cut_off if key == "shed_kwh" else set()
+        by_site = {name: site[key] for name, site in sites.items() if site[key] > 0 and name not in left_out}
+        if by_site:
+            who, whose = (f'"{min(by_site)}"', "its") if len(by_site) == 1 else (f"{len(by_site):,} sites", "their")
+            yield f"{who} {what.format(whose)}, by {amount(sum(by_site.values()))} kWh in all."
     if fallbacks := [site["fallback_steps"] for site in sites.values() if site["fallback_steps"]]:
         yield f"{len(fallbacks)} of the sites lost their link and fell back, for up to {_steps(max(fallbacks))}."
     missed = [(name, rule) for name, site in sites.items() for rule in site["rules"] if rule["missed_kwh"]]

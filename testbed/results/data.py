@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
@@ -144,7 +144,12 @@ class Summary(TypedDict):
     jain_index: float | None
     central: NotRequired[dict[str, Any]]
     notes: list[str]
+    routine_notes: NotRequired[list[str]]
     versions: dict[str, str]
+
+
+def cuts_off_load(summary: Mapping[str, Any]) -> bool:
+    return bool(summary["unsupplied_load_kw"] > 0 or summary.get("unsupplied_kwh", 0) > 0)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -49,7 +49,8 @@ def _transformed(points: np.ndarray, crs: str) -> tuple[np.ndarray, tuple[float,
         raise InputError(f"--crs {crs}: that is no known system of map coordinates; give a code such as EPSG:27700")
     if system.is_projected and (np.abs(points) <= (180, 90)).all():
         raise InputError(f"--crs {crs} is a grid, but every coordinate is as small as a degree; check the system")
-    return np.column_stack(transformer.transform(*points.T)), system.area_of_use and system.area_of_use.bounds
+    area = system.area_of_use
+    return np.column_stack(transformer.transform(*points.T)), area.bounds if area else None
 
 
 def _is_within(longitude: float, latitude: float, west: float, south: float, east: float, north: float) -> bool:

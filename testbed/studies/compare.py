@@ -16,8 +16,9 @@ from testbed.api.running import run
 from testbed.errors import InputError
 from testbed.progress import Progress, within
 from testbed.report.headings import heading
-from testbed.report.verdict import cut_off_in_words, cuts_off_load, unsupplied_kwh, within_limits
+from testbed.report.verdict import cut_off_in_words, unsupplied_kwh, within_limits
 from testbed.report.words import LEAST_KWH, amount, money, relative_change
+from testbed.results.data import cuts_off_load
 from testbed.scenario import ScenarioLike, load_scenario
 from testbed.studies import ranking
 from testbed.studies.findings import Findings
@@ -210,7 +211,8 @@ def _each_variant(results: Mapping[str, Result], variants: pd.DataFrame, changes
         line = f"{name}{cap}: {_state(result)}; losses {amount(row.loss_kwh)} kWh"
         if sites := result.summary["microgrids"].values():
             line += f" ({row.loss_change_pct:+.1f}%)" * bool(np.isfinite(row.loss_change_pct))
-            line += f"; {amount(row.curtailed_kwh)} kWh curtailed"
+            if any(site["pv_kwh"] + site["wind_kwh"] for site in sites):
+                line += f"; {amount(row.curtailed_kwh)} kWh curtailed"
             if shed_kwh := sum(site["shed_kwh"] for site in sites):
                 line += f"; {amount(shed_kwh)} kWh of the sites' load shed"
             line += f"; net cost {money(result, row.net_cost)}"
@@ -232,7 +234,8 @@ def _state(result: Result) -> str:
             troubles[-1] += f", and worse than today in {f'{new:,}' if new else 'none'}"
     if summary["failed_steps"]:
         troubles.append(f"no solution in {summary['failed_steps']:,} of the steps")
-    return "; ".join(troubles) or "within limits"
+    is_unrated = summary["loading_max_pct"] is None
+    return "; ".join(troubles) or ("voltage within limits, loading not checked" if is_unrated else "within limits")
 
 
 def _is_whole(result: Result) -> bool:

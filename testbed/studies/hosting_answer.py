@@ -12,9 +12,9 @@ from testbed.building.study import Study
 from testbed.errors import listed
 from testbed.report.bands import devices_act
 from testbed.report.names import Names, capital
-from testbed.report.verdict import TOLERATE, cut_off_in_words, cuts_off_load
+from testbed.report.verdict import TOLERATE, cut_off_in_words
 from testbed.report.words import amount, counted, when
-from testbed.results.data import ResultData
+from testbed.results.data import ResultData, cuts_off_load
 from testbed.studies.naming import NamesAndNumbers
 
 CAPTIONS = {"hosting": "The weakest first. Each is shown with what stops its firm capacity, and when."}
@@ -84,6 +84,7 @@ def _capacities(table: pd.DataFrame, what: str, curtailment: float, names: Names
         return [f"No capacity could be found: the feeder has no power flow at any step at which the {what} runs."]
     bounded, unlimited = table[np.isfinite(table.firm_kw)], table.index[np.isinf(table.firm_kw)]
     full, answer = bounded[bounded.firm_kw == 0], []
+    cut = "held back" if what == "load" else "curtailed"
 
     def stopped(row: pd.Series) -> str:
         return f"{_constraint(names, row.constraint)} on {when(row.time)}"
@@ -97,14 +98,14 @@ def _capacities(table: pd.DataFrame, what: str, curtailment: float, names: Names
         flexibly = f"their median is {size(kw)}" if (kw := full.flexible_kw.median()) else "most still take none"
         answer.append(
             f"{count} more {what} firmly, as the feeder is at a limit without it: most often {stopped(commonest)}. "
-            f"With {curtailment:.1%} of the energy curtailed, {flexibly}."
+            f"With {curtailment:.1%} of the energy {cut}, {flexibly}."
         )
     elif len(bounded):
         least = bounded.iloc[bounded.firm_kw.argmin()]
         answer.append(
             f"{capital(names.bus(least.name))} takes {f'the least {what}' if len(table) > 1 else what}: "
             f"{size(least.firm_kw)} firmly, stopped by {stopped(least)}, {'or' if least.flexible_kw else 'and'} "
-            f"{size(least.flexible_kw)} with {curtailment:.1%} of its energy curtailed."
+            f"{size(least.flexible_kw)} with {curtailment:.1%} of its energy {cut}."
         )
     if len(bounded) > max(len(full), 1):
         most = names.bus(bounded.firm_kw.idxmax())

@@ -34,7 +34,7 @@ def _against_distance(result: ResultData, table: pd.DataFrame, curtailment: floa
     (along, label), size = reach(result), 5 if len(table) < 100 else 3
     flexible_kw = table.flexible_kw.replace(np.inf, np.nan)
     style: dict[str, Any] = {"markersize": size, "rasterized": len(table) > MOST_VECTOR_BUSES}
-    ax.plot(along[table.index], flexible_kw, "^", color=ORANGE, label=f"flexible, {curtailment:.1%} curtailed", **style)
+    ax.plot(along[table.index], flexible_kw, "^", color=ORANGE, label=f"flexible, {curtailment:.1%} held back", **style)
     ax.plot(along[table.index], table.firm_kw, "o", color=BLUE, label="firm", clip_on=False, **style)
     wide = table.firm_kw.min() > 0 and flexible_kw.max() > LOGARITHMIC_FROM * table.firm_kw.min()
     ax.set(xlabel=label, ylabel="Capacity (kW)", **({"yscale": "log"} if wide else {"ylim": (0, None)}))

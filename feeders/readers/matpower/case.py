@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from feeders.errors import FeederError
+from feeders.notes import Routine
 from feeders.readers.files import read_bytes, read_text, reading_as
 from feeders.readers.matpower import mat_to_json
 from feeders.readers.matpower.script import case_fields
@@ -85,7 +86,8 @@ def _network(fields: dict[str, Any]) -> Network:
 
 def _notes(fields: dict[str, Any], case: _Case, angle_bounds_deg: np.ndarray) -> list[str]:
     """What the case states that is not used. Its limits on voltage and on generators are noted as pandapower's are."""
-    branch, notes = case["branch"], ["MATPOWER gives no line lengths, so each line counts as 1 km."]
+    branch = case["branch"]
+    notes: list[str] = [Routine("MATPOWER gives no line lengths, so each line counts as 1 km.")]
     stated = {name.partition(".")[0] for name, value in fields.items() if np.size(value)}
     if "dcline" in stated:
         notes.append("mpc.dcline is left out, as in MATPOWER without toggle_dcline.")

@@ -17,8 +17,9 @@ from feeders.model.balanced import INVERTER
 from feeders.model.branches import UNRATED_KA
 from feeders.network.from_pandapower import PandapowerModel, model_of
 from feeders.network.model import NetworkModel
+from feeders.notes import Routine
 from feeders.readers.network import Network, ShapeChoice, Shapes
-from feeders.readers.opendss.checks.in_use import ACT_ONCE, at_own_load
+from feeders.readers.opendss.checks.in_use import ACT_ONCE, PROTECTION, at_own_load
 from feeders.readers.opendss.checks.options import option_notes
 from feeders.readers.opendss.checks.snapshot import Agreement, check_balanced, check_unbalanced
 from feeders.readers.opendss.circuit import Wires
@@ -78,6 +79,10 @@ class OpenDssNetwork(Network):
             return PandapowerModel(copy.deepcopy(self.net), knows_phase_shifts=False)
         return model_of(self.tables, model) if "tables" in vars(self) else self._model  # only a view can be changed
 
+    def notes_after(self, edited: NetworkModel) -> list[str]:
+        as_read = set(_unrated(self._model.tables))
+        return [now for note in self.notes for now in (_unrated(edited.tables) if note in as_read else [note])]
+
     def shapes(self, kind: ShapeChoice, by_phase: bool, starts_h: np.ndarray, step_h: float, checked: int) -> Shapes:
         return followed(self._model, kind, by_phase, starts_h, step_h, checked)
 
@@ -103,19 +108,24 @@ def read(path: Path, voltage_bases_kv: Sequence[float] | None = None, data_folde
     return OpenDssNetwork(model, [*_notes(model, agreement), *base_notes, *script.notes], agreement)
 
 
-def _notes(model: OpenDssModel, agreement: Agreement) -> Iterator[str]:
-    tables, found = model.tables, model.found
-    if agreement.with_controls or found.hunts:
-        yield f"At the circuit's own load our voltages are within {agreement.gap_pu:.1g} pu of OpenDSS's."
-    else:
-        yield at_own_load(model)
-    yield from option_notes(found)
+def _unrated(tables: pandapowerNet) -> Iterator[str]:
+    """It is routine, since a verdict says itself what was not checked."""
     if unrated := int((tables.line.max_i_ka >= UNRATED_KA).sum()):
-        yield (
+        yield Routine(
             f"{unrated:,} of the {len(tables.line):,} lines state no NormAmps, and are unrated: OpenDSS's default of "
             "400 A is not used. [[feeder.line]] can rate them."
         )
-    yield from restored_ratings(found)
+
+
+def _notes(model: OpenDssModel, agreement: Agreement) -> Iterator[str]:
+    tables, found = model.tables, model.found
+    if agreement.with_controls or found.hunts:
+        yield Routine(f"At the circuit's own load our voltages are within {agreement.gap_pu:.1g} pu of OpenDSS's.")
+    else:
+        yield at_own_load(model)
+    yield from option_notes(found)
+    yield from _unrated(tables)
+    yield from map(Routine, restored_ratings(found))
     judged_pu = agreement.judged_pu
     if len(odd := judged_pu[~judged_pu.between(*_PLAUSIBLE_PU)]):
         yield (
@@ -127,7 +137,8 @@ def _notes(model: OpenDssModel, agreement: Agreement) -> Iterator[str]:
     if not found.controls_act and found.of_kind("regcontrol", "capcontrol", "invcontrol"):
         yield "The script sets ControlMode=off, so its regulators, capacitors and inverters do not act."
     if still := model.wires.controlled.unmodelled + [one.label for one in found.of_kind(*ACT_ONCE)]:
-        yield (
+        kind = Routine if len(still) == len(found.of_kind(*PROTECTION)) else str  # it acts only on a fault or overload
+        yield kind(
             f"{len(still):,} controls, such as {still[0]}, are not followed: what they control stays as at the "
             "circuit's own load."
         )

@@ -39,7 +39,6 @@ def build_feeder(table: FeederTable, inputs: Inputs, prefers_balanced: bool = Fa
     model = network.modelled(table.model, prefers_balanced or table.engine == "pandapower")
     if model.by_phase and table.engine == "pandapower":
         raise InputError('pandapower solves balanced feeders, and this one is not; set feeder.engine = "fast"')
-    inputs.notes += network.notes
     groups, scales = list(network.groups), [np.empty((inputs.clock.reach, 0))]
     if network.profiles is not None:
         scales.append(inputs.reader.on_calendar(network.profiles))
@@ -48,6 +47,7 @@ def build_feeder(table: FeederTable, inputs: Inputs, prefers_balanced: bool = Fa
         with inputs.faults.at("feeder.limits"):
             model = with_file_loadings(model)
     model, shapes = changed(model, table, inputs), Shapes()
+    inputs.notes[:0] = network.notes_after(model)
     with inputs.faults.at("feeder.shapes"):
         shapes = _shapes(network, model.by_phase, table, inputs)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from feeders.notes import Routine
 from testbed.building.feeder.placing import Placer
 from testbed.building.inputs import Inputs
 from testbed.errors import InputError
@@ -31,7 +32,8 @@ def with_placed_sites(scenario: Scenario, placer: Placer, inputs: Inputs) -> Sce
                 raise InputError("the feeder has no load left to place a site at; use [[microgrid]] with a bus")
             for label in (chosen := chosen_loads(loads, table.share, table.seed)):
                 tables_of[label].append(table)
-            inputs.notes.append(f"{field} equips {len(chosen):,} of {len(loads):,} customers, with seed {table.seed}.")
+            equipped = f"{len(chosen):,} of {len(loads):,} customers"
+            inputs.notes.append(Routine(f"{field} equips {equipped}, with seed {table.seed}."))
 
     sites, names = list(scenario.microgrid), {site.name for site in scenario.microgrid}
     with inputs.faults.at("sites.place"):

@@ -10,8 +10,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from testbed.report.verdict import cuts_off_load
-from testbed.results.data import ResultData
+from testbed.results.data import ResultData, cuts_off_load
 
 _LEAST_PLACED = 0.5  # of the supplied buses, for the network's own coordinates to be used
 _MOST_DEGREES = 2.0  # a feeder that spans less, far from the origin, is in longitude and latitude

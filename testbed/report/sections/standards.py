@@ -10,9 +10,8 @@ import pandas as pd
 from testbed.report.bands import bus_bands, most_unbalanced
 from testbed.report.names import Names, capital
 from testbed.report.sections.clauses import Clause, Standard, standards_for
-from testbed.report.verdict import cuts_off_load
 from testbed.report.words import joined
-from testbed.results.data import OUT_OF_BAND_PU, UNBALANCE_LIMIT_PCT, ResultData
+from testbed.results.data import OUT_OF_BAND_PU, UNBALANCE_LIMIT_PCT, ResultData, cuts_off_load
 
 _ROUNDING = 1e-12
 _WEEK_HOURS = 168

@@ -2,21 +2,35 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
+from itertools import islice
+
 import pandas as pd
 
+from testbed.report.affected import supply_tree
 from testbed.report.bands import bus_bands, distinct_bands, margins
 from testbed.report.names import Names
 from testbed.results.data import PHASES, ResultData
 
+_RECOVERY = 0.1  # of the range of the feeder's margins
+
 
 def worst_buses(result: ResultData, most: int) -> pd.DataFrame:
-    """Those furthest outside their band, or nearest its edge. Where both bounds break, each has its worst bus."""
+    """Of those with customers, the furthest outside their band or nearest its edge: one for each part of the feeder.
+
+    Where both bounds break, each has its worst bus.
+    """
     room, names = margins(result), Names(result)
     if room.empty:
         return pd.DataFrame()
     least = room.min(axis=1).sort_values(kind="stable")
-    of_each_side = [margin.idxmin() for _, margin in room.items() if margin.min() < 0]
-    chosen = list(dict.fromkeys([*of_each_side, *least.index[:most]]))[:most]
+    # An earlier release did not count customers, and a feeder may have none.
+    served = least.index[result.buses.customers[least.index] > 0] if "customers" in result.buses else least.index
+    served = served if len(served) else least.index
+    of_each_side = [margin.idxmin() for _, margin in room.loc[served].items() if margin.min() < 0]
+    standing_out = islice(_standing_out(result, least, served), most)
+    chosen = list(dict.fromkeys([*of_each_side, *standing_out]))[:most]
     buses = result.buses.loc[least.index[least.index.isin(chosen)]]
     is_low = (room.low <= room.high)[buses.index]
 
@@ -39,6 +53,25 @@ def worst_buses(result: ResultData, most: int) -> pd.DataFrame:
     return table.drop(
         columns=[name for name in ("Out of band (h)",) if name in table and not table[name].any()]
     ).reset_index(drop=True)
+
+
+def _standing_out(result: ResultData, margin_pu: pd.Series, candidates: pd.Index) -> Iterator[int]:
+    """Those `candidates`, the worst first, that are no mere neighbour of a worse one.
+
+    Two are neighbours if the voltage does not recover anywhere on the way from the better one to the worse. So a
+    cable gives its far end, and a lateral or a long service gives a bus of its own if it adds enough of a drop.
+    """
+    feeder, margins_pu = supply_tree(result).to_undirected(), margin_pu.to_dict()
+    recovery_pu, worse = _RECOVERY * (margin_pu.max() - margin_pu.min()), set[int]()
+    for bus in candidates:
+        reached, frontier = {bus}, {bus}
+        while frontier and frontier.isdisjoint(worse):
+            beside = {other for one in frontier for other in feeder[one]} - reached
+            frontier = {other for other in beside if margins_pu.get(other, math.inf) <= margins_pu[bus] + recovery_pu}
+            reached |= frontier
+        if not frontier:
+            yield bus
+        worse.add(bus)
 
 
 def device_table(result: ResultData) -> pd.DataFrame:

@@ -9,9 +9,9 @@ import pandas as pd
 
 from testbed.report.caution import allowance_for_devices
 from testbed.report.names import capital
-from testbed.report.verdict import TOLERATE, cut_off_in_words, cuts_off_load, standing_in_words
+from testbed.report.verdict import TOLERATE, cut_off_in_words, standing_in_words
 from testbed.report.words import amount, counted, money, when
-from testbed.results.data import UNBALANCE_LIMIT_PCT
+from testbed.results.data import UNBALANCE_LIMIT_PCT, cuts_off_load
 from testbed.studies.connect.assessment import FIRM, FLEXIBLE, Assessment
 from testbed.studies.connect.outcome import Outcome
 from testbed.studies.ranking import NEARLY_A_YEAR, share_of_year
@@ -83,7 +83,8 @@ def _forgone(row: pd.Series) -> str:
         parts.append(f"{amount(row.curtailed_kwh)} kWh curtailed ({row.curtailed_pct:.1f}% of its generation)")
     if row.short_kwh >= _NOTICEABLE_KWH:
         parts.append(f"{amount(row.short_kwh)} kWh needed beyond its limits")
-    return f"with {' and '.join(parts) or 'nothing curtailed'}"
+    nothing = "all the power that it needs" if np.isnan(row.curtailed_pct) else "nothing curtailed"  # no generation
+    return f"with {' and '.join(parts) or nothing}"
 
 
 def _income(found: Assessment, row: pd.Series) -> str:

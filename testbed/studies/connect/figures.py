@@ -19,6 +19,7 @@ _LONGEST_BAR = 1.6  # times the next: a firm connection may lose so much that it
 def figures(tables: Mapping[str, pd.DataFrame]) -> dict[str, Figure]:
     options, by_both = tables["options"], tables["by_month_and_hour"]
     label = "Curtailed, or needed beyond its limits (kWh)" if options.short_kwh.any() else "Curtailed (kWh)"
+    label = label if options.curtailed_kwh.any() else "Needed beyond its limits (kWh)"
     forgone_kwh, drawn = options.curtailed_kwh + options.short_kwh, {}
     if forgone_kwh.round(2).any():
         drawn["What the site forgoes under each option"] = _options(forgone_kwh, options.acceptable, label)

@@ -55,6 +55,8 @@ def on_page(found: Assessment, made: Mapping[str, pd.DataFrame]) -> dict[str, pd
     def worded(table: pd.DataFrame, column: str) -> pd.DataFrame:
         return table.assign(**{column: table[column].map(found.request.bound_in_words, na_action="ignore")})
 
+    if made["options"].curtailed_pct.isna().all():  # the site generates nothing
+        made = {name: table.drop(columns="curtailed_kwh", errors="ignore") for name, table in made.items()}
     by_month = made["by_month"]
     return {
         "options": made["options"].drop(columns=["binding", "change", "command"]),
@@ -80,7 +82,7 @@ def headings(found: Assessment) -> dict[str, str]:
         "curtailed_pct": "Of its generation (%)",
         "short_kwh": "Needed beyond its limits (kWh)",
         "exceeded_kwh": "Taken beyond its limits (kWh)",
-        "forgone_kwh": "Curtailed or short (kWh)",
+        "forgone_kwh": "Energy held back (kWh)",
         "lost_income": f"Lost income{currency}",
         "binding_hours": "Held back (h)",
         "others_curtailed_kwh": "Other sites curtailed (kWh)",

@@ -104,7 +104,10 @@ def _named(entries: list[Entry]) -> list[Entry]:
 def _telling_parts(given: str) -> list[str]:
     path = PurePath(given.replace("\\", "/"))
     parts = [*path.parent.parts[bool(path.anchor) :], path.name if names_no_file(given) else path.stem]
-    return [part for part in parts if not _USUAL_NAMES.fullmatch(part) and part.strip(".")] or parts[-1:]
+    telling = [part for part in parts if not _USUAL_NAMES.fullmatch(part) and part.strip(".")] or parts[-1:]
+    if telling[-1].lower().startswith("master"):  # such as Master_withPV, which many circuits have
+        telling[-2:] = ["/".join(telling[-2:])]
+    return telling
 
 
 def numbered(names: Sequence[str], form: str) -> list[str]:

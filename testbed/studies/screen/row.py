@@ -9,9 +9,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from feeders.notes import TAKE_CARE
 from testbed.report.affected import Affected, affected, headroom, unrated
 from testbed.report.names import Names
-from testbed.report.verdict import cuts_off_load, unsupplied_kwh, within_limits
+from testbed.report.verdict import unsupplied_kwh, within_limits
+from testbed.results.data import cuts_off_load
 from testbed.results.folder import save_result
 from testbed.studies.sweep.worker import Outcome
 
@@ -92,5 +94,5 @@ def _flags(result: Result, customers: Affected) -> Iterator[str]:
         yield NO_RATINGS
     elif missing.any():
         yield NO_LINE_RATINGS if missing.get("line") == counts.get("line", -1) else SOME_UNRATED
-    if any(note.startswith("Take care") for note in summary["notes"]):
+    if any(note.startswith(TAKE_CARE) for note in summary["notes"]):
         yield UNCONFIRMED

@@ -17,8 +17,9 @@ import pandas as pd
 
 from testbed.errors import InputError, listed
 from testbed.progress import Progress, silent
-from testbed.report.verdict import cuts_off_load, unsupplied_kwh, within_limits
+from testbed.report.verdict import unsupplied_kwh, within_limits
 from testbed.report.words import amount
+from testbed.results.data import cuts_off_load
 from testbed.results.output import check_writable
 from testbed.scenario import ScenarioLike, load_scenario
 from testbed.scenario.kinds import describe
@@ -218,6 +219,8 @@ def _caveats(summaries: Sequence[Mapping[str, Any]]) -> Iterator[str]:
             f"Load is cut off in {len(cut_off_kw):,} of the finished cases, up to {amount(max(cut_off_kw))} kW "
             "nominally. They do not count as within limits, and their losses leave that load out."
         )
+    if unrated := sum(each["loading_max_pct"] is None and each["v_min_pu"] is not None for each in summaries):
+        yield f"In {unrated:,} of the finished cases no branch has a rating, so only voltage was checked."
     if unsolved := sum(summary["failed_steps"] > 0 for summary in summaries):
         yield f"Cases with steps that have no power flow, which their losses leave out: {unsolved:,}."
 

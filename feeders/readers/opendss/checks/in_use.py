@@ -23,16 +23,8 @@ from feeders.readers.opendss.survey import drawn_kw, solved_kva
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-ACT_ONCE = (
-    "storagecontroller",
-    "expcontrol",
-    "gendispatcher",
-    "espvlcontrol",
-    "swtcontrol",
-    "relay",
-    "recloser",
-    "fuse",
-)
+PROTECTION = ("relay", "recloser", "fuse")
+ACT_ONCE = ("storagecontroller", "expcontrol", "gendispatcher", "espvlcontrol", "swtcontrol", *PROTECTION)
 
 # OpenDSS's inverters creep towards their curves, and by default stop up to 2.5% of their rating short of them.
 _TO_THE_CURVES = (
@@ -89,7 +81,7 @@ def _at_hours(network: OpenDssModel, model: Model, course: Course, hours: np.nda
     when = f"At {len(hours)} hours of the circuit's own shapes, their extremes among them"
     said = verdict(model, demand, solutions, when if len(hours) > 1 else "At one hour of the circuit's own shapes")
     held = " Storage and the controls that are not followed were held still in OpenDSS too."
-    return said + held * bool(model.found.of_kind("storage", *ACT_ONCE))
+    return type(said)(said + held) if model.found.of_kind("storage", *ACT_ONCE) else said  # it keeps its kind
 
 
 def _snapshot(dss: Any, found: Survey) -> Solution | None:

@@ -9,6 +9,7 @@ import numpy as np
 from feeders.demand import Demand
 from feeders.engines.settling import POSITION
 from feeders.flow import PowerFlow
+from feeders.notes import TAKE_CARE, Routine
 from feeders.readers.opendss.checks.comparison import Model, Solution
 from feeders.readers.opendss.checks.jumps import jump_between
 from feeders.readers.opendss.checks.options import unmodelled
@@ -27,7 +28,7 @@ def verdict(model: Model, demand: Demand, solutions: dict[str, Solution | None],
     unsolved = [moment for moment in solutions if moment not in solved]
     unchecked = f"OpenDSS finds no solution, or its controls no rest, at {', or at '.join(unsolved)}"
     if not solved:
-        return f"Take care: {unchecked}, so the circuit is not checked with its controls acting."
+        return f"{TAKE_CARE}: {unchecked}, so the circuit is not checked with its controls acting."
     said = _compared(model, demand[np.array([moment in solved for moment in solutions])], solved, when)
     return f"{said} {unchecked}, so that is not checked." if unsolved else said
 
@@ -42,12 +43,13 @@ def _compared(model: Model, demand: Demand, solved: dict[str, Solution], when: s
         gap_pu, matter = np.minimum(gap_pu, again.judged_pu.max(axis=1)), matter & again.matter
     if not matter.any():
         acting = ", with the controls acting" if model.circuit.devices or model.circuit.inverters else ""
-        return f"{when}{acting}, our voltages are within {gap_pu.max():.1g} pu of OpenDSS's."
+        return Routine(f"{when}{acting}, our voltages are within {gap_pu.max():.1g} pu of OpenDSS's.")
     step = int(np.where(matter, gap_pu, -1).argmax())
     flow = gaps.flow[step : step + 1]
     how = f"by {gap_pu[step]:.2g} pu and {gaps.drawn_kw[step]:,.3g} kW" if flow.converged[0] else "where we find none"
     causes = jump_between(model, flow, solutions[step]) or likely_causes(model, flow, solutions[step])
-    return f"Take care: our solution differs from OpenDSS's at {moments[step]}, {how}. The likely cause is {causes}."
+    differs = f"our solution differs from OpenDSS's at {moments[step]}, {how}"
+    return f"{TAKE_CARE}: {differs}. The likely cause is {causes}."
 
 
 def likely_causes(model: Model, flow: PowerFlow, solution: Solution) -> str:

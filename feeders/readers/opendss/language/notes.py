@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from collections import Counter
 
+from feeders.notes import Routine
+
+_ONLY_RECORD = {"energymeter", "monitor", "sensor"}
+
 
 class Notes:
     """Each remark once, with the first place that it applies to. `origin` is the line being read."""
@@ -18,7 +22,8 @@ class Notes:
 
     def sentences(self) -> tuple[str, ...]:
         left_out = ", ".join(f"{count} {kind}" for kind, count in self.left_out.items())
-        sentences = [f"Left out: {left_out}."] if left_out else []
+        kind_of_note = Routine if self.left_out.keys() <= _ONLY_RECORD else str
+        sentences: list[str] = [kind_of_note(f"Left out: {left_out}.")] if left_out else []
         for remark, (first, *others) in self._places.items():
             more = f" and {len(others)} more" if others else ""
             sentences.append(f"{first}{more}: {remark}.")

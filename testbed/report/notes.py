@@ -1,0 +1,18 @@
+"""A result's notes as its verdict gives them: in full where they could change the answer, and else in one line."""
+
+from __future__ import annotations
+
+from testbed.report.words import counted
+from testbed.results.data import ResultData
+
+_MOST_SHOWN = 8
+
+
+def notes_in_brief(result: ResultData) -> list[str]:
+    """An earlier release did not tell routine notes apart, so all of its notes count."""
+    notes, routine = result.summary["notes"], set(result.summary.get("routine_notes", ()))
+    telling = [note for note in notes if note not in routine]
+    folded = [counted(len(telling) - _MOST_SHOWN, "more note")] if telling[_MOST_SHOWN:] else []
+    if routine:
+        folded.append(f"{counted(len(notes) - len(telling), 'routine note')} on how the input was read")
+    return telling[:_MOST_SHOWN] + [f"The report ends with {', and '.join(folded)}."] * bool(folded)

@@ -1,0 +1,83 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import testbed
+from testbed.report.sections.voltage import worst_buses
+from testbed.report.verdict import closing_summary, verdict
+from tests.scenarios import scenario
+
+ROOT = Path(__file__).parents[3]
+STREET = ROOT / "tests/fixtures/v2.dss"  # of its two lines, "tail" has no rating
+
+
+def street(tmp_path, *edits, sites=None, **feeder):
+    text = STREET.read_text()
+    for old, new in edits:
+        text = text.replace(old, new)
+    (tmp_path / "street.dss").write_text(text)
+    study = scenario(steps=2, dms={"policy": "none"}, source=tmp_path / "street.dss", load_scale=0.3, **feeder)
+    return testbed.run(study | ({"sites": sites} if sites else {}))
+
+
+def test_figures_come_first_and_only_routine_notes_are_folded(tmp_path):
+    result = street(tmp_path, ("kw=6", "status=fixed kw=1"), ("Calcvoltagebases", "Calcv\nNew Monitor.m Line.main"))
+    *_, last_figure, _, note, folded = closing_summary(result).splitlines()
+    assert last_figure.startswith("  Highest loading") and "status=fixed" in note
+    assert folded == "The report ends with 3 routine notes on how the input was read."
+    assert len(result.summary["notes"]) == 4
+
+
+def test_the_verdict_claims_only_what_was_checked(tmp_path):
+    no_ratings = verdict(testbed.run(scenario(load_scale=0.3)))
+    assert no_ratings.headline == "Voltage stays within its band in all 3 steps, but loading was not checked."
+    no_lines = verdict(street(tmp_path, (" normamps=90", "")))
+    assert no_lines.headline.endswith("but the loading of lines was not checked.")
+    assert "unseen on 2 of 2 lines" in no_lines.details[0]
+
+
+@pytest.mark.parametrize(("rated", "left"), [(["main"], 1), (["main", "tail"], 0)])
+def test_lines_that_the_scenario_rates_are_not_called_unrated(tmp_path, rated, left):
+    result = street(tmp_path, (" normamps=90", ""), line=[{"name": rated, "rating_a": 80}])
+    assert [note[:16] for note in result.summary["notes"] if "unrated" in note] == ["1 of the 2 lines"] * left
+    assert verdict(result).headline == "The feeder stays within its limits in all 2 steps."
+    assert closing_summary(result).count("unseen on 1 of 2 lines") == left
+
+
+def test_sites_that_are_cut_off_are_customers_of_their_own_bus(tmp_path):
+    opened = [{"name": "tail", "in_service": False}]
+    result = street(tmp_path, line=opened, sites={"place": [{"share": 1}]})
+    by_name = result.buses.set_index("name")
+    assert by_name.customers.to_dict() == {"sourcebus": 0, "lv": 0, "mid": 1, "end": 2}
+    assert by_name.customers_cut_off["end"] == 2
+    assert "Cut off: 2 of the 3 customers." in verdict(result).details
+    assert "shed" not in closing_summary(result)
+
+
+def test_the_worst_buses_are_the_ends_of_the_laterals_and_have_customers():
+    """Baran and Wu's feeder sags most at the ends of its main line, bus 18, and of its longest lateral, bus 33."""
+    result = testbed.run(scenario(steps=1))
+    assert list(worst_buses(result, 10).Bus) == ["18", "33", "25"]
+    result.buses.loc[[17, 18], "customers"] = 0
+    assert list(worst_buses(result, 10).Bus) == ["16", "33", "25"]
+
+
+def test_a_depot_is_not_curtailed():
+    depot = scenario({"name": "Depot", "load_kw": 2000}, steps=1, load_scale=0.3)
+    found = testbed.compare(depot, {"joint": {}, "none": {"dms.policy": "none"}})
+    words = closing_summary(testbed.run(depot))
+    assert '"Depot" went beyond its limits' in words
+    assert "curtail" not in f"{words} {found.answer}".lower()
+
+
+@pytest.mark.parametrize(("command", "status"), [("examples", 0), ("run nothing.toml", 2)])
+def test_a_closed_pipe_is_no_error(command, status):
+    reader, writer = os.pipe()
+    os.close(reader)
+    errors = writer if status else subprocess.PIPE
+    done = subprocess.run([sys.executable, "-m", "testbed", *command.split()], stdout=writer, stderr=errors, cwd=ROOT)
+    os.close(writer)
+    assert (done.returncode, done.stderr or b"") == (status, b"")
