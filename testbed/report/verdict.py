@@ -14,6 +14,7 @@ from testbed.report.bands import bands_in_words, devices_act, margins, tightest
 from testbed.report.caution import what_was_needed
 from testbed.report.names import Names
 from testbed.report.notes import notes_in_brief
+from testbed.report.sections.support import support_in_words
 from testbed.report.words import LEAST_KWH, amount, counted, in_its_unit, joined, money, relative_change, when
 from testbed.results.data import OUT_OF_BAND_PU, UNBALANCE_LIMIT_PCT, ResultData, cuts_off_load
 
@@ -170,8 +171,9 @@ def standing_in_words(result: ResultData) -> list[str]:
 
 
 def _details(result: ResultData) -> list[str]:
-    parts = (_breaches, _customers, _unchecked, _causes, _standing, _other_troubles, what_was_needed, _of_sites)
-    return [sentence for part in parts for sentence in part(result)]
+    of_feeder = (_breaches, _customers, _causes, _standing, _other_troubles, _unchecked)
+    of_sites = (support_in_words, what_was_needed, _of_sites)
+    return [sentence for part in (*of_feeder, *of_sites) for sentence in part(result)]
 
 
 def _breaches(result: ResultData) -> Iterator[str]:
