@@ -211,9 +211,12 @@ def _unchecked(result: ResultData) -> Iterator[str]:
     missing, counts = unrated(result)
     if result.summary["v_min_pu"] is None or not missing.any():
         return
-    parts = [f"{missing[kind]:,} of {counted(counts[kind], *_BRANCHES[kind])}" for kind in missing.index[missing > 0]]
+    parts = [
+        f"{missing[kind]:,} of the {counted(counts[kind], *_BRANCHES[kind])}" for kind in missing.index[missing > 0]
+    ]
     tables = [f"[[feeder.{table}]]" for kind, table in _RATED_BY.items() if missing.get(kind)] or ["[[feeder.line]]"]
-    yield f"With no rating, an overload would go unseen on {joined(parts)}. {joined(tables)} can give ratings."
+    unseen = "An overload would go unseen there"
+    yield f"No rating is given for {joined(parts)}. {unseen}; set ratings in {joined(tables)}."
 
 
 def _causes(result: ResultData) -> Iterator[str]:

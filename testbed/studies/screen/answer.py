@@ -23,10 +23,20 @@ _MEANINGS = {
     rows.SOME_UNRATED: "Some branches have no rating, and were not checked for overload",
 }
 _ON_PAGE = (
-    *("customers", "customers_affected", "headroom_pct", "binding"),
-    *("v_min_pu", "v_max_pu", "loading_max_pct", "curtailed_by_limits_kwh", "flags"),
+    "customers",
+    "customers_affected",
+    "headroom_pct",
+    "binding",
+    "binding_at",
+    "curtailed_by_limits_kwh",
+    "flags",
 )
-HEADINGS = {"name": "Feeder", "customers_affected": "Affected", "curtailed_by_limits_kwh": "Curtailed (kWh)"}
+HEADINGS = {
+    "name": "Feeder",
+    "customers_affected": "Affected",
+    "binding_at": "At",
+    "curtailed_by_limits_kwh": "Curtailed (kWh)",
+}
 CAPTION = (
     "The worst first. A customer is affected if it is cut off, out of band or behind an overload at some step. "
     "Headroom is what is left at the binding limit, as a share of its rating or of the way from 1 pu to its bound."
@@ -52,7 +62,7 @@ def lead_lines(table: pd.DataFrame) -> int:
 
 def on_page(table: pd.DataFrame) -> pd.DataFrame:
     table = table.set_index("name")
-    shown = table[list(_ON_PAGE)].round({"headroom_pct": 1, "loading_max_pct": 1})
+    shown = table[list(_ON_PAGE)].round({"headroom_pct": 1})
     shown["flags"] = shown["flags"].where(table.status == "ok", table.reason)
     if not (table.curtailed_by_limits_kwh >= LEAST_KWH).any():
         shown = shown.drop(columns="curtailed_by_limits_kwh")
@@ -80,7 +90,7 @@ def _ranking(done: pd.DataFrame, failed: int) -> Iterator[str]:
             f"{out.customers_affected.sum():,} of all {counted(done.customers.sum(), 'customer')}.{not_run}"
         )
     for name, row in out.head(_FIRST).iterrows():
-        yield f"{name}: {row.customers_affected:,} of {counted(row.customers, 'customer')} affected; {_trouble(row)}."
+        yield f"{name}: {row.customers_affected:,} of {counted(row.customers, 'customer')} affected{_troubles(row)}."
     if len(safe := safe[safe.headroom_pct.notna()]):
         nearest = safe.iloc[0]
         yield (
@@ -94,15 +104,15 @@ def _ranking(done: pd.DataFrame, failed: int) -> Iterator[str]:
         )
 
 
-def _trouble(row: pd.Series) -> str:
+def _troubles(row: pd.Series) -> str:
     troubles = []
     if row.customers_cut_off:
-        troubles.append(f"{row.customers_cut_off:,} cut off")
+        troubles.append(f"{row.customers_cut_off:,} {'is' if row.customers_cut_off == 1 else 'are'} cut off")
     if row.failed_steps:
         troubles.append(f"no power flow in {counted(row.failed_steps, 'step')}")
     if row.violation_steps:
         troubles.append(f"the worst is {row.binding}, at {row.binding_at}")
-    return "; ".join(troubles)
+    return "".join(f"; {trouble}" for trouble in troubles)
 
 
 def _flags(done: pd.DataFrame) -> Iterator[str]:

@@ -36,7 +36,7 @@ def test_the_verdict_claims_only_what_was_checked(tmp_path):
     assert no_ratings.headline == "Voltage stays within its band in all 3 steps, but loading was not checked."
     no_lines = verdict(street(tmp_path, (" normamps=90", "")))
     assert no_lines.headline.endswith("but the loading of lines was not checked.")
-    assert "unseen on 2 of 2 lines" in no_lines.details[0]
+    assert "No rating is given for 2 of the 2 lines" in no_lines.details[0]
 
 
 @pytest.mark.parametrize(("rated", "left"), [(["main"], 1), (["main", "tail"], 0)])
@@ -44,7 +44,7 @@ def test_lines_that_the_scenario_rates_are_not_called_unrated(tmp_path, rated, l
     result = street(tmp_path, (" normamps=90", ""), line=[{"name": rated, "rating_a": 80}])
     assert [note[:16] for note in result.summary["notes"] if "unrated" in note] == ["1 of the 2 lines"] * left
     assert verdict(result).headline == "The feeder stays within its limits in all 2 steps."
-    assert closing_summary(result).count("unseen on 1 of 2 lines") == left
+    assert closing_summary(result).count("No rating is given for 1 of the 2 lines") == left
 
 
 def test_sites_that_are_cut_off_are_customers_of_their_own_bus(tmp_path):

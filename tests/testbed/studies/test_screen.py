@@ -38,8 +38,8 @@ STREETS = {
 
 def write_street(folder, house_kw, ratings_a):
     folder.mkdir(parents=True, exist_ok=True)
-    buses = "".join(f"{bus},0.4,{house_kw},0\n" for bus in range(2, 6))
-    (folder / "buses.csv").write_text(f"bus,vn_kv,p_kw,q_kvar\n1,0.4,0,0\n{buses}")
+    buses = "".join(f"{bus},0.4,{house_kw},0,\n" for bus in range(2, 6))
+    (folder / "buses.csv").write_text(f"bus,vn_kv,p_kw,q_kvar,source_pu\n1,0.4,0,0,1\n{buses}")
     lines = "".join(f"{bus},{bus + 1},0.1,0.7,0.08,{amps}\n" for bus, amps in enumerate(ratings_a, 1))
     (folder / "lines.csv").write_text(f"from_bus,to_bus,length_km,r_ohm_per_km,x_ohm_per_km,max_i_a\n{lines}")
 
@@ -82,7 +82,7 @@ def test_the_worst_come_first_and_each_row_agrees_with_pandapower(screened):
         assert row.customers_out_of_band == (vm_pu < 0.95).sum()
         left_pct = min(100 * (vm_pu.min() - 0.95) / 0.05, 100 - loading_pct.max())
         assert (row.customers, row.headroom_pct, row["flags"]) == (4, pytest.approx(left_pct, abs=1e-3), "")
-    assert list(table.binding[["thin", "sagging"]]) == ["line 1 (2-3)", "low voltage at bus 5"]
+    assert list(table.binding[["thin", "sagging"]]) == ['line "2"', "low voltage at bus 5"]
 
 
 def test_faults_in_the_data_are_flagged_and_stop_nothing(screened):
@@ -137,9 +137,10 @@ def test_it_resumes_and_runs_again_only_what_changed(utility, tmp_path):
 
 def test_a_cluster_sends_back_rows_and_reports(utility, screened, tmp_path):
     distributed = pytest.importorskip("distributed")
-    local = {"processes": False, "n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
-    with distributed.Client(set_as_default=False, host="127.0.0.1", **local) as client:
-        found = testbed.screen(utility / "study.toml", utility / "nets/thin", scheduler=client, out=tmp_path / "out")
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0", "processes": False}
+    with distributed.LocalCluster(n_workers=1, scheduler_kwargs={"dashboard": False}, **local) as cluster:
+        address = cluster.scheduler_address
+        found = testbed.screen(utility / "study.toml", utility / "nets/thin", scheduler=address, out=tmp_path / "out")
     pd.testing.assert_frame_equal(found.table, screened.table.query("name == 'thin'"))
     assert "Behind an overload at some time: 3 of the 4" in (tmp_path / "out/feeders/thin/report.html").read_text(
         "utf-8"
