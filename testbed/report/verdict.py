@@ -74,13 +74,13 @@ def _harms_nothing(summary: Mapping[str, Any]) -> bool:
 def _nothing_broken(result: ResultData) -> str:
     """It claims only what was checked."""
     steps, (missing, counts) = result.summary["steps"], unrated(result)
-    span = f"in all {steps:,} steps" if steps > 1 else "in the one step"
+    span, voltage = f"in all {steps:,} steps" if steps > 1 else "in its one step", "Voltage stays within its band"
     if cuts_off_load(result.summary):
-        span = "in the rest of the feeder"
+        span, voltage = "in the rest of the feeder", "No voltage is out of band"
     if result.summary["loading_max_pct"] is None:
-        return f"Voltage stays within its band {span}, but loading was not checked."
+        return f"{voltage} {span}, but loading was not checked."
     if unchecked := [f"{kind}s" for kind in counts.index[missing == counts]]:
-        return f"No limit is broken {span}, but the loading of {joined(unchecked)} was not checked."
+        return f"{voltage} {span}, and no rating is broken, but the {joined(unchecked)} were not checked."
     if cuts_off_load(result.summary):
         return f"No voltage or rating is broken {span}."
     return f"The feeder stays within its limits {span}."

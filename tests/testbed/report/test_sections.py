@@ -66,7 +66,7 @@ def test_words_fit_a_feeder_with_its_own_pv_and_no_sites(village):
 
 
 def test_each_bus_is_judged_by_its_own_band_and_the_source_is_not_ranked(village):
-    assert list(worst_buses(village, 10)["Number in the tables"]) == [3, 2, 1]
+    assert list(worst_buses(village, 10)["Number in the tables"]) == [3]  # bus 2 is its neighbour
     assert list(classes(village, np.full(2, 1.08), np.full(2, 1.08), pd.Index([0, 1]))) == [3, 2]
 
 

@@ -35,7 +35,7 @@ def test_the_verdict_claims_only_what_was_checked(tmp_path):
     no_ratings = verdict(testbed.run(scenario(load_scale=0.3)))
     assert no_ratings.headline == "Voltage stays within its band in all 3 steps, but loading was not checked."
     no_lines = verdict(street(tmp_path, (" normamps=90", "")))
-    assert no_lines.headline.endswith("but the loading of lines was not checked.")
+    assert no_lines.headline.endswith("no rating is broken, but the lines were not checked.")
     assert "No rating is given for 2 of the 2 lines" in no_lines.details[0]
 
 

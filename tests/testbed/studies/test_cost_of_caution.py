@@ -49,7 +49,7 @@ def test_the_key_that_a_verdict_names_wins_back_most_of_what_was_not_needed(dms,
 
 def test_a_verdict_says_when_curtailment_is_not_the_feeders_and_when_some_was_lacking():
     capped = testbed.run(scenario(PARKS[0] | {"export_max_kw": 400}, load_scale=0.3))
-    assert "The feeder needed none of the 1,100 kWh curtailed" in closing_summary(capped)
+    assert "None of the 1,100 kWh curtailed is down to the DMS's limits" in closing_summary(capped)
     assert "export_max_kw" in closing_summary(capped)
     unlimited = testbed.run(scenario(*PARKS, dms={"policy": "none"}, load_scale=0.3))
     least = testbed.run(scenario(*PARKS, dms={"policy": "active", "share": "max_total"}, load_scale=0.3))
