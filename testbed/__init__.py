@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from testbed.studies.reconfiguration.switching import switching
     from testbed.studies.screen.study import screen
     from testbed.studies.sweep.study import sweep
+    from testbed.studies.validate.study import validate
 
 # Loaded on first use, so that the command line starts without the numerical libraries.
 _HOMES = {
@@ -42,6 +43,7 @@ _HOMES = {
     "switching": "studies.reconfiguration.switching",
     "screen": "studies.screen.study",
     "sweep": "studies.sweep.study",
+    "validate": "studies.validate.study",
 }
 
 __all__ = [
@@ -61,6 +63,7 @@ __all__ = [
     "screen",
     "sweep",
     "switching",
+    "validate",
 ]
 
 

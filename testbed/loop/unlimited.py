@@ -10,7 +10,7 @@ import pandas as pd
 
 from dms import today
 from dms.sharing.programmes import max_total
-from dms.sizing.trimming import obeying, trim
+from dms.sizing.trimming import trim_obeying
 from feeders import Demand
 from microgrids import Operation
 from testbed.building.study import Study
@@ -58,7 +58,7 @@ def without_limits(
         return Unlimited(bills, None)
     numbers, least = np.flatnonzero(held_back), _LeastCurtailment(study)
     bills[numbers] = 0.0
-    for part, tables in _run_again(study, numbers.tolist(), steps):
+    for part, tables in run_again(study, numbers.tolist(), steps):
         progress("what the feeder needed", part.start, steps)
         rows = as_run.read(part, None, _COLUMNS)
         columns = [rows[name].to_numpy().reshape(part.stop - part.start, -1).copy() for name in _COLUMNS]
@@ -80,14 +80,14 @@ def limits_cost(
     bills = np.full(len(study.sites), np.nan) if bills is None else bills.copy()
     if numbers := np.flatnonzero(held_back & can_run_again(study, driven) & np.isnan(bills)).tolist():
         bills[numbers] = 0.0
-        for _, tables in _run_again(study, numbers, summary["steps"]):
+        for _, tables in run_again(study, numbers, summary["steps"]):
             bills[numbers] = added(bills[numbers], np.column_stack([table["cost"] for table in tables]))
     costs = np.where(held_back, np.array([site["cost"] for site in summary["microgrids"].values()]) - bills, 0.0)
     costs[list(driven)] = np.nan
     return pd.Series(costs, pd.Index(list(summary["microgrids"]), dtype=object, name="microgrid"), name="limits_cost")
 
 
-def _run_again(study: Study, numbers: Sequence[int], steps: int) -> Iterator[tuple[slice, list[dict[str, np.ndarray]]]]:
+def run_again(study: Study, numbers: Sequence[int], steps: int) -> Iterator[tuple[slice, list[dict[str, np.ndarray]]]]:
     """Some steps at a time, and each site's table of them."""
     operations = [Operation(study.sites[number]) for number in numbers]
     stretch = max(_SITE_STEPS // len(study.sites), 1)
@@ -129,9 +129,8 @@ class _LeastCurtailment:
 
         outlook, series = study.outlook_against_today(), study.site_series
         today_kw, available_kw = series.loads_kw(steps)[1], series.generation_kw(steps) - curtailed_kw
-        for first in range(0, len(broken), chunk):
-            part, wanted = slice(first, first + chunk), demand[broken[first : first + chunk]]
-            floor_kw = np.hstack([today_kw[broken[part]], np.zeros_like(wanted.p_kw)])
-            box = trim(outlook, obeying(wanted), start[part], floor_kw, lambda steps, floor_kw: max_total).box
-            cut_kw = np.clip(-wanted.p_kw - np.hsplit(box, 2)[1], 0.0, available_kw[broken[part]].clip(min=0.0))
-            self.total_kwh += study.clock.step_hours * float(cut_kw.sum())
+        wanted = demand[broken]
+        floor_kw = np.hstack([today_kw[broken], np.zeros_like(wanted.p_kw)])
+        box = trim_obeying(outlook, wanted, start, floor_kw, lambda steps, floor_kw: max_total).box
+        cut_kw = np.clip(-wanted.p_kw - np.hsplit(box, 2)[1], 0.0, available_kw[broken].clip(min=0.0))
+        self.total_kwh += study.clock.step_hours * float(cut_kw.sum())

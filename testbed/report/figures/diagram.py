@@ -78,7 +78,9 @@ def one_line(result: ResultData) -> Figure:
     return figure
 
 
-def bus_values(result: ResultData, values: pd.Series, label: str, named: Iterable[int] = ()) -> Figure:
+def bus_values(
+    result: ResultData, values: pd.Series, label: str, named: Iterable[int] = (), highest_first: bool = False
+) -> Figure:
     """The feeder, with each bus coloured by a value. The lowest are darkest, and lie on top.
 
     Parameters
@@ -88,17 +90,18 @@ def bus_values(result: ResultData, values: pd.Series, label: str, named: Iterabl
     label
         What the values are, with their unit, such as "Firm capacity (kW)".
     named
-        The buses whose names are written beside them.
+        The buses whose names are written beside them; or a mapping from each to its own text.
+    highest_first
+        Whether the highest are darkest and on top instead, as for an error.
     """
     supplied = result.buses.index[result.buses.supplied]
-    values = (
-        values.astype(float).groupby(level=0).min().reindex(supplied).sort_values(ascending=False, na_position="first")
-    )
+    values = values.astype(float).groupby(level=0).agg("max" if highest_first else "min")
+    values = values.reindex(supplied).sort_values(ascending=highest_first, na_position="first")
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
     logarithmic = low > 0 and high > LOGARITHMIC_FROM * low
     norm = LogNorm(low, high) if logarithmic else Normalize(low, high if high > low else low + (abs(low) or 1))
-    scale = ScalarMappable(norm, colormaps["viridis"])
+    scale = ScalarMappable(norm, colormaps["viridis_r" if highest_first else "viridis"])
     fill = scale.to_rgba(values.clip(norm.vmin, norm.vmax).fillna(low).to_numpy())
     fill[values.isna()] = to_rgba(_NO_VALUE)
 
@@ -106,7 +109,10 @@ def bus_values(result: ResultData, values: pd.Series, label: str, named: Iterabl
         bus: f"{label}: {'no limit' if np.isinf(value) else amount(value)}" for bus, value in values.dropna().items()
     }
     drawn, names = sketch(result), Names(result)
-    notes = [(drawn.places[bus], names.bus(bus)) for bus in dict.fromkeys(named) if bus in drawn.places]
+    texts = named if isinstance(named, Mapping) else {}
+    notes = [
+        (drawn.places[bus], texts.get(bus) or names.bus(bus)) for bus in dict.fromkeys(named) if bus in drawn.places
+    ]
     figure = _feeder(result, drawn, values.index, fill, notes, told)
     if len(supplied) > MOST_VECTOR_BUSES and (chosen := values.notna().to_numpy()).sum() <= _MOST_VECTOR_MARKS:
         # Among so many small dots, a few coloured ones would be lost.
