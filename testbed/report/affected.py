@@ -66,12 +66,20 @@ def behind(result: ResultData, branches: pd.Index) -> set[int]:
         return set()
     tree, found = supply_tree(result), set[int]()
     depth = {bus: number for number, layer in enumerate(nx.topological_generations(tree)) for bus in layer}
-    for ends in result.branches.loc[branches, ["from_bus", "to_bus"]].to_numpy().tolist():
+    for ends in result.branches.loc[_with_other_windings(result, branches), ["from_bus", "to_bus"]].to_numpy().tolist():
         live = [bus for bus in ends if bus in tree]
         far = max(live, key=lambda bus: (result.buses.distance_km[bus], depth[bus]))
         if far not in found:
             found |= {far, *nx.descendants(tree, far)}
     return found
+
+
+def _with_other_windings(result: ResultData, branches: pd.Index) -> pd.Index:
+    """The first of three windings starts and ends at one bus, and feeds what the other two do."""
+    table = result.branches
+    is_first, is_chosen = table.from_bus == table.to_bus, table.index.isin(branches)
+    elements = table.index.str.partition(" (").get_level_values(0)
+    return table.index[~is_first & (is_chosen | elements.isin(elements[is_first & is_chosen]))]
 
 
 def headroom(result: ResultData) -> Headroom | None:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from testbed.report.words import when
 
-_LONG_TEXT = 36  # characters, beyond which a column wraps
+_LONG_TEXT = 30  # characters, beyond which a column wraps
 _MONEY = re.compile(r"\b(bill|cost|charge|income)\b(?!.*\b(per|kWh?)\b|.*%)(?<!state of charge)", re.IGNORECASE)
 
 

@@ -79,15 +79,14 @@ def _ranking(done: pd.DataFrame, failed: int) -> Iterator[str]:
         return
     out, safe = done[~done.within_limits], done[done.within_limits]
     not_run = f" {counted(failed, 'more feeder')} could not be run." * bool(failed)
-    feeders = counted(len(done), "feeder")
     if out.empty:
         unchecked = _has(done, rows.NO_RATINGS) | _has(done, rows.NO_LINE_RATINGS)
-        but = f", but the lines of {unchecked.sum():,} have no ratings to check" * bool(unchecked.any())
-        yield f"No limit is broken on the {feeders}{but}.{not_run}"
+        but = f", but the lines of {counted(unchecked.sum(), 'feeder')} have no ratings" * bool(unchecked.any())
+        yield f"No feeder is out of limits, of {len(done):,} run{but}.{not_run}"
     else:
         yield (
-            f"{len(out):,} of {feeders} {'is' if len(out) == 1 else 'are'} out of limits, which affects "
-            f"{out.customers_affected.sum():,} of all {counted(done.customers.sum(), 'customer')}.{not_run}"
+            f"{len(out):,} of {counted(len(done), 'feeder')} {'is' if len(out) == 1 else 'are'} out of limits, which "
+            f"affects {out.customers_affected.sum():,} of all {counted(done.customers.sum(), 'customer')}.{not_run}"
         )
     for name, row in out.head(_FIRST).iterrows():
         yield f"{name}: {row.customers_affected:,} of {counted(row.customers, 'customer')} affected{_troubles(row)}."

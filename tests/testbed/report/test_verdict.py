@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandapower as pp
 import pytest
 
 import testbed
@@ -55,6 +56,18 @@ def test_sites_that_are_cut_off_are_customers_of_their_own_bus(tmp_path):
     assert by_name.customers_cut_off["end"] == 2
     assert "Cut off: 2 of the 3 customers." in verdict(result).details
     assert "shed" not in closing_summary(result)
+
+
+def test_an_overloaded_first_winding_affects_the_other_two_but_not_its_own_bus():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, [110, 20, 10])
+    pp.create_ext_grid(net, 0)
+    pp.create_transformer3w(net, 0, 1, 2, "63/25/38 MVA 110/20/10 kV")
+    net.trafo3w["sn_hv_mva"] = 30.0
+    pp.create_loads(net, [0, 1, 2], 17)
+    result = testbed.run(scenario(steps=1, source=net, v_min_pu=0.8))
+    assert list(result.branches.overloaded_steps) == [1, 0, 0]
+    assert "Behind an overload at some time: 2 of the 3 customers." in verdict(result).details
 
 
 def test_the_worst_buses_are_the_ends_of_the_laterals_and_have_customers():
