@@ -12,6 +12,7 @@ import testbed
 from feeders.readers.finding import networks_in
 from testbed.cli import main
 from testbed.studies.screen.listing import list_feeders
+from testbed.studies.workers import Workers
 
 STUDY = 'name = "Streets"\ntime = { start = 2024-01-01, steps = 2, step_minutes = 60 }\nfeeder.load_scale = [0.5, 1]\n'
 HALF_DEAD = """New Circuit.c basekv=0.4
@@ -135,8 +136,10 @@ def test_it_resumes_and_runs_again_only_what_changed(utility, tmp_path):
         screen()
 
 
-def test_a_cluster_sends_back_rows_and_reports(utility, screened, tmp_path):
+def test_a_cluster_sends_back_rows_and_reports(utility, screened, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
+    # A fresh interpreter takes seconds to start, and the sweep's tests cover it.
+    monkeypatch.setattr(Workers, "call", lambda _, function, *arguments: function(*arguments))
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0", "processes": False}
     with distributed.LocalCluster(n_workers=1, scheduler_kwargs={"dashboard": False}, **local) as cluster:
         address = cluster.scheduler_address
