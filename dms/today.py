@@ -21,7 +21,8 @@ from feeders.watch import Watch
 
 BROKEN_FROM = 1e-6  # how far past its bound a value must be to count
 _CHUNK_VALUES = 2_000_000
-_MOST_MIXED_STEPS = 16
+_MOST_MIXED_STEPS, _MOST_MIXES = 16, 48
+_NO_GAIN, _SMALL_GAIN = 1e-4, 1e-3  # in pu, or as a share of a rating
 
 
 @dataclass(frozen=True)
@@ -106,15 +107,25 @@ def worst_values(feeder: Feeder, demand: Demand) -> np.ndarray:
 
 
 def _with_mixed_offsets(watch: Watch, demand: Demand, offset: float) -> np.ndarray:
-    """The worst values with any one device at the other end of its band, and with all that worsen each value there."""
-    devices, worst = watch.freedoms, []
-    offsets = offset * np.vstack([np.ones(devices), 1 - 2 * np.eye(devices)])
+    """The worst values with any one device at the other end of its band, and with all that worsen each value there.
+
+    Only small gains are added up. Large ones may each be the same capacitor's switching, so their mix is solved.
+    """
+    alone, worst = np.vstack([np.zeros(watch.freedoms), np.eye(watch.freedoms)]), []
+
+    def solved(step: int, is_flipped: np.ndarray) -> np.ndarray:
+        state = watch.solve(demand[np.full(len(is_flipped), step)], offset * (1 - 2 * is_flipped), retry=True)
+        return _by_constraint(watch, state.values)
+
     for step in range(len(demand)):
-        state = watch.solve(demand[np.full(len(offsets), step)], offsets, retry=True)
-        values = _by_constraint(watch, state.values)
+        values = solved(step, alone)
         with np.errstate(invalid="ignore"):
             gains = np.nan_to_num(values[1:] - values[0], posinf=0.0).clip(min=0.0)
-        worst.append(values[0] + gains.sum(axis=0))
+        beside_largest = gains.sum(axis=0) - gains.max(axis=0)
+        worst.append(values.max(axis=0) + beside_largest.clip(max=_SMALL_GAIN))
+        mixes, count = np.unique(gains[:, beside_largest > _SMALL_GAIN].T > _NO_GAIN, axis=0, return_counts=True)
+        if len(mixes):
+            worst.append(solved(step, mixes[np.argsort(-count, kind="stable")[:_MOST_MIXES]]).max(axis=0))
     return np.max(worst, axis=0)
 
 

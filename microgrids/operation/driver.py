@@ -96,6 +96,10 @@ class Operation:
             wanted_kw[:steps] = request(self._horizon(steps, limits_kw))
         return wanted_kw
 
+    def rows_since(self, step: int) -> np.ndarray:
+        """The plant's record of the steps run from `step` on."""
+        return self._ledger.record(step, self.step)
+
     def run_ahead(self, stop: int) -> None:
         """Run as many of the steps before `stop` as the compiled solvers can. Several sites may do so in threads."""
         if self.compiled and self.step < stop:

@@ -50,7 +50,7 @@ class Proposals:
             operation = self._links[number].operation
             operation.keep_place()
             self._run(number, own_stop)
-            record = operation._ledger.record(step, operation.step)
+            record = operation.rows_since(step)
             row = step % _RUN_STEPS[-1]
             self._proposed_kw[:, row : row + len(record), number] = record.T[_DONE]
             self._began[number], self._reached[number] = step, operation.step
