@@ -13,7 +13,7 @@ from testbed.report.bands import bus_bands, distinct_bands, margins
 from testbed.report.names import Names
 from testbed.results.data import PHASES, ResultData
 
-_RECOVERY = 0.1  # of the range of the feeder's margins
+_RECOVERY = 1 / 3  # of the way from a bus's margin to the feeder's best
 
 
 def worst_buses(result: ResultData, most: int) -> pd.DataFrame:
@@ -59,15 +59,15 @@ def _standing_out(result: ResultData, margin_pu: pd.Series, candidates: pd.Index
     """Those `candidates`, the worst first, that are no mere neighbour of a worse one.
 
     Two are neighbours if the voltage does not recover anywhere on the way from the better one to the worse. So a
-    cable gives its far end, and a lateral or a long service gives a bus of its own if it adds enough of a drop.
+    cable gives its far end, and a lateral or a long service gives a bus of its own if it adds much of the drop.
     """
     feeder, margins_pu = supply_tree(result).to_undirected(), margin_pu.to_dict()
-    recovery_pu, worse = _RECOVERY * (margin_pu.max() - margin_pu.min()), set[int]()
+    recovered_pu, worse = margin_pu + _RECOVERY * (margin_pu.max() - margin_pu), set[int]()
     for bus in candidates:
-        reached, frontier = {bus}, {bus}
+        reached, frontier, most_pu = {bus}, {bus}, recovered_pu[bus]
         while frontier and frontier.isdisjoint(worse):
             beside = {other for one in frontier for other in feeder[one]} - reached
-            frontier = {other for other in beside if margins_pu.get(other, math.inf) <= margins_pu[bus] + recovery_pu}
+            frontier = {other for other in beside if margins_pu.get(other, math.inf) <= most_pu}
             reached |= frontier
         if not frontier:
             yield bus

@@ -63,7 +63,8 @@ def lead_lines(table: pd.DataFrame) -> int:
 def on_page(table: pd.DataFrame) -> pd.DataFrame:
     table = table.set_index("name")
     shown = table[list(_ON_PAGE)].round({"headroom_pct": 1})
-    shown["flags"] = shown["flags"].where(table.status == "ok", table.reason)
+    reasons = table.reason.str.replace(r"^feeder\.source: .*?: ", "", regex=True)  # the row names the file
+    shown["flags"] = shown["flags"].where(table.status == "ok", reasons)
     if not (table.curtailed_by_limits_kwh >= LEAST_KWH).any():
         shown = shown.drop(columns="curtailed_by_limits_kwh")
     outcomes = table.within_limits.map({True: "yes", False: "no"}).mask(table.status != "ok", "not run")

@@ -71,11 +71,11 @@ def test_an_overloaded_first_winding_affects_the_other_two_but_not_its_own_bus()
 
 
 def test_the_worst_buses_are_the_ends_of_the_laterals_and_have_customers():
-    """Baran and Wu's feeder sags most at the ends of its main line, bus 18, and of its longest lateral, bus 33."""
+    """Baran and Wu's feeder has a main line that ends at bus 18, and laterals that end at 33, 25 and 22."""
     result = testbed.run(scenario(steps=1))
-    assert list(worst_buses(result, 10).Bus) == ["18", "33", "25"]
+    assert list(worst_buses(result, 10).Bus) == ["18", "33", "25", "22"]
     result.buses.loc[[17, 18], "customers"] = 0
-    assert list(worst_buses(result, 10).Bus) == ["16", "33", "25"]
+    assert list(worst_buses(result, 10).Bus) == ["16", "33", "25", "22"]
 
 
 def test_a_depot_is_not_curtailed():
