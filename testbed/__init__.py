@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from testbed.studies.hosting import hosting
     from testbed.studies.reconfiguration.outages import outages
     from testbed.studies.reconfiguration.switching import switching
+    from testbed.studies.screen.study import screen
     from testbed.studies.sweep.study import sweep
     from testbed.studies.validate.study import validate
 
@@ -40,6 +41,7 @@ _HOMES = {
     "hosting": "studies.hosting",
     "outages": "studies.reconfiguration.outages",
     "switching": "studies.reconfiguration.switching",
+    "screen": "studies.screen.study",
     "sweep": "studies.sweep.study",
     "validate": "studies.validate.study",
 }
@@ -58,6 +60,7 @@ __all__ = [
     "load_scenario",
     "outages",
     "run",
+    "screen",
     "sweep",
     "switching",
     "validate",

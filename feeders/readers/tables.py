@@ -11,6 +11,7 @@ import numpy as np
 
 from feeders.builtin import UNRATED_KA
 from feeders.errors import FeederError
+from feeders.notes import Routine
 from feeders.readers.files import sheet_names
 from feeders.readers.network import Network
 from feeders.readers.sheet import Header, Sheet, plain, workbook_rows
@@ -49,6 +50,18 @@ def read_workbook(path: Path) -> Network:
     names = _pair({name: name for name in sheet_names(path)}, "sheet", "")
     buses, lines = workbook_rows(path, names)
     return _network(Sheet(f"sheet {names[0]}", buses, _header(_BUS)), Sheet(f"sheet {names[1]}", lines, _header(_FROM)))
+
+
+def bus_tables(files: Sequence[Path]) -> list[Path]:
+    """Those of one folder's files that are a table of buses, with a table of lines beside it."""
+    names = {_split(file.stem): file for file in files if file.suffix.lower() in TEXT_SUFFIXES}
+    return [file for (kind, rest), file in names.items() if kind == "buses" and ("lines", rest) in names]
+
+
+def is_one_of_a_pair(path: Path) -> bool:
+    """Whether a file is the table of buses or the table of lines of a network."""
+    kind, rest = _split(path.stem)
+    return bool(kind) and any(_split(buses.stem)[1] == rest for buses in bus_tables(list(path.parent.iterdir())))
 
 
 def _header(keys: Sequence[str]) -> Header:
@@ -109,7 +122,7 @@ def _add_buses(net: pandapowerNet, sheet: Sheet, is_dc: bool, notes: list[str]) 
     number_of = _numbering(sheet, labels, "bus")
     index = np.array(list(number_of.values()))
     if not all(key.isdecimal() for key in number_of):
-        notes.append("The buses have names, so they are numbered from 1 in the table's order.")
+        notes.append(Routine("The buses have names, so they are numbered from 1 in the table's order."))
     vn_kv = sheet.numbers({**_AC_KV, **_DC_KV})
     sheet.require(vn_kv > 0, "the nominal voltage must be above 0")
     p_mw = sheet.numbers(_P_MW, empty=0.0 if sheet.has(_P_MW) else None)

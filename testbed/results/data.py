@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
@@ -152,7 +152,12 @@ class Summary(TypedDict):
     central: NotRequired[dict[str, Any]]
     support: NotRequired[SupportSummary]
     notes: list[str]
+    routine_notes: NotRequired[list[str]]
     versions: dict[str, str]
+
+
+def cuts_off_load(summary: Mapping[str, Any]) -> bool:
+    return bool(summary["unsupplied_load_kw"] > 0 or summary.get("unsupplied_kwh", 0) > 0)
 
 
 def harm(summary: Summary) -> dict[str, float]:
