@@ -183,7 +183,7 @@ def test_what_goes_to_runpp_says_so_before_the_run():
         ({"bus": "34", "inverter": {"kva": 5, "curve": [[1, 0], [1.1, 0.4]]}}, {}, "should not rise"),
         ({"bus": "34"}, {"feeder.model": "balanced"}, "balanced equivalent is off by"),
         ({"bus": "34"}, {"feeder.engine": "pandapower"}, "pandapower solves balanced feeders"),
-        ({"bus": "34"}, {"dms.policy": "central"}, "central dispatch needs a balanced feeder"),
+        ({"bus": "34"}, {"dms.policy": "central", "central.model": "cone"}, "relaxation needs a balanced feeder"),
         ({"bus": "34"}, {"feeder.band": [{"vn_kv": 33, "v_min_pu": 0.9}]}, "the feeder has 12.47, 0.4"),
         ({"bus": "34"}, {"feeder.source_pu": 11}, "give it in per unit"),
     ],
