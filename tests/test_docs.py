@@ -10,6 +10,7 @@ import pytest
 
 from testbed.cli import main
 from testbed.fields import Table
+from testbed.scenario import Scenario
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,7 +45,9 @@ def subclasses(table):
 
 
 def test_the_reference_and_the_schema_have_the_same_keys():
-    keys = {field.alias or name for table in subclasses(Table) for name, field in table.model_fields.items()}
+    keys = {
+        field.alias or name for table in {Scenario, *subclasses(Table)} for name, field in table.model_fields.items()
+    }
     pages = text_of("scenario.md", "profiles.md", "forecasts.md", "central.md", "shadow-price.md", "cosimulation.md")
     documented = {word for code in re.findall("`([^`\n]+)`", pages) for word in re.findall(r"\w+", code)}
     assert keys - documented == set()
