@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dms.constraints import constraints_of
 from dms.cuts import Share
 from dms.policy import CONNECTION, Outlook
 from dms.sizing.boxes import Boxes, spread_over_cores
@@ -23,6 +24,7 @@ INVERTER = "inverter"  # binds a limit that holds a site where its own inverter 
 
 _FREE_PASSES = 4  # start from the proposal again; later ones start from what the sites do, so that limits only fall
 _PASSES = 16
+_SHARES_KEPT = (0.8, 0.6, 0.4, 0.2, 0.0)  # of each exchange beyond its floor, as a last resort
 _PIECE_VALUES = 500_000  # steps × judged voltages that are trimmed together
 _BEYOND = 1e-6  # of a site's exchange: further than this past its limit, it has not obeyed
 
@@ -122,8 +124,36 @@ class _Trim:
             if not goes_on.any():
                 break
             steps, flow = steps[goes_on], flow[goes_on]
+        if len(steps := np.flatnonzero(best_kw == -np.inf)):
+            self._draw_in(steps, best)
         self._respond(best.box)
         return best
+
+    def _draw_in(self, steps: np.ndarray, best: Trimmed) -> None:
+        """Cut every site alike towards its floor, until the feeder holds. A step that never does keeps its `best`.
+
+        Slopes cannot show that a deeper cut would move a tap, and so end a violation that it seems only to worsen.
+        """
+        now, outlook = self._now, self._outlook
+        now.box[:] = best.box
+        flow = self._tried(steps)[0]
+        most_kw, worst = _as_box(_as_measured(flow)[0].p_kw), broken(outlook.bounds_in_force, flow).argmax(axis=1)
+        labels = np.array([one.label for one in constraints_of(outlook.feeder, outlook.bounds_in_force, worst)], object)
+        can_cut = (most_kw > self._floor_kw[steps]) & ~np.tile(self._is_fixed[steps], 2)
+        now.box[steps] = np.where(can_cut, self._floor_kw[steps], best.box[steps])
+        flow_at_floors, is_open = self._tried(steps)
+        is_open &= flow.converged
+        least_kw = np.maximum(_as_box(_as_measured(flow_at_floors)[0].p_kw), self._floor_kw[steps])
+        can_cut &= most_kw > least_kw * (1 + _BEYOND)  # a site cannot put its load off
+        for share in _SHARES_KEPT:
+            if not len(rows := np.flatnonzero(is_open)):
+                break
+            kept_kw = least_kw + share * (most_kw - least_kw)
+            now.box[steps] = np.where(can_cut & is_open[:, None], kept_kw, best.box[steps])
+            rows = rows[self._tried(steps[rows])[1]]
+            found, is_open[rows] = steps[rows], False
+            best.box[found], best.settings[found] = now.box[found], now.settings[found]
+            best.binding[found] = np.where(can_cut[rows], labels[rows, None], best.binding[found])
 
     def _tried(self, steps: np.ndarray) -> tuple[PowerFlow, np.ndarray]:
         """The flow under what the sites do inside their limits, and whether it holds."""

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import testbed
+from tests.circuits import circuit, written
 from tests.networks import Referee, network
 from tests.scenarios import scenario
 
@@ -186,3 +187,23 @@ def test_a_new_load_that_fits_comes_before_its_neighbours_battery(policy):
     result = run({"load_kw": 200}, trader, steps=2, policy=policy)
     assert result.microgrids.limit_exceeded_kw.sum() == 0 == result.summary["violation_steps"]
     assert 0 < -exports_kw(result)[0, 1] < 1000
+
+
+@pytest.mark.parametrize("passes", [16, 0])
+def test_a_car_is_cut_so_that_a_ganged_regulator_does_not_raise_another_phase_too_far(passes, monkeypatch):
+    """The regulator watches phase 1. With no passes on the slopes, the last resort must do it alone."""
+    monkeypatch.setattr("dms.sizing.trimming._PASSES", passes)
+    script = circuit(
+        "New Line.weak bus1=a bus2=c r1=3 x1=1 r0=3 x0=1 length=1 units=km\n"
+        "New Transformer.reg buses=[c r] kvs=[12.47 12.47] kvas=[9000 9000] xhl=0.01 %loadloss=0.001\n"
+        "New RegControl.reg transformer=reg winding=2 vreg=122 band=2 ptratio=60\n"
+        "New Load.l bus1=r kv=12.47 kw=100"
+    )
+    car = {"energy_kwh": 3000, "power_kw": 1000, "soc_arrival": 0.1, "arrival": "01:00", "departure": "03:00"}
+    site = {"bus": "r", "phases": [1], "ev": [car], "control": "self_consumption"}
+    unlimited, result = (
+        testbed.run(scenario(site, dms={"policy": policy}, source=str(written(script)), v_min_pu=0.9))
+        for policy in ("none", "active")
+    )
+    assert unlimited.summary["v_max_pu"] > 1.06 and result.summary["violation_steps"] == 0
+    assert result.microgrids.grid_kw.iloc[1] >= 200 and "v_max" in result.microgrids.p_max_binding.iloc[1]
