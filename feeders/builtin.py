@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -107,13 +109,26 @@ def dc21() -> pandapowerNet:
 BUILT_IN: dict[str, Callable[[], pandapowerNet]] = {"ieee33": ieee33, "dc21": dc21}
 
 
+def empty_network(with_standard_types: bool = False) -> pandapowerNet:
+    """A copy of one, which is far quicker than making it."""
+    return copy.deepcopy(_empty_network(with_standard_types))
+
+
+@cache
+def _empty_network(with_standard_types: bool) -> pandapowerNet:
+    import pandapower as pp
+
+    return pp.create_empty_network(add_stdtypes=with_standard_types)
+
+
 def _network(name: str, vn_kv: float, rows: Sequence[Sequence[float]]) -> pandapowerNet:
     import pandapower as pp
 
     start, end, r_ohm, x_ohm, p_kw, q_kvar = np.array(rows).T
     start, end = start.astype(int), end.astype(int)
     buses = np.union1d(start, end)
-    net = pp.create_empty_network(name=name, add_stdtypes=False)
+    net = empty_network()
+    net.name = name
     pp.create_buses(net, len(buses), vn_kv, index=buses, name=[str(bus) for bus in buses])
     pp.create_ext_grid(net, 1)
     pp.create_lines_from_parameters(

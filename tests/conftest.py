@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -6,6 +7,12 @@ from tests.scenarios import SMALL
 
 # The tests already run one process a core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    """The libraries are imported by now, and each full collection of garbage would walk through them all."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture

@@ -90,6 +90,13 @@ def _built(name):
         return BUILDERS[name]()
 
 
+_empty = functools.cache(pp.create_empty_network)
+
+
+def empty_network():
+    return copy.deepcopy(_empty())
+
+
 def network(name):
     return copy.deepcopy(_built(name))
 
@@ -115,7 +122,7 @@ class Referee:
         net.sgen.loc[self.sites, "q_mvar"] = -np.asarray(q_kvar) / 1000
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            pp.runpp(net, numba=False, tolerance_mva=1e-9, max_iteration=50, run_control=True)
+            pp.runpp(net, numba=False, init_vm_pu=1.0, tolerance_mva=1e-9, max_iteration=50, run_control=True)
         return net
 
     def extremes(self, *args):

@@ -8,6 +8,8 @@ import numpy as np
 import pandapower as pp
 from pandapower.control import DiscreteShuntController, DiscreteTapControl
 
+from tests.networks import empty_network
+
 GRID = {"s_sc_max_mva": 60.0, "rx_max": 0.3, "x0x_max": 1.0, "r0x0_max": 0.3}
 CABLE = {"r_ohm_per_km": 0.3, "x_ohm_per_km": 0.08, "c_nf_per_km": 250.0, "max_i_ka": 0.2}
 CABLE_ZERO = {"r0_ohm_per_km": 1.1, "x0_ohm_per_km": 0.3, "c0_nf_per_km": 150.0}
@@ -19,7 +21,7 @@ LV_BUSES = [11, 12, 13, 14, 15]
 
 @cache
 def _bare():
-    net = pp.create_empty_network()
+    net = empty_network()
     pp.create_buses(net, 2, 20.0, index=[3, 5])
     pp.create_buses(net, 6, 0.4, index=[10, *LV_BUSES])
     pp.create_ext_grid(net, 3, 1.02, 10.0, **GRID)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from feeders.builtin import UNRATED_KA
+from feeders.builtin import UNRATED_KA, empty_network
 from feeders.errors import FeederError
 from feeders.notes import Routine
 from feeders.readers.files import sheet_names
@@ -97,7 +97,7 @@ def _pair(stems: dict[str, str], noun: str, suffix: str) -> list[str]:
 def _network(buses: Sheet, lines: Sheet) -> Network:
     import pandapower as pp
 
-    net, notes = pp.create_empty_network(add_stdtypes=False), [*buses.notes, *lines.notes]
+    net, notes = empty_network(), [*buses.notes, *lines.notes]
     is_dc = buses.has(_DC_KV)
     number_of = _add_buses(net, buses, is_dc, notes)
     _add_lines(net, lines, number_of, is_dc, notes)

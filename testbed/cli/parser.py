@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -12,6 +13,8 @@ from importlib import import_module
 
 from testbed.cli.streams import outliving_the_reader
 from testbed.errors import InputError
+
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000  # at Python's 700, much of a command's time goes to walking through the libraries
 
 _COMMANDS = (
     "run",
@@ -36,6 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 for finished work, 2 for bad input, and 1 for any other failure."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack the letters of a site's name
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     with outliving_the_reader():
         return _run(_parser().parse_args(argv))
 

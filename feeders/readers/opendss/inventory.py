@@ -7,12 +7,12 @@ transformers, loads and switches are numbered as pandapower's own converter numb
 from __future__ import annotations
 
 import copy
-import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from feeders.builtin import empty_network
 from feeders.demand import FIXED
 from feeders.model.balanced import INVERTER
 from feeders.model.branches import UNRATED_KA
@@ -34,7 +34,7 @@ _IMPEDANCE_MODEL, _CURRENT_MODEL = 2, 5
 def inventory(found: Survey, base_kv: dict[str, float], coordinates: dict[str, tuple[float, float]]) -> pandapowerNet:
     import pandapower as pp
 
-    net = copy.deepcopy(_empty_network())
+    net = empty_network(with_standard_types=True)
     net.f_hz = found.frequency_hz
     names = _bus_order(found)
     number = {name: k for k, name in enumerate(names)}
@@ -100,14 +100,6 @@ def tapped_winding(transformer: Element, found: Survey) -> int:
 
 def tap_step(transformer: Element, winding: int) -> float:
     return (transformer["maxtap"][winding] - transformer["mintap"][winding]) / max(transformer["numtaps"][winding], 1)
-
-
-@functools.cache
-def _empty_network() -> pandapowerNet:
-    """Copying one is far quicker than making one."""
-    import pandapower as pp
-
-    return pp.create_empty_network()
 
 
 def _bus_order(found: Survey) -> list[str]:

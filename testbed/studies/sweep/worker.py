@@ -36,7 +36,7 @@ def failure(error: BaseException) -> Outcome:
     return Outcome(summary=None, reason=reason)
 
 
-def run_case(pickled_scenario: bytes, parcels: Sequence[Parcel], version: str, keep: Keep) -> Outcome:
+def run_case(pickled_scenario: bytes, parcels: Sequence[Parcel], version: str, keep: Keep = summary_only) -> Outcome:
     """The scenario comes pickled, so that no case sees what another did to a controller in memory."""
     from testbed.api.running import run
 

@@ -9,7 +9,7 @@ from dms import Connection, JointPolicy, Outlook
 from dms.cuts import Cuts
 from dms.sharing.max_min import max_min
 from feeders import Demand, Feeder
-from tests.networks import Referee, network
+from tests.networks import Referee, empty_network, network
 
 
 def joint(net, buses, load_scale, share="equal", band=(0.95, 1.05), ratings=None):
@@ -73,7 +73,7 @@ def test_random_sites_on_random_feeders(seed):
 
 def test_high_voltage_that_peaks_inside_the_limits():
     """Behind a large reactance a neighbour's power lowers the voltage in either direction."""
-    net = pp.create_empty_network()
+    net = empty_network()
     source, busbar, far, near = pp.create_buses(net, 4, 20.0)
     pp.create_ext_grid(net, source, vm_pu=1.02)
     for a, b, r_ohm, x_ohm in [
@@ -92,7 +92,7 @@ def test_high_voltage_that_peaks_inside_the_limits():
 
 def test_high_voltage_that_rises_from_both_ends_of_the_limits():
     """At full export the reactive losses have pulled the voltage down again: the top is on the way."""
-    net = pp.create_empty_network()
+    net = empty_network()
     source, bus = pp.create_buses(net, 2, 20.0)
     pp.create_ext_grid(net, source, vm_pu=1.03)
     pp.create_line_from_parameters(net, source, bus, 1, 2.0, 8.0, 0, 99999)

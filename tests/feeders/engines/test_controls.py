@@ -11,7 +11,7 @@ from feeders import Demand, Feeder, Inverter, Jacobian, Service
 from feeders.inverter import standard_curves
 from feeders.watch import Watch
 from tests.circuits import REGULATED, OpenDss, circuit, gap_pu, read
-from tests.networks import Referee, network
+from tests.networks import Referee, empty_network, network
 
 CAPACITOR = "New Capacitor.c bus1=b kv=12.47 kvar={}\nNew CapControl.c capacitor=c element=line.far delay=30 {}"
 GANGED = """
@@ -103,7 +103,7 @@ def test_pandapowers_controllers_keep_their_state_as_in_runpp(kind):
 
 
 def two_buses():
-    net = pp.create_empty_network()
+    net = empty_network()
     source, bus = pp.create_buses(net, 2, 11.0)
     pp.create_ext_grid(net, source, 1.02)
     pp.create_line_from_parameters(net, source, bus, 1, 5, 8, 0, 99999)

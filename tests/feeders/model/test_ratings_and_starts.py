@@ -5,7 +5,7 @@ import pandapower as pp
 import pytest
 
 from feeders import Feeder
-from tests.networks import network
+from tests.networks import empty_network, network
 
 ENGINES = ("fast", "pandapower")
 
@@ -63,7 +63,7 @@ def test_controllers_rest_if_the_network_says_so():
 
 def shifted(in_service):
     """A resistive line behind a shift of 150°."""
-    net = pp.create_empty_network()
+    net = empty_network()
     high, low, end = (pp.create_bus(net, kv, index=bus) for bus, kv in ((7, 20), (3, 0.4), (5, 0.4)))
     pp.create_ext_grid(net, high)
     pp.create_transformer(net, high, low, "0.4 MVA 20/0.4 kV")

@@ -14,7 +14,7 @@ from pandapower.control.controller.DERController import DERController, QModelQVC
 from feeders import Feeder, FeederError, read_network
 from feeders.readers import given_network
 from feeders.readers.pandapower.catalogue import ELEMENTS, OPTIONS, OTHER_TABLES, OVERRULED_OPTIONS
-from tests.networks import network
+from tests.networks import empty_network, network
 
 NOT_COLUMNS = {"net", "index", "kwargs", "geodata", "coords"}
 
@@ -23,7 +23,7 @@ def pandapowers_columns():
     """By table: the columns of an empty network, of the published schema, and of the functions that add elements."""
     from pandapower import network_schema
 
-    empty = pp.create_empty_network()
+    empty = empty_network()
     found = {name: set(table) for name, table in empty.items() if isinstance(table, pd.DataFrame)}
     for module in pkgutil.iter_modules(network_schema.__path__):
         for name, schema in vars(importlib.import_module(f"{network_schema.__name__}.{module.name}")).items():

@@ -9,7 +9,7 @@ import pytest
 import testbed
 from feeders import Feeder, read_network
 from testbed.loop.network_facts import has_lengths
-from tests.networks import network
+from tests.networks import empty_network, network
 from tests.scenarios import scenario
 
 NORTH_AMERICAN = Path(testbed.__file__).parent / "examples" / "north-american.dss"
@@ -17,7 +17,7 @@ NORTH_AMERICAN = Path(testbed.__file__).parent / "examples" / "north-american.ds
 
 def village():
     """Two transformers in parallel, a dead one, a ring that is open at a switch, two loads and a generator."""
-    net = pp.create_empty_network()
+    net = empty_network()
     pp.create_buses(net, 5, [20, 0.4, 0.4, 0.4, 0.4])
     pp.create_ext_grid(net, 0, 1.03)
     pp.create_transformer(net, 0, 1, "0.25 MVA 20/0.4 kV", parallel=2)

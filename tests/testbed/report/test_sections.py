@@ -22,6 +22,7 @@ from testbed.report.sections.voltage import worst_buses
 from testbed.report.verdict import closing_summary
 from testbed.results.step_tables import HeldTable
 from testbed.studies.findings import Findings
+from tests.networks import empty_network
 from tests.scenarios import scenario
 
 POINTS = [(100, 0), (100, 0), (300, 0), (300, 400)]
@@ -30,7 +31,7 @@ POINTS = [(100, 0), (100, 0), (300, 0), (300, 400)]
 @pytest.fixture(scope="module")
 def village():
     """Its own PV lifts the far bus over its band. It runs for one day of January and two of February."""
-    net = pp.create_empty_network()
+    net = empty_network()
     pp.create_buses(net, 4, [20, 0.4, 0.4, 0.4], name=["Grid", "Bus 3", "Pole", "Pole"], geodata=POINTS)
     pp.create_ext_grid(net, 0)
     pp.create_transformer(net, 0, 1, "0.25 MVA 20/0.4 kV")

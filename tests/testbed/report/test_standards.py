@@ -9,6 +9,7 @@ import testbed
 from testbed.report.sections.standards import standards
 from testbed.report.verdict import closing_summary
 from tests.circuits import written
+from tests.networks import empty_network
 from tests.scenarios import scenario
 
 WEEK = {"start": "2023-01-01", "days": 7, "step_minutes": 60}
@@ -24,7 +25,7 @@ Calcv
 
 def held_at(volts, base_kv):
     """A week of a feeder with no load, whose phases are `volts` above the neutral."""
-    net = pp.create_empty_network()
+    net = empty_network()
     source, end = pp.create_buses(net, 2, base_kv)
     pp.create_ext_grid(net, source, volts * 3**0.5 / (1000 * base_kv))
     pp.create_line_from_parameters(net, source, end, 0.1, 0.3, 0.1, 0, 0.2)

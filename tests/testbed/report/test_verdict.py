@@ -9,6 +9,7 @@ import pytest
 import testbed
 from testbed.report.sections.voltage import worst_buses
 from testbed.report.verdict import closing_summary, verdict
+from tests.networks import empty_network
 from tests.scenarios import scenario
 
 ROOT = Path(__file__).parents[3]
@@ -59,7 +60,7 @@ def test_sites_that_are_cut_off_are_customers_of_their_own_bus(tmp_path):
 
 
 def test_an_overloaded_first_winding_affects_the_other_two_but_not_its_own_bus():
-    net = pp.create_empty_network()
+    net = empty_network()
     pp.create_buses(net, 3, [110, 20, 10])
     pp.create_ext_grid(net, 0)
     pp.create_transformer3w(net, 0, 1, 2, "63/25/38 MVA 110/20/10 kV")

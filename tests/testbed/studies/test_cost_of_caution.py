@@ -8,7 +8,7 @@ import pytest
 import testbed
 from testbed.report.verdict import closing_summary
 from testbed.scenario.overrides import parse_setting
-from tests.networks import Referee, network
+from tests.networks import Referee, empty_network, network
 from tests.scenarios import scenario
 
 TARIFF = {"buy_per_kwh": 0.3, "sell_per_kwh": 0.05}
@@ -78,7 +78,7 @@ def test_compare_finds_the_largest_flat_cap_and_draws_it_beside_the_policies():
 
 def overloaded_spur():
     """A 1,000 kVA transformer feeds a depot's bus, and a distant spur that is overloaded already."""
-    net = pp.create_empty_network()
+    net = empty_network()
     source, busbar, far = pp.create_bus(net, 20), pp.create_bus(net, 10), pp.create_bus(net, 10)
     pp.create_ext_grid(net, source)
     pp.create_transformer_from_parameters(net, source, busbar, 1, 20, 10, 0.5, 2, 0, 0)

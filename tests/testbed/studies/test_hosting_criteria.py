@@ -7,7 +7,7 @@ import pytest
 
 import testbed
 from testbed.cli import main
-from tests.networks import Referee, network
+from tests.networks import Referee, empty_network, network
 from tests.scenarios import scenario
 
 CIRCUIT = """
@@ -22,7 +22,7 @@ CalcVoltageBases
 
 
 def two_buses():
-    net = pp.create_empty_network()
+    net = empty_network()
     pp.create_buses(net, 2, 11.0)
     pp.create_ext_grid(net, 0, 1.02)
     pp.create_line_from_parameters(net, 0, 1, 1.0, 5.0, 8.0, 0.0, 1.0)

@@ -7,6 +7,7 @@ import pytest
 
 import testbed
 from tests.circuits import written
+from tests.networks import empty_network
 from tests.scenarios import scenario
 
 ACROSS_PHASES = """
@@ -82,7 +83,7 @@ def line(net, start, end, length_km, in_service=True, max_i_ka=0.1):
 
 @pytest.mark.parametrize(("other_pu", "first"), [(1.0, "close"), (1.045, "open")])
 def test_a_loop_that_is_in_phase_may_still_overload_a_line(other_pu, first):
-    net = pp.create_empty_network()
+    net = empty_network()
     one, other, town = pp.create_buses(net, 3, 11)
     pp.create_ext_grid(net, one)
     pp.create_ext_grid(net, other, other_pu)
@@ -99,7 +100,7 @@ def test_a_loop_that_is_in_phase_may_still_overload_a_line(other_pu, first):
 
 def swap():
     """Two towns that each hang on the far source. The first to move overloads the line that the other still uses."""
-    net = pp.create_empty_network()
+    net = empty_network()
     source, west, east, one, other = pp.create_buses(net, 5, 11)
     pp.create_ext_grid(net, source)
     line(net, source, west, 0.5)
