@@ -120,9 +120,10 @@ class Referee:
             net[table]["scaling"] = scaling * load_scale
         net.sgen.loc[self.sites, "p_mw"] = -np.asarray(p_kw) / 1000
         net.sgen.loc[self.sites, "q_mvar"] = -np.asarray(q_kvar) / 1000
+        start = {} if "init" in net.user_pf_options else {"init_vm_pu": 1.0}  # working it out takes a third of the time
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            pp.runpp(net, numba=False, init_vm_pu=1.0, tolerance_mva=1e-9, max_iteration=50, run_control=True)
+            pp.runpp(net, numba=False, tolerance_mva=1e-9, max_iteration=50, run_control=True, **start)
         return net
 
     def extremes(self, *args):
