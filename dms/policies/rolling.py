@@ -26,7 +26,8 @@ def site_forecast(outlook: Outlook) -> SiteForecast:
 def rolling(outlook: Outlook, boxes_at: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]) -> Limits:
     """`boxes_at` gives the boxes of some of the outlook's steps, and what binds them."""
     sites, steps = site_forecast(outlook), np.arange(len(outlook.demand))
-    inputs = np.hstack([sites.load_kw, sites.generation_kw, sites.installed_export_kw, outlook.demand.q_kvar])
+    of_sites = sites.load_kw, sites.generation_kw, sites.charging_kw, sites.installed_export_kw
+    inputs = np.hstack([*of_sites, outlook.demand.q_kvar])
     shape = len(steps), len(outlook.ratings_kw)
     box, binding = np.empty(shape), np.empty(shape, dtype=object)
 
