@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from enum import IntEnum
 from functools import cached_property
 from typing import NamedTuple
@@ -43,7 +42,8 @@ class Constraint(NamedTuple):
             return self.element
         if self.kind == Kind.REVERSE_POWER:
             return f"{self.element} reverse power"
-        return f"bus {self.element}{'.' * bool(self.phase)}{self.phase} {self.kind.name.lower()}"
+        node = f"{self.element}.{self.phase}" if self.phase else self.element
+        return f"bus {node} {self.kind.name.lower()}"
 
 
 Name = tuple[Kind, str, str]  # a constraint without its bound
@@ -59,10 +59,8 @@ def names_of(feeder: Feeder) -> list[Name]:
 def constraints_of(feeder: Feeder, bounds: Bounds, numbers: np.ndarray | slice = slice(None)) -> list[Constraint]:
     """In the order of `names_of`; or only those with these `numbers` in it."""
     names, values = names_of(feeder), np.concatenate([bounds.v_min_pu, bounds.v_max_pu, bounds.most_pct])
-    chosen: Iterable[tuple[int, float]] = zip(
-        np.arange(len(names))[numbers].tolist(), values[numbers].tolist(), strict=True
-    )
-    return [Constraint(*names[number], bound) for number, bound in chosen]
+    chosen: list[int] = np.arange(len(names))[numbers].tolist()
+    return [Constraint(*names[number], bound) for number, bound in zip(chosen, values[numbers].tolist(), strict=True)]
 
 
 class Watchlist:
@@ -87,7 +85,7 @@ class Watchlist:
         counts = len(watch.gauge), len(watch.branch), len(watch.regulators)
         gauges, conductors, regulators = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
         rating = bounds.most_pct[watch.branch] / 100
-        groups = [
+        groups = [  # kind, quantity, direction, bound, tolerance
             (Kind.V_MIN, gauges, -1.0, -band[watch.gauge, 0], bounds.tolerance_pu),
             (Kind.V_MAX, gauges, 1.0, band[watch.gauge, 1], bounds.tolerance_pu),
             (Kind.RATING, conductors, 1.0, rating, bounds.tolerance_pct / 100),

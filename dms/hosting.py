@@ -136,9 +136,11 @@ class Hosting:
         further = self._further_bounds()
         labels = [constraint.label for constraint in self._watchlist.constraints] + [label for label, _ in further]
         if labels != self._labels:
-            self._labels, wanted = labels, np.append(self._watchlist.bound, [bound for _, bound in further])
+            self._labels = labels
+            wanted = np.append(self._watchlist.bound, [bound for _, bound in further])
             parts = [self._values(bus, steps, np.zeros(len(steps))) for steps in self._chunks(self._every_step)]
-            solved = np.isfinite(base := np.vstack(parts)).all(axis=1)
+            base = np.vstack(parts)
+            solved = np.isfinite(base).all(axis=1)
             self._steps, self._base = self._every_step[solved], base[solved]
             self._drawn_per_kw = self._drawn[self._steps]
             margin = np.append(np.where(self._watchlist.is_rating, _SPENT_RATING, _SPENT_PU), np.zeros(len(further)))

@@ -46,7 +46,8 @@ def both_ways_kw(connections: Sequence[Connection], capacity: Literal["firm", "i
 def floors_kw(connections: Sequence[Connection], load_kw: np.ndarray, today_kw: np.ndarray | float = 0.0) -> np.ndarray:
     """What each site may always import, and then export, at each row of its `load_kw`.
 
-    That is its promise, for import on top of its own load; and at least the load that it has `today_kw`.
+    The floor is the site's promised capacity. A promised import is on top of the site's own load. The import floor is
+    never below `today_kw`, the load that the customer has today.
     """
     import_kw, export_kw = np.split(both_ways_kw(connections, "promised"), 2)
     with_load_kw = np.where(import_kw > 0, import_kw + np.maximum(load_kw, 0.0), 0.0)

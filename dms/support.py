@@ -24,11 +24,20 @@ from feeders.model.rows import picking
 
 SUPPORT = "support"  # binds the limits of a battery that the DMS dispatches
 
-# For a kWh, relative to the dearest price.
-_VIOLATION, _CUT, _FINAL, _REACTIVE, _THROUGHPUT = 1e5, 1e2, 1e1, 1e-2, 1e-4
-_DISCOUNT_PER_H = 1e-3  # what is near is surer, and so comes first
-_MARGIN, _NEAR, _NEAR_WITH_SPREAD = 5e-5, 2e-3, 2e-2  # in pu, or as a share of a rating
-_NEW_CONSTRAINTS, _PASSES = 12, 20  # a step, in one pass
+# The objective's weights for a kWh, relative to the highest price.
+_VIOLATION = 1e5
+_CUT = 1e2  # of another site's exchange
+_FINAL = 1e1  # of a miss of the final state of charge
+_REACTIVE = 1e-2
+_THROUGHPUT = 1e-4
+_DISCOUNT_PER_H = 1e-3  # the near future is more certain, and so weighs more
+
+# In pu, or as a share of a rating.
+_MARGIN = 5e-5  # a schedule aims this far inside each bound
+_NEAR, _NEAR_WITH_SPREAD = 2e-3, 2e-2  # a constraint with less slack than this joins the programme
+
+_NEW_CONSTRAINTS = 12  # the most that join for each step in one pass
+_PASSES = 20
 _SETTLED, _RUNNING = 1e-3, 1e-6  # of a battery's power
 _FACETS = np.deg2rad(np.arange(11.25, 90, 22.5))  # of a polygon inside an inverter's rating
 
@@ -75,17 +84,22 @@ def schedule(
         How far below and above its exchange each site may end, if the limits must leave room for that.
     """
     programme = _Programme(wanted, least_kw, stores, step_hours, spread_kw)
-    here, sites = Tangent(watchlist, wanted, start), [store.site for store in stores]
-    watched, drawn_kva = np.zeros(here.slack.shape, bool), np.full((len(wanted), len(stores)), np.inf + 0j)
+    sites = [store.site for store in stores]
+    near = _NEAR if spread_kw is None else _NEAR_WITH_SPREAD
+    here = Tangent(watchlist, wanted, start)
+    watched = np.zeros(here.slack.shape, bool)
+    drawn_kva = np.full((len(wanted), len(stores)), np.inf + 0j)
     kept: list[_Rows] = []
     for _ in range(_PASSES):
-        slack, near = here.slack, _NEAR if spread_kw is None else _NEAR_WITH_SPREAD
-        for end_kw in () if spread_kw is None else here.demand.p_kw + spread_kw:
-            slack = np.fmin(slack, Tangent(watchlist, here.demand.with_p_kw(end_kw), start).slack)
+        slack = here.slack
+        if spread_kw is not None:
+            for end_kw in here.demand.p_kw + spread_kw:
+                slack = np.fmin(slack, Tangent(watchlist, here.demand.with_p_kw(end_kw), start).slack)
         watched |= tightest(np.where(watched, np.inf, slack), near, _NEW_CONSTRAINTS)
-        found = [*kept, programme.rows(here, watched)]
+        rows = programme.rows(here, watched)
+        found = [*kept, rows]
         # A current is convex in the powers, so its earlier tangents stay true, and stop the answer from swinging back.
-        kept.append(_Rows(*(part[watchlist.is_rating[found[-1].constraint]] for part in found[-1])))
+        kept.append(_Rows(*(part[watchlist.is_rating[rows.constraint]] for part in rows)))
         before_kva = drawn_kva
         demand, is_kept = programme.solve(_Rows(*map(np.concatenate, zip(*found, strict=True))))
         drawn_kva = (demand.p_kw + 1j * (demand.q_kvar - wanted.q_kvar))[:, sites]
@@ -127,11 +141,11 @@ class _Programme:
         spread_kw: np.ndarray | None,
     ) -> None:
         self._spread_kw = spread_kw
-        self._wanted, self._stores, self._hours, steps = wanted, stores, step_hours, len(wanted)
+        self._wanted, self._stores, self._hours = wanted, stores, step_hours
         self._upper: list[np.ndarray] = []
         self._cost: list[np.ndarray] = []
         self._rows: list[tuple[list[Term], np.ndarray]] = []  # each is at most its bound
-        self._weight = step_hours * (1 - _DISCOUNT_PER_H) ** (step_hours * np.arange(steps))
+        self._weight = step_hours * (1 - _DISCOUNT_PER_H) ** (step_hours * np.arange(len(wanted)))
         self.size_kw = np.array([max(one.charge_kw.max(), one.discharge_kw.max(), one.kva) for one in stores])
         self._price = max(np.abs([one.buy_per_kwh, one.sell_per_kwh]).max() + one.wear_per_kwh for one in stores) or 1.0
         self._powers = [self._add_store(store) for store in stores]
@@ -159,37 +173,37 @@ class _Programme:
         by_cuts = sp.csr_array(
             (per_kw[row, cut_site[cut]] * np.sign(most_kw[cut]), (row, cut)), (len(step), len(most_kw))
         )
-        by_stores = self._matrix(
-            term
-            for store, powers, slope in zip(self._stores, self._powers, per_kvar.T, strict=True)
-            for factor, variable in zip((per_kw[:, store.site], slope), (powers[:2], powers[2:]), strict=True)
-            for term in ((factor, variable[0][step]), (-factor, variable[1][step]))
-        )
+        terms: list[Term] = []
+        for store, powers, slope_per_kvar in zip(self._stores, self._powers, per_kvar.T, strict=True):
+            slope_per_kw = per_kw[:, store.site]
+            terms += [(slope_per_kw, powers.charge[step]), (-slope_per_kw, powers.discharge[step])]
+            terms += [(slope_per_kvar, powers.absorbed[step]), (-slope_per_kvar, powers.injected[step])]
+        by_stores = self._matrix(terms)
         # Dividing by its steepest slope states each violation as the kW that would end it.
-        scale = sp.diags_array(
-            1 / np.abs(per_kw).max(axis=1, initial=0.0).clip(min=_RUNNING**2), shape=(len(step),) * 2
-        )
+        steepest = np.abs(per_kw).max(axis=1, initial=0.0).clip(min=_RUNNING**2)
+        scale = sp.diags_array(1 / steepest, shape=(len(step), len(step)))
         feeder = sp.hstack([scale @ by_stores, scale @ by_cuts, -sp.eye_array(len(step))])
         cost = np.concatenate([_CUT * self._weight[cut_step], _VIOLATION * self._weight[step]])
         x = self._minimise(feeder, scale @ room, cost, np.append(np.abs(most_kw), np.full(len(step), np.inf)))
+        cut_kw, violation_kw = np.split(x[self._count :], [len(most_kw)])
 
         p_kw, q_kvar = self._wanted.p_kw.copy(), self._wanted.q_kvar.copy()
-        p_kw[cut_step, cut_site] += np.sign(most_kw) * x[self._count :][: len(most_kw)]
+        p_kw[cut_step, cut_site] += np.sign(most_kw) * cut_kw
         for store, powers in zip(self._stores, self._powers, strict=True):
             p_kw[:, store.site] = x[powers.charge] - x[powers.discharge]
             q_kvar[:, store.site] += x[powers.absorbed] - x[powers.injected]
-        broken = step[x[len(x) - len(step) :] > _RUNNING]
+        broken = step[violation_kw > _RUNNING]
         return replace(self._wanted, p_kw=p_kw, q_kvar=q_kvar), ~np.isin(np.arange(len(p_kw)), broken)
 
     def _minimise(self, feeder: sp.sparray, room: np.ndarray, cost: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """With further variables and rows. A battery that would charge and discharge at once keeps the larger."""
+        """Solve with the feeder's rows added. A battery that would charge and discharge at once keeps the larger."""
         from scipy.optimize import linprog
 
         own = sp.vstack([self._matrix(terms) for terms, _ in self._rows])
         rows = sp.vstack([sp.hstack([own, sp.csr_array((own.shape[0], len(cost)))]), feeder], format="csr")
         ceiling = np.concatenate([*(bound for _, bound in self._rows), room])
         cost, upper = np.concatenate([*self._cost, cost]), np.concatenate([*self._upper, upper])
-        pairs = np.hstack([powers[:2] for powers in self._powers])
+        pairs = np.hstack([(powers.charge, powers.discharge) for powers in self._powers])
         while True:
             found = linprog(cost, A_ub=rows, b_ub=ceiling, bounds=np.column_stack([np.zeros(len(upper)), upper]))
             if not found.success:
@@ -201,14 +215,16 @@ class _Programme:
 
     def _add_store(self, store: Store) -> _Powers:
         weight, wear = self._weight, store.wear_per_kwh / self._price + _THROUGHPUT
+        most_kvar = store.kva * (store.charge_kw + store.discharge_kw > 0)
         powers = _Powers(
             charge=self._variable(store.charge_kw, weight * (store.buy_per_kwh / self._price + wear)),
             discharge=self._variable(store.discharge_kw, weight * (wear - store.sell_per_kwh / self._price)),
-            absorbed=self._variable(store.kva * (store.charge_kw + store.discharge_kw > 0), weight * _REACTIVE),
-            injected=self._variable(store.kva * (store.charge_kw + store.discharge_kw > 0), weight * _REACTIVE),
+            absorbed=self._variable(most_kvar, weight * _REACTIVE),
+            injected=self._variable(most_kvar, weight * _REACTIVE),
         )
         for angle in _FACETS if store.kva else ():
-            terms = [(np.cos(angle), one) for one in powers[:2]] + [(np.sin(angle), one) for one in powers[2:]]
+            cos, sin = np.cos(angle), np.sin(angle)
+            terms = [(cos, powers.charge), (cos, powers.discharge), (sin, powers.absorbed), (sin, powers.injected)]
             self._rows.append((terms, np.full(len(weight), store.kva * np.cos(_FACETS[0]))))
 
         charging, discharging = store.efficiencies

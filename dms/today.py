@@ -89,7 +89,8 @@ def exempting(bounds: Bounds, exempt: np.ndarray) -> Bounds:
 
 def worst_values(feeder: Feeder, demand: Demand) -> np.ndarray:
     """Each constraint's worst over the steps, with taps and capacitors wherever their own rules could leave them."""
-    watch, (demand, _) = Watch(feeder, demand), demand.distinct()
+    watch = Watch(feeder, demand)
+    demand, _ = demand.distinct()
     worst = np.full(2 * len(feeder.judged) + len(feeder.branches), -np.inf)
     chunk = max(_CHUNK_VALUES // len(worst), 1)
     for offset in (-1.0, 1.0) if watch.freedoms else (0.0,):
@@ -107,11 +108,13 @@ def worst_values(feeder: Feeder, demand: Demand) -> np.ndarray:
 
 
 def _with_mixed_offsets(watch: Watch, demand: Demand, offset: float) -> np.ndarray:
-    """The worst values with any one device at the other end of its band, and with all that worsen each value there.
+    """The worst values with some devices flipped to the other end of their band.
 
-    Only small gains are added up. Large ones may each be the same capacitor's switching, so their mix is solved.
+    Each device is flipped alone, and small gains are added up. Large gains may all come from one capacitor's
+    switching, so the devices that cause them are flipped together and solved again.
     """
-    alone, worst = np.vstack([np.zeros(watch.freedoms), np.eye(watch.freedoms)]), []
+    alone = np.vstack([np.zeros(watch.freedoms), np.eye(watch.freedoms)])  # no device flipped, then each one alone
+    worst = []
 
     def solved(step: int, is_flipped: np.ndarray) -> np.ndarray:
         state = watch.solve(demand[np.full(len(is_flipped), step)], offset * (1 - 2 * is_flipped), retry=True)

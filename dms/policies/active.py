@@ -79,16 +79,15 @@ class ActivePolicy:
 
     def _ahead(self, outlook: Outlook, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sites, count = site_forecast(outlook)[steps], len(outlook.connections)
-        idle_kw, floor_kw = (
-            sites.load_kw - sites.generation_kw,
-            floors_kw(outlook.connections, sites.load_kw, sites.today_kw),
-        )
+        idle_kw = sites.load_kw - sites.generation_kw
+        floor_kw = floors_kw(outlook.connections, sites.load_kw, sites.today_kw)
         charging_kw = np.where(np.isfinite(sites.charging_kw), sites.charging_kw, 0.0)
         busy = np.flatnonzero(charging_kw.any(axis=1))
 
+        # One row for each step with the sites idle, then one for each busy step with all of them charging.
         rows = np.append(np.arange(len(steps)), busy)
         wanted = outlook.demand[steps[rows]].with_p_kw(np.vstack([idle_kw, (idle_kw + charging_kw)[busy]]))
-        first = outlook.feeder.engine_for(wanted).first_settings
+        first_settings = outlook.feeder.engine_for(wanted).first_settings
         share = SHARES_OF_NEED[self.share](outlook)
 
         def share_at(some: np.ndarray, floor_kw: np.ndarray) -> Share:
@@ -98,9 +97,10 @@ class ActivePolicy:
         box, binding, _ = trim_obeying(
             outlook,
             wanted.generating(sites.generation_kw[rows]),
-            np.tile(first, (len(rows), 1, 1)),
+            np.tile(first_settings, (len(rows), 1, 1)),
             floor_kw[rows],
             share_at,
         )
-        box[busy, :count], binding[busy, :count] = box[len(steps) :, :count], binding[len(steps) :, :count]
+        box[busy, :count] = box[len(steps) :, :count]  # the import limits come from the charging rows
+        binding[busy, :count] = binding[len(steps) :, :count]
         return box[: len(steps)], binding[: len(steps)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ from dms.sizing.boxes import Boxes, at_both_ends
 from dms.sizing.cases import Cases
 from dms.sizing.ranges import Ranges
 
-_MORE_CASES = 8
+_MORE_CASES = 8  # unsafe cases added in each round of sizing static limits
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class StaticPolicy(JointPolicy):
         def cases(rows: np.ndarray) -> Cases:
             return boxes.cases(demand[rows], ranges.at(np.zeros_like(rows)))
 
-        chunks = np.array_split(np.arange(len(demand)), -(-len(demand) // boxes.chunk))
+        chunks = np.array_split(np.arange(len(demand)), math.ceil(len(demand) / boxes.chunk))
         lowest_pu = np.concatenate(
             [watch.solve(demand[chunk], retry=True).values[:, : len(watch.gauge)].min(axis=1) for chunk in chunks]
         )
@@ -95,7 +96,8 @@ class StaticPolicy(JointPolicy):
         setting = np.array([np.nanargmin(lowest_pu), np.nanargmax(lowest_pu)])
         while True:
             box, binding = self._within_installed(outlook, ranges, *boxes.for_cases(cases(setting), ranges, share))
-            broken = np.setdiff1d(np.concatenate([chunk[boxes.unsafe(cases(chunk), box)] for chunk in chunks]), setting)
+            unsafe = np.concatenate([chunk[boxes.unsafe(cases(chunk), box)] for chunk in chunks])
+            broken = np.setdiff1d(unsafe, setting)
             if not len(broken):
                 return Limits.of_boxes(box, binding)
             broken = broken[np.argsort(lowest_pu[broken])]

@@ -81,7 +81,8 @@ class RequestedPolicy:
             else:
                 demand, row = (outlook.later or outlook.demand)[:block].distinct()
                 self._equal = _shared(outlook, demand, np.zeros((len(demand), len(outlook.ratings_kw))))[row]
-            self._first, start, self._by_round = outlook.step, 0, {}
+            self._first, self._by_round = outlook.step, {}
+            start = 0
         if outlook.round not in self._by_round:
             self._by_round[outlook.round] = _Shared(*(np.copy(part) for part in vars(self._equal).values()))
         return self._equal[start : start + count], self._by_round[outlook.round][start : start + count]

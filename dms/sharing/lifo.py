@@ -12,15 +12,15 @@ def last_in_first_out(cuts: Cuts, cap_kw: np.ndarray, queue: np.ndarray) -> np.n
     """The boxes (steps, 2n) up to `cap_kw`. Limits with the same place in the `queue` (2n,) are cut pro rata."""
     box, order = np.array(cap_kw, dtype=float, order="C"), np.argsort(-queue, kind="stable")
     edges = np.append(np.flatnonzero(np.diff(queue[order], prepend=np.inf)), len(order))
-    threshold, starts = cuts.touch * cuts.use.max(axis=1), cuts.starts(len(box))
+    threshold = cuts.touch * cuts.use.max(axis=1)
+    starts = cuts.starts(len(box))
     over = cuts.used(box) - cuts.room
     for t in np.unique(cuts.step[over > 0]):
         rows = slice(starts[t], starts[t + 1])
         use = cuts.use[rows]
         _cut(use, threshold[rows], over[rows], order, edges, box[t])
-        _cut(
-            use, 0 * threshold[rows], over[rows], order, edges, box[t]
-        )  # bystanders, once the others have nothing left
+        # Bystanders are cut only once the others have nothing left.
+        _cut(use, 0 * threshold[rows], over[rows], order, edges, box[t])
         _give_back(use, over[rows], order, edges, cap_kw[t] - box[t], box[t])
     return box
 

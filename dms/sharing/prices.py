@@ -15,7 +15,9 @@ from dms._jit import jit, jit_sums
 
 _SETTLED = 1e-9  # of a cut's room, which the rules scale to about 1
 _ROUNDS = 500  # a few are usual
-_TRIES = 200  # in a search along one line; a few are usual
+_TRIES = 200  # in a line search; a few are usual
+_EXACT_SEARCH = 0.01 * _SETTLED  # the tolerance of a line search for one cut's price
+_ROUGH_SEARCH = 1e-3  # that of a line search along a Newton step, as a share of the first residual
 _RIDGE = 1e-11  # keeps Newton's equations solvable where cuts are alike
 
 
@@ -65,9 +67,11 @@ def _clearing_step(
 
     That is the dual's lowest point on the line. It is found by Newton's method inside a bracket, and `x` is left there.
     """
-    step, low, high, tolerance = 0.0 if longest == np.inf else longest, 0.0, longest, 0.01 * _SETTLED
-    if longest < np.inf:
-        tolerance = 1e-3 * abs(dot(way, x) - room)
+    low, high = 0.0, longest
+    if longest == np.inf:
+        step, tolerance = 0.0, _EXACT_SEARCH
+    else:
+        step, tolerance = longest, _ROUGH_SEARCH * abs(dot(way, x) - room)
     for _ in range(_TRIES):
         steepness = _respond(response, cost, step, way, x, fall)
         over = dot(way, x) - room
@@ -161,6 +165,7 @@ def _leave_out(upper: np.ndarray, gone: int) -> None:
 
 @jit
 def _substitute(upper: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Solve ``Uᵀ U x = values`` in place, by forward and back substitution."""
     for i in range(len(values)):
         values[i] /= upper[i, i]
         add_scaled(values[i + 1 :], -values[i], upper[i, i + 1 :])

@@ -58,9 +58,10 @@ def _by_step(
 
 def _least_squares(programme: _Programme, cap_kw: np.ndarray) -> np.ndarray:
     size_kw, own_cap_kw = programme.size_kw, cap_kw[programme.limit]
-    top, give = (own_cap_kw - programme.before_kw) / size_kw, own_cap_kw * own_cap_kw.max() / size_kw**2
+    top = (own_cap_kw - programme.before_kw) / size_kw
+    give = own_cap_kw * own_cap_kw.max() / size_kw**2
     x = np.empty(len(size_kw))
-    response = Response(False, top, give)
+    response = Response(is_logarithmic=False, top=top, give=give)
     if settle(programme.matrix, programme.room, response, x):
         return x
     # A cut with no room, in which some use or relief is mere rounding, has a price too high to settle.
@@ -71,8 +72,9 @@ def _least_squares(programme: _Programme, cap_kw: np.ndarray) -> np.ndarray:
 
 
 def _largest_sum(programme: _Programme) -> np.ndarray:
-    """HiGHS is far slower on dense cuts, and takes only what the simplex method could not prove."""
-    worth, x = programme.size_kw / programme.size_kw.mean(), np.empty(len(programme.size_kw))
+    """By the dual simplex method. HiGHS, which is far slower on dense cuts, is the fallback if that fails."""
+    worth = programme.size_kw / programme.size_kw.mean()
+    x = np.empty(len(worth))
     if maximise(programme.matrix, programme.room, worth, x):
         return x
     from scipy.optimize import linprog
@@ -90,7 +92,7 @@ def _box(programme: _Programme, x: np.ndarray, cap_kw: np.ndarray) -> np.ndarray
 
 @jit
 def _programme(use: np.ndarray, room: np.ndarray, cap_kw: np.ndarray, sure_kw: np.ndarray) -> _Programme:
-    """Of one step's cuts."""
+    """The scaled programme for one step's cuts."""
     limits, count = len(cap_kw), 0
     limit, size_kw, before_kw = np.empty(2 * limits, np.int64), np.empty(2 * limits), np.empty(2 * limits)
     relieves = np.empty(2 * limits)

@@ -19,7 +19,7 @@ _SAME_ROOM = 1e-7  # in pu, or as a share of a rating
 
 
 def counting_relief(rule: Callable[[Cuts, np.ndarray], np.ndarray]) -> Share:
-    """A share from a rule that knows no relief. The rule is given that of its last answer, until the two agree."""
+    """Make a `Share` of a rule that ignores relief: add its last answer's relief to the room, until that settles."""
 
     def share(cuts: Cuts, cap_kw: np.ndarray, sure_kw: np.ndarray) -> np.ndarray:
         relieved = cuts.relieved(cap_kw, sure_kw)
@@ -55,7 +55,8 @@ def served_first(claim_kw: np.ndarray, then: Share, first: Share | None = None) 
 
 def firm_first(outlook: Outlook, floor_kw: np.ndarray, then: Share, also_kw: np.ndarray | float = 0.0) -> Share:
     """Serve firm capacity first, or `also_kw` if that is more. Both count from zero, and so include the floors."""
-    return served_first(np.maximum(np.maximum(outlook.firm_kw, also_kw) - floor_kw, 0.0), then)
+    claim_kw = np.maximum(outlook.firm_kw, also_kw) - floor_kw
+    return served_first(np.maximum(claim_kw, 0.0), then)
 
 
 def load_first(load_kw: np.ndarray, served_kw: np.ndarray, share: Share, then: Share | None = None) -> Share:
@@ -83,7 +84,7 @@ SHARES: dict[str, Callable[[Outlook], Share]] = {
     "max_total": lambda outlook: max_total,
     "lifo": _lifo,
 }
-UP_TO_INSTALLED = ("impact", "lifo")  # of those, the rules that would else give room to sites that cannot use it
+UP_TO_INSTALLED = ("impact", "lifo")  # capped at installed capacity, or they would give sites room they cannot use
 
 # For limits whose caps are what the sites may really want.
 SHARES_OF_NEED = SHARES | {"proportional": lambda outlook: pro_rata, "impact": lambda outlook: least_squares}

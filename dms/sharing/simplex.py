@@ -42,7 +42,7 @@ class _Tableau(NamedTuple):
 
 @jit
 def maximise(use: np.ndarray, room: np.ndarray, worth: np.ndarray, x: np.ndarray) -> bool:
-    """Write the best `x`. Returns whether the cuts' prices prove it so, which rounding or cycling can prevent."""
+    """Write the best `x`. Returns whether it is proven optimal, which rounding or cycling can prevent."""
     cuts, size = use.shape
     most_rows, in_use = min(cuts, size) + 1, 0
     rows, basic = np.empty((most_rows, size)), np.empty(most_rows, np.int64)
@@ -68,13 +68,15 @@ def maximise(use: np.ndarray, room: np.ndarray, worth: np.ndarray, x: np.ndarray
         if column == _NONE:
             return False
 
-        entering, leaving = tableau.variable[column], size + cut if row == _NONE else basic[row]
+        entering = tableau.variable[column]
+        leaving = size + cut if row == _NONE else basic[row]
         _exchange(tableau, in_use, pivot_row, column)
         tableau.variable[column], tableau.way[column] = leaving, np.sign(needed)
         if row == _NONE:
             is_full[cut] = True
         else:
-            x[leaving], in_use = 0.0 if needed > 0 else 1.0, in_use - 1
+            x[leaving] = 0.0 if needed > 0 else 1.0
+            in_use -= 1
             _set_row(tableau, row, basic[in_use], rows[in_use])
         if entering < size:
             _set_row(tableau, in_use, entering, pivot_row)
@@ -161,7 +163,7 @@ def _set_row(tableau: _Tableau, row: int, variable: int, values: np.ndarray) -> 
 
 @jit
 def _is_proven(tableau: _Tableau, use: np.ndarray, room: np.ndarray, worth: np.ndarray, x: np.ndarray) -> bool:
-    """Any prices that are not negative bound the objective from above. This rests on the problem's own numbers."""
+    """Check feasibility and the duality gap against the original problem, which has none of the tableau's rounding."""
     bound, profit, all_worth = 0.0, worth.copy(), 0.0
     for column, variable in enumerate(tableau.variable):
         if variable >= len(x):

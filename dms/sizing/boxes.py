@@ -69,7 +69,7 @@ class Boxes:
         `guess_kw` is as for `fit`, and `progress` as in an `Outlook`.
         """
         box, binding = ranges.floor_kw.copy(), np.full(ranges.floor_kw.shape, NO_SOLUTION, dtype=object)
-        count = 2 if load_band else 1
+        count = 2 if load_band else 1  # cases a step
 
         def cases_at(steps: np.ndarray) -> Cases:
             rows = steps.repeat(count)
@@ -77,9 +77,11 @@ class Boxes:
             return self.cases(at_both_ends(demand[steps], load_band), ranges.at(rows), own)
 
         def fill(first: int) -> None:
-            cases = cases_at(steps := np.arange(first, min(first + self.chunk, len(demand))))
+            steps = np.arange(first, min(first + self.chunk, len(demand)))
+            cases = cases_at(steps)
             if not cases.solvable.all():
-                if not len(steps := steps[cases.solvable.reshape(-1, count).all(axis=1)]):
+                steps = steps[cases.solvable.reshape(-1, count).all(axis=1)]
+                if not len(steps):
                     return
                 cases = cases_at(steps)
             own_guess_kw = None if guess_kw is None else guess_kw[steps]
@@ -94,7 +96,7 @@ class Boxes:
     def for_cases(
         self, cases: Cases, ranges: Ranges, share: Share, guess_kw: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """One box for each row of `ranges`, which the cases share out between them in order; and what binds it."""
+        """One box for each row of `ranges`, and what binds it. Each row has an equal run of consecutive `cases`."""
         cap_kw = self._cap_kw(ranges)
         box, constraint = fit(cases, share, cap_kw, guess_kw)
         binding = self._labels[np.where(box < cap_kw, constraint, UNNAMED)]

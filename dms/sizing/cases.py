@@ -17,7 +17,7 @@ from feeders.watch import State
 ROUNDING = 1e-7  # the power flow's own error stays well below this
 _RATING_GUARD = 8e-4  # a current has many corners that are nearly the worst, and a search may miss one
 
-_LINEAR_DOUBT = 3.0  # times a linear rise: what the true one is taken never to exceed
+_LINEAR_DOUBT = 3.0  # the true rise is assumed to be at most this many times the linear estimate
 _HALVINGS = 10
 
 # Where in their bands the taps and capacitors may rest; or their settings at each step.
@@ -77,7 +77,8 @@ class Cases:
         self.floors = self.ends(ranges.floor_kw)
         self.rest = np.clip(0.0, *self.floors)
         state = self._flow(np.arange(len(demand)), self.rest, retry=True)
-        self.solvable, self.rest_slack = state.converged, watchlist.slack(state) - self.guard
+        self.solvable = state.converged
+        self.rest_slack = watchlist.slack(state) - self.guard
         self.has_choice = self._choices()
         self._floors_move = np.asarray((self.floors.highest > self.floors.lowest).any(axis=1))
         moved = screen.reach(*self.from_rest(self.floors)) if self._floors_move.any() else 0.0
@@ -96,19 +97,22 @@ class Cases:
         return Ends(*((end[case] - self.rest[case]) * self.has_choice[case] for end in ends))
 
     def solve(self, ends: Ends, case: np.ndarray, position: np.ndarray) -> Solved:
-        first, row = self._distinct(case, point := ends.at(case, position))
+        point = ends.at(case, position)
+        first, row = self._distinct(case, point)
         case, position = case[first], position[first]
         state, slack, converged = self._towards(case, point[first])
         floor_slack = np.broadcast_to(np.inf, slack.shape)
         if (doubtful := self._floors_may_break[case]).any():
             floor_slack = np.where(doubtful[:, None], self.rest_slack[case], np.inf)
         if len(moved := np.flatnonzero(doubtful & self._floors_move[case])):
-            own, twin = self._distinct(case[moved], point := self.floors.at(case[moved], position[moved]))
-            floor_slack[moved] = self._towards(case[moved][own], point[own])[1][twin]
+            point = self.floors.at(case[moved], position[moved])
+            own, twin = self._distinct(case[moved], point)
+            _, distinct_slack, _ = self._towards(case[moved][own], point[own])
+            floor_slack[moved] = distinct_slack[twin]
         return Solved(row, first, state, slack, floor_slack, converged)
 
     def _choices(self) -> np.ndarray:
-        """Flags each case's coordinates, but for capacitors whose own rule allows them only one state at its rest."""
+        """Flags the coordinates that can vary in each case: all but capacitors that have only one stable state."""
         has_choice, is_switched = np.ones(self.rest.shape, bool), ~self.watchlist.watch.has_band
         if self._widest_offset and is_switched.any():
             for offset in (-1.0, 1.0):
@@ -129,15 +133,18 @@ class Cases:
             slack = self.watchlist.slack(state)
             slack -= self.guard
             return state, slack, converged
-        rest, share, failed = self.rest[case], np.ones((len(case), 1)), np.flatnonzero(~converged)
+        rest, share = self.rest[case], np.ones((len(case), 1))
+        failed = np.flatnonzero(~converged)
         for _ in range(_HALVINGS):
             if len(failed):
                 share[failed] /= 2
                 nearer = rest[failed] + share[failed] * (point - rest)[failed]
                 failed = failed[~self._flow(case[failed], nearer).converged]
         way = np.where(np.isin(np.arange(len(case)), failed)[:, None], 0.0, point - rest)
-        state, rest_slack = self._flow(case, rest + share * way, retry=bool(len(failed))), self.rest_slack[case]
-        return state, rest_slack + (self.watchlist.slack(state) - self.guard - rest_slack) / share, converged
+        state = self._flow(case, rest + share * way, retry=bool(len(failed)))
+        rest_slack = self.rest_slack[case]
+        slack_change = self.watchlist.slack(state) - self.guard - rest_slack
+        return state, rest_slack + slack_change / share, converged
 
     def _flow(self, case: np.ndarray, point: np.ndarray, retry: bool = False) -> State:
         p_kw, offset = np.hsplit(point, [self.sites])

@@ -27,14 +27,14 @@ _MOST_AIM = 0.01  # of all that the sites could add: a stiff source may stand ex
 _GUESSES = 6
 _EXACT_ROUNDS = 4  # then an unsafe box aims twice as far in each round: a share may jump between sites for ever
 _FREE_ROUNDS = 7  # after these, limits only fall
-_PATIENT_ROUNDS = (
-    10  # after these, all limits are drawn in, by a share that grows fourfold from `_FIRST_LOSS` to a half
-)
-_FIRST_LOSS = 1e-3
+_PATIENT_ROUNDS = 10  # after these, all limits are reduced by a share that grows in each round
+_FIRST_LOSS, _LOSS_GROWTH, _MOST_LOSS = 1e-3, 4.0, 0.5  # that share
 _ROUNDS = 30  # a box that is still unsafe then falls to its floors
 _SMALL_GAIN = 1e-3  # of a box's total
 _ALIKE = 0.03  # of a cut's largest use
 _KEPT = 0.1  # of a cut's room: with more than this to spare, it is dropped in the exact rounds
+_SAME_WEIGHT = 0.01  # a limit's weights in two cuts are a tie if they differ by less than this share
+_LOOSE = 1.5  # times a full cut's aim: a box that left it more room than this can still grow
 
 
 def fit(
@@ -60,9 +60,11 @@ class _Bundle(NamedTuple):
 
 class _Fit:
     def __init__(self, cases: Cases, share: Share, cap_kw: np.ndarray) -> None:
-        self._cases, self._share, self._count = cases, share, len(cases) // len(cap_kw)
+        self._cases, self._share = cases, share
+        self._count = len(cases) // len(cap_kw)  # cases a box
         ranges = cases.ranges.at(slice(None, None, self._count))
-        self._floor_kw, self._sure_kw = ranges.floor_kw, np.maximum(ranges.sure_kw - ranges.floor_kw, 0.0)
+        self._floor_kw = ranges.floor_kw
+        self._sure_kw = np.maximum(ranges.sure_kw - ranges.floor_kw, 0.0)
         self._is_point = bool((ranges.sure_kw == ranges.most_kw).all())
         self._box, self._cap_kw = cap_kw.copy(), cap_kw.copy()
         self._binding = np.full(cap_kw.shape, UNNAMED)
@@ -87,19 +89,21 @@ class _Fit:
             is_wider = searched_kw[open_].sum(axis=1) >= safe_kw[open_].sum(axis=1)
             kept = open_[is_safe & (is_tight[open_] | is_wider)]
             safe_kw[kept], safe_binding[kept] = searched_kw[kept], self._binding[kept]
-            if not len(open_ := open_[~is_final]):
+            open_ = open_[~is_final]
+            if not len(open_):
                 break
             probes = probes.where(np.isin(probes.case // self._count, open_))
         return safe_kw, np.where(safe_binding == UNNAMED, self._binding, safe_binding)
 
     def _guess(self) -> Probes:
-        """Share under the screen's cuts. Those that the boxes break join, until all hold. Returns the fullest."""
+        """Size the boxes on the linear model, adding broken cuts until all hold. Returns the tightest probes."""
         every, probes = np.arange(len(self._box)), None
         for _ in range(_GUESSES):
             found = by_screen(self._cases, self._by_case(self._box), self._cases_of(every), probes)
             if probes is not None and not len(found.unsafe):
                 break
-            probes, fullest = found.probes, self._reshare(found, every, 0)[0]
+            probes = found.probes
+            fullest, _ = self._reshare(found, every, 0)
             self._earlier = None  # only the power flow's cuts are kept
         return fullest
 
@@ -112,7 +116,8 @@ class _Fit:
         cuts = cuts._replace(room=found.left + cuts.net(before_kw - floor_kw, self._sure_kw))
         bundle, is_new = self._with_earlier(_Bundle(cuts, probes.case, probes.constraint), found.left, open_)
 
-        cuts, left = bundle.cuts, bundle.cuts.room - bundle.cuts.net(before_kw - floor_kw, self._sure_kw)
+        cuts = bundle.cuts
+        left = cuts.room - cuts.net(before_kw - floor_kw, self._sure_kw)
         aim = np.minimum(self._by_kind(_AIM, bundle.constraint), _MOST_AIM * cuts.used(self._cap_kw))
         doublings = np.clip(round_ + 1 - _EXACT_ROUNDS, 0, _PATIENT_ROUNDS - _EXACT_ROUNDS)
         aim[np.isin(cuts.step, found.unsafe // self._count)] *= 2.0**doublings
@@ -121,10 +126,11 @@ class _Fit:
         self._box[open_] = np.where(shared_kw >= usable_kw, self._cap_kw, floor_kw + shared_kw)[open_]
 
         spare = cuts.room - cuts.net(shared_kw, self._sure_kw)
-        is_full, is_near = spare <= aim / 2, spare <= _KEPT * cuts.room + aim
+        is_full = spare <= aim / 2
+        is_near = spare <= _KEPT * cuts.room + aim
         _name(cuts.step[is_full], cuts.use[is_full], bundle.constraint[is_full], shared_kw < usable_kw, self._binding)
         is_tight = (self._box - before_kw).sum(axis=1) <= _SMALL_GAIN * before_kw.sum(axis=1)
-        is_tight[cuts.step[is_full & (left > 1.5 * aim)]] = False
+        is_tight[cuts.step[is_full & (left > _LOOSE * aim)]] = False
         self._earlier = bundle if round_ else bundle.where(is_near)
         return probes.where(is_near[is_new] | (round_ >= _EXACT_ROUNDS - 1)), is_tight
 
@@ -164,9 +170,12 @@ class _Fit:
         return np.unique(cuts.step[row][self._box[place] > self._floor_kw[place]])
 
     def _narrow_caps(self, round_: int) -> None:
-        if round_ >= _FREE_ROUNDS:
-            loss = min(_FIRST_LOSS * 4.0 ** (round_ - _PATIENT_ROUNDS), 0.5) if round_ >= _PATIENT_ROUNDS else 0.0
-            self._cap_kw = np.minimum(self._cap_kw, self._box - loss * (self._box - self._floor_kw))
+        if round_ < _FREE_ROUNDS:
+            return
+        loss = 0.0
+        if round_ >= _PATIENT_ROUNDS:
+            loss = min(_FIRST_LOSS * _LOSS_GROWTH ** (round_ - _PATIENT_ROUNDS), _MOST_LOSS)
+        self._cap_kw = np.minimum(self._cap_kw, self._box - loss * (self._box - self._floor_kw))
 
     def _cuts(self, probes: Probes, room: np.ndarray) -> Cuts:
         use = use_of(probes.slope[:, : self._cases.sites])
@@ -191,14 +200,15 @@ def _are_alike(use: np.ndarray, others: np.ndarray, twin: np.ndarray, compared: 
         if compared[k]:
             change = largest = 0.0
             for j in range(use.shape[1]):
-                change, largest = max(change, abs(use[k, j] - others[twin[k], j])), max(largest, use[k, j])
+                change = max(change, abs(use[k, j] - others[twin[k], j]))
+                largest = max(largest, use[k, j])
             alike[k] = change <= _ALIKE * largest
     return alike
 
 
 @jit
 def _name(step: np.ndarray, use: np.ndarray, constraint: np.ndarray, is_cut: np.ndarray, binding: np.ndarray) -> None:
-    """Name, for each limit that is cut, the full cut on which it weighs most. Of two alike, that is the steeper."""
+    """Write each reduced limit's binding constraint: the full cut in which it weighs most. The steeper wins a tie."""
     weight, steepness = np.zeros(binding.shape), np.zeros(binding.shape)
     for k in range(len(step)):
         t, largest = step[k], 0.0
@@ -207,6 +217,7 @@ def _name(step: np.ndarray, use: np.ndarray, constraint: np.ndarray, is_cut: np.
         for j in range(use.shape[1]):
             if is_cut[t, j] and use[k, j] > 0:
                 share = use[k, j] / largest
-                is_alike = abs(share - weight[t, j]) < 0.01 * share
-                if use[k, j] > steepness[t, j] if is_alike else share > weight[t, j]:
+                is_tie = abs(share - weight[t, j]) < _SAME_WEIGHT * share
+                wins = use[k, j] > steepness[t, j] if is_tie else share > weight[t, j]
+                if wins:
                     binding[t, j], weight[t, j], steepness[t, j] = constraint[k], share, use[k, j]

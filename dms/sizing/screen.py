@@ -22,6 +22,7 @@ _LIGHT_LOAD = 0.1  # of the nominal load: where the model is taken
 _TRANSFER_LIMIT = 0.25  # of V²/|Z|: the most that a line can deliver at any X/R
 _BAND_PU = 0.1  # about how far all sites together move a voltage; it weighs them against the devices
 _MOST_PATTERNS = 8  # each gives two opposite corners
+_REFITS = 3  # of each new pattern
 _SERVED = 0.03  # a corner serves a constraint if it lacks less than this share of the constraint's span
 _BLOCK_VALUES = 1_000_000  # of the slopes, worked on at once: they are by far a study's largest table
 _LARGE_SLOPE = 0.5  # of a constraint's largest
@@ -49,9 +50,9 @@ class Screen:
         self._slope = np.empty((state.values.shape[1], watch.sites + watch.freedoms), np.float32)
         impedance = np.empty(self._slope.shape[1])
         for columns in watch.blocks(len(impedance)):
-            self._slope[:, columns], impedance[columns] = (
-                np.nan_to_num(one[0]) for one in watch.slopes(state, columns)
-            )
+            slope, own_impedance = watch.slopes(state, columns)
+            self._slope[:, columns] = np.nan_to_num(slope[0])
+            impedance[columns] = np.nan_to_num(own_impedance[0])
         with np.errstate(divide="ignore"):
             self.transfer_kw = _TRANSFER_LIMIT / impedance[: watch.sites]
 
@@ -96,7 +97,7 @@ class Screen:
 
 
 def _blocks(table: np.ndarray) -> list[slice]:
-    """Of its rows."""
+    """Slices of the table's rows, each of about `_BLOCK_VALUES` values."""
     rows = max(_BLOCK_VALUES // max(table.shape[1], 1), 1)
     return [slice(first, first + rows) for first in range(0, len(table), rows)]
 
@@ -114,7 +115,8 @@ def _patterns(slope: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndar
     counts by its share of the row's whole effect over each coordinate's `width`.
     """
     effect = _by_size(slope, width[None], None, np.empty(0, int))[0]
-    per_effect, patterns = 1 / np.maximum(effect, np.float32(1e-30)), np.ones((1, slope.shape[1]), np.float32)
+    per_effect = 1 / np.maximum(effect, np.float32(1e-30))
+    patterns = np.ones((1, slope.shape[1]), np.float32)
     agreements = [per_effect * (slope @ width)]
     while True:
         pattern = np.abs(agreements).argmax(axis=0)
@@ -123,7 +125,7 @@ def _patterns(slope: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndar
         if lacking.max() <= _SERVED or len(patterns) == _MOST_PATTERNS:
             return patterns, pattern, np.where(agreement < 0, -1, 1)
         new = np.where(slope[lacking.argmax()] < 0, -1, 1).astype(np.float32)
-        for _ in range(3):
+        for _ in range(_REFITS):
             with_new = per_effect * (slope @ (width * new))
             votes = np.sign(with_new) * (np.abs(with_new) > np.abs(agreement))
             new = np.where((votes * per_effect) @ slope < 0, -1, 1).astype(np.float32)

@@ -76,11 +76,13 @@ def by_screen(cases: Cases, box: np.ndarray, searched: np.ndarray, known: Probes
     if known is not None:
         place = np.searchsorted(searched, known.case), known.constraint
         chosen[place], is_new[place] = True, False
-    if (most := max(cases.sites, _LEAST_JOINING)) < is_new.sum(axis=1).max():  # the worst relieve most of the others
+    most = max(cases.sites, _LEAST_JOINING)
+    if is_new.sum(axis=1).max() > most:  # the worst relieve most of the others
         rank = np.argsort(np.argsort(np.where(is_new, score, np.inf), axis=1, kind="stable"), axis=1)
         chosen &= ~is_new | (rank < most)
     row, constraint = np.nonzero(chosen)
-    left, never = rest_slack[row, constraint] - rise[row, constraint], np.zeros(len(row), bool)
+    left = rest_slack[row, constraint] - rise[row, constraint]
+    never = np.zeros(len(row), bool)
     position = screen.corners[screen.corner_of[constraint]]
     probes = Probes(searched[row], constraint, position, never, never, screen.slopes(constraint), left, left + np.inf)
     return Found(probes, left, never, searched[is_new.any(axis=1)])
@@ -155,14 +157,14 @@ class _Search:
         return chosen | screen.leaders(np.where(watchlist.kind == Kind.V_MAX.value, under_tangent, 0.0))
 
     def _climb_all(self, probes: Probes) -> None:
-        """Those climb that could break by moving: first those that have climbed before, and then the largest rises."""
+        """Move the probes that could reach a breach. Earlier climbers come first, then the largest predicted rises."""
         for move in range(_MOVES):
             gap = self._gap(probes, self._ends)
             wants = (gap > ROUNDING) & (self._left(probes, _GIVE_UP)[0] < 0)
             if not len(climbers := self._first_few(probes, wants, -gap)):
                 return
             probes.climbed[climbers] = True
-            self._climb(probes, climbers, steepest_only=bool(move % 2) and move > 1)
+            self._climb(probes, climbers, steepest_only=move > 1 and move % 2 == 1)
 
     def _first_few(self, probes: Probes, wants: np.ndarray, rank_by: np.ndarray) -> np.ndarray:
         """Of each case's probes, as many as may climb. Those that have climbed keep their places."""
@@ -180,10 +182,12 @@ class _Search:
         rises = slope * self._ends.width(case) * self._cases.has_choice[case] * way
         if steepest_only:
             way, rises = (part * (rises == rises.max(axis=1, keepdims=True)) for part in (way, rises))
-        promised, gained = rises.sum(axis=1), self._try(probes, rows, start + way)
+        promised = rises.sum(axis=1)
+        gained = self._try(probes, rows, start + way)
 
         # A current is convex. Where it falls short, it has turned round, and the other direction's constraint has it.
-        is_rating, falls_short = self._cases.watchlist.is_rating[probes.constraint[rows]], gained < promised / 2
+        is_rating = self._cases.watchlist.is_rating[probes.constraint[rows]]
+        falls_short = gained < promised / 2
         probes.is_at_top[rows[is_rating & (gained <= ROUNDING)]] = True
         if (over := falls_short & ~is_rating).any():  # the top of the parabola through both ends lies between them
             stride = promised[over] / (2 * (promised[over] - gained[over]))
@@ -217,7 +221,7 @@ class _Search:
         return bool(len(gains))
 
     def _try(self, probes: Probes, rows: np.ndarray, position: np.ndarray, least_gain: float = -ROUNDING) -> np.ndarray:
-        """Move some probes to `position` where they are no better there. Returns how much each rose."""
+        """Move each probe to `position` if its value rises by more than `least_gain`. Returns how much each rose."""
         solved, constraint = self._solve(probes.case[rows], position), probes.constraint[rows]
         gained = probes.slack[rows] - solved.slack[solved.row, constraint]
         moves = gained > least_gain
@@ -237,7 +241,8 @@ class _Search:
         row, constraint = np.nonzero(solved.slack < 0)
         margin = self._margin(solved.slack[row, constraint], solved.floor_slack[row, constraint], constraint)
         worse = np.flatnonzero(margin < self._least_margin[case[row]])
-        if len(worse := worse[_firsts(case[row[worse]], margin[worse])]):
+        worse = worse[_firsts(case[row[worse]], margin[worse])]
+        if len(worse):
             row, constraint = row[worse], constraint[worse]
             self._is_unsafe[case[row]], self._least_margin[case[row]] = True, margin[worse]
             flags = np.ones(len(row), bool), np.zeros(len(row), bool)

@@ -6,6 +6,7 @@ do, with the devices acting, and sizes the limits again for what it finds. The w
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -69,7 +70,7 @@ def trim_obeying(
     share_at: Callable[[np.ndarray, np.ndarray], Share],
 ) -> Trimmed:
     """`trim` for sites that go straight to their limits, at any number of steps that do not depend on each other."""
-    count = -(-len(wanted) * len(outlook.feeder.judged) // _PIECE_VALUES)
+    count = math.ceil(len(wanted) * len(outlook.feeder.judged) / _PIECE_VALUES)
 
     def trim_piece(steps: np.ndarray) -> Trimmed:
         respond = _obeying(wanted[steps])
@@ -101,8 +102,10 @@ class _Trim:
         flow, is_safe = self._tried(steps)
         if is_safe.all():
             return now
-        best, best_kw = Trimmed(*(part.copy() for part in now)), np.where(is_safe, np.inf, -np.inf)
-        proposed, steps, flow = _as_measured(flow)[0], steps[~is_safe], flow[~is_safe]
+        best = Trimmed(*(part.copy() for part in now))
+        best_kw = np.where(is_safe, np.inf, -np.inf)  # served under `best`; -inf until some limits hold
+        proposed, _ = _as_measured(flow)
+        steps, flow = steps[~is_safe], flow[~is_safe]
         has_taps = bool(Boxes.of(self._outlook).watchlist.watch.has_band.any())
 
         for pass_ in range(_PASSES):
@@ -137,13 +140,15 @@ class _Trim:
         now, outlook = self._now, self._outlook
         now.box[:] = best.box
         flow = self._tried(steps)[0]
-        most_kw, worst = _as_box(_as_measured(flow)[0].p_kw), broken(outlook.bounds_in_force, flow).argmax(axis=1)
-        labels = np.array([one.label for one in constraints_of(outlook.feeder, outlook.bounds_in_force, worst)], object)
+        most_kw = _exchange_box(flow)
+        first_broken = broken(outlook.bounds_in_force, flow).argmax(axis=1)
+        constraints = constraints_of(outlook.feeder, outlook.bounds_in_force, first_broken)
+        labels = np.array([constraint.label for constraint in constraints], object)
         can_cut = (most_kw > self._floor_kw[steps]) & ~np.tile(self._is_fixed[steps], 2)
         now.box[steps] = np.where(can_cut, self._floor_kw[steps], best.box[steps])
         flow_at_floors, is_open = self._tried(steps)
         is_open &= flow.converged
-        least_kw = np.maximum(_as_box(_as_measured(flow_at_floors)[0].p_kw), self._floor_kw[steps])
+        least_kw = np.maximum(_exchange_box(flow_at_floors), self._floor_kw[steps])
         can_cut &= most_kw > least_kw * (1 + _BEYOND)  # a site cannot put its load off
         for share in _SHARES_KEPT:
             if not len(rows := np.flatnonzero(is_open)):
@@ -151,7 +156,8 @@ class _Trim:
             kept_kw = least_kw + share * (most_kw - least_kw)
             now.box[steps] = np.where(can_cut & is_open[:, None], kept_kw, best.box[steps])
             rows = rows[self._tried(steps[rows])[1]]
-            found, is_open[rows] = steps[rows], False
+            is_open[rows] = False
+            found = steps[rows]
             best.box[found], best.settings[found] = now.box[found], now.settings[found]
             best.binding[found] = np.where(can_cut[rows], labels[rows, None], best.binding[found])
 
@@ -165,15 +171,16 @@ class _Trim:
         self, steps: np.ndarray, flow: PowerFlow, proposed: Demand | None, is_middle: bool, is_again: bool
     ) -> None:
         """New limits for the devices of `flow`: from what was `proposed`, or else only lower ones."""
-        (demand, inverter_cut_kw), box = _as_measured(flow), self._now.box[steps]
+        demand, inverter_cut_kw = _as_measured(flow)
+        box = self._now.box[steps]
         exchange_kw = _as_box(demand.p_kw)
-        self._is_fixed[steps] |= np.logical_or(*np.hsplit(exchange_kw - box > _BEYOND * exchange_kw, 2))
+        over_import, over_export = np.hsplit(exchange_kw - box > _BEYOND * exchange_kw, 2)
+        self._is_fixed[steps] |= over_import | over_export
         stays = np.tile(self._is_fixed[steps], 2)
         if proposed is not None:
             demand, exchange_kw = proposed, np.where(stays, exchange_kw, _as_box(proposed.p_kw))
-        ranges = Ranges(
-            exchange_kw, exchange_kw, np.where(stays, exchange_kw, self._floor_kw[steps].clip(max=exchange_kw))
-        )
+        floor_kw = np.where(stays, exchange_kw, self._floor_kw[steps].clip(max=exchange_kw))
+        ranges = Ranges(most_kw=exchange_kw, sure_kw=exchange_kw, floor_kw=floor_kw)
 
         new_kw, named = Boxes.of(self._outlook).by_step(
             demand,
@@ -216,12 +223,18 @@ def _obeying(wanted: Demand) -> Callable[[np.ndarray], Demand]:
 
 
 def _as_measured(flow: PowerFlow) -> tuple[Demand, np.ndarray]:
-    """The demand once the sites' inverters have had their say, and what they cut."""
+    """The demand after the inverters' own control, and the kW that they curtailed."""
     assert flow.demand is not None
     metered, inverter_kva = as_metered(flow.demand, flow)
     if flow.demand.generation_kw is not None:
         metered = metered.generating(flow.demand.generation_kw - inverter_kva.real)
     return metered, inverter_kva.real
+
+
+def _exchange_box(flow: PowerFlow) -> np.ndarray:
+    """The sites' metered exchange, laid out as a box."""
+    metered, _ = _as_measured(flow)
+    return _as_box(metered.p_kw)
 
 
 def _as_box(p_kw: np.ndarray) -> np.ndarray:
