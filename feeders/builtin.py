@@ -110,7 +110,7 @@ BUILT_IN: dict[str, Callable[[], pandapowerNet]] = {"ieee33": ieee33, "dc21": dc
 
 
 def empty_network(with_standard_types: bool = False) -> pandapowerNet:
-    """A copy of one, which is far quicker than making it."""
+    """A new pandapower network. Copying a cached one is far quicker than creating it."""
     return copy.deepcopy(_empty_network(with_standard_types))
 
 

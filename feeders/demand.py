@@ -167,8 +167,13 @@ class ElementScaling:
             if net[table].empty:
                 continue
             for quantity, columns in quantities.items():
-                own = (one for one in enumerate(groups, 2) if one[1].table == table and quantity in one[1].quantity)
-                followed, usual = {index: k for k, group in own for index in group.index}, int(table in LOAD_TABLES)
+                followed = {
+                    index: number
+                    for number, group in enumerate(groups, 2)
+                    if group.table == table and quantity in group.quantity
+                    for index in group.index
+                }
+                usual = int(table in LOAD_TABLES)  # weight 1 is the load scale, and weight 0 is constant
                 weight = np.array([followed.get(index, usual) for index in net[table].index.tolist()])
                 if FIXED in net[table]:
                     weight[net[table][FIXED].astype(str).str.fullmatch(f"p?{quantity}q?")] = 0

@@ -98,7 +98,7 @@ class Parallel(Edit):
 
 @dataclass(frozen=True)
 class Rating(Edit):
-    """That of the whole branch, its switches included. It changes no impedance.
+    """The rating of the whole branch, its switches included. It changes no impedance.
 
     `kva` is over all the phases that the branch has, at nominal voltage. Infinite `amps` make it unrated.
     """
@@ -193,7 +193,7 @@ class LineRegulator(_Holding):
     UNRATED_A: ClassVar[float] = 1000.0  # the size for a line that has no rating. It is otherwise the line's
 
     def name_among(self, taken: Iterable[object]) -> str:
-        """That of the regulator and of its output bus, after the line's."""
+        """The name of the regulator and of its output bus, made from the line's name."""
         name = "regulator_" + re.sub(r"[^a-z0-9]+", "_", self.element.partition(".")[2].lower())
         if name in set(taken):
             raise FeederError(f"{self.element} has a new regulator already; change that one's set point instead")

@@ -315,8 +315,10 @@ class Feeder:
         circuit, devices = self.circuit, list(self.circuit.devices)
         variables, is_held = np.zeros(len(devices)), np.zeros(len(devices), bool)
         for number, device in enumerate(devices):
-            if (at := next((positions[name] for name in device.names if name in positions), None)) is not None:
-                variables[number], is_held[number] = device.variable(at), True
+            at = next((positions[name] for name in device.names if name in positions), None)
+            if at is not None:
+                variables[number] = device.variable(at)
+                is_held[number] = True
                 devices[number] = replace(device, position=at, lowest=at, highest=at)
         if is_held.any():
             ends = replace(circuit.ends, current=circuit.ends.current.fixed_at(variables, is_held))
@@ -334,7 +336,8 @@ class Feeder:
 
     def _by_pandapower(self, demand: Demand, start: np.ndarray | None) -> PowerFlow:
         """pandapower has no inverter laws, so it is given the power that the fast engine finds for them."""
-        runpp, fast, plain = self._pandapower, self.engine_for(demand), demand
+        runpp, fast = self._pandapower, self.engine_for(demand)
+        plain = demand
         inverter_kva = np.empty((len(demand), 0), complex)
         if fast.system.inverters:
             if self.needs_pandapower:

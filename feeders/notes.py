@@ -4,4 +4,4 @@ TAKE_CARE = "Take care"  # opens a note that our solution differs from that of t
 
 
 class Routine(str):
-    """A note that only confirms or records, so that a verdict may fold it away. Added to, it is plain text again."""
+    """A note that is only for the record, which a verdict may hide. Concatenation makes it a plain `str` again."""

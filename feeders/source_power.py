@@ -15,7 +15,7 @@ from feeders.network.model import Row
 
 PHASES = (1, 2, 3)
 
-_AGREES = 1e-4
+_AGREES = 1e-4  # of the apparent power: how closely the phases' kW must add up to the import
 _TIE_BREAK_DEG = 15  # a delta-wye transformer puts a load midway between two phases
 
 
@@ -29,7 +29,8 @@ def source_kva(feeder: Feeder, flow: PowerFlow) -> np.ndarray:
         own = slice(number * circuit.nodes, (number + 1) * circuit.nodes)
         if rows.linear[:, own].nnz:
             variable = device.variable(flow.settings[:, number, POSITION])[:, None]
-            current += variable * (voltage @ rows.linear[:, own].T) + variable**2 * (voltage @ rows.quadratic[:, own].T)
+            linear, quadratic = voltage @ rows.linear[:, own].T, voltage @ rows.quadratic[:, own].T
+            current += variable * linear + variable**2 * quadratic
     power_pu = voltage[:, nodes] * current.conj() * circuit.ends.imports[importing]
     if circuit.balanced:
         assert flow.demand is not None
@@ -38,7 +39,8 @@ def source_kva(feeder: Feeder, flow: PowerFlow) -> np.ndarray:
     else:
         power_pu = power_pu @ np.equal.outer(_phases_of(feeder, nodes), PHASES)
     kva = circuit.base_kva * power_pu
-    if (np.abs(kva.real.sum(axis=1) - flow.import_kw) > _AGREES * np.abs(kva).sum(axis=1).clip(1.0)).any():
+    gap_kw = np.abs(kva.real.sum(axis=1) - flow.import_kw)
+    if (gap_kw > _AGREES * np.abs(kva).sum(axis=1).clip(1.0)).any():
         raise FeederError(f"the source of {feeder.name} has no known kvar or power by phase; give only p_kw")
     return kva
 

@@ -152,7 +152,8 @@ class Watch:
         point = self._engine.point_of(flow, demand)
         values, active = self._engine.measure(point, self._quantities, len(self.gauge))
         values[:, : len(self.gauge)] = flow.judged_pu[:, self.gauge]
-        values[:, len(self.gauge) :][:, : len(self.branch)] = flow.loading_pct[:, self.branch] / 100
+        conductors = slice(len(self.gauge), len(self.gauge) + len(self.branch))
+        values[:, conductors] = flow.loading_pct[:, self.branch] / 100
         return State(point, flow.converged, values, active, np.empty((len(demand), 0)))
 
 

@@ -140,7 +140,8 @@ def _chosen_rows(sums: Sums, combine: int, first: int, count: int, state: np.nda
         for row in range(0, count, _PER_PHASE):
             phasor = value_of(sums, first + row, state)
             merit = dot(phasor, phasor) * (1.0 if combine == AT_HIGHEST else -1.0)
-            chosen, best = where_at_most(merit, best, chosen, float(row)), where_at_most(merit, best, best, merit)
+            chosen = where_at_most(merit, best, chosen, float(row))
+            best = where_at_most(merit, best, best, merit)
     return chosen
 
 
@@ -150,8 +151,11 @@ def _weight(combine: int, row: int, count: int, chosen: Lanes) -> Lanes:
     if combine in (AT_HIGHEST, AT_LOWEST):
         role = row % _PER_PHASE
         distance = chosen - float(row - role)
-        return where_at_most(distance * distance, 0.0, 0.0 if role == 0 else 1.0 if role == 1 else -1.0, 0.0)
-    return spread(1 / count if combine == MEAN else -1.0 if combine == DIFFERENCE and row else 1.0)
+        sign = 0.0 if role == 0 else 1.0 if role == 1 else -1.0  # the first row only chooses the phase
+        return where_at_most(distance * distance, 0.0, sign, 0.0)
+    if combine == MEAN:
+        return spread(1 / count)
+    return spread(-1.0 if combine == DIFFERENCE and row else 1.0)
 
 
 @inlined
@@ -239,7 +243,8 @@ def _inverter_law(
         available = exchange
     output, output_slope = min(available, rating * abs(power_factor)), 0.0
     if inverter["watt_stop"] > inverter["watt_start"] and not is_charging:
-        now, span = (available - present[0]) / base, (-np.inf, output / base)
+        now = (available - present[0]) / base
+        span = -np.inf, output / base
         share, slope = _on_curve(curves, inverter["watt_start"], inverter["watt_stop"], v, now, span)
         output, output_slope = share * base, slope * base
 
@@ -271,7 +276,8 @@ def _injection(
     if inverter["spare_only"]:
         base, base_slope = _spare(inverter["rating"], output)
     span = -deepest / base, highest / base
-    share, by_v, by_output = inverter["injected_per_output"] * output / base, 0.0, inverter["injected_per_output"]
+    share = inverter["injected_per_output"] * output / base
+    by_v, by_output = 0.0, inverter["injected_per_output"]
     if inverter["var_stop"] > inverter["var_start"]:
         share, slope = _on_curve(curves, inverter["var_start"], inverter["var_stop"], v, now / base, span)
         by_v, by_output = slope * base, share * base_slope
@@ -310,7 +316,8 @@ def _on_curve(
     Newton's method from one end of a steep curve to the other for ever.
     """
     floor, ceiling = span
-    share, tangent = curves[stop - 1, 1] if v > curves[start, 0] else curves[start, 1], 0.0
+    share = curves[stop - 1, 1] if v > curves[start, 0] else curves[start, 1]
+    tangent = 0.0
     for k in range(start, stop - 1):
         if curves[k, 0] < v <= curves[k + 1, 0]:
             tangent = (curves[k + 1, 1] - curves[k, 1]) / (curves[k + 1, 0] - curves[k, 0])

@@ -58,14 +58,16 @@ class Core(NamedTuple):
 
 def core_of(grid: Grid, admittance: Sums, controls: Controls, owner: np.ndarray) -> Core | None:
     """None if the admittance alone has no factors. `owner` is the place of the device that each reading belongs to."""
-    sensed, places = dependencies(controls.readings), grid.ground + 1 + len(controls.holders)
+    sensed = dependencies(controls.readings)
+    places = grid.ground + 1 + len(controls.holders)
     is_outer = np.arange(places) < grid.free
     is_outer[sensed[:, 1]] = is_outer[admittance.varying["source"]] = False
     is_outer[np.flatnonzero(np.diff(admittance.varying_start))] = False
     outer, nodes = np.flatnonzero(is_outer), np.flatnonzero(~is_outer[: grid.free])
 
     held = sp.eye_array(grid.ground - grid.free, grid.ground, k=grid.free)
-    square, order = sp.vstack([grid.admittance, held], "csr"), np.r_[outer, nodes, grid.free : grid.ground]
+    square = sp.vstack([grid.admittance, held], "csr")
+    order = np.r_[outer, nodes, grid.free : grid.ground]
     if (factors := factors_in_order(square, order)) is None:
         return None
     lower, upper = factors
@@ -113,7 +115,8 @@ def solve(
         error = iterate(loads, core, orders, steps, work, states[group], TOLERANCE_PU)
         drawn = drawn_at_sources(loads, work.power, states[group])
         for lane in range(LANES):
-            converged[steps[lane]], at_sources[steps[lane]] = lane_of(error, lane) <= 1, lane_of(drawn, lane)
+            converged[steps[lane]] = lane_of(error, lane) <= 1
+            at_sources[steps[lane]] = lane_of(drawn, lane)
 
 
 @part

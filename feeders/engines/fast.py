@@ -185,11 +185,13 @@ class FastEngine:
         slope = np.empty((len(chosen), len(columns)))
         if not len(chosen):
             return slope
-        # Lanes that run side by side should have as many to do, and one step's many should fill all lanes.
+        # Sort the steps by their number of quantities, so that the lanes of a group have similar work.
         order = np.lexsort((step, np.bincount(step)[step]))
         step, place = step[order], np.arange(len(order))
-        in_step = place - np.maximum.accumulate(place * np.append(True, step[1:] != step[:-1]))
-        first = np.flatnonzero(in_step % -(-len(order) // LANES) == 0)
+        starts_step = np.append(True, step[1:] != step[:-1])
+        in_step = place - np.maximum.accumulate(place * starts_step)
+        most_a_lane = -(-len(order) // LANES)  # a step with more quantities than this is split over several lanes
+        first = np.flatnonzero(in_step % most_a_lane == 0)
         linear = self._linear(point.taken(step[first]), quantities, columns)
         edges = np.append(first, len(order))
         tangents.gradients(*linear, chosen.astype(np.int64), order, edges, *self._tables(quantities), slope)

@@ -60,7 +60,8 @@ class Factors(NamedTuple):
 
 def factorise(grid: Grid) -> Factors | None:
     """None if the admittance alone has no factors in the grid's order, as when only loads reach a node."""
-    tolerance = grid.free * (_BALANCED_TOLERANCE_PU if grid.circuit.balanced else _UNBALANCED_TOLERANCE_PU) ** 2
+    tolerance_pu = _BALANCED_TOLERANCE_PU if grid.circuit.balanced else _UNBALANCED_TOLERANCE_PU
+    tolerance = grid.free * tolerance_pu**2
     if not grid.free:
         return Factors(np.empty(0, SHARE), np.empty(0, complex), np.empty(0, complex), tolerance)
     if (lu := _unpivoted(grid.admittance[:, : grid.free])) is None:
@@ -126,7 +127,8 @@ def solve(
         error = _iterate(loads, lu, read_column(inputs.source_scale, steps, 0)[0], power, states[group], scratch)
         drawn = drawn_at_sources(loads, power, states[group])
         for lane in range(LANES):
-            converged[steps[lane]], at_sources[steps[lane]] = lane_of(error, lane) <= lu.tolerance, lane_of(drawn, lane)
+            converged[steps[lane]] = lane_of(error, lane) <= lu.tolerance
+            at_sources[steps[lane]] = lane_of(drawn, lane)
 
 
 @inlined

@@ -185,7 +185,7 @@ def phasor_table(rows: int) -> np.ndarray:
 
 @inlined
 def exp(x: Lanes) -> Lanes:
-    """LLVM's own would call the C library once for each lane, and likewise its `log`."""
+    """By a series in all lanes at once. LLVM's own `exp` and `log` call the C library once for each lane."""
     x = where_at_most(x, -_LARGEST_POWER, -_LARGEST_POWER, where_at_most(_LARGEST_POWER, x, _LARGEST_POWER, x))
     doublings = _rint(x * (1 / _LOG_2))
     return _polynomial(_EXP_SERIES, x - doublings * _LOG_2) * _two_to(doublings)

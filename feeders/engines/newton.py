@@ -170,7 +170,8 @@ def _add_terminal(equations: Equations, k: int, state: np.ndarray, work: Workspa
     own, controlled = load(work.power, k), load(state, terminal["control"])
     p, q = own[0] + terminal["share"] * controlled[0], own[1] + terminal["share"] * controlled[1]
     voltage, squared = voltage_across(terminal, state)
-    (factor, slope), per_squared = factors(loads, terminal, squared, work.power), 1.0 / squared
+    factor, slope = factors(loads, terminal, squared, work.power)
+    per_squared = 1.0 / squared
 
     # I = y U, where the admittance y = conj(S) / |U|² itself moves with |U|.
     y = p * factor[0] * per_squared, 0.0 - q * factor[1] * per_squared

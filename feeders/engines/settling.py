@@ -123,7 +123,8 @@ def _solve(
 ) -> Lanes:
     """By way of the `core`, and by Newton's method if there is none or that fails. Returns the error, as they do."""
     if core is not None:
-        error, failed = by_core.iterate(equations.loads, core, orders, steps, work, state, _CORE_TOLERANCE_PU), False
+        error = by_core.iterate(equations.loads, core, orders, steps, work, state, _CORE_TOLERANCE_PU)
+        failed = False
         for lane in range(LANES):
             if not lane_of(error, lane) <= 1:
                 _restart(equations.loads, state, lane)

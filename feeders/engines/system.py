@@ -96,7 +96,7 @@ class System:
 
     @cached_property
     def core(self) -> Core | None:
-        """Of an unbalanced circuit whose only controls are taps and capacitors, if it has one."""
+        """None unless the circuit is unbalanced, and its only controls are taps and capacitors."""
         if self.circuit.balanced or not self.controlled or (self._control != NO_CONTROL).any() or not self.grid.free:
             return None
         return core_of(self.grid, self._admittance, self.controls, self._sensors[2])

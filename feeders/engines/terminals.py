@@ -119,7 +119,8 @@ def factors(loads: Loads, terminal: np.void, squared: Lanes, power: np.ndarray) 
     if law == 0:
         return (spread(1.0), spread(1.0)), (spread(0.0), spread(0.0))
     v = sqrt(squared * terminal["per_rated_squared"])
-    (p, p_slope), (q, q_slope) = _factor(loads, law, 0, v, power), _factor(loads, law, 1, v, power)
+    p, p_slope = _factor(loads, law, 0, v, power)
+    q, q_slope = _factor(loads, law, 1, v, power)
     if laws.dropout[law] > 0:
         left = 1.0 / (1.0 + exp((laws.dropout[law] - v) * _DROPOUT_STEEPNESS))
         left_slope = _DROPOUT_STEEPNESS * v * left * (1.0 - left)

@@ -29,7 +29,7 @@ class Wiring:
     three_wire
         Whether the bus is on a delta system, where a service goes between phases.
     name
-        Of a bus that may share its nodes with others: they are reported for it by this name.
+        The name under which the bus's nodes are reported, if other buses may share them.
     supply
         One node for each phase, if that is not all of `live`. A grounded corner of a delta may be ground itself.
     others
@@ -101,7 +101,7 @@ class Wiring:
         return replace(self, customers=self.customers | {pair: self.nominal_pu(pair) for pair in pairs})
 
     def _is_across_both_legs(self, pair: Pair) -> bool:
-        """Of a centre tap. That voltage is the mean of the two legs', which are judged."""
+        """Whether `pair` spans both legs of a centre tap. In pu, that voltage is the mean of the two judged legs."""
         is_centre_tap = not self.three_wire and self.between_pu == 2 * self.to_earth_pu.get(pair[0], 1.0)
         return is_centre_tap and set(pair) == set(self.supply)
 

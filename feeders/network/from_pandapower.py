@@ -33,7 +33,7 @@ class PandapowerModel(NetworkModel):
 
     @property
     def has_length(self) -> pd.Series:
-        """A network that gives only impedances has 1 km for a line."""
+        """False for all lines if most are exactly 1 km long, as in a network that gives only impedances."""
         length_km = self.tables.line.length_km
         return pd.Series((length_km != 1).mean() > 0.5, length_km.index)
 
@@ -44,8 +44,10 @@ class PandapowerModel(NetworkModel):
         if not self.by_phase:
             return Service()
         load, columns = self.tables[row.table].loc[row.number], POWER_COLUMNS[row.table]
-        by_phase = zip(three_phase.PHASES, columns["p"], columns["q"], strict=False)
-        phases = tuple(k for k, p, q in by_phase if len(columns["p"]) > 1 and (load[p] or load[q]) and load.scaling)
+        phases: tuple[int, ...] = ()
+        if len(columns["p"]) > 1 and load.scaling:
+            by_phase = zip(three_phase.PHASES, columns["p"], columns["q"], strict=True)
+            phases = tuple(phase for phase, p, q in by_phase if load[p] or load[q])
         if not three_phase.is_delta(load["type"]):
             return Service(phases or None)
         return Service((phases[0], phases[0] % 3 + 1) if len(phases) == 1 else None, "delta")

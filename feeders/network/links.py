@@ -75,7 +75,7 @@ class Link:
 def links_of(
     tables: pandapowerNet, names: Callable[[str], pd.Series], conductors: Callable[[str, int, int], Conductors]
 ) -> list[Link]:
-    """`names` gives a table's, and `conductors` those of a named element between two buses."""
+    """The links between buses in service. The two functions are a `NetworkModel`'s methods of the same names."""
     live = set(tables.bus.index[tables.bus.in_service.astype(bool)])
     return _banked(link for link in _units(tables, names, conductors) if {link.from_bus, link.to_bus} <= live)
 
@@ -131,15 +131,16 @@ class Supply:
         self._link = np.repeat(np.arange(len(links)), [len(link.conductors) for link in links])
         numbers = np.array([pair for link in links for pair in link.conductors], int).reshape(-1, 2)
         places = np.column_stack([ends[self._link].ravel(), numbers.ravel()])
-        phases, self._conductor_ends = np.unique(places, axis=0, return_inverse=True)
-        self._conductor_ends, self.bus_of_phase = self._conductor_ends.reshape(-1, 2), phases[:, 0]
+        phases, phase_of_place = np.unique(places, axis=0, return_inverse=True)
+        self._conductor_ends = phase_of_place.reshape(-1, 2)
+        self.bus_of_phase = phases[:, 0]
 
     def buses(self, state: np.ndarray) -> np.ndarray:
-        """Flags the buses."""
+        """Flags the supplied buses."""
         return _reached(self._buses, self._ends[state], self._sources)
 
     def phases(self, state: np.ndarray) -> np.ndarray:
-        """Flags the phases of all buses, in the order of `bus_of_phase`."""
+        """Flags the supplied phases of all buses, in the order of `bus_of_phase`."""
         at_sources = np.flatnonzero(np.isin(self.bus_of_phase, self._sources))
         return _reached(len(self.bus_of_phase), self._conductor_ends[state[self._link]], at_sources)
 

@@ -38,7 +38,8 @@ KINDS = {
 }
 VIEW_OF = "opendss"  # in tables that only list a network: the network itself
 CONDUCTOR_COLUMNS = ("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "max_i_ka")
-_UNSTATED_MW, _TRACE = 0.001, 0.001
+_UNSTATED_MW = 0.001  # given to a measured load whose nominal P is zero
+_TRACE = 0.001  # of its P: given to one whose nominal Q is zero
 _MOST_KV: dict[str | None, float] = {"LV": 1.0, "MV": 52.0}  # by pandapower's voltage_rating
 
 
@@ -114,12 +115,13 @@ class NetworkModel(ABC):
 
         A nominal power of zero cannot be scaled: P becomes 1 kW, and Q a trace on the phases that P is on.
         """
-        network, active, reactive = self.with_powers(self.tables), list(active), list(reactive)
+        network = self.with_powers(self.tables)
+        active, reactive = list(active), list(reactive)
         for table in {row.table for row in active + reactive}:
-            loads, (p, q) = network.tables[table], (list(POWER_COLUMNS[table][side]) for side in "pq")
-            is_active, is_reactive = (
-                loads.index.isin([n for t, n in rows if t == table]) for rows in (active, reactive)
-            )
+            loads = network.tables[table]
+            p, q = (list(POWER_COLUMNS[table][side]) for side in "pq")
+            is_active = loads.index.isin([row.number for row in active if row.table == table])
+            is_reactive = loads.index.isin([row.number for row in reactive if row.table == table])
             loads.loc[is_active & (loads.scaling == 0), "scaling"] = 1.0
             loads.loc[is_active & (loads[p].sum(axis=1) == 0), p] = _UNSTATED_MW / len(p)
             lacks_q = is_reactive & (loads[q].sum(axis=1) == 0)
@@ -214,7 +216,9 @@ class NetworkModel(ABC):
         is_own = np.array([link.table == line.table and line.number in link.elements for link in links], bool)
         is_closed = np.array([link.closed for link in links], bool)
         own = ends[is_own & is_closed].ravel()
-        if len(fed := own[supply.buses(is_closed & ~is_own)[own]]) != 1:
+        is_fed_without_it = supply.buses(is_closed & ~is_own)
+        fed = own[is_fed_without_it[own]]
+        if len(fed) != 1:
             name = self.names(line.table)[line.number]
             raise FeederError(f"{name} is open, cut off or on a loop; choose a line that alone feeds its far end")
         return int(buses[fed[0]])

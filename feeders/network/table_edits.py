@@ -65,7 +65,8 @@ class TableEditor:
         if row.table == "trafo" and edit.amps not in (None, np.inf):
             raise FeederError(f"each winding of {edit.element} has its own current; rate it in kVA")
         one = self._get(row)
-        vn_kv = self.tables.bus.vn_kv[one[{"trafo": "hv_bus", "switch": "bus"}.get(row.table, "from_bus")]]
+        bus_column = {"trafo": "hv_bus", "switch": "bus"}.get(row.table, "from_bus")
+        vn_kv = self.tables.bus.vn_kv[one[bus_column]]
         rating_ka = self._as_ka(edit.amps) if edit.amps else (edit.kva or 0) / (ROOT_3 * vn_kv) / 1000
         rating_mva = edit.kva / 1000 if edit.kva else ROOT_3 * vn_kv * rating_ka
         if row.table == "line":
@@ -139,7 +140,8 @@ class TableEditor:
         if self._is_dc:
             raise FeederError("a DC feeder takes no step regulator; change the source's voltage instead")
         tables, above = self.tables, self._network.feeding_bus(row)
-        name, vn_kv, rating_a = edit.name_among(tables.bus.name), tables.bus.vn_kv[above], self._rating_a(row)
+        name = edit.name_among(tables.bus.name)
+        vn_kv, rating_a = tables.bus.vn_kv[above], self._rating_a(row)
         size_mva = ROOT_3 * vn_kv * (rating_a or edit.UNRATED_A) / 1000
         below = self._split_off(row, above, name)
 
@@ -179,7 +181,7 @@ class TableEditor:
             self._set(row, **(dict.fromkeys(by_phase, 0.0) | moved))
 
     def _source_voltage(self, edit: edits.SourceVoltage, row: Row) -> None:
-        """pandapower wants all that holds one bus to agree."""
+        """pandapower requires the same set point of every source and generator at a bus."""
         bus = self._get(row).bus
         for table in ("ext_grid", "gen"):
             self.tables[table].loc[self.tables[table].bus == bus, "vm_pu"] = edit.v_pu
@@ -229,7 +231,8 @@ class TableEditor:
                 controllers.at[number, "object"] = _without(controller, is_other)
             else:
                 controllers = controllers.drop(number)
-            acting += [controller] if in_service else []
+            if in_service:
+                acting.append(controller)
         self.tables.controller = controllers
         return acting
 

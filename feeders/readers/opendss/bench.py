@@ -67,7 +67,8 @@ class Bench:
         self._command(f"set mode={mode}", "set controlmode=off")
         dss.Solution.StepSize(3600 * interval_h)
         dss.Solution.DblHour(first_h)
-        kva, chunk = np.empty((count, len(labels)), complex), max(_CHUNK_VALUES // len(labels), 1)
+        kva = np.empty((count, len(labels)), complex)
+        chunk = max(_CHUNK_VALUES // len(labels), 1)
         for part in np.split(kva, range(chunk, count, chunk)):
             self._command("reset monitors", f"solve number={len(part)}")
             for column, monitor in enumerate(monitors):

@@ -38,7 +38,7 @@ POWER_TABLES = ("load", "sgen", "storage")
 class Wires:
     """A circuit's elements, and what follows from them alone. Each part is worked out when it is first needed.
 
-    It takes over what is supplied, and how, from wires that are `like` it in all but their impedances and settings.
+    `like` are wires that differ only in impedances and settings. Their `systems` and `wiring` are reused.
     """
 
     def __init__(self, found: Survey, base_kv: dict[str, float], like: Wires | None = None) -> None:
@@ -98,7 +98,9 @@ def _ends(net: pandapowerNet, branches: pd.DataFrame, wires: Wires, controlled: 
     own_a = np.append(1000 * branches.from_ka.to_numpy(), np.inf)[own_row]
 
     # Each array has a spare place at its end, for the conductors with NO_END.
-    branch, rating_a, imports = np.full(count + 1, NO_BRANCH), np.full(count + 1, np.inf), np.zeros(count + 1)
+    branch = np.full(count + 1, NO_BRANCH)
+    rating_a = np.full(count + 1, np.inf)
+    imports = np.zeros(count + 1)
     conductor_a = own_a[stack.owner] * _wire_shares(net, stack)
     branch[end_of], rating_a[end_of] = own_row[stack.owner], conductor_a
     imports[end_of[stack.is_of("vsource")[stack.owner]]] = -1.0
@@ -118,7 +120,8 @@ def _ends(net: pandapowerNet, branches: pd.DataFrame, wires: Wires, controlled: 
     derating = dict(zip(net.trafo.get(LABEL, []), net.trafo.df, strict=True))
     for place in np.flatnonzero(is_transformer & (own_row != NO_BRANCH)).tolist():
         one = stack.elements[place]
-        ends, amps = conductors.ends(one), derating[one.label] * winding_amps(one)
+        ends = conductors.ends(one)
+        amps = derating[one.label] * winding_amps(one)
         rating_a[ends] = np.where(rated_conductors(one, live), amps[:, None], np.inf)
         for inner in conductors.inner.get(one.label, ()):
             rating_a[inner.end] = amps[inner.terminal]
@@ -133,7 +136,8 @@ def _ends(net: pandapowerNet, branches: pd.DataFrame, wires: Wires, controlled: 
 
 def _wire_shares(net: pandapowerNet, stack: Stack) -> np.ndarray:
     """Each conductor's rating over its element's."""
-    shares, line_ka = np.ones(len(stack.node)), dict(zip(net.line.get(LABEL, []), net.line.max_i_ka, strict=True))
+    shares = np.ones(len(stack.node))
+    line_ka = dict(zip(net.line.get(LABEL, []), net.line.max_i_ka, strict=True))
     for one in stack.elements:
         if len(set(one.keys.get("wire_amps", ()))) > 1 and one.label in line_ka:
             shares[stack.conductors_of(one)] = np.tile(wire_shares(one, 1000 * line_ka[one.label]), 2)

@@ -49,7 +49,8 @@ class Conductors:
     """
 
     def __init__(self, found: Survey, base_kv: dict[str, float]) -> None:
-        self._found, self.stack = found, Stack(found.of_kind(*PASSIVE, "vsource", "isource"))
+        self._found = found
+        self.stack = Stack(found.of_kind(*PASSIVE, "vsource", "isource"))
         kept = self.reached(electrically=True)
         self.number = np.append(np.where(kept, np.cumsum(kept) - 1, GROUND), GROUND)
         self.names = list(compress(found.node_names, kept.tolist()))
@@ -142,7 +143,9 @@ class Conductors:
         is_coupled = (np.abs(stack.siemens) > OPEN_S) & stack.is_of(*PASSIVE)[stack.owner[stack.row]]
         if not electrically:
             is_coupled &= stack.is_through | stack.is_of(*TRANSFORMERS)[stack.owner[stack.row]]
-        links = [stack.node_pairs[is_coupled], *[self._terminal_pairs] * electrically]
+        links = [stack.node_pairs[is_coupled]]
+        if electrically:
+            links.append(self._terminal_pairs)
         sources = np.concatenate([one.nodes[0] for one in self._found.of_kind("vsource")] or [np.arange(0)])
         part = parts(len(self._found.node_names), np.vstack(links))
         return np.isin(part, part[sources[sources != GROUND]])
@@ -162,7 +165,8 @@ def source_phasors(source: Element) -> np.ndarray:
     angles = np.exp(1j * np.deg2rad(source["angle"] + turn * 360 * np.arange(count) / count))
     if source.kind == "isource":
         return source["amps"] * angles
-    return 1000 * source["basekv"] * source["pu"] / (2 * np.sin(np.pi / count) if count > 1 else 1) * angles
+    line_per_phase = 2 * np.sin(np.pi / count) if count > 1 else 1  # √3 for three phases
+    return 1000 * source["basekv"] * source["pu"] / line_per_phase * angles
 
 
 def _softening(stack: Stack, base_kv: dict[str, float]) -> np.ndarray:
@@ -182,4 +186,5 @@ def _admittance(element: Element, softening: float, first_held: int | None) -> t
     held = first_held + np.arange(element.phases)
     if element.kind == "vsource":
         return np.hstack([siemens, -siemens[:, : element.phases]]), held
-    return np.hstack([np.zeros((2 * len(held),) * 2), np.vstack([-np.eye(len(held)), np.eye(len(held))])]), held
+    unit = np.eye(len(held))  # a current source injects at its first terminal, and draws at its second
+    return np.hstack([np.zeros((2 * len(held), 2 * len(held))), np.vstack([-unit, unit])]), held

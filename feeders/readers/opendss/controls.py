@@ -113,7 +113,8 @@ def _regulator(
     control: Element, transformer: Element, found: Survey, conductors: Conductors
 ) -> tuple[Device, sp.csr_array, sp.csr_array] | None:
     winding, tapped = control["winding"] - 1, control["tapwinding"] - 1
-    meter, per_volt = _Meter(conductors, transformer, winding), 1 / (control["ptratio"] * PT_VOLTS)
+    meter = _Meter(conductors, transformer, winding)
+    per_volt = 1 / (control["ptratio"] * PT_VOLTS)
     phases, combine = _chosen(control["ptphase"], transformer.phases)
     local = Sensor(meter.volts(_winding_pairs(transformer, winding, meter.nodes)[phases], per_volt), None, combine)
 
@@ -128,7 +129,8 @@ def _regulator(
             sensor = _compensated(local, meter.amps(phases, complex(control[r], control[x]) * per_amp))
         return Band(sensor, *((control[middle] + side * control[width] / 2) / PT_VOLTS for side in (-1, 1)))
 
-    forward, step = band("vreg", "band", "r", "x", "ldc_z"), tap_step(transformer, tapped)
+    forward = band("vreg", "band", "r", "x", "ldc_z")
+    step = tap_step(transformer, tapped)
     star = transformer.phases in (2, 3) and transformer["conn"][winding] != "delta"
     per_step = step * per_volt * 1000 * transformer["kv"][winding] / (3**0.5 if star else 1)
     # A reading within half a step of the middle asks for no move, however narrow the band.

@@ -103,7 +103,7 @@ def tap_step(transformer: Element, winding: int) -> float:
 
 
 def _bus_order(found: Survey) -> list[str]:
-    """As OpenDSS lists them when it is given no generation, which is how they were first numbered."""
+    """The order in which OpenDSS lists the buses of the circuit without its generation."""
     first = [
         bus
         for one in found.elements.values()

@@ -53,7 +53,7 @@ class OpenDssModel(NetworkModel):
 
     @cached_property
     def has_length(self) -> pd.Series:
-        """A series reactor has none to lack."""
+        """Flags the lines whose length has a known unit. A series reactor needs no length, and is flagged too."""
         return self.names("line").map(lambda name: bool(self.found.elements[name].keys.get("unit_km", 1))).astype(bool)
 
     @cached_property
@@ -150,7 +150,9 @@ class OpenDssModel(NetworkModel):
         base_kv = base_kv | {bus: base_kv[like] for bus, like in draft.new_buses.items()}
         wires = Wires(draft.finished(), base_kv, like=None if draft.is_rewired else self.wires)
         bases = [f'setkvbase bus="{bus}" kvll={base_kv[bus]:.12g}' for bus in draft.new_buses]
-        commands = (*self.commands, *draft.commands, *["makebuslist"] * bool(bases), *bases)
+        commands = (*self.commands, *draft.commands)
+        if bases:
+            commands += ("makebuslist", *bases)
         return replace(self, tables=editor.tables, wires=wires, commands=commands)
 
     def _with(self, tables: pandapowerNet) -> Self:

@@ -94,7 +94,8 @@ def read(path: Path, voltage_bases_kv: Sequence[float] | None = None, data_folde
         bases = (f"set voltagebases={array(np.array(voltage_bases_kv))}", "calcvoltagebases")
     found = survey(script, bases)
     if not any(found.base_kv.values()):
-        found = survey(script, bases := ("calcvoltagebases",))
+        bases = ("calcvoltagebases",)
+        found = survey(script, bases)
     if not found.of_kind("vsource"):
         raise FeederError("the circuit has no source; enable a Vsource")
     if not (script.sets_voltage_bases or voltage_bases_kv):
@@ -109,7 +110,7 @@ def read(path: Path, voltage_bases_kv: Sequence[float] | None = None, data_folde
 
 
 def _unrated(tables: pandapowerNet) -> Iterator[str]:
-    """It is routine, since a verdict says itself what was not checked."""
+    """A note on the unrated lines. It is routine, because a study's verdict also says what was not checked."""
     if unrated := int((tables.line.max_i_ka >= UNRATED_KA).sum()):
         yield Routine(
             f"{unrated:,} of the {len(tables.line):,} lines state no NormAmps, and are unrated: OpenDSS's default of "

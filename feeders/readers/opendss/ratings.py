@@ -53,7 +53,7 @@ def restored_ratings(found: Survey) -> Iterator[str]:
     """A note on those that OpenDSS replaces by its default, as it does when a size or a line code follows them."""
     restored = [one for one in found.of_kind("line", *TRANSFORMERS) if _is_restored(one)]
     if restored and (rating := restored[0].rating):
-        others = f" and {len(restored) - 1:,} more" * (len(restored) > 1)
+        others = f" and {len(restored) - 1:,} more" if len(restored) > 1 else ""
         yield (
             f"{rating.origin}{others}: {restored[0].label} is rated by its {rating.key}={rating.value:g}, although "
             "OpenDSS itself replaces that by its default."
@@ -67,9 +67,11 @@ def inner_currents(element: Element) -> list[tuple[int, np.ndarray]]:
     delta-delta transformer, which are scaled to compare with its rated line current.
     """
     is_transformer = element.kind in TRANSFORMERS
-    if (element.phases == 1 if is_transformer else GROUND not in element.nodes.flat) or len(set(element.buses)) == 1:
+    may_have_any = element.phases != 1 if is_transformer else GROUND in element.nodes.flat
+    if not may_have_any or len(set(element.buses)) == 1:
         return []
-    (terminals, count), grounded = element.nodes.shape, element.nodes == GROUND
+    terminals, count = element.nodes.shape
+    grounded = element.nodes == GROUND
     unit = np.eye(terminals * count).reshape(terminals, count, -1)
     if not is_transformer:
         return [(0, unit[0, conductor]) for conductor in np.flatnonzero(grounded.all(axis=0))]
@@ -82,11 +84,11 @@ def inner_currents(element: Element) -> list[tuple[int, np.ndarray]]:
 
 def rated_conductors(transformer: Element, live: np.ndarray) -> np.ndarray:
     """Flags (windings, conductors). `live` flags nodes. A single coil has one current, whichever end is its first."""
-    rated = np.zeros(transformer.nodes.shape, bool)
-    rated[:, : transformer.phases] = True
     if transformer.phases == 1 and transformer.kind == "transformer":
         is_live = live[transformer.nodes]
         return is_live | ~is_live.any(axis=1, keepdims=True)
+    rated = np.zeros(transformer.nodes.shape, bool)
+    rated[:, : transformer.phases] = True
     return rated
 
 

@@ -39,11 +39,12 @@ class Stack:
         entry = np.flatnonzero(siemens)
         owner = np.repeat(np.arange(len(elements)), counts)[entry]
         row, column = np.divmod(entry - (np.cumsum(counts) - counts)[owner], sizes[owner])
-        self.row, self.column, self.siemens = self._first[owner] + row, self._first[owner] + column, siemens[entry]
+        self.row, self.column = self._first[owner] + row, self._first[owner] + column
+        self.siemens = siemens[entry]
 
     @cached_property
     def place(self) -> dict[str, int]:
-        """Of each element, by its label."""
+        """Each element's place in `elements`, by its label."""
         return {one.label: k for k, one in enumerate(self.elements)}
 
     @cached_property
@@ -53,11 +54,11 @@ class Stack:
 
     @cached_property
     def node_pairs(self) -> np.ndarray:
-        """(entries, 2)."""
+        """The two nodes of each entry: (entries, 2)."""
         return np.column_stack([self.node[self.row], self.node[self.column]])
 
     def is_of(self, *kinds: str) -> np.ndarray:
-        """Flags the elements."""
+        """Flags the elements of these kinds."""
         return np.array([one.kind in kinds for one in self.elements], bool)
 
     def conductors_of(self, element: Element) -> slice:

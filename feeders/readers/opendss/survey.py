@@ -33,13 +33,17 @@ _WIRED = (*PASSIVE, *CONVERTING, "vsource", "isource")
 # Writing out all their properties is slow for lines, and reads unset memory for capacitors and reactors.
 _READ_SINGLY = ("line", "capacitor", "reactor")
 _NOT_A_NUMBER = re.compile(r"(?<=[:,\[])\s*[-+]?(nan|inf)\s*(?=[,\]}])", re.IGNORECASE)
+# By OpenDSS's code for the unit: miles, kft, km, m, ft, in, cm and mm.
 _KM_PER_UNIT = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
-_METRES, _WHOLE_MATRIX = 4, 2
+_METRES = 4
+_WHOLE_MATRIX = 2  # an option of BuildYMatrix
 _TOLERANCES = (1e-9, 1e-7, 1e-6)
-_CONTROLS_OFF, _ADMITTANCE = -1, 2
+_CONTROLS_OFF = -1  # a ControlMode
+_ADMITTANCE = 2  # a LoadModel
 _TRIAL_TAPS = 3
 _OWN_MODELS = {"load": 8, "generator": 3}  # ZIP, and holding a voltage
 _WIRES = ("wiredata", "cndata", "tsdata")
+_OF_A_WINDING = ("kv", "kva", "tap", "%r", "mintap", "maxtap", "numtaps", "conn")
 _DIGITS = 11  # of a power on the bench
 
 
@@ -193,13 +197,12 @@ def _described(dss: Any, kind: str) -> dict[str, Element]:
         return {}
     stated = _parsed(dss.ActiveClass.ToJSON(0))
     every = stated if kind in _READ_SINGLY else _parsed(dss.ActiveClass.ToJSON(1))
-    elements = [
-        Element(
-            kind, keys["Name"].lower(), {k.lower(): v for k, v in keys.items()}, frozenset(k.lower() for k in given)
-        )
-        for keys, given in zip(every, stated, strict=True)
-    ]
-    return {element.label: element for element in elements}
+    elements = {}
+    for keys, given in zip(every, stated, strict=True):
+        properties = {key.lower(): value for key, value in keys.items()}
+        element = Element(kind, keys["Name"].lower(), properties, frozenset(key.lower() for key in given))
+        elements[element.label] = element
+    return elements
 
 
 def _elements(dss: Any) -> dict[str, Element]:
@@ -296,9 +299,7 @@ def _code_unit_km(dss: Any, name: str) -> float | None:
 
 def _add_windings(dss: Any, transformer: Element) -> None:
     """Each winding's properties, as lists."""
-    windings: dict[str, list[Any]] = {
-        key: [] for key in ("kv", "kva", "tap", "%r", "mintap", "maxtap", "numtaps", "conn")
-    }
+    windings: dict[str, list[Any]] = {key: [] for key in _OF_A_WINDING}
     for winding in range(len(transformer.buses)):
         dss.Properties.Value("wdg", str(winding + 1))
         for key, values in windings.items():

@@ -47,7 +47,7 @@ def at_own_load(network: OpenDssModel) -> str:
 
 
 def over_time(network: OpenDssModel, course: Course, demand: Demand, ends_h: np.ndarray) -> str:
-    """Likewise at a few of the steps of `demand`, which end at `ends_h`. The `course` has prepared its powers."""
+    """A sentence on how far our solution is from OpenDSS's at a few steps of `demand`, which end at `ends_h`."""
     steps = telling_steps(network.tables, course, demand)
     hours = np.unique(course.hours_in_opendss(ends_h[steps]))
     said = _said.setdefault(course, {})
@@ -58,11 +58,13 @@ def over_time(network: OpenDssModel, course: Course, demand: Demand, ends_h: np.
 
 
 def telling_steps(net: pandapowerNet, course: Course, demand: Demand) -> np.ndarray:
-    """Those of the most and the least load, generation and source voltage; dawn; and a few between."""
+    """The steps to check: the extremes of load, generation, net load and source voltage; dawn; and a few others."""
     scaling = ElementScaling(net, course.groups)
     weights = scaling.weights(demand)
     load, generation = (np.abs(weights @ scaling.power_mva(net, table).sum(axis=0).real) for table in ("load", "sgen"))
-    series = [load, generation, load - generation, *([] if demand.source_scale is None else [demand.source_scale])]
+    series = [load, generation, load - generation]
+    if demand.source_scale is not None:
+        series.append(demand.source_scale)
     extremes = [pick(values) for values in series for pick in (np.argmin, np.argmax)]
     dawn = np.where(generation > generation.min(), generation, np.inf).argmin()
     spread = np.linspace(0, len(demand) - 1, _EVENLY_SPREAD + 2)[1:-1].round()
@@ -115,7 +117,10 @@ def _give_history(dss: Any, found: Survey, is_on: dict[str, bool]) -> None:
 
 
 def _settled(dss: Any, found: Survey, hour: float | None = None) -> Solution | None:
-    """None if OpenDSS finds no solution, or no rest. An inverter at its limit never reports rest, but stops moving."""
+    """None if OpenDSS finds no solution, or its controls do not settle.
+
+    An inverter at its limit never reports that it has settled, so voltages that stop changing count too.
+    """
     from opendssdirect import DSSException
 
     before = None

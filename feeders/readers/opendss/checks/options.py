@@ -11,7 +11,9 @@ from feeders.model.rows import GROUND
 from feeders.readers.opendss.elements import INVERTER_BASED, Element, Survey, inverter_mode, steered_by
 from feeders.readers.opendss.laws import is_delta, pairs_of
 
-# Of harmonics, dynamics, reliability, reports, and the duty and Monte Carlo modes, none of which a study runs.
+_IMPEDANCE_MODEL = 2
+
+# Properties of harmonics, dynamics, reliability, reports, and the duty and Monte Carlo modes. No study runs those.
 _ALWAYS_HARMLESS = "spectrum basefreq duty"
 _DYNAMICS = "dynamiceq dynout userdata class debugtrace"
 _INVERTER_DYNAMICS = f"%r %x kvdc kp pitol safevoltage safemode amplimit amplimitgain {_DYNAMICS}"
@@ -46,7 +48,7 @@ HARMLESS = {
         activepchangetolerance controlmodel avgwindowlen dbvmin dbvmax argralowv argrahiv dynreacavgwindowlen lpftau
         risefalllimit monbusesvbase wattpf_curve wattvar_curve vsetpoint""",
 }
-# As the script or its InvControls are read, in the values that are not modelled.
+# Values of these that are not modelled are refused when the script or its InvControls are read.
 REFUSED = {
     "generator": "usermodel shaftmodel",
     "pvsystem": "usermodel",
@@ -91,7 +93,6 @@ def _has_priority_without_a_factor(one: Element, found: Survey) -> bool:
     return one["pfpriority"] and "kvar" in one.stated and _steered(found).get(one.label) == "voltwatt"
 
 
-_IMPEDANCE_MODEL = 2
 _BALANCED = _set("balanced", "its phases share its power equally, and not its current")
 _HELD = "it holds its stated power at every step"
 _FREQUENCY = Option(lambda one, found: one["frequency"] != found.frequency_hz, "it acts at the circuit's frequency")
@@ -160,7 +161,9 @@ def unmodelled(one: Element, found: Survey) -> list[str]:
 def option_notes(found: Survey) -> Iterator[str]:
     using = defaultdict(list)
     for one in found.of_kind(*REPORTED):
-        for key in unmodelled(one, found) if one.kind != "invcontrol" or found.controls_act else ():
+        if one.kind == "invcontrol" and not found.controls_act:
+            continue
+        for key in unmodelled(one, found):
             using[one.kind, key].append(one)
     for (kind, key), elements in using.items():
         option = REPORTED[kind][key]
@@ -186,4 +189,5 @@ def _steered(found: Survey) -> dict[str, str]:
 
 
 def listed(elements: list[Element]) -> str:
-    return elements[0].label + f" and {len(elements) - 1:,} more" * (len(elements) > 1)
+    more = f" and {len(elements) - 1:,} more" if len(elements) > 1 else ""
+    return elements[0].label + more

@@ -46,9 +46,8 @@ class Agreement:
 def check_unbalanced(network: OpenDssModel) -> Agreement:
     """With any InvControl off. Raises `FeederError`, naming the likely element, if the gap matters."""
     found = network.found
-    theirs = Solution(
-        found.voltage_v, found.drawn_kw, {one.label: one["solved_kva"] for one in found.of_kind(*CONVERTING)}
-    )
+    drawn_kva = {one.label: one["solved_kva"] for one in found.of_kind(*CONVERTING)}
+    theirs = Solution(found.voltage_v, found.drawn_kw, drawn_kva)
     has_inverters = any(INVERTER in network.tables[table] for table in ("sgen", "storage"))
     for controls in (False,) if has_inverters or found.hunts else (True, False):
         model = Model(network, controls=controls)
@@ -80,11 +79,8 @@ def check_balanced(net: pandapowerNet, found: Survey, exact: Agreement) -> float
     except FeederError as error:
         raise FeederError(f"it has no balanced equivalent ({error}); {remedy}") from None
     flow = _snapshot(circuit, branches, scaling)
-    gaps = (
-        (pd.Series(flow.vm_pu[0], list(circuit.wiring)).reindex(exact.judged_pu.index) - exact.judged_pu)
-        .abs()
-        .fillna(np.inf)
-    )
+    balanced_pu = pd.Series(flow.vm_pu[0], list(circuit.wiring)).reindex(exact.judged_pu.index)
+    gaps = (balanced_pu - exact.judged_pu).abs().fillna(np.inf)
     loss_gap_kw = abs(flow.loss_kw[0] - exact.loss_kw)
     if gaps.max() <= MOST_BALANCED_GAP_PU and loss_gap_kw <= _MOST_BALANCED_SHARE * exact.loss_kw + SMALL_KW:
         return float(gaps.max())

@@ -58,7 +58,7 @@ def likely_causes(model: Model, flow: PowerFlow, solution: Solution) -> str:
 
 
 def _suspects(model: Model, flow: PowerFlow, solution: Solution) -> list[Element]:
-    """What is at the bus whose power differs most, after any control that only one of the two solutions moves."""
+    """The controls that rest differently in the two solutions, then the elements at the bus that differs most."""
     found = model.found
     moved = np.abs(flow.settings - model.settings([solution]))[0, :, POSITION] > _SAME_POSITION
     labels = {name for number in np.flatnonzero(moved) for name in model.circuit.devices[number].names}
@@ -69,9 +69,8 @@ def _suspects(model: Model, flow: PowerFlow, solution: Solution) -> list[Element
 
     bus = _bus_that_differs_most(model, flow, solution)
     there = [one for one in found.of_kind(*reversed(CONVERTING)) if one.buses[0] == bus]
-    there.sort(
-        key=lambda one: not (one.kind == "generator" and one["model"] == VOLTAGE_CONTROLLED)
-    )  # OpenDSS may stop short of that voltage
+    # Generators that hold a voltage come first, because OpenDSS may stop short of that voltage.
+    there.sort(key=lambda one: not (one.kind == "generator" and one["model"] == VOLTAGE_CONTROLLED))
     units = [one for one in there if one.kind in INVERTER_BASED]
     steering = [
         control for control in found.of_kind("invcontrol") if model.circuit.inverters and steered_by(control, units)

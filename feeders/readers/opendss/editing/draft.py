@@ -21,7 +21,8 @@ _SAME = 1e-6  # of a transformer's largest admittance
 
 
 class Draft:
-    """
+    """A copy of a survey that edits can change.
+
     Attributes
     ----------
     commands
@@ -35,7 +36,8 @@ class Draft:
         self._found = replace(
             found, elements=dict(found.elements), node_names=list(found.node_names), base_kv=dict(found.base_kv)
         )
-        self.elements, self.is_rewired = self._found.elements, False
+        self.elements = self._found.elements
+        self.is_rewired = False
         self.commands: list[str] = []
         self.new_buses: dict[str, str] = {}  # each with the bus that it is like
         self._rewound: dict[str, list[str]] = defaultdict(list)
@@ -62,9 +64,8 @@ class Draft:
             keys["states"] = [1.0] * len(element["states"])
         nodes = [self._nodes(bus, self.conductors_at(element, end)) for end, bus in enumerate(element.buses)]
         closed = replace(element, keys=keys, nodes=np.array(nodes))
-        self.put(
-            with_admittance(closed, closed_admittance_s(element), np.zeros_like(element.opened)), *closing(element)
-        )
+        none_open = np.zeros_like(element.opened)
+        self.put(with_admittance(closed, closed_admittance_s(element), none_open), *closing(element))
         if element.trials and element.opened.any():  # they were taken with it open
             self.rewind(self.elements[element.label])
 
@@ -95,7 +96,7 @@ class Draft:
         self._found.base_kv[name], self.new_buses[name] = self._found.base_kv[like], like
 
     def controls_of(self, element: Element) -> list[Element]:
-        """Those that act on it."""
+        """The RegControls and CapControls that act on an element."""
         controls = self._enabled(*_CONTROLS) if self._found.controls_act else []
         return [one for one in controls if (own := controlled_by(one, self._found)) and own.label == element.label]
 

@@ -41,7 +41,9 @@ class CircuitEditor(TableEditor):
         self._follow_conductor(row, before)
 
     def _line_type(self, edit: edits.LineType, row: Row) -> None:
-        if (code := self._wires.found.line_codes.get(name := edit.name.lower())) is None:
+        name = edit.name.lower()
+        code = self._wires.found.line_codes.get(name)
+        if code is None:
             before = self._get(row)
             super()._line_type(edit, row)
             return self._follow_conductor(row, before)
@@ -50,7 +52,8 @@ class CircuitEditor(TableEditor):
             raise FeederError(f"linecode.{name} has {wires} conductors, and {line.label} {line.phases}; choose another")
         unit_km = code.unit_km if code.unit_km and line["unit_km"] else line["unit_km"] or 1.0
         per_km = LineMatrices.of(code.admittance_s).scaled(1 / unit_km)
-        ohm, siemens = positive_sequence(per_km.series_ohm), positive_sequence(per_km.shunt_s[:3, :3].imag).real
+        ohm = positive_sequence(per_km.series_ohm)
+        siemens = positive_sequence(per_km.shunt_s[:3, :3].imag).real
         rating = self._script.ratings.get(f"linecode.{name}")
         values = {"r_ohm_per_km": ohm.real, "x_ohm_per_km": ohm.imag}
         values["c_nf_per_km"] = 1e9 * siemens / (2 * np.pi * self.tables.f_hz)
@@ -91,7 +94,8 @@ class CircuitEditor(TableEditor):
             raise FeederError(f"{edit.element} has no taps to regulate with; give it MinTap and MaxTap in the script")
         sensed = transformer.buses.index(self.tables.bus.name[self._get(row)[f"{edit.side}_bus"]])
         label = self.draft.take_over(transformer, "regcontrol")
-        windings, nominal_v = (sensed, transformer["tapped"]), coil_nominal_v(transformer, sensed, self._wires.base_kv)
+        windings = sensed, transformer["tapped"]
+        nominal_v = coil_nominal_v(transformer, sensed, self._wires.base_kv)
         command = excerpt.regulator_definition(label, transformer.name, windings, nominal_v, edit.band)
         self.draft.rewind(transformer)
         self.draft.add([command], beside=[excerpt.transformer_definition(transformer, transformer.label)])
@@ -117,9 +121,11 @@ class CircuitEditor(TableEditor):
 
     def _line_regulator(self, edit: edits.LineRegulator, row: Row) -> None:
         line, above = self._line(row), self._network.feeding_bus(row)
-        name, bus, rating_a = edit.name_among(self.tables.bus.name), self.tables.bus.name[above], self._rating_a(row)
+        name = edit.name_among(self.tables.bus.name)
+        bus, rating_a = self.tables.bus.name[above], self._rating_a(row)
         end = line.buses.index(bus)
-        conductors, base_v = self.draft.conductors_at(line, end), 1000 * self._wires.base_kv[bus] / ROOT_3
+        conductors = self.draft.conductors_at(line, end)
+        base_v = 1000 * self._wires.base_kv[bus] / ROOT_3
         self._split_off(row, above, name)
         self.draft.add_bus(name, like=bus)
         self.draft.let_controls_act()
@@ -127,8 +133,9 @@ class CircuitEditor(TableEditor):
         listed = self.tables.trafo.index
         add_branches(self.tables, self.draft.add(list(units)))
         self.draft.reconnect(line, end, name, conductors)
-        for number in () if rating_a else self.tables.trafo.index.difference(listed):
-            self._rating(edits.Rating(name, amps=np.inf), Row("trafo", number))
+        if not rating_a:
+            for number in self.tables.trafo.index.difference(listed):
+                self._rating(edits.Rating(name, amps=np.inf), Row("trafo", number))
 
     def _switch(self, edit: edits.Switch, row: Row) -> None:
         super()._switch(edit, row)
@@ -171,7 +178,7 @@ class CircuitEditor(TableEditor):
         return line
 
     def _transformer(self, row: Row) -> Element:
-        """It remembers the winding that its `tap_pos` is on."""
+        """The row's element, with the winding that `tap_pos` moves under the key "tapped"."""
         transformer = self._element(row)
         keys = transformer.keys | {"tapped": tapped_winding(transformer, self._wires.found)}
         return replace(transformer, keys=keys)

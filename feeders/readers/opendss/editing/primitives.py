@@ -49,7 +49,7 @@ def with_admittance(element: Element, closed_s: np.ndarray, opened: np.ndarray |
 
 
 def with_open(closed_s: np.ndarray, opened: np.ndarray) -> np.ndarray:
-    """An open conductor carries no current, so it is eliminated. `opened` is (terminals, phases)."""
+    """Kron reduction of the open conductors, which carry no current. `opened` is (terminals, phases)."""
     if not opened.any():
         return closed_s
     is_open = np.zeros((len(opened), len(closed_s) // len(opened)), bool)

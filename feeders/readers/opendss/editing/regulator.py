@@ -21,7 +21,8 @@ def commands(
     """
     if wiring.earthed_delta:
         raise FeederError(f"a regulator on {edit.element} would shift its delta's earthed point; choose another line")
-    (above, name), number_of = buses, {node: number for number, node in wiring.conductors.items()}
+    above, name = buses
+    number_of = {node: number for number, node in wiring.conductors.items()}
     phases = [number for number in conductors if number in wiring.live]
     common = number_of.get(wiring.neutral, 0) if number_of.get(wiring.neutral) in conductors else 0
     if wiring.three_wire:

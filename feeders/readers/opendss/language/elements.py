@@ -83,9 +83,9 @@ class Elements:
         else:
             self.deselect()
             self._kind = kind
-            commands = (
-                [] if kind == "circuit" else self._command(_start("batchedit", kind, pattern), arguments, pattern)
-            )
+            commands = []
+            if kind != "circuit":
+                commands = self._command(_start("batchedit", kind, pattern), arguments, pattern)
         self.deselect()
         return commands
 

@@ -45,7 +45,8 @@ class Ratings:
                     self.stated[label] = replace(self.stated[copied], is_own=False)
             elif argument.name in _RATINGS and not _is_derived(argument, earlier):
                 with suppress(FeederError):  # a formula that only OpenDSS can work out
-                    self.stated[label], is_outdated = Rating(argument.name, argument.number(), origin), False
+                    self.stated[label] = Rating(argument.name, argument.number(), origin)
+                    is_outdated = False
 
 
 def _is_derived(argument: Argument, earlier: Rating | None) -> bool:

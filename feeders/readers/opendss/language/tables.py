@@ -24,7 +24,7 @@ _EMPTY_ROW = " \t,;"
 
 
 class Table:
-    """A file's text. Semicolons part its columns if its last row has one, and a comma may then mark decimals."""
+    """A file's text. Semicolons separate its columns if its last row has one, and a comma may then mark decimals."""
 
     def __init__(self, name: str, text: str, notes: Notes) -> None:
         self._name, self._notes = name, notes
@@ -35,7 +35,7 @@ class Table:
         self._has_semicolons = bool(self._lines) and ";" in self._lines[-1].partition("!")[0].strip(_EMPTY_ROW)
 
     def columns(self, wanted: Sequence[int], most: int | None, header: bool = False) -> list[list[float]]:
-        """Counted from 0, down to row `most`."""
+        """The `wanted` columns, counted from 0, each with up to `most` rows."""
         found = self._one_number_a_line(most, header) if list(wanted) == [0] else None
         return found or self._columns(self._data_lines(most, header), wanted)
 
@@ -61,12 +61,13 @@ class Table:
     def _one_number_a_line(self, most: int | None, header: bool) -> list[list[float]] | None:
         """The usual file, which is much quicker to read whole."""
         with suppress(ValueError):
-            if math.isfinite(sum(numbers := list(map(float, self._lines[int(header) :][:most])))):
+            numbers = list(map(float, self._lines[int(header) :][:most]))
+            if math.isfinite(sum(numbers)):
                 return [numbers]
         return None
 
     def _data_lines(self, most: int | None, header: bool) -> dict[int, str]:
-        """By their number. An empty row is no point if the others are just as many as the script says."""
+        """The data lines by line number. Empty lines are skipped if that leaves exactly `most`."""
         numbered = list(enumerate(self._lines, self._first_number))
         lines = dict(numbered[int(header) :][:most])
         empty = [number for number, line in lines.items() if not line.strip(_EMPTY_ROW)]
@@ -94,7 +95,7 @@ class Table:
         return columns
 
     def _note_doubtful_columns(self, lines: dict[int, str], rows: dict[int, list[str]], wanted: Sequence[int]) -> None:
-        """OpenDSS parts columns at every comma and every space, even inside a number or a date."""
+        """OpenDSS splits columns at every comma and every space, even inside a number or a date."""
         if lines and list(wanted) == [0] and all(map(_DECIMAL_COMMA.fullmatch, lines.values())):
             if any("," in line for line in lines.values()):
                 remark = "a comma parts two columns, as in OpenDSS; if it marks decimals or thousands, write 1234.5"

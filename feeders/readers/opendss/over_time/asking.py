@@ -23,7 +23,8 @@ from feeders.readers.opendss.survey import bench_of, solve_without_inverter_cont
 
 ShapeKind = Literal["daily", "yearly"]
 UNEVEN_INTERVAL_H = 1 / 60  # at which a shape with hours of its own is sampled
-_PROBES = "npts=4 interval=1 mult=[0 1 0 1]", " qmult=[0 0 1 1]"
+_PROBE = "npts=4 interval=1 mult=[0 1 0 1]"
+_REACTIVE_PROBE = " qmult=[0 0 1 1]"
 _PROBE_HOURS = (1, 2, 3, 4)
 _DAY_H = 24
 _PER_KVA = ("kw", "kvar", "pmpp", "kvarmax", "kvarmaxabs")
@@ -80,7 +81,8 @@ def ask(network: OpenDssModel, kind: ShapeKind, first_h: float, last_h: float) -
         linear = [one for one in elements if one.kind != "pvsystem" and not is_dispatched(one)]
         for name in {shape_name(one, kind) for one in linear} & found.shapes.keys():
             if len(found.shapes[name].active) > 1:
-                dss.Text.Command(f'edit "loadshape.{name}" {"".join(_PROBES[: 1 + found.shapes[name].has_reactive])}')
+                probe = _PROBE + _REACTIVE_PROBE if found.shapes[name].has_reactive else _PROBE
+                dss.Text.Command(f'edit "loadshape.{name}" {probe}')
         labels = [one.label for one in linear]
         bench.take(labels)
         neither, p, q, both = bench.at(labels, kind, _PROBE_HOURS)
@@ -122,7 +124,7 @@ def _runs(
     first_h: float,
     last_h: float,
 ) -> list[tuple[list[str], Cycle]]:
-    """Those whose shapes keep the same time are run together."""
+    """Run the elements through time. Those whose shapes have the same interval and period run together."""
     alike: dict[str, list[str]] = defaultdict(list)
     for one in elements:
         alike[_likeness(one)].append(one.label)
@@ -130,11 +132,13 @@ def _runs(
     for labels in alike.values():
         by_clock[_clock(dss, shapes[labels[0]])].append(labels)
 
-    runs, midnight_h = [], first_h // _DAY_H * _DAY_H  # no inverter remembers anything across a night
+    runs = []
+    midnight_h = first_h // _DAY_H * _DAY_H  # no inverter remembers anything across a night
     coarsest_h = max((interval_h for interval_h, _ in by_clock), default=0.0)  # the check may look this far on
     for (interval_h, period_h), sets in by_clock.items():
         start_h = math.floor(midnight_h / interval_h) * interval_h
-        count, period = math.ceil((last_h + coarsest_h - start_h) / interval_h), period_h / interval_h
+        count = math.ceil((last_h + coarsest_h - start_h) / interval_h)
+        period = period_h / interval_h
         cycle = Cycle(interval_h, np.empty(0), start_h)
         if count > 2 * period:  # the first period starts from the snapshot's state, and all others alike
             count, cycle = 2 * round(period), replace(cycle, repeats_from=round(period))

@@ -24,11 +24,10 @@ class Cycle:
         """Over the steps of `hours` that begin at `starts_h`."""
         integral = np.concatenate([[0.0], np.cumsum(self.values)])
         places = (starts_h - self.first_h) / self.interval_h
-        (laps_before, start), (laps_after, stop) = (
-            self._wrapped(places),
-            self._wrapped(places + hours / self.interval_h),
-        )
-        edges, lap = np.arange(len(integral)), integral[-1] - integral[self.repeats_from]
+        laps_before, start = self._wrapped(places)
+        laps_after, stop = self._wrapped(places + hours / self.interval_h)
+        edges = np.arange(len(integral))
+        lap = integral[-1] - integral[self.repeats_from]
         within = np.interp(stop, edges, integral) - np.interp(start, edges, integral)
         return ((laps_after - laps_before) * lap + within) * self.interval_h / hours
 

@@ -10,6 +10,7 @@ from feeders.engines.fast import Engines
 from feeders.errors import FeederError
 from feeders.network.from_pandapower import PandapowerModel
 from feeders.network.model import NetworkModel
+from feeders.notes import TAKE_CARE
 from feeders.readers.network import ShapeChoice, Shapes
 from feeders.readers.opendss.checks.in_use import over_time, telling_steps
 from feeders.readers.opendss.checks.snapshot import MOST_BALANCED_GAP_PU
@@ -24,7 +25,7 @@ def followed(
     """As `Network.shapes`. The hours count from the start of a shape, which then repeats."""
     if kind == "none":
         unused = 'The circuit\'s own load shapes are not followed; feeder.shapes = "yearly" or "daily" does.'
-        return Shapes(notes=[unused] * has_shapes(network.found))
+        return Shapes(notes=[unused] if has_shapes(network.found) else [])
     course = course_of(network, kind, starts_h.min(), starts_h.max() + step_h)
     if not (course.shaped or has_shapes(network.found, kind)):
         raise FeederError(f'no load or generator of the circuit has a {kind} shape; try the other, or "none"')
@@ -51,7 +52,7 @@ def _about_equivalent(network: OpenDssModel, course: Course, demand: Demand) -> 
     if gap_pu <= MOST_BALANCED_GAP_PU:
         return f"The balanced equivalent, which this study solves, is within {gap_pu:.1g} pu of it there."
     return (
-        f"Take care: the balanced equivalent, which this study solves, is up to {gap_pu:.2g} pu from it there; "
+        f"{TAKE_CARE}: the balanced equivalent, which this study solves, is up to {gap_pu:.2g} pu from it there; "
         'set feeder.model = "unbalanced".'
     )
 

@@ -144,7 +144,8 @@ class _Groups:
 
     def _add(self, row: Row, p_key: Hashable, q_key: Hashable) -> None:
         """A key is None for a power that is always zero, which any multiplier suits."""
-        (table, index), both_key = row, p_key or q_key
+        table, index = row
+        both_key = p_key or q_key
         if {p_key, q_key} <= {None, ("", _ONE)}:
             return
         self._members[table, "pq", both_key].append(index)
@@ -153,7 +154,8 @@ class _Groups:
 
     def _nominal_kw(self, row: Row, quantity: str, drawn_kw: Callable[[], np.ndarray]) -> float:
         """What the tables say that it draws. Zero only if it never draws anything."""
-        (table, index), column = row, _COLUMNS[quantity]
+        table, index = row
+        column = _COLUMNS[quantity]
         kw_per_mw = 1000 if table == "load" else -1000
         if abs(nominal_kw := kw_per_mw * self.tables[table].at[index, column]) > _NOTHING_KW:
             return nominal_kw
@@ -173,7 +175,8 @@ def _by_quantity(one: Element, kva: np.ndarray) -> list[tuple[str, np.ndarray]]:
 def _on_shape(shape: Shape, terms: np.ndarray) -> Cycle:
     """`terms` are those of a `Response`."""
     constant, per_p_alone, per_p, per_q = terms
-    active, reactive = shape.active, np.zeros(len(shape.active)) if shape.reactive is None else shape.reactive
+    active = shape.active
+    reactive = np.zeros(len(shape.active)) if shape.reactive is None else shape.reactive
     values = constant + np.where(reactive == 0, per_p_alone, per_p) * active + per_q * reactive
     if shape.interval_h > 0:
         return Cycle(shape.interval_h, values)
@@ -222,7 +225,7 @@ def _short_years(found: Survey, answers: Answers, shaped: set[str]) -> Iterator[
     short = [name for name in sorted(names & found.shapes.keys()) if _is_short(found.shapes[name])]
     if short:
         shape = found.shapes[short[0]]
-        others = f" So do {len(short) - 1:,} more." * (len(short) > 1)
+        others = f" So do {len(short) - 1:,} more." if len(short) > 1 else ""
         yield (
             f"The yearly shape loadshape.{short[0]} has {len(shape.active):,} points over {shape.period_h:g} hours, "
             f"which is less than a year, so it repeats, as in OpenDSS.{others}"

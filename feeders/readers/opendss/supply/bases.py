@@ -105,9 +105,8 @@ def _with_neighbours(found: Survey, known: dict[str, float]) -> dict[str, float]
     for bus in waiting:
         for other, ratio in neighbours[bus]:
             if other not in known:
-                nearest = min(
-                    found.legal_kv, key=lambda kv: abs(np.log(kv / (ratio * known[bus]))), default=ratio * known[bus]
-                )
+                expected_kv = ratio * known[bus]
+                nearest = min(found.legal_kv, key=lambda kv: abs(np.log(kv / expected_kv)), default=expected_kv)
                 known[other] = known[bus] if ratio == 1 else nearest
                 waiting.append(other)
     return {bus: known.get(bus, kv or 1.0) for bus, kv in found.base_kv.items()}

@@ -24,7 +24,7 @@ from feeders.readers.opendss.laws import pairs_of, rated_v
 _SERIES = ("line", "reactor", "capacitor", "fault")
 _ALIKE = 0.15  # two voltages that differ by less than this share are the same but for taps
 _BETWEEN_PHASES_FROM = 1.3  # times the voltage to ground: a load that is rated higher has no return
-_OPPOSITE_FROM = 0.95  # of the sum of two voltages, which differ if their centre tap floats: what lies between them
+_OPPOSITE_FROM = 0.95  # two voltages are opposite if the voltage between them is over this share of their sum
 _EARTHED_FROM = 1e-5  # of a winding's admittance: with less than this to ground it has only OpenDSS's anti-float shunt
 
 
@@ -198,7 +198,8 @@ class Systems:
         """For each node of a line, a winding or the like: the most live conductors that it comes with."""
         stack = self._stack
         is_counted = stack.is_of(*_SERIES, "vsource", *TRANSFORMERS)[stack.owner]
-        terminal = np.cumsum((np.diff(stack.owner, prepend=-1) != 0) | (np.diff(stack.terminal, prepend=-1) != 0))
+        starts_terminal = (np.diff(stack.owner, prepend=-1) != 0) | (np.diff(stack.terminal, prepend=-1) != 0)
+        terminal = np.cumsum(starts_terminal)
         beside = np.full(self._count + 1, -1)
         live_count = np.bincount(terminal, self.live[stack.node]).astype(int)[terminal]
         np.maximum.at(beside, stack.node[is_counted], live_count[is_counted])
