@@ -46,8 +46,8 @@ def _compile(function: F, **options: Any) -> F:
     try:
         kernel = numba.njit(function, cache=True, **options)
         if not numba.config.DISABLE_JIT:
-            own, stamp = kernel._cache, _stamp(function.__module__)
-            own._cache_file = _CheckedFiles(own.cache_path, own._impl.filename_base, stamp)
+            disk, stamp = kernel._cache, _stamp(function.__module__)
+            disk._cache_file = _CheckedFiles(disk.cache_path, disk._impl.filename_base, stamp)
     except (RuntimeError, OSError):
         return numba.njit(function, **options)
     return kernel
@@ -80,7 +80,8 @@ def _stamp(module: str) -> str:
 
     Numba looks only at a kernel's own file, though it compiles in the functions and constants of others.
     """
-    packages, digests, waiting = {module.partition(".")[0], __package__}, {}, [module]
+    packages = {module.partition(".")[0], __package__}
+    digests, waiting = {}, [module]
     while waiting:
         if (name := waiting.pop()) not in digests and name.partition(".")[0] in packages:
             digests[name], imports = _source(name)
@@ -90,7 +91,7 @@ def _stamp(module: str) -> str:
 
 @cache
 def _source(module: str) -> tuple[str, list[str]]:
-    """A module's digest, and the modules that it imports at its top level. Parsing it would slow every start."""
+    """A module's digest, and the modules that it imports at its top level. A regex is quicker than parsing it."""
     source = Path(str(sys.modules[module].__file__)).read_bytes()
     imports = []
     for origin, names in re.findall(_IMPORT, "\n" + source.decode()):

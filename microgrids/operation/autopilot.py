@@ -44,7 +44,7 @@ class Autopilot:
         self._first_move = np.zeros((1, SET_CARS + len(site.vehicles)))
         self._has_devices = bool(site.vehicles or site.generator.power_kw)
         cars_suit = car_chain.takes(fleet.devices.cars, fleet.devices.genset, site.tariff.demand_per_kw)
-        # Several cars are mostly there together, and each such step would be tried in vain.
+        # `car_chain` plans one car at a time. The visits of several cars usually overlap, so it is not tried for them.
         self._recedes = (cars_suit and len(site.vehicles) == 1) or not self._has_devices
 
     def run(self, step: int, stop: int) -> int:
@@ -96,7 +96,8 @@ class Autopilot:
             stop = min(stop, self._splits.first_islanded(step, stop + steps) + 1 - steps)
             if stop <= step:
                 return step
-        first, room = ledger.first, (self._solvers.workspace, self._view, self._first_move)
+        first = ledger.first
+        room = self._solvers.workspace, self._view, self._first_move
         run = ledger.plant, step - first, stop - first, self._others, expected
         if self._has_devices:
             return first + receding.recede_with_cars(*run, self._fleet.devices, first, *room)

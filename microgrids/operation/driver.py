@@ -123,7 +123,8 @@ class Operation:
 
     def keep_place(self) -> None:
         """Note the state before the next step, so that `rewind` can come back to it."""
-        self._place = self.step, self.fleet.devices.visits["stored_kwh"].copy() if self.site.vehicles else None
+        stored_kwh = self.fleet.devices.visits["stored_kwh"].copy() if self.site.vehicles else None
+        self._place = self.step, stored_kwh
 
     def rewind(self) -> None:
         """Undo the steps since `keep_place`. A plan that was made since is kept, and not asked for again."""

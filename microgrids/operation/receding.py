@@ -67,7 +67,8 @@ def recede_with_cars(
     """As `recede`, for a site that `car_chain` takes. The plant's step 0 is the study's `first`."""
     no_billing = Billing(0.0, np.empty(0, np.int64), 0.0)
     for t in range(start, stop):
-        ahead, held_kwh, step = plant.truth[t : t + len(view)], plant.record[t, STORED], first + t
+        step = first + t
+        ahead, held_kwh = plant.truth[t : t + len(view)], plant.record[t, STORED]
         if expected.size:
             _copy_as_expected(ahead, expected, t - start, view)
             ahead = view[: len(ahead)]

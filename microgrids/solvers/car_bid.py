@@ -185,7 +185,8 @@ def _supply_kw(table: np.ndarray, t: int, rank: Weights, value_per_kwh: float) -
     """What the site's assets can draw, within its limits, before a further kWh costs more than `value_per_kwh`."""
     over_buy = value_per_kwh - (table[t, BUY] + rank.waste_per_kwh)
     over_sell = value_per_kwh - (table[t, SELL] + rank.waste_per_kwh)
-    grid_kw = (over_buy if over_buy > 0 else min(over_sell, 0.0)) / (2 * max(table[t, QUADRATIC], rank.flat_per_kw2h))
+    curvature = 2 * max(table[t, QUADRATIC], rank.flat_per_kw2h)
+    grid_kw = (over_buy if over_buy > 0 else min(over_sell, 0.0)) / curvature
     idle_kw = table[t, LOAD] - table[t, PV] if value_per_kwh > 0 else table[t, LOAD]  # curtailing is free
     return min(max(grid_kw, table[t, P_MIN]), table[t, P_MAX]) - idle_kw
 
@@ -204,7 +205,8 @@ def _guess_ticks(problem: Problem, stay: Record, low: _Trial, high: _Trial, want
     """
     extra_kwh = (high.drawn_kw - low.drawn_kw) * problem.hours
     mean_per_kwh = _extra_cost(problem, stay, low, high) / extra_kwh
-    tick_per_kwh, width = TICK * problem.rank.price_per_kwh, high.ticks - low.ticks
+    tick_per_kwh = TICK * problem.rank.price_per_kwh
+    width = high.ticks - low.ticks
     above_low = (mean_per_kwh - _value_per_kwh(problem.rank, stay, low.ticks)) / tick_per_kwh
     is_near_low = above_low < width / 2
     if is_closing and (low.is_rising if is_near_low else high.is_rising):

@@ -49,7 +49,8 @@ def takes(cars: np.ndarray, genset: Genset, demand_per_kw: float) -> bool:
 def solve_with_cars(site: Compact, work: chain.Workspace, set_points: np.ndarray) -> int:
     """Write the first ``len(set_points)`` moves of a site that this solver `takes`. Returns a status."""
     table, steps = site.table, len(site.table)
-    rank, stays = weights(table, site.store, site.others), np.empty(len(site.visits), STAY)
+    rank = weights(table, site.store, site.others)
+    stays = np.empty(len(site.visits), STAY)
     room = np.empty(steps, STEP), np.empty((CHOSEN + 1, steps), MOVE)
     problem = Problem(table, site.store, rank, site.hours, work, *room)
     if not (_can_keep_export_limits(table) and _lay_out(site, problem, stays)):
@@ -64,7 +65,7 @@ def solve_with_cars(site: Compact, work: chain.Workspace, set_points: np.ndarray
 
 @inlined
 def _can_keep_export_limits(table: np.ndarray) -> bool:
-    """Whether curtailment alone can keep them, and no limit demands an export."""
+    """Whether curtailment alone can keep the export limits, and no limit demands an export."""
     can_keep = True
     for t in range(len(table)):
         can_keep &= table[t, P_MIN] <= table[t, LOAD] and table[t, P_MAX] >= 0
@@ -91,11 +92,12 @@ def _lay_out(site: Compact, problem: Problem, stays: np.ndarray) -> bool:
             problem.steps[t].charger_kw = car.power_kw * presence_in(visit, t + 0.0, t + 1.0)
             problem.steps[t].steady_per_kw2h = _STEADY * rank.flat_per_kw2h
 
-        at = number
+        at = number  # an insertion sort by start
         while at > 0 and stays[at - 1].start > start:
             stays[at] = stays[at - 1]
             at -= 1
-        stay, kwh_per_kw = stays[at], site.hours * car.efficiency
+        stay = stays[at]
+        kwh_per_kw = site.hours * car.efficiency
         stay.car, stay.start, stay.stop, stay.ticks = visit.car, start, stop, 0
         stay.room_kw = max(car.energy_kwh - visit.stored_kwh, 0.0) / kwh_per_kw
         stay.owed_kw = min(max(owed_kwh(visit, len(table)), 0.0) / kwh_per_kw, stay.room_kw)

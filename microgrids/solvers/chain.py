@@ -219,7 +219,8 @@ def respond(
                 price, end_kw = table[t, BUY], min(end_kw, table[t, P_MAX] - idle_kw)
             else:
                 price = table[t, BUY] + rank.excess_per_kwh
-            price, slope = price + rank.waste_per_kwh + curvature * idle_kw, curvature
+            price = price + rank.waste_per_kwh + curvature * idle_kw
+            slope = curvature
         if start_kw < 0:
             wear, kw_per_stored = -rank.wear_per_kwh, store.discharge_efficiency
         else:

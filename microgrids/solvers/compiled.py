@@ -58,7 +58,8 @@ class CompiledSolvers:
 
     def solve(self, site: Compact, moves: int) -> np.ndarray | None:
         """The first `moves` rows of the best plan's set points; None if it takes the general formulation."""
-        table, set_points = _for_the_battery_alone(site), np.zeros((moves, SET_CARS + len(site.cars)))
+        table = _for_the_battery_alone(site)
+        set_points = np.zeros((moves, SET_CARS + len(site.cars)))
         if table is None:
             only_cars = car_chain.takes(site.cars, site.genset, site.billing.demand_per_kw)
             if only_cars and self._convex.solve(car_chain.solve_with_cars, (site,), set_points):
