@@ -1,4 +1,4 @@
-"""Whose each violation is."""
+"""The cause of each violation."""
 
 from __future__ import annotations
 
@@ -34,9 +34,9 @@ def within(p_kw: np.ndarray, p_min_kw: np.ndarray, p_max_kw: np.ndarray) -> np.n
 def causes(study: Study, steps: np.ndarray, flow: PowerFlow, actual: Demand, issued: Issued) -> np.ndarray:
     """The cause of the violation at each of some of the study's `steps`.
 
-    It is "feeder" if nothing is worse than today. Else the suspects are taken away one after another, and the one is
-    named after which the new violations are gone. If they stay, it is "zero_exchange" where they are there, and no
-    better, with every site at zero; and "limits" otherwise.
+    It is "feeder" if nothing is worse than today. Otherwise the possible causes are removed one after another, and
+    the one whose removal ends the new violations is named. If none does, the cause is "zero_exchange" where the
+    violations are at least as bad with every site at zero, and "limits" elsewhere.
     """
     cause = np.full(len(steps), "feeder", dtype=object)
     if not (study.sites and len(steps)):
@@ -54,9 +54,8 @@ def causes(study: Study, steps: np.ndarray, flow: PowerFlow, actual: Demand, iss
 
     if len(rows := np.flatnonzero(cause == "limits")):
         idle = study.feeder.solve(actual[rows].with_p_kw(0.0), start=flow.settings[rows])
-        is_no_better = today.broken(bounds, idle) & (
-            today.values_of(flow[rows]) <= today.values_of(idle) + today.tolerances(bounds)
-        )
+        is_as_bad = today.values_of(flow[rows]) <= today.values_of(idle) + today.tolerances(bounds)
+        is_no_better = today.broken(bounds, idle) & is_as_bad
         cause[rows[(is_no_better | ~new[rows]).all(axis=1)]] = "zero_exchange"
     return cause
 
@@ -67,9 +66,10 @@ def _suspects(
     """Each cause, with the demand once it and those before it are taken away."""
     if not is_new.any():
         return
-    yield "breach", (demand := demand.with_p_kw(issued.allowed_kw))
+    demand = demand.with_p_kw(issued.allowed_kw)
+    yield "breach", demand
 
-    if not isinstance(study.policy, ActivePolicy):  # which measures
+    if not isinstance(study.policy, ActivePolicy):  # active management measures the load, and needs no forecast
         demand = replace(demand, load_scale=study.expected.load_scale[steps])
     if isinstance(study.policy, ForecastPolicy):
         p_kw = demand.p_kw.copy()

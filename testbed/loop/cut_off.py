@@ -35,7 +35,7 @@ def unsupplied_kwh(study: Study, steps: int, sites: Mapping[str, MicrogridSummar
 
 
 def cut_off_kw(feeder: Feeder, demand: Demand) -> np.ndarray:
-    """What the feeder's own loads there would draw at each step. One that would feed in makes up for no other."""
+    """What the feeder's own unsupplied loads would draw at each step. One that would generate counts as zero."""
     tables, total_kw = feeder.network.tables, np.zeros(len(demand))
     for table in LOAD_TABLES:
         is_cut_off = tables[table].bus.isin(feeder.unsupplied_buses)

@@ -31,14 +31,15 @@ class Floors:
             return {}
         reach, sites = self._study.clock.reach, len(self._study.sites)
         blocks = (self.over(slice(first, min(first + _BLOCK_STEPS, reach))) for first in range(0, reach, _BLOCK_STEPS))
-        import_kw, export_kw = np.hstack(
-            [block.reshape(-1, 2, sites)[:, :, numbers].swapaxes(0, 1) for block in blocks]
-        )
+        chosen = [block.reshape(-1, 2, sites)[:, :, numbers].swapaxes(0, 1) for block in blocks]
+        import_kw, export_kw = np.hstack(chosen)
         return {number: np.array([-export_kw[:, k], import_kw[:, k]]) for k, number in enumerate(numbers)}
 
     def at(self, step: int) -> tuple[np.ndarray, np.ndarray]:
         """One row of floors, and one of the sites' load, for a loop that asks at every step."""
         if not 0 <= step - self._first < len(self._block_kw):
-            self._first, steps = step, slice(step, min(step + _BLOCK_STEPS, self._study.clock.reach))
-            self._block_kw, self._load_kw = self.over(steps), self._study.site_series.loads_kw(steps)[0]
+            steps = slice(step, min(step + _BLOCK_STEPS, self._study.clock.reach))
+            self._first = step
+            self._block_kw = self.over(steps)
+            self._load_kw, _ = self._study.site_series.loads_kw(steps)
         return self._block_kw[step - self._first][None], self._load_kw[step - self._first][None]

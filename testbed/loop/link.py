@@ -24,7 +24,7 @@ def run_ahead(operations: Sequence[Operation], stop: int) -> None:
 
 
 class Link:
-    """`floor_kw` is P_min and P_max (2, steps) that hold even while the link is down, if it can be."""
+    """The DMS's connection to one site. `floor_kw` is P_min and P_max (2, steps) that hold even while it is down."""
 
     def __init__(
         self, operation: Operation, connection: Connection, behaviour: LinkBehaviour, floor_kw: np.ndarray | None = None
@@ -34,9 +34,9 @@ class Link:
         fallback_kw = np.clip([-behaviour.fallback_kw[1], behaviour.fallback_kw[0]], *self._ratings_kw)
         self._fallback_kw = self._flat(fallback_kw, len(operation.islanded))
         if floor_kw is not None:
-            self._fallback_kw = np.array(
-                [np.minimum(fallback_kw[0], floor_kw[0]), np.maximum(fallback_kw[1], floor_kw[1])]
-            )
+            p_min_kw = np.minimum(fallback_kw[0], floor_kw[0])
+            p_max_kw = np.maximum(fallback_kw[1], floor_kw[1])
+            self._fallback_kw = np.array([p_min_kw, p_max_kw])
         self._start, self._issued_kw = 0, np.empty((2, 0))
         self._metered_kw = 0.0
         self.lost = None if behaviour.lost is None else behaviour.lost.copy()  # an external site adds to it
@@ -66,7 +66,7 @@ class Link:
         return self.operation.request_kw(bounds_kw[0][:steps], bounds_kw[1][:steps])
 
     def planned_kw(self, steps: int) -> np.ndarray:
-        """What the site plans for its battery, cars and generator in the next steps. It may tell of fewer."""
+        """What the site plans for its battery, cars and generator in the next steps. It may cover fewer steps."""
         operation, site = self.operation, self.operation.site
         has_choices = site.battery.power_kw or site.vehicles or site.generator.power_kw
         if not (has_choices and hasattr(site.controller, "request")) or self.is_down(operation.step):

@@ -53,7 +53,8 @@ class Loop:
     """The DMS and the sites, moving forward together. How far each `advance` goes changes no result."""
 
     def __init__(self, study: Study, support_at_rest: bool = False) -> None:
-        self.study, self.step, supporting = study, 0, study.support_sites
+        self.study, self.step = study, 0
+        supporting = study.support_sites
         sites = [
             replace(site, controller=Obedient()) if n in supporting else site for n, site in enumerate(study.sites)
         ]
@@ -79,7 +80,8 @@ class Loop:
         block = max(_LEAST_BLOCK_STEPS, _BLOCK_VALUES // (len(study.feeder.buses) * max(len(study.sites), 1)))
         self._update_steps = study.update_steps if self._traits.feedback else block
         if self._support and not self._active:  # its schedule is part of the limits
-            self._traits, self._update_steps = replace(self._traits, feedback=True), 1
+            self._traits = replace(self._traits, feedback=True)
+            self._update_steps = 1
         self._ratings_kw = np.reshape([(-c.export_max_kw, c.import_max_kw) for c in study.connections], (-1, 2)).T
         # What set each limit, from the first step that is not yet recorded.
         window = min(self._recording.stretch + self._update_steps + self._ahead, study.clock.reach)
@@ -99,7 +101,8 @@ class Loop:
         while self.step < stop:
             full = self._recording.step + self._recording.stretch
             self._update_limits(progress)
-            first, self.step = self.step, min(stop, full, self._next_update if self.links else stop)
+            first = self.step
+            self.step = min(stop, full, self._next_update if self.links else stop)
             if self._active:
                 self._run_active(self._active, first, measured if measured and self.step == stop else {})
             else:
@@ -116,7 +119,9 @@ class Loop:
         """Solve the feeder for the steps run so far, and gather the tables. The loop can go on afterwards."""
         self._record(progress)
         was_warned = np.isin(np.arange(len(self.links)), self.study.support_sites)
-        result = self._recording.result(progress, was_warned | (self._active.was_warned if self._active else False))
+        if self._active:
+            was_warned |= self._active.was_warned
+        result = self._recording.result(progress, was_warned)
         if self._support and not self._support.at_rest:
             result.summary["support"] = support_summary(self.study, result, self._without_support(progress))
         return result
@@ -153,7 +158,7 @@ class Loop:
             self._bindings[:, :-steps] = self._bindings[:, steps:]
 
     def _update_limits(self, progress: Progress = silent) -> None:
-        """If new ones are due."""
+        """Ask the policy for new limits and send them to the sites, if an update is due."""
         study = self.study
         if self.step != self._next_update or not self.links:
             return
@@ -200,7 +205,8 @@ class Loop:
 
     def _ask_policy(self, outlook: Outlook) -> np.ndarray:
         """P_min and P_max within the ratings: (2, steps, sites)."""
-        limits, first = self._limits(outlook), outlook.step - self._recording.step
+        limits = self._limits(outlook)
+        first = outlook.step - self._recording.step
         limits_kw = np.empty((2, len(outlook.demand), len(self.links)))
         np.maximum(limits.p_min_kw, self._ratings_kw[0], out=limits_kw[0])
         np.minimum(limits.p_max_kw, self._ratings_kw[1], out=limits_kw[1])
@@ -210,8 +216,9 @@ class Loop:
         self._bindings[0, steps], self._bindings[1, steps] = limits.p_min_binding, limits.p_max_binding
         if self._floors.exist:
             floor_kw = self._floors_kw(outlook)
-            self._bindings[:, steps][np.abs(limits_kw) < np.abs(floor_kw)] = PROMISE
-            limits_kw = np.where(np.abs(limits_kw) < np.abs(floor_kw), floor_kw, limits_kw)
+            is_below_floor = np.abs(limits_kw) < np.abs(floor_kw)
+            self._bindings[:, steps][is_below_floor] = PROMISE
+            limits_kw = np.where(is_below_floor, floor_kw, limits_kw)
         return limits_kw
 
     def _floors_kw(self, outlook: Outlook) -> np.ndarray:
@@ -231,6 +238,7 @@ class Loop:
             return study.policy.limits(outlook)
         if self._whole_study is None:
             self._whole_study = study.policy.limits(study.outlook(0, study.clock.reach, outlook.metered_kw))
-        shape, steps = (study.clock.reach, len(self.links)), slice(outlook.step, outlook.step + len(outlook.demand))
+        shape = study.clock.reach, len(self.links)
+        steps = slice(outlook.step, outlook.step + len(outlook.demand))
         parts = (getattr(self._whole_study, field.name) for field in fields(Limits))
         return Limits(*(np.broadcast_to(part, shape)[steps] for part in parts))

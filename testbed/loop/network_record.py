@@ -66,9 +66,8 @@ class NetworkRecord:
         violated = np.asarray(broken(study.bounds, flow).any(axis=1))
         steps, cause = np.arange(len(flow)), np.full(len(flow), None, dtype=object)
         if violated.any():
-            cause[violated] = causes(
-                study, first + steps[violated], flow[violated], actual[violated], issued.at(violated)
-            )
+            violated_steps = first + steps[violated]
+            cause[violated] = causes(study, violated_steps, flow[violated], actual[violated], issued.at(violated))
         loading_pct = np.column_stack([np.zeros(len(flow)) - 1, np.nan_to_num(flow.loading_pct, nan=-2.0)])
         hottest = loading_pct.argmax(axis=1)
         table = {
@@ -195,6 +194,7 @@ class NetworkRecord:
 
     def _own_generation_kw(self, flow: PowerFlow, demand: Demand) -> np.ndarray:
         """What the feeder's own elements feed in, less what their inverters curtail."""
-        weights, (drawing_kw, feeding_kw) = self._study.feeder.scaling.weights(demand), self._own_kw
+        weights = self._study.feeder.scaling.weights(demand)
+        drawing_kw, feeding_kw = self._own_kw
         total_kw = -(weights * np.where(weights > 0, feeding_kw, drawing_kw)).sum(axis=1)
         return total_kw - flow.inverter_kva[:, : len(self._study.feeder.circuit.inverters)].real.sum(axis=1)

@@ -21,7 +21,8 @@ class PhaseRecord:
         self._feeder, self._fed = feeder, fed
         self._phase = np.zeros(len(feeder.judged), int)  # of each judged voltage, once a step is solved
         wiring = {bus: own.phase_nodes for bus, own in feeder.circuit.wiring.items() if len(own.phase_nodes) == 3}
-        self._three_phase, self._phase_nodes = np.array(list(wiring), int), np.reshape(list(wiring.values()), (-1, 3))
+        self._three_phase = np.array(list(wiring), int)
+        self._phase_nodes = np.reshape(list(wiring.values()), (-1, 3))
         self._unbalance_pct, self._unbalanced_steps = np.full(len(wiring), np.nan), np.zeros(len(wiring), int)
 
     def add(self, flow: PowerFlow) -> dict[str, Any]:

@@ -53,7 +53,8 @@ def recorded_demand(study: Study, result: ResultData, start: int, stop: int) -> 
     for number in np.flatnonzero(is_set):
         inverter = study.scenario.microgrid[number].inverter
         is_set[number] = inverter is not None and inverter.reactive_mode == "unity"
-    rows = result.read_microgrids(columns=["grid_kw", *["grid_kvar"] * bool(is_set.any())], start=start, stop=stop)
+    columns = ["grid_kw", "grid_kvar"] if is_set.any() else ["grid_kw"]
+    rows = result.read_microgrids(columns=columns, start=start, stop=stop)
     demand = study.demand[start:stop].with_p_kw(rows.grid_kw.to_numpy().reshape(stop - start, -1))
     if not is_set.any():
         return demand
@@ -71,7 +72,8 @@ class Recording:
         support_kvar: np.ndarray | None = None,
     ) -> None:
         """`support_kvar` is filled in with the reactive power of the support sites, as each step comes."""
-        self._study, self._operations, self.step, self._support_kvar = study, operations, 0, support_kvar
+        self._study, self._operations, self._support_kvar = study, operations, support_kvar
+        self.step = 0
         self._lost = [link.lost for link in links] or [behaviour.lost for behaviour in study.link_behaviours]
         self.readings = Readings(study, operations)
         named = study.feeder.circuit.named_nodes
@@ -101,7 +103,7 @@ class Recording:
         self.step = steps.stop
 
     def demand_of(self, steps: slice, grid_kw: np.ndarray, curtailed_kw: np.ndarray) -> Demand:
-        """The feeder's demand under what the sites' plants did, before their inverters have had their say."""
+        """The feeder's demand under what the sites' plants did, before their inverters' own control acts."""
         return replace(self._unsupported_demand_of(steps, grid_kw, curtailed_kw), q_kvar=self._q_kvar(steps))
 
     def _q_kvar(self, steps: slice) -> np.ndarray:
@@ -157,7 +159,8 @@ class Recording:
         if (price := loss_price(study.scenario.feeder, study.inputs)) is not None:
             feeder["loss_cost"] = study.clock.step_hours * feeder.loss_kw * price[: self.step]
         feeder = feeder.assign(**study.inputs.measured.columns(self.step))
-        microgrids, held_back = self._microgrids.table(self.step), self._sites.held_back | was_warned
+        microgrids = self._microgrids.table(self.step)
+        held_back = self._sites.held_back | was_warned
         unlimited = Unlimited(np.full(len(study.sites), np.nan), 0.0)
         if study.sites and (held_back.any() or feeder.new_violation.any() or not feeder.converged.all()):
             tables = study.scenario.microgrid  # a built-in external site does what its model does

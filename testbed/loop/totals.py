@@ -80,8 +80,7 @@ def _bound_without_room(columns: Mapping[str, np.ndarray]) -> np.ndarray:
     for limit in ("p_min", "p_max"):
         step, site = np.nonzero(columns[f"{limit}_kw"] == 0)
         binding = pd.Series(columns[f"{limit}_binding"][step, site])
-        of_feeder = (
-            binding.notna() & ~binding.isin([CONNECTION, NO_SOLUTION, FALLBACK, ISLANDED, INSTALLED, SUPPORT])
-        ).to_numpy()
+        is_other = binding.isin([CONNECTION, NO_SOLUTION, FALLBACK, ISLANDED, INSTALLED, SUPPORT])
+        of_feeder = (binding.notna() & ~is_other).to_numpy()
         bound[step[of_feeder]] = binding[of_feeder]
     return bound

@@ -53,10 +53,12 @@ def without_limits(
     progress: Progress,
 ) -> Unlimited:
     """Only the sites that were `held_back` are run again. The others would do as in the microgrid table `as_run`."""
-    repeatable, bills = can_run_again(study, driven), np.full(len(study.sites), np.nan)
+    repeatable = can_run_again(study, driven)
+    bills = np.full(len(study.sites), np.nan)
     if (held_back & ~repeatable).any():
         return Unlimited(bills, None)
-    numbers, least = np.flatnonzero(held_back), _LeastCurtailment(study)
+    numbers = np.flatnonzero(held_back)
+    least = _LeastCurtailment(study)
     bills[numbers] = 0.0
     for part, tables in run_again(study, numbers.tolist(), steps):
         progress("what the feeder needed", part.start, steps)
@@ -82,7 +84,8 @@ def limits_cost(
         bills[numbers] = 0.0
         for _, tables in run_again(study, numbers, summary["steps"]):
             bills[numbers] = added(bills[numbers], np.column_stack([table["cost"] for table in tables]))
-    costs = np.where(held_back, np.array([site["cost"] for site in summary["microgrids"].values()]) - bills, 0.0)
+    billed = np.array([site["cost"] for site in summary["microgrids"].values()])
+    costs = np.where(held_back, billed - bills, 0.0)
     costs[list(driven)] = np.nan
     return pd.Series(costs, pd.Index(list(summary["microgrids"]), dtype=object, name="microgrid"), name="limits_cost")
 
@@ -94,7 +97,8 @@ def run_again(study: Study, numbers: Sequence[int], steps: int) -> Iterator[tupl
     for first in range(0, steps, stretch):
         stop = min(first + stretch, steps)
         for number, free in zip(numbers, operations, strict=True):
-            connection, count = study.connections[number], min(stop + free.horizon_steps, study.clock.reach) - first
+            connection = study.connections[number]
+            count = min(stop + free.horizon_steps, study.clock.reach) - first
             free.set_limits(first, np.full(count, -connection.export_max_kw), np.full(count, connection.import_max_kw))
         run_ahead(operations, stop)
         for free in operations:
@@ -128,9 +132,11 @@ class _LeastCurtailment:
             return
 
         outlook, series = study.outlook_against_today(), study.site_series
-        today_kw, available_kw = series.loads_kw(steps)[1], series.generation_kw(steps) - curtailed_kw
+        _, today_kw = series.loads_kw(steps)
+        available_kw = series.generation_kw(steps) - curtailed_kw
         wanted = demand[broken]
         floor_kw = np.hstack([today_kw[broken], np.zeros_like(wanted.p_kw)])
         box = trim_obeying(outlook, wanted, start, floor_kw, lambda steps, floor_kw: max_total).box
-        cut_kw = np.clip(-wanted.p_kw - np.hsplit(box, 2)[1], 0.0, available_kw[broken].clip(min=0.0))
+        _, export_kw = np.hsplit(box, 2)
+        cut_kw = np.clip(-wanted.p_kw - export_kw, 0.0, available_kw[broken].clip(min=0.0))
         self.total_kwh += study.clock.step_hours * float(cut_kw.sum())

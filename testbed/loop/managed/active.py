@@ -20,7 +20,8 @@ from testbed.loop.managed.support import Support
 from testbed.loop.readings import Reading
 
 _AS_MODELLED_KW = 1e-6
-_SHARES_OF_SCHEDULE, _HARMLESS_KW = (1.0, 0.95, 0.5, 0.0), 1e-3  # for a support battery
+_SHARES_OF_SCHEDULE = (1.0, 0.95, 0.5, 0.0)  # of a support battery's power, tried in turn
+_HARMLESS_KW = 1e-3  # the further cut that it may cause at the other sites
 
 
 class _Told(NamedTuple):
@@ -74,7 +75,8 @@ class ActiveStep:
         self._shown: tuple[int, np.ndarray, np.ndarray] | None = None
         self._proposals = Proposals(links, self._ratings_kw)
         self._may_drop = [number for number, link in enumerate(links) if link.lost is not None]
-        self._untrimmed, self._breaks_at = _by_limit(untrimmed(self._ratings_kw)), -1
+        self._untrimmed = _by_limit(untrimmed(self._ratings_kw))
+        self._breaks_at = -1  # a step whose proposals are known to need a trim
         self.was_warned = np.zeros(self._sites, bool)
 
     def plan(self, step: int, start: int, limits_kw: np.ndarray) -> None:
@@ -84,7 +86,8 @@ class ActiveStep:
     def show(self, step: int) -> None:
         """Put the limits in force that the sites' own proposals lead to, without running the step."""
         if self._shown is None or self._shown[0] != step:
-            self._shown = step, *self._manage(step, {})[:2]
+            box, binding, _ = self._manage(step, {})
+            self._shown = step, box, binding
             self._proposals.undo(step)
 
     def run(self, step: int, measured: Mapping[int, Reading]) -> np.ndarray:
@@ -144,9 +147,8 @@ class ActiveStep:
             is_told &= ~self._as_modelled(step, told_kw, measured)
         elif is_told.any():
             proposed = self._respond(step, self._ratings_kw)
-            told_kw, told_binding = (
-                part[0] for part in self._policy.for_unknown(self._outlook, proposed, floor_kw, is_told)
-            )
+            boxes, bindings = self._policy.for_unknown(self._outlook, proposed, floor_kw, is_told)
+            told_kw, told_binding = boxes[0], bindings[0]
         self._is_unknown |= is_told
         read = {number: reading for number, reading in measured.items() if is_told[number]}
         told = _Told(is_told, told_kw, told_binding)
@@ -158,18 +160,19 @@ class ActiveStep:
     def _supported(
         self, support: Support, step: int, told: _Told, read: Mapping[int, Reading]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The schedule rests on a forecast and on tangents. As much of it is run as does the others no harm now."""
+        """Run the largest share of the batteries' schedule that cuts the other sites no more than resting would."""
         support.kvar[step] = 0.0
         proposed = self._respond(step, told.with_held(support.numbers, 0.0).over(self._ratings_kw), read)
         drawn_kw = support.dispatch(step, proposed, self._settings[0])
-        kvar, is_other = support.kvar[step].copy(), ~np.isin(np.arange(self._sites), support.numbers)
+        kvar = support.kvar[step].copy()
+        is_other = ~np.isin(np.arange(self._sites), support.numbers)
 
         def run(share: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             support.kvar[step] = share * kvar
             return self._trimmed(step, told.with_held(support.numbers, share * drawn_kw), read)
 
         def cut_kw(box: np.ndarray) -> float:
-            """Without end, if the feeder does not hold even so."""
+            """How much the other sites are cut under `box`; infinite if the feeder still breaks a bound."""
             demand = self._respond(step, box, read)
             flow = self._outlook.feeder.solve(demand, start=self._settings[0])
             return np.abs(demand.p_kw - proposed.p_kw)[0, is_other].sum() if holds(self._outlook, flow)[0] else np.inf
@@ -178,14 +181,16 @@ class ActiveStep:
             return run(0.0)
         at_rest_kw = cut_kw(run(0.0)[0])
         for share in _SHARES_OF_SCHEDULE:
-            if cut_kw((found := run(share))[0]) <= at_rest_kw + _HARMLESS_KW:
+            found = run(share)
+            if cut_kw(found[0]) <= at_rest_kw + _HARMLESS_KW:
                 break
         return found
 
     def _trimmed(
         self, step: int, told: _Told, read: Mapping[int, Reading]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        (floor_kw, load_kw), is_down = self._floors.at(step), np.zeros(self._sites, bool)
+        floor_kw, load_kw = self._floors.at(step)
+        is_down = np.zeros(self._sites, bool)
         is_down[self._may_drop] = [self._links[number].is_down(step) for number in self._may_drop]
         found = self._policy.trimmed(
             self._outlook,
@@ -196,7 +201,8 @@ class ActiveStep:
             load_kw,
             self._proposals.planned_kw(step, step + 1)[0, : self._sites],
         )
-        return told.over(found.box[0]), np.where(np.tile(told.sites, 2), told.binding, found.binding[0]), found.settings
+        binding = np.where(np.tile(told.sites, 2), told.binding, found.binding[0])
+        return told.over(found.box[0]), binding, found.settings
 
     def _as_modelled(self, step: int, shown_kw: np.ndarray, measured: Mapping[int, Reading]) -> np.ndarray:
         """Flags the measured sites that did just what their model does, so that its proposal was theirs."""
@@ -211,7 +217,8 @@ class ActiveStep:
         """The feeder's demand under what the sites do inside `box`."""
         grid_kw, curtailed_kw = self._proposals.under(step, box)
         for number, reading in (read or {}).items():
-            grid_kw[0, number], curtailed_kw[0, number] = reading["grid_kw"], np.inf  # it is metered past its inverter
+            grid_kw[0, number] = reading["grid_kw"]
+            curtailed_kw[0, number] = np.inf  # it is metered past its inverter
         return self._demand_of(slice(step, step + 1), grid_kw, curtailed_kw)
 
 

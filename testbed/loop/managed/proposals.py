@@ -12,7 +12,7 @@ import numpy as np
 from microgrids.operation.plant import CURTAILED, GRID
 from testbed.loop.link import Link
 
-# A site runs on to the next multiple of one of these: the largest that it has gone untrimmed for an eighth of.
+# A site runs ahead to the next multiple of a run length. It may use one after an eighth as many untrimmed steps.
 _RUN_STEPS = np.array([1, 8, 64])
 _UNTRIMMED_STEPS = _RUN_STEPS // 8
 _DONE = [GRID, CURTAILED]
@@ -25,7 +25,8 @@ class Proposals:
     """
 
     def __init__(self, links: Sequence[Link], ratings_kw: np.ndarray) -> None:
-        self._links, self._ratings_kw, sites = links, ratings_kw, len(links)
+        self._links, self._ratings_kw = links, ratings_kw
+        sites = len(links)
         self._can_run_on = np.array([link.operation.compiled and link.lost is None for link in links])
         self._first, self._planned_kw = 0, np.empty((0, 2 * sites))
         # Each site can be taken back to where it `began`, and stands at the step that it has `reached`.
@@ -36,7 +37,8 @@ class Proposals:
     def plan(self, step: int, start: int, limits_kw: np.ndarray) -> None:
         """Note P_min and P_max (2, steps, sites), which were sent before `step` for the steps from `start`."""
         kept_kw = self._planned_kw[step - self._first : start - self._first]
-        self._first, self._planned_kw = step, np.vstack([kept_kw, np.hstack([limits_kw[1], -limits_kw[0]])])
+        new_kw = np.hstack([limits_kw[1], -limits_kw[0]])
+        self._first, self._planned_kw = step, np.vstack([kept_kw, new_kw])
 
     def planned_kw(self, first: int, stop: int) -> np.ndarray:
         return self._planned_kw[first - self._first : stop - self._first]
@@ -101,7 +103,8 @@ class Proposals:
     def _run(self, number: int, stop: int) -> None:
         """Run a site with its ratings in force: for one step, and on until `stop` while the compiled solvers can."""
         link, own = self._links[number], slice(number, None, len(self._links))
-        operation, (import_kw, export_kw), first = link.operation, self._ratings_kw[own].tolist(), link.operation.step
+        operation, first = link.operation, link.operation.step
+        import_kw, export_kw = self._ratings_kw[own].tolist()
         edges = [stop]
         if stop > first + 1:  # a limit that was sent ahead must stand until its step has come
             is_warned = (self.planned_kw(first + 1, stop)[:, own] != self._ratings_kw[own]).any(axis=1)

@@ -48,13 +48,14 @@ class Support:
     Attributes
     ----------
     numbers
-        Of the support sites.
+        The support sites' places among the study's sites.
     kvar
         The reactive power that each was told to draw, at each step.
     """
 
     def __init__(self, study: Study, links: Sequence[Link], at_rest: bool = False) -> None:
-        self._study, self._links, self.at_rest, self.numbers = study, links, at_rest, study.support_sites
+        self._study, self._links, self.at_rest = study, links, at_rest
+        self.numbers = study.support_sites
         self.kvar = np.zeros((study.clock.reach, len(self.numbers)))
         self._steps, self._kept_steps = (max(round(h / study.clock.step_hours), 1) for h in (_HORIZON_H, _KEPT_H))
         self._first, self._drawn_kva = 0, np.empty((0, len(self.numbers)), complex)
@@ -69,7 +70,7 @@ class Support:
         steps = slice(step, min(step + self._steps + self._kept_steps, study.clock.reach))
         sites = study.site_series.forecast(steps)
         wanted_kw = sites.load_kw - sites.generation_kw + sites.cars_kw
-        if isinstance(study.policy, ActivePolicy):  # under which sites tell their plans
+        if isinstance(study.policy, ActivePolicy):  # under active management, sites report their plans
             for number, link in enumerate(self._links):
                 planned_kw = link.planned_kw(len(wanted_kw))
                 wanted_kw[: len(planned_kw), number] += planned_kw - sites.cars_kw[: len(planned_kw), number]
@@ -121,25 +122,23 @@ class Support:
         return replace(outlook, sites=sites, demand=replace(outlook.demand, q_kvar=q_kvar))
 
     def _still_holds(self, step: int, wanted: Demand, stores: list[Store]) -> bool:
-        if not 0 <= (age := step - self._first) < min(self._kept_steps, len(self._wanted_kw)):
+        age = step - self._first
+        if not 0 <= age < min(self._kept_steps, len(self._wanted_kw)):
             return False
         common = min(len(self._wanted_kw) - age, len(wanted))
         is_alike = np.allclose(self._wanted_kw[age:][:common], wanted.p_kw[:common], rtol=0, atol=_ROUNDING_KW)
         is_linked = all(store.charge_kw[0] + store.discharge_kw[0] > 0 for store in stores)
         stored_kwh = [store.stored_kwh for store in stores]
         is_foreseen = self._study.expected is self._study.demand
-        return (
-            is_foreseen and is_alike and is_linked and np.allclose(self._stored_kwh[age], stored_kwh, atol=_ROUNDING_KW)
-        )
+        if not (is_foreseen and is_alike and is_linked):
+            return False
+        return np.allclose(self._stored_kwh[age], stored_kwh, atol=_ROUNDING_KW)
 
     def _store(self, number: int, steps: slice) -> Store:
         study, link = self._study, self._links[number]
-        site, connection, inverter = (
-            study.sites[number],
-            study.connections[number],
-            study.scenario.microgrid[number].inverter,
-        )
-        battery, kva = site.battery, (inverter.kva or np.inf) if inverter else np.inf
+        site, connection = study.sites[number], study.connections[number]
+        battery, inverter = site.battery, study.scenario.microgrid[number].inverter
+        kva = inverter.kva if inverter and inverter.kva else np.inf
         is_on = site.connected_share[steps] == 1
         is_on[0] &= link.lost is None or not link.lost[steps.start]  # a later loss is not known
         charge_kw = battery.power_kw if battery.charge_power_kw is None else battery.charge_power_kw
@@ -176,7 +175,7 @@ def support_summary(study: Study, result: ResultData, at_rest: Summary | None) -
 
 
 def _stored_kwh(store: Store, drawn_kw: np.ndarray, step_hours: float) -> np.ndarray:
-    """Before each step."""
+    """The energy in the battery before each step."""
     charging, discharging = store.efficiencies
     gained_kwh = step_hours * np.where(drawn_kw > 0, charging * drawn_kw, drawn_kw / discharging)
     return store.stored_kwh + np.cumsum(gained_kwh) - gained_kwh
