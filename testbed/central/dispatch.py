@@ -134,7 +134,8 @@ def _dispatch(
         if whole and study.clock.reach == steps:
             horizons = as_their_sites_leave_them(study, horizons)
         problem = Problem(study, horizons, price_per_kwh, settings)
-        optimum = optimise(problem, relaxation, grid_kw[np.minimum(np.arange(problem.steps) + 1, len(grid_kw) - 1)])
+        one_step_on = np.minimum(np.arange(problem.steps) + 1, len(grid_kw) - 1)  # the last plan is the first guess
+        optimum = optimise(problem, relaxation, grid_kw[one_step_on])
         grid_kw, settings = problem.grid_kw(optimum.schedule.x), optimum.settings
         for (operation, follower), plan in zip(sites, problem.plans(optimum.schedule.x), strict=True):
             follower.told = plan if whole else plan.first_step()
@@ -148,7 +149,7 @@ def _dispatch(
 
 
 def _relaxation(study: Study, steps: int) -> Relaxation | None:
-    """The one that is asked for; or under "auto" the cone, where it applies."""
+    """The relaxation that the scenario asks for. Under "auto" that is the cone, or None where it does not apply."""
     from testbed.central.problem import base_kw
 
     model, nodes = study.scenario.central.model, study.feeder.circuit.nodes

@@ -16,7 +16,8 @@ def as_their_sites_leave_them(study: Study, horizons: Sequence[Horizon]) -> list
 
     A site puts off what it can until after the end, and the central cost compares only if it buys the same energy.
     """
-    steps, found, repeatable = len(horizons[0]), list(horizons), can_run_again(study)
+    steps, found = len(horizons[0]), list(horizons)
+    repeatable = can_run_again(study)
     numbers = [n for n, own in enumerate(horizons) if repeatable[n] and any(_stays(car, steps) for car in own.vehicles)]
     if not numbers:
         return found

@@ -38,7 +38,8 @@ class Linearised:
 
     def slopes(self, step: np.ndarray, column: np.ndarray) -> np.ndarray:
         """Of each `column` at its `step`: (columns, sites)."""
-        slopes, is_export = np.empty((len(step), self.grid_pu.shape[1])), column == self.values.shape[1] - 1
+        slopes = np.empty((len(step), self.grid_pu.shape[1]))
+        is_export = column == self.values.shape[1] - 1
         slopes[~is_export] = self._problem.base_kw * self._tangent.per_kw(step[~is_export], column[~is_export])
         if is_export.any():
             slopes[is_export] = -self.import_and_loss_slopes[0, step[is_export]]
@@ -50,7 +51,8 @@ class Linearised:
         every, slopes = np.arange(len(self.grid_pu)), []
         for nudge_pu in _NUDGE_PU * np.eye(self.grid_pu.shape[1]):
             sides = np.array([sign * self._change_pu(every, sign * nudge_pu) for sign in (1, -1)])
-            slopes.append(np.nansum(sides, axis=0) / np.isfinite(sides).sum(axis=0).clip(min=1) / _NUDGE_PU)
+            known_sides = np.isfinite(sides).sum(axis=0).clip(min=1)
+            slopes.append(np.nansum(sides, axis=0) / known_sides / _NUDGE_PU)
         return np.stack(slopes, axis=-1)
 
     def loss_curvature(self) -> np.ndarray:
@@ -59,11 +61,12 @@ class Linearised:
         step = np.full(len(nudges_pu), self.flow.converged.argmax())
         alone_pu = self._change_pu(step, nudges_pu)[1]
         both_pu = np.array([self._change_pu(step, nudges_pu + one)[1] for one in nudges_pu])
-        sizes, axes = np.linalg.eigh(np.nan_to_num(both_pu - alone_pu - alone_pu[:, None]) / (2 * _WIDE_NUDGE_PU**2))
-        return axes * sizes.clip(min=0.0) @ axes.T
+        second_differences = np.nan_to_num(both_pu - alone_pu - alone_pu[:, None])
+        sizes, axes = np.linalg.eigh(second_differences / (2 * _WIDE_NUDGE_PU**2))
+        return axes * sizes.clip(min=0.0) @ axes.T  # the nearest positive semidefinite matrix
 
     def _change_pu(self, step: np.ndarray, move_pu: np.ndarray) -> np.ndarray:
-        """In the import and the losses: (2, steps). NaN where a tap or a capacitor moves."""
+        """The change in the import and in the losses: (2, steps). NaN where a tap or a capacitor moves."""
         demand, base_kw = self._tangent.demand[step], self._problem.base_kw
         moved = self._problem.feeder.solve(
             demand.with_p_kw(demand.p_kw + base_kw * move_pu), retry=False, start=self.settings[step]

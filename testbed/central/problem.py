@@ -52,7 +52,8 @@ class Problem:
         self, study: Study, horizons: Sequence[Horizon], price_per_kwh: np.ndarray, start: np.ndarray | None = None
     ) -> None:
         self.feeder, self.table, self.hours = study.feeder, study.scenario.central, study.clock.step_hours
-        self.watchlist, self.start = Watchlist.of(study.outlook_in_force()), start
+        self.watchlist = Watchlist.of(study.outlook_in_force())
+        self.start = start
         self.has_steps = np.array([bool(device.names) for device in study.feeder.circuit.devices], bool)
         self.steps, self.base_kw = len(horizons[0]), base_kw(study)
         span = slice(horizons[0].step, horizons[0].step + self.steps)
@@ -126,12 +127,13 @@ class Problem:
 
 
 def base_kw(study: Study) -> float:
-    """A power by which the feeder's flows are near one."""
+    """A base power on which the feeder's flows are near 1 pu."""
     sites_kw = sum(
         np.max(np.abs(site.load_kw) + site.pv_kw + site.wind_kw) + site.battery.power_kw + site.generator.power_kw
         for site in study.sites
     )
-    return float(max(sites_kw, study.feeder.load_kw() * np.abs(study.demand.load_scale).max())) / 4 or 1.0
+    own_kw = study.feeder.load_kw() * np.abs(study.demand.load_scale).max()
+    return float(max(sites_kw, own_kw)) / 4 or 1.0
 
 
 def site_terms(sites: Matrices) -> tuple[cp.Variable, cp.Expression, list[cp.Constraint]]:

@@ -25,7 +25,9 @@ _STILL_NEAR_PU = 5e-2  # and is dropped again when it is this far off
 _NEW_LIMITS = 20  # a step, in one iteration: along a cable, most are alike
 _FLAT = 1e-7
 _CYCLING = 1e-4  # relative to the dearest price: rather spill power than burn it in a battery
-_DAMPING, _FREE_ITERATIONS = 1e-4, 5
+_DAMPING, _FREE_ITERATIONS = 1e-4, 5  # after these iterations, the damping grows in each
+_DAMPING_GROWTH, _MOST_GROWTHS = 3.0, 12
+_SAME_IMPORT_PU = 1e-4
 _FORGETFUL_ITERATIONS = 12  # after these every tangent is kept, so that taps cannot make the search go round
 _SETTLED = 1e-6
 _SEARCH_AT = 3  # by this iteration the tangents are good enough to choose by
@@ -63,21 +65,23 @@ def holds(problem: Problem, ceilings: np.ndarray, schedule: Schedule) -> bool:
     return bool(
         not any(map(len, rounded_choices(problem.sites, schedule.x)))
         and abs(there.flow.vm_pu - schedule.vm_pu).max() < 2 * TOLERANCE_PU
-        and abs(there.flow.import_kw - schedule.import_kw).max() < 1e-4 * problem.base_kw
+        and abs(there.flow.import_kw - schedule.import_kw).max() < _SAME_IMPORT_PU * problem.base_kw
         and not (there.values > ceilings + TOLERANCE_PU)[:, :-1].any()  # export is as planned, above
     )
 
 
 def refine(problem: Problem, ceilings: np.ndarray, grid_kw: np.ndarray) -> Refined:
-    """Start from the exchange `grid_kw`. A limit that cannot be met is passed by as little as can be.
+    """Start from the exchange `grid_kw`. A limit that cannot be met is exceeded by as little as possible.
 
     Where taps keep the search from settling, the answer is the best schedule on the way that met every limit.
     """
     linear = problem.sites.linear.copy()
     linear[problem.sites.exclusive] += _CYCLING * _unit(problem)
     sites = cautious = replace(problem.sites, linear=linear)
-    here, watched = Linearised(problem, grid_kw), np.zeros(ceilings.shape, dtype=bool)
-    cuts, resistance = _cuts(here, watched), None if problem.table.objective == "sites" else here.loss_curvature()
+    here = Linearised(problem, grid_kw)
+    watched = np.zeros(ceilings.shape, dtype=bool)
+    cuts = _cuts(here, watched)
+    resistance = None if problem.table.objective == "sites" else here.loss_curvature()
     best: tuple[float, Refined] | None = None
     merit, rounded = np.inf, False
     search = problem.table.objective != "losses" and can_search(sites)  # HiGHS would miss the losses' curvature
@@ -86,10 +90,10 @@ def refine(problem: Problem, ceilings: np.ndarray, grid_kw: np.ndarray) -> Refin
         kept = cuts if iteration > _FORGETFUL_ITERATIONS else _still_true(cuts, here)
         fresh = _cuts(here, watched & (here.values > ceilings - _STILL_NEAR_PU))
         cuts = _Cuts(*map(np.concatenate, zip(kept, fresh, strict=True)))
-        damping = _DAMPING * 3.0 ** np.clip(iteration - _FREE_ITERATIONS, 0, 12)
+        damping = _DAMPING * _DAMPING_GROWTH ** np.clip(iteration - _FREE_ITERATIONS, 0, _MOST_GROWTHS)
         try:
             x = _step(problem, sites, ceilings, here, cuts, damping, resistance)
-        except InfeasibleError:  # what was rounded up to its least power cannot run, so it rests
+        except InfeasibleError:  # a unit that was rounded up to its minimum output cannot run, so it stays off
             sites = cautious
             x = _step(problem, sites, ceilings, here, cuts, damping, resistance)
 
@@ -108,16 +112,18 @@ def refine(problem: Problem, ceilings: np.ndarray, grid_kw: np.ndarray) -> Refin
         here = Linearised(problem, problem.grid_kw(x), x)
         schedule = Schedule(x, here.flow.vm_pu, *np.nan_to_num([here.flow.import_kw, here.flow.loss_kw]))
         before, merit = merit, problem.merit(schedule)
-        excess, is_whole = here.values - ceilings, here.is_as_asked and can_run
+        excess = here.values - ceilings
+        is_whole = here.is_as_asked and can_run
         is_within = here.is_as_asked and here.flow.converged.all() and not (excess > 2 * TOLERANCE_PU).any()
         found = Refined(schedule, here.settings, iteration, False, rounded, bool(is_within))
         if is_within and can_run and (best is None or merit < best[0]):
             best = merit, found
         is_foreseen = not (excess > _planned_excess(cuts, here, ceilings) + TOLERANCE_PU).any()
-        if is_whole and is_foreseen and abs(merit - before) < _SETTLED * (abs(merit) + problem.money):
+        same_merit = _SETTLED * (abs(merit) + problem.money)
+        if is_whole and is_foreseen and abs(merit - before) < same_merit:
             found = found._replace(settled=True)
             break
-    if best is None or (found.within and can_run and merit < best[0] + _SETTLED * (abs(merit) + problem.money)):
+    if best is None or (found.within and can_run and merit < best[0] + same_merit):
         return found
     return best[1]._replace(iterations=iteration, settled=found.settled)
 
@@ -140,7 +146,7 @@ def _still_true(cuts: _Cuts, here: Linearised) -> _Cuts:
 
 
 def _planned_excess(cuts: _Cuts, here: Linearised, ceilings: np.ndarray) -> np.ndarray:
-    """How far the programme knew that it passed each limit."""
+    """How far each limit is exceeded according to the cuts."""
     excess = np.zeros(ceilings.shape)
     np.maximum.at(excess, (cuts.step, cuts.column), cuts.at(here.grid_pu) - ceilings[cuts.step, cuts.column])
     return excess
@@ -153,7 +159,8 @@ def _rows(ceilings: np.ndarray, here: Linearised, cuts: _Cuts) -> tuple[sp.csr_a
     room = ceilings[cuts.step, cuts.column] - cuts.at(here.grid_pu)
     places = np.repeat(np.arange(len(room)), count), (count * cuts.step[:, None] + np.arange(count)).ravel()
     rows = sp.csr_array(((cuts.slopes / steepest[:, None]).ravel(), places), shape=(len(room), here.grid_pu.size))
-    return rows, room / steepest, np.unique(cuts.step * ceilings.shape[1] + cuts.column, return_inverse=True)[1]
+    _, limit = np.unique(cuts.step * ceilings.shape[1] + cuts.column, return_inverse=True)
+    return rows, room / steepest, limit
 
 
 def _feeder_slopes(problem: Problem, here: Linearised) -> np.ndarray:

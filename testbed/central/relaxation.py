@@ -35,7 +35,8 @@ class _Flows(NamedTuple):
 
 def relax(problem: Problem, ceilings: np.ndarray, relaxation: Relaxation) -> Relaxed:
     """Solve the whole horizon at once. Raises `SolverError` if there is no answer."""
-    (network, model), feeder, steps = relaxation, problem.feeder, problem.steps
+    network, model = relaxation
+    feeder, steps = problem.feeder, problem.steps
     matrices = _Matrices(network, steps) if model == "sdp" else None
     v, p, q, i, constraints = matrices.flows() if matrices else _cones(network, steps)
     x, cost, of_sites = site_terms(problem.sites)
@@ -79,7 +80,8 @@ def _bounds(problem: Problem, ceilings: np.ndarray) -> tuple[np.ndarray, np.ndar
     """By step: each bus's lowest and highest voltage, and each branch's loading, which is infinite if it has none."""
     watchlist, feeder = problem.watchlist, problem.feeder
     most, watch = watchlist.bound + ceilings[:, :-1], watchlist.watch
-    low, high = np.full((2, problem.steps, len(feeder.buses)), [[[0.0]], [[_NO_BOUND_PU]]])
+    low = np.zeros((problem.steps, len(feeder.buses)))
+    high = np.full_like(low, _NO_BOUND_PU)
     bus = pd.Index(feeder.buses).get_indexer(feeder.judged.iloc[watch.gauge])
     low[:, bus] = np.maximum(-most[:, watchlist.kind == Kind.V_MIN], 0.0)
     high[:, bus] = np.minimum(most[:, watchlist.kind == Kind.V_MAX], _NO_BOUND_PU)
