@@ -12,7 +12,7 @@ from testbed.building.site_context import SiteContext
 from testbed.errors import InputError, nearest
 from testbed.scenario.assets import SessionsTable
 
-_ROUNDING = 1.01
+_ROUNDING = 1.01  # a logged energy may be this many times what the charger can give, without a note
 
 
 def logged_vehicles(table: SessionsTable, site: SiteContext) -> list[Vehicle]:
@@ -34,13 +34,13 @@ def logged_vehicles(table: SessionsTable, site: SiteContext) -> list[Vehicle]:
         )
     full_kwh = float(energies_kwh.max(initial=0.0))
     plugs: list[list[Visit]] = []
-    for arrival, departure, energy_kwh in zip(
-        arrivals.tolist(), departures.tolist(), energies_kwh.tolist(), strict=True
-    ):
+    sessions = zip(arrivals.tolist(), departures.tolist(), energies_kwh.tolist(), strict=True)
+    for arrival, departure, energy_kwh in sessions:
         # No two visits of one vehicle may touch the same step.
         free = next((visits for visits in plugs if math.ceil(visits[-1].departure) <= arrival), None)
         if free is None:
-            plugs.append(free := [])
+            free = []
+            plugs.append(free)
         free.append(Visit(arrival, departure, full_kwh - energy_kwh, full_kwh))
     return [
         Vehicle(f"Plug {number}", full_kwh, table.power_kw, tuple(visits), tracking_weight=table.tracking_weight)

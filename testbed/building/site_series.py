@@ -56,7 +56,7 @@ class SiteSeries:
         return np.column_stack([stretch(site.pv_kw, steps) + stretch(site.wind_kw, steps) for site in self.sites])
 
     def forecast(self, steps: slice) -> SiteForecast:
-        """As the DMS makes it before the first of `steps`."""
+        """The DMS's forecast of `steps`, made just before the first of them."""
         load_kw, pv_kw, wind_kw = (self._expected_kw(quantity, steps) for quantity in ("load", "pv", "wind"))
         is_night = ~(pv_kw > 0).any(axis=1, keepdims=True)
         installed_kw = np.array([connection.installed_export_kw for connection in self.connections])

@@ -120,7 +120,7 @@ class Study:
 
     @property
     def support_sites(self) -> list[int]:
-        """The numbers of those whose battery the DMS dispatches."""
+        """The numbers of the sites whose battery the DMS dispatches."""
         return [n for n, site in enumerate(self.scenario.microgrid) if site.role == "support" and self.keeps_own_load]
 
     @property
@@ -147,12 +147,12 @@ class Study:
         )
 
     def outlook_in_force(self) -> Outlook:
-        """For keeping the bounds that the limits keep, with no forecast."""
+        """An outlook with the DMS's own bounds, and no forecast."""
         idle_kw, bounds = np.zeros(len(self.sites)), self.today.dms_bounds
         return Outlook(self.feeder, self.connections, self.demand[:1], idle_kw, memo=self._memo, bounds=bounds)
 
     def outlook_against_today(self) -> Outlook:
-        """For keeping the feeder from new violations, whatever `existing_violations` lets the limits do."""
+        """An outlook whose bounds mark new violations, whatever `existing_violations` is set to."""
         memo = self._memo if self.today.bounds is self.today.dms_bounds else self._memo.setdefault(Today, {})
         idle_kw = np.zeros(len(self.sites))
         return Outlook(self.feeder, self.connections, self.demand[:1], idle_kw, memo=memo, bounds=self.today.bounds)

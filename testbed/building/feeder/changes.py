@@ -53,7 +53,8 @@ def changed(network: NetworkModel, table: FeederTable, inputs: Inputs) -> Networ
 
 def _chosen(network: NetworkModel, table: str, change: Any) -> list[str]:
     """What stands for a transformer's third winding has no name, and goes with that transformer."""
-    if not (names := list(filter(None, network.names(table)[selected(network, table, change)]))):
+    names = [name for name in network.names(table)[selected(network, table, change)] if name]
+    if not names:
         raise InputError(f"that {table} stands for a transformer's third winding; pick it with [[feeder.trafo]]")
     return names
 
@@ -84,7 +85,8 @@ def _of_lines(network: NetworkModel, change: LineChange) -> Iterator[edits.Edit]
 
 def _catalogue_row(change: LineChange) -> pd.Series:
     path, name = Path(change.catalogue or ""), change.std_type or ""
-    if name not in (conductors := read_conductors(path)).index:
+    conductors = read_conductors(path)
+    if name not in conductors.index:
         raise InputError(f'std_type "{name}" is not in {path.name}; {nearest(name, conductors.index)}')
     return conductors.loc[name]
 
@@ -144,7 +146,8 @@ def _assumed(before: NetworkModel, after: NetworkModel, made: list[edits.Edit]) 
         yield from _about_conductors(before, after, restrung)
     if regulated := numbers("trafo", edits.Regulate):
         band_pu = min(edit.band_pu for edit in made if isinstance(edit, edits.Regulate))
-        if band_pu < (step_pu := after.tables.trafo.tap_step_percent[regulated].abs().max() / 100):
+        step_pu = after.tables.trafo.tap_step_percent[regulated].abs().max() / 100
+        if band_pu < step_pu:
             yield f"band_pu is the band's whole width, and less than one tap of {step_pu:g} pu, so the taps may hunt."
 
 

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 _SOURCE_PU = (0.5, 1.5)
+_UNSTATED_MW = 0.001  # shared by elements whose nominal power is zero, so that they can be scaled
 
 
 def build_feeder(table: FeederTable, inputs: Inputs, prefers_balanced: bool = False) -> tuple[Feeder, Demand]:
@@ -55,8 +56,9 @@ def build_feeder(table: FeederTable, inputs: Inputs, prefers_balanced: bool = Fa
     if table.limits == "file":
         with inputs.faults.at("feeder.limits"):
             model = with_file_loadings(model)
-    model, shapes = changed(model, table, inputs), Shapes()
+    model = changed(model, table, inputs)
     inputs.notes[:0] = network.notes_after(model)
+    shapes = Shapes()
     with inputs.faults.at("feeder.shapes"):
         shapes = _shapes(network, model.by_phase, table, inputs)
 
@@ -80,7 +82,8 @@ def build_feeder(table: FeederTable, inputs: Inputs, prefers_balanced: bool = Fa
     net = model.tables
     inputs.notes += [*idle_elements(net), *limiting_switches(net), *stated_limits(net, table), *unbalance(model)]
     inputs.notes += beside_measurements(table, load_scale)
-    feeder, demand = Feeder(model, groups, controls=table.controls), replace(demand, source_scale=source_scale)
+    feeder = Feeder(model, groups, controls=table.controls)
+    demand = replace(demand, source_scale=source_scale)
     if table.head:
         with inputs.faults.at("feeder.head"):
             feeder, demand = matched(feeder, demand, table.head, inputs)
@@ -180,6 +183,7 @@ def _nominal_kw(net: pandapowerNet, kind: str, chosen: pd.Index, quantity: str) 
     total_mw = sum(np.nansum(elements[column].to_numpy(float)[rows] * scaling) for column in columns)
     if total_mw == 0:
         live = elements.index[rows]
-        elements.loc[live, columns], total_mw = 0.001 / (len(columns) * len(live)), 0.001
+        total_mw = _UNSTATED_MW
+        elements.loc[live, columns] = total_mw / (len(columns) * len(live))
         elements.loc[live, "scaling"] = 1.0
     return 1000 * float(total_mw)

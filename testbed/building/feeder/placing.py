@@ -125,9 +125,9 @@ class Placer:
         return free
 
     def as_supplied(self, site: MicrogridTable) -> MicrogridTable | None:
-        """For a site at a load that nobody chose by hand, so that an outage is no fault of the scenario.
+        """Adapt an automatically placed site to its load's supply, so that an outage is no error in the scenario.
 
-        It is an island if the load is cut off. None if the load has lost only some phases, which no site can mimic.
+        The site runs as an island if the load is cut off. None if the load has lost only some of its phases.
         """
         if site.at_load is None or self._reaches(site, load := self._find(site.at_load)):
             return site

@@ -76,7 +76,8 @@ def _matching(network: NetworkModel, kind: str, key: str, value: int | str) -> n
         if not (found := known == value).any():
             raise InputError(f"{failure}; they run from {known.min()} to {known.max()}")
         return found
-    for column in (key, "full name")[: 1 + (key == "name" and kind in KINDS)]:
+    columns = [key, "full name"] if key == "name" and kind in KINDS else [key]
+    for column in columns:
         texts, places = _texts(network, kind, column)
         for text in (value, value.lower()):
             found = np.zeros(len(texts), bool)

@@ -41,7 +41,8 @@ def with_placed_sites(scenario: Scenario, placer: Placer, inputs: Inputs) -> Sce
     with inputs.faults.at("sites.place"):
         for label, tables in tables_of.items():
             if tables:
-                names.add(name := _free_name(loads[label], label, names))
+                name = _free_name(loads[label], label, names)
+                names.add(name)
                 site = _site(name, loads[label], scenario.sites.defaults, tables)
                 if placed := placer.as_supplied(site):
                     sites.append(placed)

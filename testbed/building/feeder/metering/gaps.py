@@ -8,10 +8,11 @@ from testbed.profiles.clock import Clock
 from testbed.profiles.resampling import DAY_NS, wall_ns
 
 _SWAP_HOURS = 24  # an old meter and its successor may both report for this long
+_SHORTEST_SPAN_OVERLAPS = 10  # and the shortest record must be at least this many times as long as that overlap
 
 
 def times_of_day(clock: Clock) -> np.ndarray:
-    """A number for each step, which those at the same time on the wall share."""
+    """A number for each step. Steps at the same local time of day have the same number."""
     return np.unique(wall_ns(clock.edges[:-1]) % DAY_NS, return_inverse=True)[1]
 
 
@@ -31,7 +32,8 @@ def in_succession(series: list[np.ndarray], step_hours: float) -> bool:
     spans = sorted((steps[0], steps[-1]) for values in series if len(steps := np.flatnonzero(~np.isnan(values))))
     if len(spans) < max(len(series), 2):
         return False
-    overlap = min(_SWAP_HOURS / step_hours, min(last - first + 1 for first, last in spans) / 10)
+    shortest = min(last - first + 1 for first, last in spans)
+    overlap = min(_SWAP_HOURS / step_hours, shortest / _SHORTEST_SPAN_OVERLAPS)
     return all(spans[k][1] + 1 - spans[k + 1][0] <= overlap for k in range(len(spans) - 1))
 
 

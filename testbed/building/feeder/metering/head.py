@@ -72,9 +72,10 @@ def matched(feeder: Feeder, demand: Demand, table: HeadTable, inputs: Inputs) ->
     groups = [*feeder.groups, *(one.group for one in scaled)]
     feeder = Feeder(feeder.network, groups, controls=feeder.controls) if scaled else feeder
     as_measured = replace(demand, load_scale=np.ones(len(demand)), group_scale=scales)
-    own_kw = scales[:, len(groups) - len(scaled) :] @ _powers(scaled, "p")
+    of_scaled = slice(len(groups) - len(scaled), None)
+    own_kw = scales[:, of_scaled] @ _powers(scaled, "p")
     missed = _Matcher(feeder, scaled, wanted_kw, wanted_kvar).match(as_measured, inputs)
-    scaled_kw = scales[:, len(groups) - len(scaled) :] @ _powers(scaled, "p")
+    scaled_kw = scales[:, of_scaled] @ _powers(scaled, "p")
     inputs.notes += [f"feeder.head: {note}" for note in _remarks(own_kw, scaled_kw, missed, inputs)]
     return feeder, replace(demand, group_scale=scales)
 
@@ -140,10 +141,7 @@ class _Matcher:
         moves, sizes = [], []
         for width, moved, counted in zip(self._widths, (is_unmetered, is_q), (~is_q, is_q), strict=True):
             for phase in [None] * width if width < len(PHASES) else PHASES:
-                # A load on several phases takes the mean of their factors.
-                share = np.array(
-                    [1.0 if phase is None else (one.phase == phase) + (one.phase is None) / 3 for one in scaled]
-                )
+                share = np.array([_share_on(phase, one) for one in scaled])
                 moves.append(share * moved)
                 sizes.append(share * counted * nominal)
         self._moves, self._sizes = np.array(moves), np.array(sizes)  # (unknowns, scaled)
@@ -195,9 +193,8 @@ class _Matcher:
         shape = np.abs(base[:, first:])
         for unknown in np.flatnonzero(self._can_move):
             own = np.where((shape @ self._sizes[unknown] > 0)[:, None], shape, 1.0)
-            scales[:, first:] += (
-                own * self._moves[unknown] * (added[:, unknown] / (own @ self._sizes[unknown]))[:, None]
-            )
+            factor = added[:, unknown] / (own @ self._sizes[unknown])
+            scales[:, first:] += own * self._moves[unknown] * factor[:, None]
         return scales
 
     def _delivered(self, flow: PowerFlow) -> np.ndarray:
@@ -208,7 +205,7 @@ class _Matcher:
         return np.column_stack([part if width > 1 else part.sum(axis=1) for width, part in parts if width])
 
     def _inverse(self, demand: Demand) -> np.ndarray:
-        """From what the source falls short by, to what must be added. It is taken at half the mean load."""
+        """The inverse Jacobian: from the source's shortfall to the power to add. It is taken at half the mean load."""
         unknowns = len(self._moves)
         base = np.tile(demand.group_scale.mean(axis=0), (unknowns + 1, 1))
         base[:, base.shape[1] - self._count :] /= 2
@@ -220,6 +217,13 @@ class _Matcher:
             raise InputError("the feeder has no power flow at its mean load; check the units of the meters and loads")
         equations = self._equations * self._judged
         return np.linalg.pinv(equations @ jacobian, rcond=_WEAKEST) @ equations
+
+
+def _share_on(phase: int | None, loads: _Scaled) -> float:
+    """How much a phase's factor, or with None the total's, counts. A load on several phases takes their mean."""
+    if phase is None or phase == loads.phase:
+        return 1.0
+    return 1 / len(PHASES) if loads.phase is None else 0.0
 
 
 def _generation_kw(feeder: Feeder, demand: Demand) -> np.ndarray:
@@ -244,7 +248,7 @@ def _remarks(own_kw: np.ndarray, scaled_kw: np.ndarray, missed: np.ndarray, inpu
     if np.isnan(missed).mean() > 1 / 2 or (is_off.mean() > 1 / 2 and np.nanmedian(missed) > 1 / 2):
         raise InputError(f"the feeder cannot carry {measured.head_kw[is_off][0]:,.6g} kW, {when(is_off)}; {check}")
     if is_off.any():
-        size = f" by up to {np.nanmax(missed):.2%}" * bool(np.nanmax(missed) > MATCHED)
+        size = f" by up to {np.nanmax(missed):.2%}" if np.nanmax(missed) > MATCHED else ""
         yield f"the model misses what was measured{size}, {when(is_off)}. No scaling of the unmetered loads meets it."
     hours, head_kwh = clock.step_hours, clock.step_hours * measured.head_kw.sum()
     if not scaled_kw.any():

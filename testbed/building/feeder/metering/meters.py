@@ -49,7 +49,8 @@ def metered(network: NetworkModel, table: MetersTable, inputs: Inputs) -> tuple[
 
     measured, hours, steps = inputs.measured, inputs.clock.step_hours, inputs.clock.steps
     measured.metered, measured.with_kvar = set(p_kw), set(q_kvar)
-    measured.metered_kw, measured.filled_kw = sum(p_kw.values(), np.zeros(inputs.clock.reach)), loads.filled_kw
+    measured.metered_kw = sum(p_kw.values(), np.zeros(inputs.clock.reach))
+    measured.filled_kw = loads.filled_kw
     listings = [listing for listing in loads.listings(table.fill) if listing.items]
     inputs.notes += [f"{name}: {one.what} ({len(one.items):,}): {listed(one.items, _IN_A_NOTE)}" for one in listings]
     inputs.notes += [f"{name}: {doubt}" for doubt in _doubts(network, p_kw, measured.metered_kw)]
@@ -61,7 +62,8 @@ def metered(network: NetworkModel, table: MetersTable, inputs: Inputs) -> tuple[
     )
     for one in listings:
         measured.told += [f"  {one.what} ({len(one.items):,}):", *(f"    {item}" for item in one.items[:_IN_CHECK])]
-        measured.told += [f"    and {len(one.items) - _IN_CHECK:,} more"] * (len(one.items) > _IN_CHECK)
+        if len(one.items) > _IN_CHECK:
+            measured.told.append(f"    and {len(one.items) - _IN_CHECK:,} more")
 
     network = network.with_measured_loads(p_kw, q_kvar)
     return network, [*_followers(network, p_kw, "p"), *_followers(network, q_kvar, "q")]
@@ -107,7 +109,7 @@ class _Loads:
         self.filled_kw = np.zeros(inputs.clock.reach)
 
     def powers(self) -> tuple[dict[Row, np.ndarray], dict[Row, np.ndarray]]:
-        """A load is metered only if all its meters serve: a part of its power would pass for the whole."""
+        """Each metered load's kW and kvar. A load counts as metered only if all its meters are usable."""
         read_kw, read_kvar = self._readings.values["kw"], self._readings.values["kvar"]
         self._refuse_short_file(read_kw)
         self._drop_spikes(read_kw)
@@ -171,10 +173,12 @@ class _Loads:
     ) -> list[tuple[str, np.ndarray]] | None:
         """Each meter's series with its gaps filled, or None if one has too few readings."""
         parts = [(key, read[key]) for key in keys]
-        series, has_one_load = [read[key] for key in keys], len({frozenset(self._map.loads[key]) for key in keys}) == 1
+        series = [read[key] for key in keys]
+        has_one_load = len({frozenset(self._map.loads[key]) for key in keys}) == 1
         if len(keys) > 1 and has_one_load and gaps.in_succession(series, self._clock.step_hours):
             parts = [(keys[0], gaps.joined(series))]
-            self._replaced += [" and ".join(map(self._name, keys))] * is_power
+            if is_power:
+                self._replaced.append(" and ".join(map(self._name, keys)))
         for key, values in parts:
             if (cover := 1 - np.isnan(values).mean()) < _LEAST_COVER:
                 if is_power:
@@ -199,7 +203,7 @@ class _Loads:
         return dict(zip(rows, sizes / sizes.sum() if sizes.any() else np.ones(len(rows)) / len(rows), strict=True))
 
     def _refuse_short_file(self, read_kw: dict[str, np.ndarray]) -> None:
-        """A wrong clock or a wrong period is no gap."""
+        """If no meter covers the study's start or end, the clock or the period is wrong, and that is an error."""
         has_any = np.zeros(self._clock.reach, bool)
         for values in read_kw.values():
             has_any |= ~np.isnan(values)
