@@ -57,7 +57,8 @@ def on_steps(
         raise InputError("has no numbers in this column; choose another column")
     if not column.faults and (steps := _step_of_each_row(line, stamps, steps_s)) is not None:
         inside = slice(*np.searchsorted(steps, [0, len(steps_s[0])]))
-        rows, laid = line.rows[inside], np.full(len(steps_s[0]), np.nan)
+        rows = line.rows[inside]
+        laid = np.full(len(steps_s[0]), np.nan)
         laid[steps[inside]] = column.values[rows] * np.where(column.per_interval[rows], 3600 / line.step_s, 1)
         gaps = np.isnan(laid)
         if not gaps.any() or (column.leaves_gaps and series.fill is None and not gaps.all()):
@@ -133,7 +134,7 @@ def on_steps(
 
 
 def _step_of_each_row(line: Timeline, stamps: Stamps, steps_s: tuple[np.ndarray, np.ndarray]) -> np.ndarray | None:
-    """Where each of the file's intervals is a step of the study, or of its continuation, nothing need be resampled."""
+    """The study's step for each row, if the file is on the study's own time grid and needs no resampling."""
     starts_s, step_s = steps_s[0], line.step_s
     has_own_lengths = line.length_s is not None or stamps.length_s is not None
     if has_own_lengths or step_s >= DAY_S - 3600 or step_s != steps_s[1][0] - starts_s[0]:

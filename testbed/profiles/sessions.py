@@ -49,7 +49,8 @@ def in_study(
     begin_s, end_s = span_s
     values, lines, lasts_s = column.values[line.rows], stamps.lines[line.rows], lasts_s[line.rows]
     has_end = lasts_s > 0
-    start_s, stop_s = line.start_s, line.start_s + np.where(has_end, lasts_s, np.median(lasts_s[has_end]))
+    start_s = line.start_s
+    stop_s = start_s + np.where(has_end, lasts_s, np.median(lasts_s[has_end]))
     inside = (stop_s > begin_s) & (start_s < end_s)
     if faulty := column.faults.keys() & set(lines[inside].tolist()):
         raise column.faults[min(faulty)]

@@ -1,4 +1,4 @@
-"""A meter's running total: knowing one, and taking the energy between its readings."""
+"""A meter's running total: recognising one, and taking the energy between its readings."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _INTERVAL_NAME = r"(?i)\b(interval|delta)\b|(\bper |/ ?)(half.?hour|hh|[0-9]+ ?m
 _NET_NAME = r"(?i)(?<![a-z])(net|netto|saldo)(?![a-z])"
 _MANY_RISES = 12
 _STEADY = 0.01  # a column that rises in under this share of its rows may be a steady load
-# A reading's height over the largest rise, from which a column that only rises is...
+# Thresholds on the first reading divided by the largest rise. The higher that is, the surer a running total.
 _SUSPECT, _SURE_IF_LONG, _SURE_IF_ENERGY, _SURE = 20, 50, 100, 500
 _OUTLIER_RISES = 20  # a lone reading this many usual rises off its neighbours is a logger's fault
 _FASTEST = 3  # across a reset, at most this many times the highest rate seen is believed
@@ -79,10 +79,13 @@ def recognised(line: Timeline, table: Table, values: Values, series: SeriesTable
         )
     if verdict != "yes":
         doubt = f"{subject} hardly ever falls; if it is a meter's running total, set running_total = true"
-        return False, [doubt] * (verdict == "perhaps")
-    notes = [f"{subject} is read as a meter's running total; set running_total = false if that is wrong"]
-    unstated = [f"{subject} states no unit and is taken as kWh; set unit if that is wrong"]
-    return True, notes * (not series.running_total) + unstated * (not values.units.is_stated)
+        return False, [doubt] if verdict == "perhaps" else []
+    notes = []
+    if not series.running_total:
+        notes.append(f"{subject} is read as a meter's running total; set running_total = false if that is wrong")
+    if not values.units.is_stated:
+        notes.append(f"{subject} states no unit and is taken as kWh; set unit if that is wrong")
+    return True, notes
 
 
 def _refuse_falling(readings: np.ndarray, subject: str) -> None:
@@ -128,7 +131,8 @@ def _judge(
 
 def differences(line: Timeline, stamps: Stamps, column: Values, duplicates: str | None) -> tuple[Timeline, np.ndarray]:
     """The timeline of the intervals between readings, and each one's energy, at the row of its first reading."""
-    values, is_net = column.numbers, bool(re.search(_NET_NAME, column.heading))
+    values = column.numbers
+    is_net = bool(re.search(_NET_NAME, column.heading))
     held = ~np.isnan(values[line.rows])
     rows = line.rows[held]
     at_s, first, of_row, counts = np.unique(
@@ -165,7 +169,8 @@ def differences(line: Timeline, stamps: Stamps, column: Values, duplicates: str 
     by_row, length_s = np.full(len(values), np.nan), np.full(len(values), np.nan)
     by_row[rows], length_s[rows] = energy[interval], spaces_s[interval]
     between = Timeline(at_s[sound][interval], rows, float(np.median(spaces_s)), line.zone, line.typical)
-    between.told, between.notes, between.length_s = line.told.partition(", stamps")[0], notes, length_s
+    between.told = line.told.partition(", stamps")[0]
+    between.notes, between.length_s = notes, length_s
     between.blank = "has a running total that jumps back, as when a meter is replaced, and so no value"
     return between, by_row
 

@@ -35,7 +35,7 @@ class _Day:
     updated: str
 
     def readings(self) -> list[str]:
-        """A null reading is written as zero, and is none."""
+        """The values, with an empty text for each null reading, which the file writes as zero."""
         return ["" if flag == _NO_DATA else value for value, flag in zip(self.values, self.qualities, strict=True)]
 
 
@@ -71,7 +71,8 @@ def _days(rows: list[Row]) -> Iterator[tuple[str, _Day]]:
     for line, row in enumerate(rows, 1):
         match [_tidy(cell) for cell in row]:
             case [kind, nmi, _, _, suffix, _, meter, unit, minutes, *_] if kind == _CHANNEL and _divides_a_day(minutes):
-                name, source = suffix.upper(), (nmi, meter, unit or "none")
+                name = suffix.upper()
+                source = nmi, meter, unit or "none"
                 count, day = _DAY_MINUTES // int(minutes), None
             case [kind, date, *cells] if kind == _DAY and count and _holds_a_day(date, cells, count):
                 quality, _, _, updated = (*cells[count:], "", "", "", "")[:4]

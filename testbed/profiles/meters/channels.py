@@ -57,7 +57,7 @@ class Layout:
 
 
 def lay_out(export: Export, keys: MetersTable, known: Collection[str], wanted: Collection[Quantity]) -> Layout:
-    """`known` are the keys of the meters to read. What says nothing of its nature is the first of `wanted`."""
+    """`known` are the keys of the meters to read. A column of no stated quantity holds the first of `wanted`."""
     meter = _meter_column(export, keys, known)
     times = read_times(export, keys, [] if meter is None else [meter])
     numeric = [k for k in range(len(export.columns)) if k not in (meter, *times.columns) and _is_numeric(export, k)]
@@ -105,14 +105,15 @@ def _by_column(
     top, layout = export.top, Layout("a column a meter")
     if times.stamps.across or keys.column or keys.export_column or keys.kvar_column:
         raise InputError(f"has no column that names the meter of each row; set meter_column: {nearest('', top.names)}")
-    rows, same = times.sound(np.arange(len(export.lines))), np.zeros(len(export.lines), np.int8)
+    rows = times.sound(np.arange(len(export.lines)))
+    same = np.zeros(len(export.lines), np.int8)
     first_row = export.at(rows[:1])
     seen: dict[tuple[str, Role], int] = {}
     for index, heading in enumerate(top.names):
         spellings = [name for cell in (heading, *top.headings[index]) for name in names_in(cell)]
         name = next((name for name in spellings if key_of(name) in known), None)
-        if name is None:
-            layout.meters += [names_in(heading)[-1]] * (index in numeric)
+        if name is None and index in numeric:
+            layout.meters.append(names_in(heading)[-1])
         if name is None or index in times.columns:
             continue
         # What is left of the heading may state a unit. The meter's name must not be taken for one.
@@ -168,7 +169,8 @@ def _by_row(
                 rows = {name: rows[np.isin(label_of_row[rows], own)] for name, rows in rows_of.items()}
             marks = dict.fromkeys(labels.columns[k][place].as_py() for k in labelling for place in own)
             told = f"{len(across)} columns a day" if across else f'column "{top.names[indices[0]]}"'
-            told += f", rows marked {listed(list(marks), 4)}" * (len(places) > 1)
+            if len(places) > 1:
+                told += f", rows marked {listed(list(marks), 4)}"
             layout.channels.append(Channel(export, times, role, indices, rows, labels, label_of_row, told))
     return layout
 

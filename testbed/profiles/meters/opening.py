@@ -104,7 +104,9 @@ def _large(path: Path, keys: MetersTable) -> Export | None:
 
 
 def _csv(path: Path, top: Table, fractions: list[int], mark: str) -> Export:
-    names, first_line, torn = [str(k) for k in range(len(top.names))], int(top.lines[0]), []
+    names = [str(k) for k in range(len(top.names))]
+    first_line = int(top.lines[0])
+    torn = []  # the lines with a wrong number of cells
 
     def pass_over(row: csv.InvalidRow) -> str:
         torn.append(row.number)
@@ -123,7 +125,8 @@ def _csv(path: Path, top: Table, fractions: list[int], mark: str) -> Export:
     pa.default_memory_pool().release_unused()
     if torn:
         note = f"{len(torn):,} lines have more or fewer cells than the header and are left out, from line {torn[0]}"
-        top, lines = replace(top, notes=[note]), np.delete(lines, np.subtract(torn, first_line))
+        top = replace(top, notes=[note])
+        lines = np.delete(lines, np.subtract(torn, first_line))
     return Export(top, columns, lines)
 
 

@@ -26,6 +26,7 @@ from testbed.profiles.values import Values
 
 _JUDGED_METERS = 25  # for whether a channel holds running totals
 _MANY_RISES, _EVEN = 24, 1e-9  # no real load climbs for so long, but a made-up one does, by equal amounts
+_NO_READINGS = "has no readings"
 _ON_REPEATS = 'set duplicates = "first", "last", "mean" or "sum", or pick rows with where'
 _ON_CLOCK_CHANGES = "if the clocks change then, set timezone in [time]; otherwise "
 _WORDS = {("kw", 1): "import", ("kw", -1): "export", ("kvar", 1): "kvar", ("kvar", -1): "kvar injected"}
@@ -71,7 +72,8 @@ def _read(keys: MetersTable, clock: Clock, known: Collection[str], wanted: Seque
     for export in open_exports(keys):
         layout = lay_out(export, keys, known, wanted)
         readings.names |= {key_of(name): name for name in layout.meters}
-        readings.told[:1], readings.notes = [layout.told], readings.notes + layout.notes
+        readings.told[:1] = [layout.told]
+        readings.notes += layout.notes
         for channel in layout.channels:
             by_role[channel.role].append(channel)
     if not (found := [key for key in readings.names if key in known]):
@@ -84,15 +86,16 @@ def _read(keys: MetersTable, clock: Clock, known: Collection[str], wanted: Seque
     drawn: set[str] = set()
     for role, channels in by_role.items():
         read = _ChannelReader(role, keys.as_series(), clock, readings).read(channels)
-        drawn |= read if role.quantity == wanted[0] else set()
+        if role.quantity == wanted[0]:
+            drawn |= read
     for key in found:
         if key not in drawn:
-            readings.faults.setdefault(key, "has no readings")
+            readings.faults.setdefault(key, _NO_READINGS)
     for values in readings.values.values():
         for key in readings.faults:
             values.pop(key, None)
-    # What most meters share is the file's fault, and a key mends it.
-    shared = [key for key, fault in readings.faults.items() if fault != "has no readings"]
+    # If most meters have a fault, the file is being misread, which a key can correct.
+    shared = [key for key, fault in readings.faults.items() if fault != _NO_READINGS]
     if 2 * len(shared) > len(found) or len(readings.faults) == len(found):
         key = next(iter(shared or readings.faults))
         raise InputError(f'meter "{readings.names[key]}", like most: {readings.faults[key]}')
@@ -180,7 +183,8 @@ class _ChannelReader:
             raise units.faults[min(units.faults)]
         for note in units.notes:
             self._note("", note)
-        name, per_interval = "" if index is None else labels.names[index], [unit.per_interval for unit in units.units]
+        name = "" if index is None else labels.names[index]
+        per_interval = [unit.per_interval for unit in units.units]
         return Values(channel.columns, name, heading, numbers, np.array(per_interval), units, {}, [])
 
     def _holds_totals(self, channels: list[Channel]) -> bool:
@@ -228,7 +232,7 @@ class _ChannelReader:
         if is_total:
             line, numbers = totals.differences(line, stamps, values, series.duplicates)
             per_interval = np.ones(len(numbers), bool)
-        remedy = _ON_CLOCK_CHANGES * (line.zone is None) + _ON_REPEATS
+        remedy = _ON_CLOCK_CHANGES + _ON_REPEATS if line.zone is None else _ON_REPEATS
         column = coverage.Column(numbers, per_interval, {}, lambda: remedy, leaves_gaps=True)
         laid = coverage.on_steps(line, stamps, column, steps_s, series.model_copy(update={"fill": None}))
         if series.fill and (gaps := np.isnan(laid)).any():
@@ -256,7 +260,7 @@ class _ChannelReader:
             )
         for noted in self._noted.values():
             names, note = list(dict.fromkeys(name for name, _ in noted)), noted[0][1]
-            others = f" (and {len(names) - 1:,} more like it)" * (len(names) > 1)
+            others = f" (and {len(names) - 1:,} more like it)" if len(names) > 1 else ""
             is_general = not names[0] or (len(names) == len(read) > 1 and all(own == note for _, own in noted))
             readings.notes.append(note if is_general else f'meter "{names[0]}"{others}: {note}')
 

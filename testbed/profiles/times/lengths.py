@@ -44,7 +44,7 @@ def intervals(
 
 
 def strays(line: Timeline, held: np.ndarray) -> np.ndarray:
-    """The empty rows that lie off the step of the values around them. A meter logs its events so."""
+    """The empty rows that lie off the step of the values around them. Meters log events in such rows."""
     valued_s = np.unique(line.start_s[held])
     around = np.searchsorted(valued_s, line.start_s[~held])[:, None] + [-2, -1, 0, 1]
     offsets_s = (valued_s[around.clip(0, len(valued_s) - 1)] - line.start_s[~held, None]) % line.step_s

@@ -1,4 +1,4 @@
-"""Know a log of sessions, such as a charger's: rows that each have a start and a length of their own."""
+"""Recognise a log of sessions, such as a charger's: rows that each have a start and a length of their own."""
 
 from __future__ import annotations
 

@@ -87,7 +87,8 @@ def unknown_unit_in(text: str, quantity: str) -> Unit | None:
         is_money = bool(re.fullmatch(_CURRENCIES, part, re.IGNORECASE))
         is_name = re.fullmatch(r"\([A-Z]([a-z]{3,}|[A-Z0-9_-]+)\)", found[0]) or (" " in part and "/" not in part)
         is_remark = not part or re.fullmatch(_REMARKS, part, re.IGNORECASE)
-        if quantity != "per_kwh" if is_money else not (is_name or is_remark):
+        may_be_unit = quantity != "per_kwh" if is_money else not (is_name or is_remark)
+        if may_be_unit:
             return Unit(part, "unknown")
     return None
 
@@ -133,7 +134,7 @@ def _unit_of(part: str, whole: str, in_brackets: bool) -> Unit | None:
 
 
 def _unless_milli(unit: Unit, text: str) -> Unit:
-    """Loggers mean milliwatts by mW, and people in a hurry megawatts."""
+    """The unit mW is treated as unknown: it may mean milliwatts, or be a misspelling of MW."""
     milli = unit.kind != "price" and re.search(r"(?<![A-Za-z])mWh?\b", text)
     return Unit(milli[0], "unknown") if milli else unit
 

@@ -30,8 +30,9 @@ def notes(
         return [f"{taken}; set unit if that is wrong"] if scale == 1 else []
 
     as_power, as_energy = (_total(clock.step_hours * rates[: clock.steps].sum(), f"{power}h") for rates in laid)
+    unscaled = "" if scale == 1 else " before scale"
     return [
-        f"{taken}, which makes {as_power} in the study{' before scale' * (scale != 1)}. If each value is the {power}h "
+        f"{taken}, which makes {as_power} in the study{unscaled}. If each value is the {power}h "
         f'of its interval, the right total is {as_energy}; set unit = "{power}h" or unit = "{power}"'
     ]
 
