@@ -60,11 +60,9 @@ class Patterns:
     @cached_property
     def regulated(self) -> set[Row]:
         """The transformers whose taps a controller sets."""
-        network, moving = (
-            self._trial.feeder.network,
-            {n for one in self._trial.feeder.circuit.devices for n in one.names},
-        )
-        return {row for row in self.below if network.device_name(row) in moving}
+        feeder = self._trial.feeder
+        moving = {name for device in feeder.circuit.devices for name in device.names}
+        return {row for row in self.below if feeder.network.device_name(row) in moving}
 
     @cached_property
     def below(self) -> dict[Row, np.ndarray]:
@@ -87,7 +85,8 @@ class Patterns:
     def _above(self) -> list[list[Row]]:
         """The transformers between each meter and its source, the nearest first."""
         feeder = self._trial.feeder
-        trafos, parent = feeder.network.tables.trafo, feeder.topology.parent.dropna().astype(int).to_dict()
+        trafos = feeder.network.tables.trafo
+        parent = feeder.topology.parent.dropna().astype(int).to_dict()
         between = defaultdict(list)
         for number, *ends in trafos.loc[trafos.in_service.astype(bool), ["hv_bus", "lv_bus"]].itertuples():
             between[frozenset(ends)].append(Row("trafo", int(number)))
@@ -109,15 +108,15 @@ class Patterns:
             if row in measured.with_kvar:
                 continue
             try:
-                site = (
-                    int(feeder.network.tables[row.table].bus[row.number]),
-                    feeder.network.service_of(row, feeder.circuit),
-                )
+                bus = int(feeder.network.tables[row.table].bus[row.number])
+                site = bus, feeder.network.service_of(row, feeder.circuit)
                 feeder.pairs_of(*site)
             except (FeederError, KeyError):  # it has no supply
                 continue
             size_kw = size_kw if row in measured.metered else max(size_kw, least_kw)
-            own = [1j * _KVAR_ERROR * size_kw] * (not feeder.is_dc) + [size_kw] * (row not in measured.metered)
+            own = [] if feeder.is_dc else [1j * _KVAR_ERROR * size_kw]
+            if row not in measured.metered:
+                own.append(size_kw)
             sites += [site] * len(own)
             errors_kva += own
         errors = np.array(errors_kva, complex)
@@ -146,13 +145,13 @@ def _responses_pu(trial: Trial, sites: list[tuple[int, Service]], errors_kva: np
     if not sites:
         return np.empty((len(trial.meters), 0))
     buses, services = zip(*sites, strict=True)
-    scales = demand.load_scale.mean(), demand.group_scale.mean(axis=0)
-    at_rest = feeder.solve(Demand.of(scales[0], buses, 0.0, 0.0, scales[1], services))
+    load_scale, group_scale = demand.load_scale.mean(), demand.group_scale.mean(axis=0)
+    at_rest = feeder.solve(Demand.of(load_scale, buses, 0.0, 0.0, group_scale, services))
     responses, chunk = [], max(_CHUNK_VALUES // max(feeder.circuit.nodes, len(sites)), 1)
     for first in range(0, len(sites), chunk):
         count = min(chunk, len(sites) - first)
         nudges_kva = _NUDGE_KW * np.eye(count, len(sites), first) * np.where(errors_kva.real > 0, 1, 1j)
-        nudged = Demand.of(scales[0], buses, nudges_kva.real, nudges_kva.imag, scales[1], services)
+        nudged = Demand.of(load_scale, buses, nudges_kva.real, nudges_kva.imag, group_scale, services)
         flow = feeder.solve(nudged, start=np.repeat(at_rest.settings, count, axis=0))
         responses.append(trial.gauges.read_pu(flow) - trial.gauges.read_pu(at_rest))
     return np.nan_to_num(np.vstack(responses).T) * np.abs(errors_kva) / _NUDGE_KW
@@ -181,7 +180,7 @@ class Allowance:
         residuals_pu = model_pu - measured_pu
         means_pu, missing = np.nanmean(residuals_pu, axis=0), np.isnan(residuals_pu)
         swings_pu = np.nan_to_num(residuals_pu - means_pu)
-        for _ in range(1 + missing.any()):
+        for _ in range(2 if missing.any() else 1):  # the second fit has the gaps filled in by the first
             of_swings, deviance = _weights_of_swings(patterns, swings_pu)
             for step in np.flatnonzero(missing.any(axis=1)):
                 gaps = missing[step]

@@ -17,7 +17,7 @@ _NAMED = 5
 
 
 def within_pu(residuals_pu: np.ndarray) -> float:
-    """The difference that all but the worst readings stay inside."""
+    """The absolute difference that `SHARE` of the readings stay within."""
     return float(np.nanquantile(np.abs(residuals_pu), SHARE))
 
 
@@ -31,7 +31,9 @@ def trust(voltages: Voltages, model_pu: np.ndarray, errors: int, ill_fitting: in
     )
     if errors:
         return f"{text} It has {counted(errors, 'likely error')}, to mend before it is trusted."
-    return text + f" Do not trust it at {counted(ill_fitting, 'meter')} that it fits badly." * bool(ill_fitting)
+    if ill_fitting:
+        return f"{text} Do not trust it at {counted(ill_fitting, 'meter')} that it fits badly."
+    return text
 
 
 def in_volts(difference_pu: float, voltages: Voltages) -> str:

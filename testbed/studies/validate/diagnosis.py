@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -62,6 +63,23 @@ class Mend:
         return replace(self, meters=tuple(numbers[list(self.meters)].tolist()))
 
 
+class _Judged(NamedTuple):
+    """A change of phase, the model with it, and the allowance fitted to that model."""
+
+    mend: Mend
+    trial: Trial
+    allowance: Allowance
+
+
+class _Level(NamedTuple):
+    """A change of a tap or of the source's voltage. `rank` decides between those that move the same meters."""
+
+    mend: Mend
+    rank: float
+    trial: Trial
+    gain: float
+
+
 class Diagnosis:
     """`trial` is the model with the `mends` so far. `measured_pu` may have gaps."""
 
@@ -105,7 +123,8 @@ class Diagnosis:
         if earlier := next((one for one in self.mends if one.row == mend.row), None):
             self.mends.remove(earlier)
             mend = replace(mend, was=earlier.was)
-        self.mends += [mend] * (mend.was != mend.now)
+        if mend.was != mend.now:
+            self.mends.append(mend)
         self.trial, self._allowance, self._promising = trial, allowance, None
 
     def _mend_phases(self, gain_a_step: float) -> bool:
@@ -114,16 +133,19 @@ class Diagnosis:
             gains = sorted(((self._tried(mend)[1], mend) for mend in self._suspected_moves()), key=lambda one: -one[0])
             self._promising = [mend for gain, mend in gains if gain > _WORTH_A_TRIAL**2]
         promising = self._promising
-        least_gain, found = SURE**2 + gain_a_step * len(self.trial.model_pu), False
+        least_gain = SURE**2 + gain_a_step * len(self.trial.model_pu)
+        found = False
         while promising:
             # Customers of one bus may explain the same readings, so they compete.
             bus = self.trial.meters[promising[0].meters[0]].bus
             moves = [mend for mend in promising if self.trial.meters[mend.meters[0]].bus == bus]
             promising = [mend for mend in promising if mend not in moves]
-            judged = sorted(filter(None, map(self._judged, moves)), key=lambda one: one[2].deviance)
-            if judged and self._allowance.deviance - judged[0][2].deviance > least_gain and self._explains(*judged[0]):
-                mend, trial, allowance = judged[0]
-                rivals = [other for other, _, own in judged[1:] if own.deviance < allowance.deviance + SURE**2]
+            judged = sorted(filter(None, map(self._judged, moves)), key=lambda one: one.allowance.deviance)
+            if not judged:
+                continue
+            mend, trial, allowance = judged[0]
+            if self._allowance.deviance - allowance.deviance > least_gain and self._explains(mend, trial, allowance):
+                rivals = [other.mend for other in judged[1:] if other.allowance.deviance < allowance.deviance + SURE**2]
                 self._accept(replace(mend, rivals=tuple(rivals)), trial, allowance)
                 found = True
         return found
@@ -131,7 +153,8 @@ class Diagnosis:
     def _suspected_moves(self) -> Iterator[Mend]:
         if self.trial.feeder.circuit.balanced:
             return
-        signs, suspects = self._allowance.explained(self.trial.model_pu, self.trial.causes()), 0
+        signs = self._allowance.explained(self.trial.model_pu, self.trial.causes())
+        suspects = 0
         for number in np.argsort(-signs).tolist():
             if suspects >= (_MOST_SUSPECTS if signs[number] > SURE**2 else _FEWEST_SUSPECTS):
                 return
@@ -139,12 +162,12 @@ class Diagnosis:
             suspects += bool(moves)
             yield from moves
 
-    def _judged(self, mend: Mend) -> tuple[Mend, Trial, Allowance] | None:
+    def _judged(self, mend: Mend) -> _Judged | None:
         """On another phase, a meter feels other loads. None if an earlier mend has explained the same."""
         trial, gain = self._tried(mend)
         if gain <= _WORTH_A_TRIAL**2:
             return None
-        return mend, trial, self._fitted(trial, Patterns(trial, self._measured))
+        return _Judged(mend, trial, self._fitted(trial, Patterns(trial, self._measured)))
 
     def _explains(self, mend: Mend, trial: Trial, allowance: Allowance) -> bool:
         """A meter that fits no phase, as when it belongs to another load, is not moved to the least bad one."""
@@ -168,17 +191,20 @@ class Diagnosis:
         found = []
         for row in [*rows[:_FEWEST_SUSPECTS], None]:
             with suppress(FeederError):  # it has no taps
-                if proposed := self._source() if row is None else self._tap(row):
-                    trial, gain = self._tried(proposed[0])
-                    found += [(gain, *proposed, trial)] * (gain > SURE**2)
+                proposed = self._source() if row is None else self._tap(row)
+                if proposed:
+                    mend, rank = proposed
+                    trial, gain = self._tried(mend)
+                    if gain > SURE**2:
+                        found.append(_Level(mend, rank, trial, gain))
         if not found:
             return False
-        best = max(found, key=lambda one: one[0])
+        best = max(found, key=lambda one: one.gain)
         # The voltages cannot tell apart two changes that move the same meters. Whole steps are then the likelier.
-        alike = [one for one in found if one[1].meters == best[1].meters]
-        _, mend, _, trial = max(alike, key=lambda one: (one[2], one[0]))
-        rivals = tuple(one[1] for one in alike if one[1] is not mend)
-        self._accept(replace(mend, rivals=rivals), trial, self._fitted(trial, patterns))
+        alike = [one for one in found if one.mend.meters == best.mend.meters]
+        chosen = max(alike, key=lambda one: (one.rank, one.gain))
+        rivals = tuple(one.mend for one in alike if one is not chosen)
+        self._accept(replace(chosen.mend, rivals=rivals), chosen.trial, self._fitted(chosen.trial, patterns))
         return True
 
     def _shift(self, *nudge: Edit) -> tuple[float, tuple[int, ...]]:

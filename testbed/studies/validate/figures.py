@@ -53,17 +53,10 @@ def _by_meter(table: pd.DataFrame, along: pd.Series, label: str, is_named: np.nd
     for chosen, colour, words in ((~is_named, BLUE, "meter"), (is_named, RED, "shows a likely error")):
         if chosen.any():
             own, dense = table[chosen], len(table) > MOST_VECTOR_BUSES
-            ax.vlines(
-                along[own.index],
-                *(100 * (own.bias_pu + way * spread_pu[chosen]) for way in (-1, 1)),
-                color=colour,
-                alpha=0.35,
-                linewidth=0.8,
-                rasterized=dense,
-            )
-            ax.plot(
-                along[own.index], 100 * own.bias_pu, "o", color=colour, markersize=3.5, label=words, rasterized=dense
-            )
+            x = along[own.index]
+            low_pct, high_pct = (100 * (own.bias_pu + way * spread_pu[chosen]) for way in (-1, 1))
+            ax.vlines(x, low_pct, high_pct, color=colour, alpha=0.35, linewidth=0.8, rasterized=dense)
+            ax.plot(x, 100 * own.bias_pu, "o", color=colour, markersize=3.5, label=words, rasterized=dense)
     ax.set(xlabel=label, ylabel="Model less measured (%)")
     legend(ax)
     return figure
@@ -71,7 +64,8 @@ def _by_meter(table: pd.DataFrame, along: pd.Series, label: str, is_named: np.nd
 
 def _over_time(study: Study, residuals_pu: np.ndarray) -> Figure:
     figure, (ax,) = new_figure(2.8)
-    edges, by_step = time_axis(ax, study.clock.times, study.clock.step_hours), pd.DataFrame(100 * residuals_pu)
+    edges = time_axis(ax, study.clock.times, study.clock.step_hours)
+    by_step = pd.DataFrame(100 * residuals_pu)
     stairs(ax, edges, by_step.max(axis=1), ORANGE, "highest")
     stairs(ax, edges, by_step.median(axis=1), BLUE, "median meter")
     stairs(ax, edges, by_step.min(axis=1), GREY, "lowest")

@@ -34,9 +34,8 @@ class Mends:
     def sentence(self, mend: Mend) -> str:
         shown = f"as {counted(len(mend.meters), 'meter shows', 'meters show')}"
         if mend.moved:
-            text = (
-                f"{self.element(mend)} is likely on phase {phases_in_words(mend.now)}, not {phases_in_words(mend.was)}."
-            )
+            now, was = phases_in_words(mend.now), phases_in_words(mend.was)
+            text = f"{self.element(mend)} is likely on phase {now}, not {was}."
         elif mend.row is None:
             text = f"The source's voltage is likely {mend.now:.4f} pu, not {mend.was:.4f}, {shown}."
         else:
@@ -82,7 +81,6 @@ class Mends:
         """By its name, if that picks it alone."""
         names = self._network.tables[row.table]["name"]
         name = names[row.number]
-        is_usable = (
-            isinstance(name, str) and name.strip() and (names == name).sum() == 1 and _WILDCARDS.isdisjoint(name)
-        )
-        return {"name": name.strip()} if is_usable else {"index": row.number}
+        if isinstance(name, str) and name.strip() and (names == name).sum() == 1 and _WILDCARDS.isdisjoint(name):
+            return {"name": name.strip()}
+        return {"index": row.number}

@@ -37,7 +37,10 @@ _SHARED_KEYS = {"map", "timezone", "stamps", "date_order", "decimal", "encoding"
 _SHARED_KEYS |= {"duplicates", "typical_year"}
 _FEWEST_STEPS, _MOST_STEPS = 12, 336  # in which errors are looked for
 _FEWEST_METERS = 2
-_MOST_SHIFT_HOURS, _SHIFT_GAIN = 14, 0.7  # of the spread of the differences, which a right clock would leave
+# The search for a wrong clock.
+_MOST_SHIFT_HOURS, _MOST_SHIFT_STEPS = 14, 60
+_SHIFT_STEPS, _SHIFT_METERS = 1344, 336  # how many are compared
+_SHIFT_GAIN = 0.7  # a shift is reported if it leaves less than this share of the differences' spread
 _MOST_TOLD, _NAMED = 10, 5
 _CAPTIONS = {
     "meters": "The model as given less the measured voltage, the worst first.",
@@ -83,7 +86,8 @@ def validate(
     words = Mends(study.feeder.network, scenario.feeder, study.demand.source_scale is not None)
     lines = [answer.trust(voltages, given.model_pu, len(mends), len(ill_fitting)), *remarks]
     lines += [words.sentence(mend) for mend in mends[:_MOST_TOLD]]
-    lines += [f"errors.csv has {len(mends) - _MOST_TOLD:,} more."] * (len(mends) > _MOST_TOLD)
+    if len(mends) > _MOST_TOLD:
+        lines.append(f"errors.csv has {len(mends) - _MOST_TOLD:,} more.")
     if mends:
         off = answer.in_volts(answer.within_pu(mended.model_pu - voltages.measured_pu), voltages)
         lines.append(f"With these mends, {answer.SHARE:.0%} of the readings are within {off}.")
@@ -103,9 +107,8 @@ def validate(
         lines.append(f"To run the mended model: {run_command(scenario, settings)}")
 
     table = _by_meter(given, mended, voltages)
-    is_named = np.isin(
-        np.arange(len(table)), [k for mend in mends for k in mend.meters if len(mend.meters) < len(table)]
-    )
+    named = [k for mend in mends for k in mend.meters if len(mend.meters) < len(table)]
+    is_named = np.isin(np.arange(len(table)), named)
     meters = table.drop(columns="bus_number").sort_values("rms_pu", ascending=False, kind="stable")
     errors = _errors(mends, words)
     return Findings(
@@ -124,9 +127,8 @@ def _keys(scenario: Scenario, volts: str | os.PathLike[str] | Mapping[str, Any])
     given = dict(volts) if isinstance(volts, Mapping) else {"file": os.fspath(volts)}
     if unknown := [key for key in given if key not in MetersTable.model_fields]:
         raise InputError(f"volts: {unknown[0]} is not a known key; {nearest(unknown[0], MetersTable.model_fields)}")
-    shared = (
-        scenario.feeder.meters.model_dump(include=_SHARED_KEYS, exclude_unset=True) if scenario.feeder.meters else {}
-    )
+    meters = scenario.feeder.meters
+    shared = meters.model_dump(include=_SHARED_KEYS, exclude_unset=True) if meters else {}
     if "file" in given and not Path(given["file"]).expanduser().is_file():
         raise InputError(f'volts: there is no file "{given["file"]}"; its path starts at the current folder')
     try:
@@ -156,14 +158,11 @@ def _diagnosed(
     """The mends, the meters that fit badly even so, and why errors were not looked for."""
     if shift := _clock_shift(given.model_pu, voltages.measured_pu, study.clock.step_hours):
         late = f"{abs(shift) * study.clock.step_hours:g} h {'earlier' if shift > 0 else 'later'}"
-        return (
-            [],
-            [],
-            [f"The voltages fit far better {late}. Check timezone and stamps; until then no error is looked for."],
-        )
+        remark = f"The voltages fit far better {late}. Check timezone and stamps; until then no error is looked for."
+        return [], [], [remark]
     known = np.isfinite(given.model_pu - voltages.measured_pu)
     steps = np.flatnonzero(known.sum(axis=1) >= known.sum(axis=1).max() / 2)
-    # At random, since every so-manieth step might always be the same time of day.
+    # At random, since evenly spaced steps might all fall at the same time of day.
     steps = np.sort(np.random.default_rng(0).permutation(steps)[:_MOST_STEPS])
     meters = np.flatnonzero(known[steps].sum(axis=0) >= _FEWEST_STEPS)
     if len(meters) < _FEWEST_METERS:
@@ -178,8 +177,10 @@ def _diagnosed(
 
 def _clock_shift(model_pu: np.ndarray, measured_pu: np.ndarray, step_hours: float) -> int:
     """By how many steps the readings are late, if that is plain."""
-    model_pu, measured_pu = model_pu[: 4 * _MOST_STEPS, :_MOST_STEPS], measured_pu[: 4 * _MOST_STEPS, :_MOST_STEPS]
-    most, spreads = min(int(_MOST_SHIFT_HOURS / step_hours), len(model_pu) // 3, 60), {}
+    compared = np.s_[:_SHIFT_STEPS, :_SHIFT_METERS]
+    model_pu, measured_pu = model_pu[compared], measured_pu[compared]
+    most = min(int(_MOST_SHIFT_HOURS / step_hours), len(model_pu) // 3, _MOST_SHIFT_STEPS)
+    spreads = {}
     for shift in range(-most, most + 1):
         early, late = max(-shift, 0), max(shift, 0)
         differences = model_pu[early : len(model_pu) - late] - measured_pu[late : len(model_pu) - early]
@@ -219,6 +220,5 @@ def _errors(mends: list[Mend], words: Mends) -> pd.DataFrame:
         )
         for mend in mends
     ]
-    return pd.DataFrame(rows, columns=["element", "error", "was", "likely", "meters", "edit", "or_else"]).set_index(
-        "element"
-    )
+    columns = ["element", "error", "was", "likely", "meters", "edit", "or_else"]
+    return pd.DataFrame(rows, columns=columns).set_index("element")

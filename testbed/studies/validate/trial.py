@@ -27,9 +27,8 @@ class Trial:
     @classmethod
     def of(cls, feeder: Feeder, demand: Demand, meters: list[Voltmeter], gauges: Gauges | None = None) -> Trial:
         gauges = gauges or Gauges(feeder, meters)
-        return cls(
-            feeder, demand, meters, gauges, np.vstack([gauges.read_pu(flow) for _, flow in flows(feeder, demand)])
-        )
+        model_pu = np.vstack([gauges.read_pu(flow) for _, flow in flows(feeder, demand)])
+        return cls(feeder, demand, meters, gauges, model_pu)
 
     def edited(self, *edits: Edit, moved: Row | None = None) -> Trial:
         """`moved` is the load that the edits put on other phases, if any."""
@@ -41,8 +40,7 @@ class Trial:
         feeder, net = self.feeder, self.feeder.network.tables
         beside = Trial.of(feeder, self.demand, [replace(meter, reads="other phases") for meter in self.meters])
         powers = {table: feeder.scaling.total_mva(net, table).real for table in {m.loads[0].table for m in self.meters}}
-        rows = [
-            powers[table][[net[table].index.get_loc(number)]] for table, number in (m.loads[0] for m in self.meters)
-        ]
+        loads = [meter.loads[0] for meter in self.meters]
+        rows = [powers[table][[net[table].index.get_loc(number)]] for table, number in loads]
         own_mw = sp.vstack(rows) @ feeder.scaling.weights(self.demand).T
         return np.stack([(beside.model_pu - self.model_pu).T, own_mw], axis=-1)

@@ -20,7 +20,7 @@ from testbed.profiles.meters.reading import Readings
 Reads = Literal["load", "between phases", "to neutral", "other phases"]
 _AS_INSTALLED: tuple[Reads, ...] = ("load", "between phases", "to neutral")
 
-_NEAR = 0.15  # of the nominal voltage: the usual reading shows in this way what a meter reads, and in which unit
+_NEAR = 0.15  # a median reading within this share of a nominal voltage shows the meter's connection and unit
 _LIVE_PU = (0.7, 1.3)  # beyond these, a reading is of an outage or a fault
 
 
@@ -74,13 +74,14 @@ class Gauges:
                 one.pairs(feeder) if moved in one.loads else own for one, own in zip(meters, before._pairs, strict=True)
             ]
         self._node_names: list[str] | None = feeder.circuit.node_names
-        pairs, counts = np.array([pair for own in self._pairs for pair in own]), np.array(list(map(len, self._pairs)))
+        pairs = np.array([pair for own in self._pairs for pair in own])
+        counts = np.array(list(map(len, self._pairs)))
         self._across = across(pairs[:, :2], feeder.circuit.nodes, 1 / pairs[:, 2])
         owner = np.repeat(np.arange(len(meters)), counts)
         self._mean = sp.csr_array((1 / counts[owner], (owner, np.arange(len(owner)))))
 
     def read_pu(self, flow: PowerFlow) -> np.ndarray:
-        """(steps, meters)."""
+        """Each meter's voltage at each step: (steps, meters)."""
         return np.asarray(self._mean @ np.abs(self._across @ flow.node_voltage.T)).T
 
 
