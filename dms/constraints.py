@@ -46,21 +46,19 @@ class Constraint(NamedTuple):
         return f"bus {node} {self.kind.name.lower()}"
 
 
-Name = tuple[Kind, str, str]  # a constraint without its bound
-
-
-def names_of(feeder: Feeder) -> list[Name]:
-    """Each judged voltage's v_min, then each one's v_max, and then each branch's rating."""
-    places = [name.partition(".") for name in feeder.judged.index.tolist()]
-    voltages = [(kind, bus, phase) for kind in (Kind.V_MIN, Kind.V_MAX) for bus, _, phase in places]
-    return voltages + [(Kind.RATING, branch, "") for branch in feeder.branches.index.tolist()]
-
-
 def constraints_of(feeder: Feeder, bounds: Bounds, numbers: np.ndarray | slice = slice(None)) -> list[Constraint]:
-    """In the order of `names_of`; or only those with these `numbers` in it."""
-    names, values = names_of(feeder), np.concatenate([bounds.v_min_pu, bounds.v_max_pu, bounds.most_pct])
-    chosen: list[int] = np.arange(len(names))[numbers].tolist()
-    return [Constraint(*names[number], bound) for number, bound in zip(chosen, values[numbers].tolist(), strict=True)]
+    """Each judged voltage's v_min, then each one's v_max, and then each branch's rating; or only these `numbers`."""
+    values = np.concatenate([bounds.v_min_pu, bounds.v_max_pu, bounds.most_pct])
+    voltages, branches = feeder.judged.index.tolist(), feeder.branches.index.tolist()
+
+    def constraint(number: int, bound: float) -> Constraint:
+        if number >= 2 * len(voltages):
+            return Constraint(Kind.RATING, branches[number - 2 * len(voltages)], "", bound)
+        kind, voltage = divmod(number, len(voltages))
+        bus, _, phase = voltages[voltage].partition(".")
+        return Constraint(Kind(kind), bus, phase, bound)
+
+    return list(map(constraint, np.arange(len(values))[numbers].tolist(), values[numbers].tolist()))
 
 
 class Watchlist:

@@ -9,12 +9,12 @@ that higher is always worse.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
-from dms.constraints import Constraint, Kind, Name, constraints_of, names_of
+from dms.constraints import Constraint, Kind, constraints_of
 from dms.policy import Bounds
 from feeders import Demand, Feeder, PowerFlow
 from feeders.watch import Watch
@@ -27,20 +27,30 @@ _NO_GAIN, _SMALL_GAIN = 1e-4, 1e-3  # in pu, or as a share of a rating
 
 @dataclass(frozen=True)
 class Baseline:
-    """Today's worst values, against which a changed feeder can be judged too."""
+    """Today's worst values, against which a changed feeder can be judged too.
 
-    worst: Mapping[Name, float]
+    Attributes
+    ----------
+    voltages, branches
+        The names of today's judged voltages and branches, to which `worst` belongs.
+    """
+
+    voltages: pd.Index
+    branches: pd.Index
+    worst: np.ndarray
     tolerance_pu: float
     tolerance_pct: float
 
     @classmethod
     def of(cls, feeder: Feeder, demand: Demand, tolerance_pu: float, tolerance_pct: float) -> Baseline:
-        worst = zip(names_of(feeder), worst_values(feeder, demand).tolist(), strict=True)
-        return cls(dict(worst), tolerance_pu, tolerance_pct)
+        worst = worst_values(feeder, demand)
+        return cls(feeder.judged.index, feeder.branches.index, worst, tolerance_pu, tolerance_pct)
 
     def values(self, feeder: Feeder) -> np.ndarray:
         """For the constraints of `feeder`. One that today's feeder does not have is -inf."""
-        return np.array([self.worst.get(name, -np.inf) for name in names_of(feeder)])
+        low, high, loading = np.split(self.worst, [len(self.voltages), 2 * len(self.voltages)])
+        voltages = _by_name(np.column_stack([low, high]), self.voltages, feeder.judged.index)
+        return np.append(voltages.T, _by_name(loading[:, None], self.branches, feeder.branches.index))
 
     def bounds(self, feeder: Feeder, stated: Bounds) -> Bounds:
         """The bounds beyond which `feeder` is worse than today."""
@@ -141,6 +151,13 @@ def _by_constraint(watch: Watch, quantities: np.ndarray) -> np.ndarray:
     if len(branches):
         loading[:, branches] = np.fmax.reduceat(conductors[:, order], first, axis=1)
     return np.fmax(np.hstack([-voltages, voltages, loading]), -np.inf)
+
+
+def _by_name(rows: np.ndarray, names: pd.Index, wanted: pd.Index) -> np.ndarray:
+    """The rows of the `wanted` names, and -inf for one that is not among the `names`."""
+    row_of = {name: row for row, name in enumerate(names.tolist())}
+    with_absent = np.vstack([rows, np.full(rows.shape[1], -np.inf)])
+    return with_absent[[row_of.get(name, -1) for name in wanted.tolist()]]
 
 
 def _in_its_unit(constraint: Constraint, value: float) -> float:
