@@ -12,6 +12,7 @@ from microgrids.operation.expectation import PERFECT, Expectation
 from microgrids.operation.fleet import Fleet, run_step
 from microgrids.operation.ledger import LIMITS, Ledger
 from microgrids.operation.plant import STORED, carry_out
+from microgrids.operation.receding import AS_SET, InForce
 from microgrids.operation.split_steps import SplitSteps
 from microgrids.planning.compact import SET_BATTERY, SET_CARS, SET_CURTAILED, Compact, drawn_kw
 from microgrids.planning.horizon import LOAD, PV, TABLE_COLUMNS
@@ -47,7 +48,7 @@ class Autopilot:
         # `car_chain` plans one car at a time. The visits of several cars usually overlap, so it is not tried for them.
         self._recedes = (cars_suit and len(site.vehicles) == 1) or not self._has_devices
 
-    def run(self, step: int, stop: int) -> int:
+    def run(self, step: int, stop: int, in_force_kw: InForce = AS_SET) -> int:
         """Run as many as it can of the steps from `step` to `stop`, and return where it stopped."""
         ledger, devices = self._ledger, self._fleet.devices
         if self._splits.steps:
@@ -55,13 +56,15 @@ class Autopilot:
         ledger.hold(stop + self._steps)
         plant, first = ledger.plant, ledger.first
         if self.reacts:  # an idle site's plant has a battery of no power
+            self._put_in_force(step, stop, in_force_kw)
             eager = np.append(np.zeros(SET_CARS), np.full(len(devices.cars), np.nan))
             receding.self_consume(plant, step - first, stop - first, devices, first, eager)
             return stop
         while step < stop:
-            if self._recedes and (reached := self._recede(step, stop)) > step:
+            if self._recedes and (reached := self._recede(step, stop, in_force_kw)) > step:
                 step = reached
                 continue
+            self._put_in_force(step, step + 1, in_force_kw)
             set_points = self._solvers.solve(self._compact(step, stop, self._steps), 1)
             if set_points is None:
                 break
@@ -86,7 +89,11 @@ class Autopilot:
             grid_kw[:steps] = horizon.table[:, LOAD] - horizon.table[:, PV] + drawn_kw(set_points)
         return set_points is not None
 
-    def _recede(self, step: int, stop: int) -> int:
+    def _put_in_force(self, step: int, stop: int, in_force_kw: InForce) -> None:
+        if in_force_kw is not AS_SET:
+            self._ledger.set_limits(step, *(np.full(stop - step, limit_kw) for limit_kw in in_force_kw))
+
+    def _recede(self, step: int, stop: int, in_force_kw: InForce) -> int:
         """Run steps that a convex chain can take by itself, and return where it stopped."""
         site, ledger, steps, expected = self._site, self._ledger, self._steps, PERFECT
         if site.forecasts:
@@ -100,9 +107,9 @@ class Autopilot:
         room = self._solvers.workspace, self._view, self._first_move
         run = ledger.plant, step - first, stop - first, self._others, expected
         if self._has_devices:
-            return first + receding.recede_with_cars(*run, self._fleet.devices, first, *room)
+            return first + receding.recede_with_cars(*run, self._fleet.devices, first, *room, in_force_kw)
         billing = ledger.billing(step, stop + steps) if site.tariff.demand_per_kw else None
-        return first + receding.recede(*run, billing, *room)
+        return first + receding.recede(*run, billing, *room, in_force_kw)
 
     def _compact(self, step: int, stop: int, steps: int, limits_kw: np.ndarray | None = None) -> Compact:
         """The horizon of `steps` from `step`. Forecasts are made as far ahead as `stop`."""

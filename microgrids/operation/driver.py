@@ -15,6 +15,7 @@ from microgrids.operation.expectation import QUANTITIES, Expectation
 from microgrids.operation.fleet import Fleet, run_step
 from microgrids.operation.ledger import Ledger
 from microgrids.operation.plant import BATTERY, CONVERTER_LOSS, CURTAILED, GENERATOR, GRID, SHED, STORED, carry_out
+from microgrids.operation.receding import AS_SET, InForce
 from microgrids.operation.split_steps import SplitSteps
 from microgrids.planning.compact import SET_BATTERY, SET_CURTAILED
 from microgrids.planning.horizon import LOAD, P_MAX, P_MIN, PV, Horizon, Plan
@@ -100,10 +101,14 @@ class Operation:
         """The plant's record of the steps run from `step` on."""
         return self._ledger.record(step, self.step)
 
-    def run_ahead(self, stop: int) -> None:
-        """Run as many of the steps before `stop` as the compiled solvers can. Several sites may do so in threads."""
+    def run_ahead(self, stop: int, in_force_kw: InForce = AS_SET) -> None:
+        """Run as many of the steps before `stop` as the compiled solvers can. Several sites may do so in threads.
+
+        `in_force_kw` is P_min and P_max. They replace each step's limits when it is tried, so that earlier steps still
+        plan on the limits that were set for it.
+        """
         if self.compiled and self.step < stop:
-            self.step = self._autopilot.run(self.step, stop)
+            self.step = self._autopilot.run(self.step, stop, in_force_kw)
 
     def forget(self) -> None:
         """Let go of the steps run so far, unless the controller may look back. `table` cannot give them again."""

@@ -7,13 +7,17 @@ import numpy as np
 from microgrids._jit import inlined, jit
 from microgrids.assets.converter import dc_kw
 from microgrids.operation.fleet import Devices, offer_cars, run_step, visits_ahead
-from microgrids.operation.plant import GRID, STORED, Plant, carry_out
+from microgrids.operation.plant import GRID, ISLANDED, STORED, Plant, carry_out
 from microgrids.planning.compact import SET_BATTERY, SET_CARS, SET_CURTAILED, Billing, Compact
 from microgrids.planning.horizon import LOAD, P_MAX, P_MIN, PV
 from microgrids.planning.priorities import Others
 from microgrids.solvers import chain
 from microgrids.solvers.car_chain import solve_with_cars
 from microgrids.solvers.peak import cap_import
+
+# P_min and P_max, which replace the limits of each step once that step has come. NaN leaves them as they are.
+InForce = tuple[float, float]
+AS_SET: InForce = np.nan, np.nan
 
 
 @jit
@@ -27,6 +31,7 @@ def recede(
     work: chain.Workspace,
     view: np.ndarray,
     set_points: np.ndarray,
+    in_force_kw: InForce = AS_SET,
 ) -> int:
     """Plan each step by the chain, and carry it out. Stops at one that needs another solver, and returns where.
 
@@ -35,6 +40,7 @@ def recede(
     """
     peak_kw = 0.0 if billing is None else billing.peak_kw
     for t in range(start, stop):
+        _put_in_force(plant, t, in_force_kw)
         ahead, held_kwh = plant.truth[t : t + len(view)], plant.record[t, STORED]
         if expected.size or billing is not None:
             _copy_as_expected(ahead, expected, t - start, view)
@@ -63,11 +69,13 @@ def recede_with_cars(
     work: chain.Workspace,
     view: np.ndarray,
     set_points: np.ndarray,
+    in_force_kw: InForce = AS_SET,
 ) -> int:
     """As `recede`, for a site that `car_chain` takes. The plant's step 0 is the study's `first`."""
     no_billing = Billing(0.0, np.empty(0, np.int64), 0.0)
     for t in range(start, stop):
         step = first + t
+        _put_in_force(plant, t, in_force_kw)
         ahead, held_kwh = plant.truth[t : t + len(view)], plant.record[t, STORED]
         if expected.size:
             _copy_as_expected(ahead, expected, t - start, view)
@@ -104,6 +112,12 @@ def request(
     for k in range(steps):
         grid_kw[k] = view[k, LOAD] - view[k, PV] + (set_points[k, SET_BATTERY] + set_points[k, SET_CURTAILED])
     return True
+
+
+@inlined
+def _put_in_force(plant: Plant, t: int, in_force_kw: InForce) -> None:
+    if not np.isnan(in_force_kw[0]) and plant.shortfall[t] != ISLANDED:
+        plant.truth[t, P_MIN], plant.truth[t, P_MAX] = in_force_kw
 
 
 @inlined

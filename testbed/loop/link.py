@@ -91,6 +91,18 @@ class Link:
         else:
             self._issued_kw[:, now - self._start] = p_min_kw, p_max_kw
 
+    def run_under(self, p_min_kw: float, p_max_kw: float, stop: int) -> None:
+        """Run one step, and on until `stop` while the compiled solvers can. Each has these limits once it has come."""
+        operation, first = self.operation, self.operation.step
+        if self.lost is None and not self._behaviour.ignores_limits:
+            operation.run_ahead(stop, (p_min_kw, p_max_kw))
+        elif self.lost is None:
+            operation.run_ahead(stop)
+            self._deliver(first, self._flat(np.array([p_min_kw, p_max_kw]), operation.step - first))
+        if operation.step == first:
+            self.amend(p_min_kw, p_max_kw)
+            self.advance(first + 1)
+
     def advance(self, stop: int) -> None:
         """Run the site. While the link is down, its fallback holds as far ahead as it looks."""
         operation, lost = self.operation, self._down

@@ -39,7 +39,10 @@ _STRETCHES = 50  # how often the progress of such a run is reported
 
 def run_loop(study: Study, progress: Progress) -> ResultData:
     loop, steps = Loop(study), study.clock.steps
-    for stop in np.unique(np.linspace(1, steps, _STRETCHES, dtype=int)).tolist():
+    stops = np.unique(np.linspace(1, steps, _STRETCHES, dtype=int)).tolist()
+    if isinstance(study.policy, ActivePolicy):  # it reports as it goes, and each stop costs a call for every site
+        stops = [steps]
+    for stop in stops:
         progress("dispatch", loop.step, steps)
         loop.advance(stop, progress=progress)
     return loop.result(progress)
@@ -104,7 +107,7 @@ class Loop:
             first = self.step
             self.step = min(stop, full, self._next_update if self.links else stop)
             if self._active:
-                self._run_active(self._active, first, measured if measured and self.step == stop else {})
+                self._run_active(self._active, first, measured if measured and self.step == stop else {}, progress)
             else:
                 run_ahead(self._always_linked, self.step)
                 for link in self.links:
@@ -145,10 +148,11 @@ class Loop:
             self._observed = self.step, flow, as_metered(demand, flow)[0].p_kw[0]
         return self._recording.network.bus_voltages(self._observed[1])[0], self._observed[2]
 
-    def _run_active(self, active: ActiveStep, first: int, measured: Mapping[int, Reading]) -> None:
+    def _run_active(self, active: ActiveStep, first: int, measured: Mapping[int, Reading], progress: Progress) -> None:
         """Run the steps from `first` to the loop's own. `measured` is for the last of them."""
         bindings, last = self._bindings[:, first - self._recording.step :], self.step - 1
-        active.run_until(first, last if measured else self.step, bindings)
+        for step in active.run_until(first, last if measured else self.step, bindings):
+            progress("dispatch", step, self.study.clock.steps)
         if measured:
             bindings[:, last - first] = active.run(last, measured)
 

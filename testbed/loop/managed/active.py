@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -97,10 +97,11 @@ class ActiveStep:
         _, binding, self._settings = self._manage(step, measured)
         return _by_limit(binding)
 
-    def run_until(self, step: int, stop: int, bindings: np.ndarray) -> None:
-        """Run the steps from `step` to `stop`, and write their `bindings` (2, steps, sites)."""
+    def run_until(self, step: int, stop: int, bindings: np.ndarray) -> Iterator[int]:
+        """Run the steps from `step` to `stop`, and write their `bindings` (2, steps, sites). Yields where it is."""
         first = step
         while step < stop:
+            yield step
             reached = self._reach(step, stop)
             if safe := self._pass_safe_steps(step, min(reached, step + LANES)):
                 bindings[:, step - first : step - first + safe] = self._untrimmed[:, None]

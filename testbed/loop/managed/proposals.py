@@ -27,6 +27,8 @@ class Proposals:
     def __init__(self, links: Sequence[Link], ratings_kw: np.ndarray) -> None:
         self._links, self._ratings_kw = links, ratings_kw
         sites = len(links)
+        import_kw, export_kw = ratings_kw.reshape(2, -1)
+        self._rated_kw = np.column_stack([-export_kw, import_kw]).tolist()  # each site's P_min and P_max
         self._can_run_on = np.array([link.operation.compiled and link.lost is None for link in links])
         self._first, self._planned_kw = 0, np.empty((0, 2 * sites))
         # Each site can be taken back to where it `began`, and stands at the step that it has `reached`.
@@ -71,8 +73,7 @@ class Proposals:
         for number in changed.tolist():
             link = self._links[number]
             self._take_back(number, step)
-            link.amend(-export_kw[number], import_kw[number])
-            link.advance(step + 1)
+            link.run_under(-export_kw[number], import_kw[number], step + 1)
             row = link.operation.last_row
             self._done_kw[:, 0, number] = row[GRID], row[CURTAILED]
         self._reached[changed] = self._untrimmed_from[changed] = step + 1
@@ -102,22 +103,8 @@ class Proposals:
 
     def _run(self, number: int, stop: int) -> None:
         """Run a site with its ratings in force: for one step, and on until `stop` while the compiled solvers can."""
-        link, own = self._links[number], slice(number, None, len(self._links))
-        operation, first = link.operation, link.operation.step
-        import_kw, export_kw = self._ratings_kw[own].tolist()
-        edges = [stop]
-        if stop > first + 1:  # a limit that was sent ahead must stand until its step has come
-            is_warned = (self.planned_kw(first + 1, stop)[:, own] != self._ratings_kw[own]).any(axis=1)
-            edges[:0] = (first + 1 + np.flatnonzero(is_warned)).tolist()
-        for edge in edges:
-            begin = operation.step
-            link.amend(-export_kw, import_kw)
-            if self._can_run_on[number]:
-                operation.run_ahead(edge)
-            if operation.step == first:
-                link.advance(first + 1)
-                return
-            if operation.step == begin:
-                self._send_again(number, begin, begin + 1)
-            if operation.step < edge:
-                return
+        link = self._links[number]
+        p_min_kw, p_max_kw = self._rated_kw[number]
+        link.run_under(p_min_kw, p_max_kw, stop)
+        if (reached := link.operation.step) < stop:  # that step was tried, but has not come
+            self._send_again(number, reached, reached + 1)
