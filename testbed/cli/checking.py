@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,13 @@ from testbed.report.words import amount, when
 from testbed.scenario.schema import MicrogridTable
 
 _UNITS = {"kw": " kW", "kvar": " kvar", "per_kwh": " per kWh", "ratio": ""}
+_MOST_ALIKE = 10  # sites that read the same and are still listed one by one
+
+
+class _Entry(NamedTuple):
+    owner: str
+    subject: str
+    details: tuple[str, ...]
 
 
 def describe(study: Study) -> str:
@@ -28,15 +36,51 @@ def describe(study: Study) -> str:
     lines += _feeder(study)
     constants = _constants(study)
     lines += constants[""]
+    lines += _sites(study, constants)
+    lines += study.inputs.measured.told
+    lines += _series(study)
+    return "\n".join(lines + [""] * bool(study.notes) + [f"note: {note}" for note in study.notes])
+
+
+def _sites(study: Study, constants: Mapping[str, list[str]]) -> Iterator[str]:
+    sites = []
     for table, connection in zip(study.scenario.microgrid, study.connections, strict=True):
         site = f'microgrid "{table.name}"'
-        where = study.feeder.bus_name(connection.bus)
-        lines += [f"{site}: at {where}", *constants[site], *(f"  {line}" for line in _equipment(table))]
-    lines += study.inputs.measured.told
+        details = (*constants[site], *(f"  {line}" for line in _equipment(table)))
+        sites.append(_Entry(site, f"at {study.feeder.bus_name(connection.bus)}", details))
+    for entry, others in _folded(sites, alike_by=lambda entry: entry.details):
+        yield f"{entry.owner}: {entry.subject}{others}"
+        yield from entry.details
+
+
+def _series(study: Study) -> Iterator[str]:
+    series = []
     for read in study.inputs.read_so_far:
-        how = study.inputs.reader.describe(read.series, read.quantity)
-        lines += ["", read.field, *(f"  {line}" for line in how.splitlines()), f"  {_totals(study, read)}"]
-    return "\n".join(lines + [""] * bool(study.notes) + [f"note: {note}" for note in study.notes])
+        how = study.inputs.reader.describe(read.series, read.quantity).splitlines()
+        series.append(_Entry(*_site_and_key(read), tuple(f"  {line}" for line in (*how, _totals(study, read)))))
+    for entry, others in _folded(series, alike_by=lambda entry: (entry.subject, entry.details)):
+        yield ""
+        yield f"{entry.owner}: {entry.subject}{others}" if entry.owner else entry.subject
+        yield from entry.details
+
+
+def _folded(entries: Sequence[_Entry], alike_by: Callable[[_Entry], Hashable]) -> Iterator[tuple[_Entry, str]]:
+    """Where many sites read alike, as placed ones do, the first stands for all. It comes with words for the others."""
+    groups = defaultdict(list)
+    for entry in entries:
+        groups[alike_by(entry)].append(entry)
+    for entry in entries:
+        group = groups[alike_by(entry)]
+        if len(group) <= _MOST_ALIKE:
+            yield entry, ""
+        elif entry is group[0]:
+            yield entry, f" (and {len(group) - 1:,} more sites like it)"
+
+
+def _site_and_key(read: Input) -> tuple[str, str]:
+    """The site is "" for a series of the feeder's."""
+    site, separator, key = read.field.rpartition('": ')
+    return (f'{site}"' if separator else ""), key
 
 
 def _feeder(study: Study) -> list[str]:
@@ -68,8 +112,8 @@ def _constants(study: Study) -> dict[str, list[str]]:
     """Lines for the series that are one number, by the site that they belong to, or by "" for the feeder."""
     lines = defaultdict(list)
     for read in study.inputs.constants:
-        site, _, key = read.field.rpartition('": ')
-        lines[site and f'{site}"'].append(f"  {key}: constant {read.series:,.10g}{_UNITS[read.quantity]}")
+        site, key = _site_and_key(read)
+        lines[site].append(f"  {key}: constant {read.series:,.10g}{_UNITS[read.quantity]}")
     return lines
 
 

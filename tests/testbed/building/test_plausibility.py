@@ -40,3 +40,10 @@ def test_check_shows_constants_and_sizes_and_doubts_nothing_ordinary():
     for line in ("load_scale: constant 0.5", "load_kw: constant 1,250.5 kW", "battery: 800 kWh, 200 kW, 4 h"):
         assert line in text
     assert "note:" not in text
+
+
+def test_check_tells_once_of_many_sites_that_are_alike():
+    place = {"share": 1, "pv_kw": {"daily": [3, 5]}, "battery": {"energy_kwh": 10, "power_kw": 5}}
+    text = describe(prepare(load_scenario(scenario() | {"sites": {"place": [place]}})))
+    assert text.count("battery: 10 kWh") == text.count("a daily pattern") == 1
+    assert text.count("(and 31 more sites like it)") == 2
