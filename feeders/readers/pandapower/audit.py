@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from feeders.model.columns import flags, named, numbers
+from feeders.notes import Routine
 from feeders.readers.files import reading_as
 from feeders.readers.network import Network
 from feeders.readers.pandapower.catalogue import ELEMENTS, OPTIONS, OTHER_TABLES, OVERRULED_OPTIONS
@@ -30,7 +31,7 @@ def audited(network: Network) -> Network:
         schedules, of_controllers = settle_controllers(net)
         notes = [*network.notes, *_settle_options(net), *settle_taps(net), *of_controllers]
         notes += [f"{named(table, rows)}: {remark}." for table, rows, remark in _unused(net) if rows.any()]
-        notes += _left_out(net)
+        notes += [*_line_temperatures(net), *_left_out(net)]
     return replace(network, notes=notes, schedules=tuple(schedules))
 
 
@@ -72,12 +73,6 @@ def _unused(net: pandapowerNet) -> Iterator[tuple[str, pd.Series, str]]:
         yield "gen", bounded("gen", "min_q_mvar", "max_q_mvar") | has_curve, unbounded
         columns = (f"{bound}_q_{end}_mvar" for bound in ("min", "max") for end in ("from", "to"))
         yield "dcline", bounded("dcline", *columns), unbounded
-    if not (options.get("consider_line_temperature") or options.get("tdpf")):
-        is_warm = (numbers(net.line, "temperature_degree_celsius") - _REFERENCE_CELSIUS).abs() > 0
-        remark = (
-            "the resistance is that at 20 °C, not at its temperature: user_pf_options has no consider_line_temperature"
-        )
-        yield "line", used("line") & is_warm, remark
     old_shares = flags(net.load, "const_z_percent") | flags(net.load, "const_i_percent")
     new_shares = flags(net.load, "const_z_p_percent") | flags(net.load, "const_i_p_percent")
     yield (
@@ -112,6 +107,19 @@ def _unused(net: pandapowerNet) -> Iterator[tuple[str, pd.Series, str]]:
     )
     for table in ("vsc", "vsc_stacked", "vsc_bipolar", "ssc"):
         yield table, used(table), "its losses are supplied, but are not counted in the feeder's"
+
+
+def _line_temperatures(net: pandapowerNet) -> list[str]:
+    """One temperature for all lines is most likely the default of an export, so its note is routine."""
+    options, celsius = net.user_pf_options, numbers(net.line, "temperature_degree_celsius")
+    is_warm = flags(net.line, "in_service") & ((celsius - _REFERENCE_CELSIUS).abs() > 0)
+    if options.get("consider_line_temperature") or options.get("tdpf") or not is_warm.any():
+        return []
+    note = (
+        f"{named('line', is_warm)}: the resistance is that at 20 °C, not at its temperature: user_pf_options has no "
+        "consider_line_temperature."
+    )
+    return [Routine(note) if celsius.nunique(dropna=False) == 1 else note]
 
 
 def _left_out(net: pandapowerNet) -> list[str]:

@@ -12,6 +12,7 @@ import pytest
 from pandapower.control.controller.DERController import DERController, QModelQVCurve
 
 from feeders import Feeder, FeederError, read_network
+from feeders.notes import Routine
 from feeders.readers import given_network
 from feeders.readers.pandapower.catalogue import ELEMENTS, OPTIONS, OTHER_TABLES, OVERRULED_OPTIONS
 from tests.networks import empty_network, network
@@ -103,6 +104,13 @@ def test_what_is_not_used_is_noted(plain, table, values, note):
     for column, value in values.items():
         net[table][column] = value
     assert note in " ".join(given_network(net).notes)
+
+
+def test_a_temperature_that_all_lines_share_is_routine():
+    net = read_network("pandapower:ieee_european_lv_asymmetric").net
+    assert [type(note) for note in given_network(net).notes] == [Routine]
+    net.line.loc[0, "temperature_degree_celsius"] = 60.0
+    assert [type(note) for note in given_network(net).notes] == [str]
 
 
 def test_a_tap_with_no_type_is_applied(plain):
