@@ -25,6 +25,7 @@ _PHRASES = {
     "loss change": "change in losses",
     "loss cost": "cost of losses",
     "limits cost": "cost of the limits",
+    "new violation steps": "steps with a new violation",
     "violation steps": "steps out of limits",
     "failed steps": "steps with no solution",
     "jain index": "Jain's index",

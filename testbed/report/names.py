@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from testbed.results.data import ResultData
+from testbed.results.data import PHASES, ResultData
 
 _VOLTAGE_BOUND = re.compile(r"bus (?P<bus>.+?)(?P<nodes>(\.\d+)*) v_(?P<side>min|max)")
 _BRANCH = re.compile(r"(?P<table>\w+) (?P<number>\d+) \((?P<ends>(?P<start>\d+)-(?P<end>\d+)|\w+)\)")
@@ -53,7 +53,16 @@ class Names:
             return f"the rating of {self.branch(bound)}" if _BRANCH.fullmatch(bound) else bound
         nodes = parts["nodes"].lstrip(".").replace(".", "-")
         side = "low" if parts["side"] == "min" else "high"
-        return f"{side} voltage at {self.bus(bus)}" + f", phase {nodes}" * bool(nodes)
+        return f"{side} voltage at {self.bus(bus)}" + (f", {self._conductor(bus, nodes)}" if nodes else "")
+
+    def _conductor(self, bus: int, nodes: str) -> str:
+        """The legs of a centre-tapped service are its nodes 1 and 2, whichever phase feeds them."""
+        buses = self._result.buses
+        phases = [
+            str(n) for n in PHASES if f"phase{n}_min_pu" in buses and pd.notna(buses[f"phase{n}_min_pu"].get(bus))
+        ]
+        is_no_phase = len(phases) == 1 and nodes != phases[0]
+        return f"node {nodes}" if is_no_phase else f"phase {nodes}"
 
     def bus_of(self, bound: str) -> int | None:
         """The bus whose voltage `bound` is on, if it is on one."""

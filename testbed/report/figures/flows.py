@@ -27,6 +27,8 @@ from testbed.results.data import ResultData
 
 _BARS = 8
 _CURVE_POINTS = 400
+_LONGEST_NAME = 50
+_LETTER_INCHES = 0.08
 
 
 def losses(result: ResultData) -> Figure:
@@ -97,9 +99,11 @@ def branch_loading(result: ResultData) -> Figure:
 
 
 def _bars(values: pd.Series, labels: list[str], unit: str, colour: str | list[str] = BLUE) -> Figure:
-    figure, (ax,) = fixed_figure(1.0 + 0.2 * len(values), left_inches=2.5, bottom_inches=0.5)
+    names = [shortened(str(name), _LONGEST_NAME) for name in values.index]
+    left_inches = max(2.5, _LETTER_INCHES * max(map(len, names), default=0))
+    figure, (ax,) = fixed_figure(1.0 + 0.2 * len(values), left_inches=left_inches, bottom_inches=0.5)
     ax.barh(range(len(values)), values, 0.65, color=colour or BLUE)
-    ax.set_yticks(range(len(values)), [shortened(str(name), 36) for name in values.index])
+    ax.set_yticks(range(len(values)), names)
     backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
     for row, (value, label) in enumerate(zip(values, labels, strict=True)):
         ax.annotate(label, (value, row), (5, 0), textcoords="offset points", va="center", fontsize=8.5, bbox=backing)

@@ -20,6 +20,7 @@ _ANSI_NOMINALS = {
     0.6: "600Y/346 V",
 }
 _EN_NOMINALS = {0.23: "230 V between phases", 0.23 * 3**0.5: "230 V"}
+_EN_LEAST_BASE_KV = 0.215  # 0.208 kV is near 230 V, but is the base of a North American 120 V service
 _NEAR = 0.15  # a base further than this from every nominal voltage is of another kind of system
 
 
@@ -74,10 +75,12 @@ def standards_for(vn_kv: np.ndarray) -> list[Standard]:
         Clause(~low, -np.inf, 1.1, allowed_share=0.01),
         Clause(~low, 0.85, 1.15),
     ]
+    en_pu, en_words = _nominal(vn_kv, low, _EN_NOMINALS)
+    en_pu[vn_kv < _EN_LEAST_BASE_KV] = np.nan
     return [
         _standard("ANSI C84.1 range A", range_a, *ansi),
         _standard("ANSI C84.1 range B", range_b, *ansi),
-        _standard("EN 50160, voltage variations", variations, *_nominal(vn_kv, low, _EN_NOMINALS)),
+        _standard("EN 50160, voltage variations", variations, en_pu, en_words),
     ]
 
 

@@ -38,7 +38,7 @@ def losses_in_words(result: ResultData) -> str:
             text += f"; of both together it loses {summary['loss_kwh'] / (summary['delivered_kwh'] + returned_kwh):.2%}"
         sentences.append(text + ".")
     if any(site.get("replaces_load") or "at_load" in site for site in result.scenario.get("microgrid", [])):
-        sentences.append("The feeder without the sites has the loads that they replace, which may draw more or less.")
+        sentences.append("The losses without the sites are those with the customers' original loads.")
     no_load_kwh = branches.get("no_load_loss_kwh", pd.Series()).sum()
     if no_load_kwh and summary["loss_kwh"] >= LEAST_KWH:
         share = no_load_kwh / summary["loss_kwh"]

@@ -10,6 +10,7 @@ import pytest
 
 import testbed
 from testbed.report.figures.diagram import bus_values, one_line
+from testbed.report.figures.flows import branch_losses
 from testbed.report.figures.sketch import reach, sketch
 from testbed.report.figures.voltage_colours import classes
 from testbed.report.headings import heading
@@ -55,6 +56,19 @@ def test_elements_go_by_their_names(village):
     buses = village.buses.assign(name=["3", "0", "1", "2"])
     opendss = dataclasses.replace(village, buses=buses, summary=village.summary | {"from_opendss": True})
     assert Names(opendss).bus_of("bus 3.1.2 v_min") == 0
+
+
+def test_a_leg_of_a_service_is_not_called_a_phase(village):
+    on_phase_3 = village.buses.assign(phase1_min_pu=np.nan, phase2_min_pu=np.nan, phase3_min_pu=1.0)
+    names = Names(dataclasses.replace(village, buses=on_phase_3))
+    assert names.bound("bus 0.2 v_min").endswith("node 2") and names.bound("bus 0.3 v_min").endswith("phase 3")
+
+
+def test_a_long_name_fits_beside_its_bar(village):
+    branches = village.branches.assign(name="transformer.tr(r:p12udt8167-p12udt8167lv)")
+    figure = branch_losses(dataclasses.replace(village, branches=branches))
+    figure.draw_without_rendering()
+    assert min(label.get_window_extent().x0 for label in figure.axes[0].get_yticklabels()) > 0
 
 
 def test_words_fit_a_feeder_with_its_own_pv_and_no_sites(village):

@@ -52,6 +52,7 @@ def test_260_volts_all_week_meets_no_standard():
         (240 / 3**0.5, 0.22, "Not met", "Met"),  # three wires
         (127, 0.22, "Not met", "Met"),  # range A is 114 to 126 V
         (120, 0.22, "Met", "Met"),
+        (118, 0.208, "Met", "Not judged at 0.208 kV"),
         (260, 0.46, "Not met", "Not judged at 0.46 kV"),  # and 263 to 291 V
         (277, 0.48, "Met", "Not judged at 0.48 kV"),
     ],
