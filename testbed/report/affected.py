@@ -109,3 +109,9 @@ def unrated(result: ResultData) -> tuple[pd.Series, pd.Series]:
     kinds = branches.get("kind", pd.Series("branch", branches.index)).replace("regulator", "transformer")
     by_kind = branches.loading_max_pct.isna()[~kinds.isin(["switch", "other"])].groupby(kinds)
     return by_kind.sum(), by_kind.size()
+
+
+def unchecked_kinds(result: ResultData) -> list[str]:
+    """Such as "lines", if none of them has a rating."""
+    missing, counts = unrated(result)
+    return ["branches" if kind == "branch" else f"{kind}s" for kind in counts.index[missing == counts]]

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from testbed.report.affected import affected, unrated
+from testbed.report.affected import affected, unchecked_kinds, unrated
 from testbed.report.bands import bands_in_words, devices_act, margins, tightest
 from testbed.report.caution import what_was_needed
 from testbed.report.names import Names
@@ -73,13 +73,14 @@ def _harms_nothing(summary: Mapping[str, Any]) -> bool:
 
 def _nothing_broken(result: ResultData) -> str:
     """It claims only what was checked."""
-    steps, (missing, counts) = result.summary["steps"], unrated(result)
-    span, voltage = f"in all {steps:,} steps" if steps > 1 else "in its one step", "Voltage stays within its band"
+    steps = result.summary["steps"]
+    span = f"in all {steps:,} steps" if steps > 1 else "in its one step"
+    voltage = "Voltage stays within its band"
     if cuts_off_load(result.summary):
         span, voltage = "in the rest of the feeder", "No voltage is out of band"
     if result.summary["loading_max_pct"] is None:
         return f"{voltage} {span}, but loading was not checked."
-    if unchecked := [f"{kind}s" for kind in counts.index[missing == counts]]:
+    if unchecked := unchecked_kinds(result):
         return f"{voltage} {span}, and no rating is broken, but the {joined(unchecked)} were not checked."
     if cuts_off_load(result.summary):
         return f"No voltage or rating is broken {span}."

@@ -15,9 +15,10 @@ from testbed.api.result import Result, load_result
 from testbed.api.running import run
 from testbed.errors import InputError
 from testbed.progress import Progress, within
+from testbed.report.affected import unchecked_kinds
 from testbed.report.headings import heading
 from testbed.report.verdict import cut_off_in_words, unsupplied_kwh, within_limits
-from testbed.report.words import LEAST_KWH, amount, money, relative_change
+from testbed.report.words import LEAST_KWH, amount, joined, money, relative_change
 from testbed.results.data import cuts_off_load
 from testbed.scenario import Scenario, ScenarioLike, load_scenario
 from testbed.studies import ranking
@@ -207,12 +208,19 @@ def _headline(result: Result) -> dict[str, Any]:
 
 
 def _verdict(results: Mapping[str, Result], variants: pd.DataFrame, changes: pd.DataFrame) -> list[str]:
-    answer = ranking.best(results, variants, changes)
+    answer = ranking.best(results, variants, changes) + _unchecked(results)
     if (needed_kwh := _needed_kwh(variants)) >= LEAST_KWH:
         answer.append(f"To have no new violation, the feeder needs {amount(needed_kwh)} kWh curtailed.")
     if len({frozenset(results[name].summary["microgrids"]) for name in ranking.contenders(results)}) > 1:
         answer.append("These differ in which sites they have, so their costs do not count the same customers' bills.")
     return answer
+
+
+def _unchecked(results: Mapping[str, Result]) -> list[str]:
+    """A sentence, if the variants have no rating for any line, or none for any transformer."""
+    solved = [result for result in results.values() if result.summary["v_min_pu"] is not None]
+    kinds = sorted({kind for result in solved for kind in unchecked_kinds(result)})
+    return [f"No rating is given for the {joined(kinds)}, so their loading was not checked."] if kinds else []
 
 
 def _needed_kwh(variants: pd.DataFrame) -> float:
@@ -228,6 +236,8 @@ def _each_variant(results: Mapping[str, Result], variants: pd.DataFrame, changes
     for name, result in results.items():
         row = variants.loc[name]
         cap = f" of {amount(row.export_cap_kw)} kW" if pd.notna(row.get("export_cap_kw")) else ""
+        if cap and row.new_violation_steps:
+            cap += ", which does not limit import"
         line = f"{name}{cap}: {_state(result)}; losses {amount(row.loss_kwh)} kWh"
         if sites := result.summary["microgrids"].values():
             line += f" ({row.loss_change_pct:+.1f}%)" * bool(np.isfinite(row.loss_change_pct))

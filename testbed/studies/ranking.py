@@ -24,14 +24,20 @@ def share_of_year(result: ResultData) -> float:
 
 def unlike(results: Mapping[str, ResultData]) -> str:
     """Why the variants cannot be ranked, if they cannot."""
-    studies = {(r.summary["feeder"], r.summary["start"], round(share_of_year(r), 12)) for r in results.values()}
-    if len(studies) > 1:
+    periods = {(result.summary["start"], round(share_of_year(result), 12)) for result in results.values()}
+    if len(periods) > 1 or len(_feeders(results)) > 1:
         return "These differ in their feeder or their period, so their totals are not like for like."
     if len({result.scenario.get("currency") for result in results.values()} - {None}) > 1:
         return "These differ in their currency, so their costs are not like for like."
     if len({result.summary.get("loss_cost") is None for result in results.values()}) > 1:
         return "Only some of these put a price on losses, so their costs are not like for like."
     return ""
+
+
+def _feeders(results: Mapping[str, ResultData]) -> set[str]:
+    """Their names. An earlier release called "ckt5 (Master.dss)" just "Master.dss"."""
+    names = {result.summary["feeder"] for result in results.values()}
+    return {name for name in names if not any(other.endswith(f" ({name})") for other in names)}
 
 
 def contenders(results: Mapping[str, ResultData]) -> list[str]:
@@ -55,6 +61,8 @@ def best(results: Mapping[str, ResultData], variants: pd.DataFrame, changes: pd.
     running = variants.loc[contenders(results)]
     safe = running[running.within_limits]
     has_sites = any(result.summary["microgrids"] for result in results.values())
+    is_rated = safe.loading_max_pct.notna().all()
+    limits = "the feeder within its limits" if is_rated else "the voltage within its band"
     sentences = [reason] if (reason := unlike(results)) else []
     if safe.empty:
         none = f"No variant{' with microgrids' * has_sites} keeps the feeder within its limits."
@@ -64,9 +72,8 @@ def best(results: Mapping[str, ResultData], variants: pd.DataFrame, changes: pd.
 
     def winners(names: pd.Index, verb: str) -> str:
         listed = joined([f'"{name}"' for name in names])
-        return f"Of those that keep the feeder within its limits, {listed} " + (
-            f"{verb}s" if len(names) == 1 else f"tie, and {verb}"
-        )
+        predicate = f"{verb}s" if len(names) == 1 else f"tie, and {verb}"
+        return f"Of those that keep {limits}, {listed} {predicate}"
 
     if not is_priced(variants):
         if has_sites:

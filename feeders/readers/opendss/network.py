@@ -28,7 +28,7 @@ from feeders.readers.opendss.inventory import balanced_tables, inventory
 from feeders.readers.opendss.model import OpenDssModel
 from feeders.readers.opendss.over_time.following import followed
 from feeders.readers.opendss.ratings import restored_ratings
-from feeders.readers.opendss.script import read_script
+from feeders.readers.opendss.script import Script, read_script
 from feeders.readers.opendss.supply.bases import check_default_bases, voltage_bases
 from feeders.readers.opendss.survey import survey
 
@@ -103,10 +103,20 @@ def read(path: Path, voltage_bases_kv: Sequence[float] | None = None, data_folde
     base_kv, base_notes = voltage_bases(found, () if "calcvoltagebases" in bases else script.based_buses)
 
     tables = inventory(found, base_kv, script.coordinates)
-    tables.name = path.name
+    tables.name = _name(path, script)
     model = OpenDssModel(tables, Wires(found, base_kv), script, bases)
     agreement = check_unbalanced(model)
     return OpenDssNetwork(model, [*_notes(model, agreement), *base_notes, *script.notes], agreement)
+
+
+def _name(path: Path, script: Script) -> str:
+    """Most master files have the same name, so the circuit's own tells them apart.
+
+    The folder's name would not do: a sweep reads a copy of the files.
+    """
+    if "master" in path.stem.lower() and script.circuit_name:
+        return f"{script.circuit_name} ({path.name})"
+    return path.name
 
 
 def _unrated(tables: pandapowerNet) -> Iterator[str]:

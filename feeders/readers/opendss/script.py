@@ -88,6 +88,13 @@ class Script:
     ratings: dict[str, Rating] = field(default_factory=dict)
     based_buses: frozenset[str] = frozenset()
 
+    @property
+    def circuit_name(self) -> str:
+        for command in self.commands:
+            if command.startswith("new ") and (element := split(command)[1].value).startswith("circuit."):
+                return element.removeprefix("circuit.")
+        return ""
+
 
 def read_script(path: Path, data_folders: Sequence[Path] = ()) -> Script:
     """Read a master file and all that it names. Nothing is run. Data files may also be in `data_folders`.

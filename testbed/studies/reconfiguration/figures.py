@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from testbed.report.figures.diagram import Marked, marked_branches
 from testbed.report.figures.drawing import BLUE, RED, legend, new_figure, shortened
 from testbed.studies.reconfiguration.links import Change
-from testbed.studies.reconfiguration.today import Today
+from testbed.studies.reconfiguration.today import LONGEST_LABEL, Today
 
 _MOST_BARS = 20
 
@@ -25,7 +25,7 @@ def outage_bars(table: pd.DataFrame) -> dict[str, Figure]:
     if restores := restored_kw.any():
         ax.barh(rows, restored_kw, 0.7, left=shown.still_off_kw, color=BLUE, label="restored")
         legend(ax)
-    ax.set_yticks(rows, [shortened(label, 40) for label in shown.index])
+    ax.set_yticks(rows, [shortened(label, LONGEST_LABEL) for label in shown.index])
     ax.set(
         xlabel="Load cut off, at its peak (kW)", ylim=(len(shown) - 0.4, -0.6), xlim=(0, 1.03 * shown.cut_off_kw.max())
     )

@@ -20,7 +20,7 @@ from testbed.studies.parallel import Pool
 from testbed.studies.reconfiguration.cut_off_today import CutOffToday
 from testbed.studies.reconfiguration.links import Change, Links
 from testbed.studies.reconfiguration.lost_load import LostLoad
-from testbed.studies.reconfiguration.remarks import about_limits, about_ties
+from testbed.studies.reconfiguration.remarks import about_dummy_ties, about_limits, about_no_tie
 from testbed.studies.reconfiguration.restoring import MOST_TIES, Restorer
 from testbed.studies.reconfiguration.settings import overrides
 from testbed.studies.reconfiguration.today import Today, one_after_another
@@ -90,8 +90,8 @@ def outages(
     table = pd.DataFrame(rows).set_index("branch")
     table = table.sort_values(["unserved_kwh", "cut_off_kw"], ascending=False, kind="stable", na_position="first")
     worded = _worded(table, today)
-    answer = [*_answer(worded, study), *about_ties(today), *about_limits(today), *_assumed(table, today, restorer)]
-    answer += cut_off.remarks()
+    answer = [*_answer(worded, study), *about_no_tie(today), *about_dummy_ties(today), *about_limits(today)]
+    answer += [*_assumed(table, today, restorer), *cut_off.remarks()]
     title, draw = f"{study.scenario.name}: outages", partial(_figures, worded)
     tables = {"outages": table.drop(columns="command"), "commands": table[["command"]]}
     shown = [column for column in _SHOWN if column != "still_off_kw" or table.close.any()]

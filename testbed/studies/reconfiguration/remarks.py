@@ -6,22 +6,25 @@ from collections import Counter
 
 from feeders.demand import POWER_COLUMNS
 from testbed.errors import listed
+from testbed.report.names import capital
 from testbed.report.words import counted, in_its_unit, joined
 from testbed.studies.reconfiguration.today import Today
 
+NO_TIE = "the network has no tie to close (no open switch, and no line out of service, that may be used)"
 
-def about_ties(today: Today) -> list[str]:
-    """That there are none, or that some lead nowhere."""
-    words = []
-    if not today.links.has_tie:
-        words.append("The network has no tie to close: no open switch, and no line out of service, that may be used.")
-    if dummies := _dummy_ties(today):
-        words.append(
-            f"These look like normally open ties, but each is closed and ends on a bus with nothing else on it: "
-            f"{listed(dummies, 6)}. The file does not say where they lead, so they are not used. To use one, connect "
-            "it to its real bus in the network's file, and open it."
-        )
-    return words
+
+def about_no_tie(today: Today) -> list[str]:
+    return [] if today.links.has_tie else [f"{capital(NO_TIE)}."]
+
+
+def about_dummy_ties(today: Today) -> list[str]:
+    if not (dummies := _dummy_ties(today)):
+        return []
+    return [
+        "These look like normally open ties, but each is closed and ends on a bus with nothing else on it: "
+        f"{listed(dummies, 6)}. The file does not say where they lead, so they are not used. To use one, connect "
+        "it to its real bus in the network's file, and open it."
+    ]
 
 
 def about_limits(today: Today) -> list[str]:

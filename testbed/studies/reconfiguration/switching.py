@@ -22,7 +22,7 @@ from testbed.studies.parallel import Pool
 from testbed.studies.reconfiguration.cut_off_today import CutOffToday
 from testbed.studies.reconfiguration.exchange import Search, openable_on_loops
 from testbed.studies.reconfiguration.links import Change, Links
-from testbed.studies.reconfiguration.remarks import about_limits, about_ties
+from testbed.studies.reconfiguration.remarks import NO_TIE, about_dummy_ties, about_limits, about_no_tie
 from testbed.studies.reconfiguration.sequence import Step, sequence
 from testbed.studies.reconfiguration.settings import overrides
 from testbed.studies.reconfiguration.today import Today
@@ -93,7 +93,10 @@ def switching(
             f"This is a search, and no proof that none is better: {counted(len(search.found), 'radial configuration')} "
             f"estimated, and {len(trials):,} solved in full."
         )
-    answer += [*cut_off.remarks(), *about_ties(today), *about_limits(today)]
+    answer += cut_off.remarks()
+    if best is not present:  # otherwise the lead says it
+        answer += about_no_tie(today)
+    answer += [*about_dummy_ties(today), *about_limits(today)]
     draw = partial(_figures, today, best.change if best else Change())
     on_page = _on_page(today, ranked, tables)
     return Findings(f"{study.scenario.name}: switching", answer, tables, _CAPTIONS, draw, "", _HEADINGS, on_page)
@@ -200,11 +203,7 @@ def _answer(today: Today, present: Trial, best: Trial | None, steps: list[Step],
             *about_sites,
         ]
     if best is present:
-        reason = (
-            f"none was found that saves {_LEAST_SAVING:.1%} of its losses"
-            if links.has_tie
-            else "there is no tie to close"
-        )
+        reason = f"none was found that saves {_LEAST_SAVING:.1%} of its losses" if links.has_tie else NO_TIE
         answer = [f"Keep today's configuration: {reason}. It loses {amount(best.loss_kwh)} kWh {period}."]
     else:
         saving_kwh = present.loss_kwh - best.loss_kwh

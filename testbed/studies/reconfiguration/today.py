@@ -19,6 +19,8 @@ from testbed.studies.reconfiguration.estimate import Estimate
 from testbed.studies.reconfiguration.links import Links
 from testbed.studies.reconfiguration.trials import Bench, Extremes, Trial
 
+LONGEST_LABEL = 44
+
 
 class Today:
     """Runs the study, and finds the steps and the bounds that a change is judged on.
@@ -55,7 +57,14 @@ class Today:
 
     def in_words(self, labels: str) -> str:
         """Links' labels, as `Links.labels` joins them, by their names."""
-        return "; ".join(map(self.names.branch, labels.split("; ")))
+        return "; ".join(map(self._name, labels.split("; ")))
+
+    def _name(self, label: str) -> str:
+        """An OpenDSS label ends with its two buses. They are left out where they make it too long to read."""
+        name = self.names.branch(label)
+        if self.result.summary["from_opendss"] and len(name) > LONGEST_LABEL:
+            return name.partition(" (")[0]
+        return name
 
     def trouble(self, trial: Trial) -> str:
         """Why a trial has no power flow, or else the bounds that it breaks."""

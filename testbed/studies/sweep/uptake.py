@@ -84,7 +84,7 @@ class Uptake:
         if first == shares[0]:
             return f"{there} at {_percent(first)} uptake, the lowest tried."
         last_good = shares[shares < first][-1]
-        held_to = f"{everywhere} up to {_percent(last_good)} uptake" if last_good else " with no uptake"
+        held_to = f"{everywhere} up to {_percent(last_good)} uptake" if last_good else " at 0% uptake"
         return f"is within limits{held_to}. At {_percent(first)} it {there}."
 
     def _energies(self, variant: pd.DataFrame) -> str:

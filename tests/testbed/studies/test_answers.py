@@ -1,5 +1,6 @@
 """The sentences that answer a study claim no more than its figures show."""
 
+import dataclasses
 import re
 
 import numpy as np
@@ -10,6 +11,7 @@ import testbed
 from testbed.cli import main
 from testbed.report.figures.voltage_colours import colours
 from testbed.report.verdict import _figures
+from tests.circuits import written
 from tests.networks import network
 from tests.scenarios import scenario
 
@@ -93,3 +95,42 @@ def test_a_page_calls_buses_and_branches_by_their_names(study, tmp_path):
     page = (found.save(tmp_path / "out") / "report.html").read_text(encoding="utf-8")
     assert re.search(r"<td[^>]*>[^<]*&lt;i&gt;(Town|Way)", page) and "<i>" not in page
     assert not re.search(r"v_m(in|ax)\b|line \d+ \(\d+-\d+\)", page)
+
+
+def test_a_comparison_says_when_loading_was_not_checked():
+    found = testbed.compare(scenario(load_scale=0.3), {"light": {}, "heavy": {"feeder.load_scale": 0.4}})
+    assert found.answer[: found.lead_lines] == [
+        'Of those that keep the voltage within its band, "light" loses least.',
+        "No rating is given for the lines, so their loading was not checked.",
+    ]
+
+
+def one_line_circuit(name, line, bus):
+    elements = f"New Line.{line} bus1=sourcebus bus2={bus}\nNew Load.a bus1={bus} kv=11"
+    return f"New Circuit.{name} basekv=11\n{elements}\nSet voltagebases=[11]\nCalcv\n"
+
+
+def test_master_files_are_told_apart_by_their_circuits(tmp_path):
+    results = {}
+    for name in ("North", "South"):
+        master = tmp_path / name / "Master.dss"
+        master.parent.mkdir()
+        master.write_text(one_line_circuit(name, "a", "b"))
+        results[name] = testbed.run(scenario(source=str(master)))
+    north = results["North"]
+    assert north.summary["feeder"] == "North (Master.dss)"
+    assert "differ in their feeder" in testbed.compare(results).answer[0]
+
+    as_released = dataclasses.replace(north, summary=north.summary | {"feeder": "Master.dss"})
+    assert "tie" in testbed.compare({"now": north, "then": as_released}).answer[0]
+
+
+def test_switching_says_once_that_there_is_no_tie():
+    assert " ".join(testbed.switching(scenario(source="dc21", steps=1)).answer).count("no tie") == 1
+
+
+def test_an_outage_leaves_long_bus_names_out_of_its_answer():
+    source = written(one_line_circuit("c", "l(r:p12udt1277-p12udt1557)", "p12udt1277-p12udt1557xx"))
+    found = testbed.outages(scenario(source=str(source), steps=1))
+    assert found.answer[1].startswith("That is line.l(r:p12udt1277-p12udt1557): it cuts off")
+    assert "sourcebus" in found.table.index[0]

@@ -76,6 +76,11 @@ def test_compare_finds_the_largest_flat_cap_and_draws_it_beside_the_policies():
     assert title == "Curtailment against violations" and sorted(labels) == sorted(table.index[1:])
 
 
+def test_compare_says_why_a_flat_cap_leaves_violations():
+    site = {"bus": 18, "pv_kw": [3000, 0, 0], "load_kw": [0, 0, 1000]}
+    assert "which does not limit import: out of limits" in testbed.compare(scenario(site, load_scale=0.3)).answer[-1]
+
+
 def overloaded_spur():
     """A 1,000 kVA transformer feeds a depot's bus, and a distant spur that is overloaded already."""
     net = empty_network()

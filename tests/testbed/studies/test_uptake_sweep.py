@@ -32,7 +32,7 @@ def cases(**columns):
 def test_a_failed_placement_is_not_taken_for_a_safe_one():
     table = cases(**{SHARE: [0, 0, 0.5, 0.5]}, status=["ok", "ok", "ok", "failed"])
     (line,) = Uptake.of(table, [SHARE]).answer(table, table.status == "ok")
-    assert "with no uptake. At 50% it is within limits in 1 of 2 placements, and 1 did not finish" in line
+    assert "at 0% uptake. At 50% it is within limits in 1 of 2 placements, and 1 did not finish" in line
 
 
 def test_no_plot_repeats_another_or_holds_only_zeros():

@@ -69,7 +69,8 @@ def test_a_blackout_is_never_the_best_of_a_study():
     compared = testbed.compare(study, {name: {"feeder.line": line} for name, line in zip("abc", lines, strict=True)})
     assert compared.table.overall_cost.idxmin() == "a"
     assert compared.tables["changes"]["rank"].fillna(0).tolist() == [0, 2, 1]
-    assert compared.answer[1].startswith("a: 3,255 kW") and "within limits" not in compared.answer[1]
+    of_a = compared.answer[compared.lead_lines]
+    assert of_a.startswith("a: 3,255 kW") and "within limits" not in of_a
 
     swept = testbed.sweep(study, cases=[{"feeder.line": line} for line in lines], jobs=1)
     assert swept.table.unsupplied_kwh.tolist() == pytest.approx([0.9 * 3255, 0, 0])
