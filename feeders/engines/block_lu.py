@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from feeders._jit import inlined, part
-from feeders.engines.lanes import Phasors, add, any_above, dot, load, store
+from feeders.engines.lanes import Phasors, add, any_above, dot, lane_of, load, spread, store
 
 Block: TypeAlias = tuple[Phasors, Phasors]
 
@@ -127,7 +127,7 @@ def substitute(pattern: Pattern, blocks: np.ndarray, x: np.ndarray) -> None:
 
 @part
 def substitute_transposed(pattern: Pattern, blocks: np.ndarray, x: np.ndarray) -> None:
-    """`substitute` for the transposed matrix."""
+    """`substitute` for the transposed matrix. `blocks` may be as `take_first_lane` writes them."""
     for k in range(len(pattern.order)):
         given = load(x, pattern.order[k])
         if not any_above(dot(given, given), 0.0):  # most rows, where the right-hand side is one quantity's weights
@@ -137,13 +137,26 @@ def substitute_transposed(pattern: Pattern, blocks: np.ndarray, x: np.ndarray) -
         for e in range(pattern.start[k], pattern.start[k + 1]):
             add(x, pattern.neighbour[e], _apply_transposed(_block(blocks, pattern.rows + 2 * e + 1), known), -1.0)
     for k in range(len(pattern.order) - 1, -1, -1):
+        re, im = load(x, pattern.order[k])
         for e in range(pattern.start[k], pattern.start[k + 1]):
             less = _apply_transposed(_block(blocks, pattern.rows + 2 * e), load(x, pattern.neighbour[e]))
-            add(x, pattern.order[k], less, -1.0)
+            re, im = re - less[0], im - less[1]
+        store(x, pattern.order[k], (re, im))
+
+
+@part
+def take_first_lane(blocks: np.ndarray, shared: np.ndarray) -> None:
+    """Fill `shared` (slots, 4) with one matrix for all lanes. At an eighth of the size, it stays in the cache."""
+    for slot in range(len(shared)):
+        (a, c), (b, d) = _block(blocks, slot)
+        shared[slot, 0], shared[slot, 1] = lane_of(a, 0), lane_of(c, 0)
+        shared[slot, 2], shared[slot, 3] = lane_of(b, 0), lane_of(d, 0)
 
 
 @inlined
 def _block(blocks: np.ndarray, slot: int) -> Block:
+    if blocks.ndim == 2:  # shared by all lanes
+        return (spread(blocks[slot, 0]), spread(blocks[slot, 1])), (spread(blocks[slot, 2]), spread(blocks[slot, 3]))
     return load(blocks, 2 * slot), load(blocks, 2 * slot + 1)
 
 

@@ -185,16 +185,10 @@ class FastEngine:
         slope = np.empty((len(chosen), len(columns)))
         if not len(chosen):
             return slope
-        # Sort the steps by their number of quantities, so that the lanes of a group have similar work.
-        order = np.lexsort((step, np.bincount(step)[step]))
-        step, place = step[order], np.arange(len(order))
-        starts_step = np.append(True, step[1:] != step[:-1])
-        in_step = place - np.maximum.accumulate(place * starts_step)
-        most_a_lane = -(-len(order) // LANES)  # a step with more quantities than this is split over several lanes
-        first = np.flatnonzero(in_step % most_a_lane == 0)
-        linear = self._linear(point.taken(step[first]), quantities, columns)
-        edges = np.append(first, len(order))
-        tangents.gradients(*linear, chosen.astype(np.int64), order, edges, *self._tables(quantities), slope)
+        order, edges, whole_groups = _deal_to_lanes(step)
+        linear = self._linear(point.taken(step[order[edges[:-1]]]), quantities, columns)
+        tables = self._tables(quantities)
+        tangents.gradients(*linear, chosen.astype(np.int64), order, edges, whole_groups, *tables, slope)
         return slope
 
     def switched(self, inputs: Steps, orders: Orders, start: np.ndarray, devices: list[int]) -> np.ndarray:
@@ -319,6 +313,23 @@ class FastEngine:
             inverter_kva=inverter_kva,
             demand=demand,
         )
+
+
+def _deal_to_lanes(step: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """Share out quantities, given the `step` of each. Lane k takes ``order[edges[k]:edges[k + 1]]``, all of one step.
+
+    Returns those two, and how many of the first groups of lanes each have a step to themselves.
+    """
+    count = np.bincount(step)[step]
+    order = np.lexsort((step, -count))  # so that the lanes of a group have similar work
+    step, count, place = step[order], count[order], np.arange(len(order))
+    starts_step = np.append(True, step[1:] != step[:-1])
+    in_step = place - np.maximum.accumulate(place * starts_step)
+    fills_group = count >= LANES * LANES  # enough solves to pay for a factorisation of its own
+    most_a_lane = max(-(-int(np.count_nonzero(~fills_group)) // LANES), 1)
+    lane = np.where(fills_group, in_step * LANES // count, in_step // most_a_lane)
+    first = np.flatnonzero(starts_step | (np.diff(lane, prepend=0) != 0))
+    return order, np.append(first, len(order)), int(np.count_nonzero(starts_step & fills_group))
 
 
 def _table(values: np.ndarray | float, rows: int, columns: int) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feeders._jit import inlined, jit, part
-from feeders.engines.block_lu import add_block, factorise, substitute, substitute_transposed
+from feeders.engines.block_lu import add_block, factorise, substitute, substitute_transposed, take_first_lane
 from feeders.engines.controls import Controls, Orders, assemble_controls
 from feeders.engines.lanes import (
     LANES,
@@ -155,20 +155,24 @@ def gradients(
     chosen: np.ndarray,
     order: np.ndarray,
     first: np.ndarray,
+    whole_groups: int,
     work: Workspace,
     weights: np.ndarray,
     slope: np.ndarray,
 ) -> None:
     """Fill a row of `slope` for each `chosen` quantity, with one solve of the transposed matrix.
 
-    Those of step t are ``order[first[t]:first[t + 1]]``. They share one factorisation.
+    Those of step t are ``order[first[t]:first[t + 1]]``. They share one factorisation. Each of the first
+    `whole_groups` has one and the same step in all of its lanes.
     """
     steps, loads, x = np.empty(LANES, np.int64), equations.loads, work.mismatch
-    rows = np.empty(LANES, np.int64)
+    rows, shared = np.empty(LANES, np.int64), np.empty((len(work.blocks) // (4 * LANES), 4))
     for group in range(len(point.states)):
         state, most = point.states[group], 0
         take_steps(steps, group, len(first) - 1)
         _linearise(equations, controls, point, steps, state, work)
+        if group < whole_groups:
+            take_first_lane(work.blocks, shared)
         for column in columns:  # the terminals' power is not needed again
             for k in range(column["first_terminal"], column["first_terminal"] + column["terminals"]):
                 store(work.power, k, _extra_current(loads.terminals[k], column, state))
@@ -180,7 +184,10 @@ def gradients(
                 rows[lane] = order[min(first[steps[lane]] + turn, first[steps[lane] + 1] - 1)]
                 _write_weights(quantities, chosen[rows[lane]], lane, state, weights, x)
             clear(x, loads.free, loads.ground + 1)
-            substitute_transposed(equations.pattern, work.blocks, x)
+            if group < whole_groups:
+                substitute_transposed(equations.pattern, shared, x)
+            else:
+                substitute_transposed(equations.pattern, work.blocks, x)
             for j in range(len(columns)):
                 pulled = _pull(equations, columns[j], work)
                 for lane in range(LANES):
