@@ -11,7 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dms._jit import jit, jit_sums
+from dms._jit import inlined, jit, jit_sums
+
+NO_CUT = -1
 
 _SETTLED = 1e-9  # of a cut's room, which the rules scale to about 1
 _ROUNDS = 500  # a few are usual
@@ -45,18 +47,34 @@ def settle(use: np.ndarray, room: np.ndarray, response: Response, x: np.ndarray)
             settled &= left[k] >= -_SETTLED and (left[k] <= _SETTLED or price[k] == 0)
         if settled:
             return True
+        for k in range(len(use)):
+            if price[k] > 0:  # these are left to Newton
+                left[k] = 0.0
         # The worst cut comes first, because its price relieves most of those along the same line.
         for _ in range(len(use)):
-            k = int(left.argmin())
-            if left[k] >= -_SETTLED:
+            worst = worst_cut(use, room, x, left, _SETTLED)
+            if worst == NO_CUT:
                 break
-            left[k] = 0.0
-            if price[k] == 0 and dot(use[k], x) > room[k] + _SETTLED:  # those with a price are left to Newton
-                rise = _clearing_step(response, cost, use[k], room[k], np.inf, x, fall)
-                price[k] += rise
-                add_scaled(cost, rise, use[k])
+            price[worst] = _clearing_step(response, cost, use[worst], room[worst], np.inf, x, fall)
+            add_scaled(cost, price[worst], use[worst])
+            left[worst] = 0.0
         _newton_step(use, room, response, price, cost, x, fall)
     return False
+
+
+@jit
+def worst_cut(use: np.ndarray, room: np.ndarray, x: np.ndarray, left: np.ndarray, tolerance: float) -> int:
+    """The cut that `x` breaks most, of those that had no room `left` when that was last worked out.
+
+    Mending one cut mostly relieves the others. So `left` is renewed only where it could be the worst.
+    """
+    worst, least = NO_CUT, -tolerance
+    for k in range(len(left)):
+        if left[k] < least:
+            left[k] = room[k] - dot(use[k], x)
+            if left[k] < least:
+                worst, least = k, left[k]
+    return worst
 
 
 @jit
@@ -117,61 +135,78 @@ def _newton_step(
 @jit
 def _price_changes(curvature: np.ndarray, left: np.ndarray, price: np.ndarray) -> np.ndarray:
     """The changes that leave no room in any cut, to first order. A price that reaches zero on the way stays there."""
-    count, change = len(price), np.zeros(len(price))
+    change, free = np.zeros(len(price)), list(range(len(price)))
     _factorise(curvature)
-    for _ in range(count):
-        way = _substitute(curvature, left.copy())  # downwards
+    while free:
+        way = np.empty(len(free))  # downwards
+        for i, k in enumerate(free):
+            way[i] = left[k]
+        _substitute(curvature, way)
         length, stopped = 1.0, -1
-        for i in range(count):
-            if length * way[i] > price[i] + change[i]:
-                length, stopped = (price[i] + change[i]) / way[i], i
-        for i in range(count):
-            change[i] = -price[i] if i == stopped else max(change[i] - length * way[i], -price[i])
-            left[i] *= 1 - length
+        for i, k in enumerate(free):
+            if length * way[i] > price[k] + change[k]:
+                length, stopped = (price[k] + change[k]) / way[i], i
+        for i, k in enumerate(free):
+            change[k] = -price[k] if i == stopped else max(change[k] - length * way[i], -price[k])
+            left[k] *= 1 - length
         if stopped < 0:
             break
-        _leave_out(curvature, stopped)
-        left[stopped] = 0.0
+        _leave_out(curvature, len(free), stopped)
+        free.pop(stopped)
     return change
 
 
-@jit
+@inlined
+def _span(first: int, stop: int) -> range:
+    """Unsigned, since Numba's check for a negative index keeps a loop from being vectorised."""
+    return range(np.uint64(first), np.uint64(stop))
+
+
+@jit_sums
 def _factorise(matrix: np.ndarray) -> None:
     """Cholesky's U, with ``matrix + ridge = Uᵀ U``, in the upper triangle. `np.linalg` is slow to compile."""
-    for i in range(len(matrix)):
+    size = len(matrix)
+    for i in range(size):
         matrix[i, i] += _RIDGE * (1 + matrix[i, i])
-    for i in range(len(matrix)):
+    for i in range(size):
         pivot = np.sqrt(max(matrix[i, i], _RIDGE))
-        for j in range(i + 1, len(matrix)):
+        for j in _span(i + 1, size):
             matrix[i, j] /= pivot
         matrix[i, i] = pivot
-        for row in range(i + 1, len(matrix)):
-            add_scaled(matrix[row, row:], -matrix[i, row], matrix[i, row:])
+        for row in range(i + 1, size):
+            factor = matrix[i, row]
+            for j in _span(row, size):
+                matrix[row, j] -= factor * matrix[i, j]
 
 
-@jit
-def _leave_out(upper: np.ndarray, gone: int) -> None:
-    """Make one unknown's equation ``x = 0``. Rotations fold its row of the factor into the later rows."""
-    row = upper[gone]
-    for i in range(gone + 1, len(upper)):
-        length = np.hypot(upper[i, i], row[i])
+@jit_sums
+def _leave_out(upper: np.ndarray, size: int, gone: int) -> None:
+    """Take one of `size` unknowns out of the factor. Rotations fold its row into the later rows, which move up."""
+    row, one = upper[gone].copy(), np.uint64(1)
+    for i in range(gone):
+        for j in _span(gone + 1, size):
+            upper[i, j - one] = upper[i, j]
+    for i in range(gone + 1, size):
+        length = np.sqrt(upper[i, i] ** 2 + row[i] ** 2)
         cos, sin = upper[i, i] / length, row[i] / length
-        for j in range(i, len(upper)):
-            upper[i, j], row[j] = cos * upper[i, j] + sin * row[j], cos * row[j] - sin * upper[i, j]
-    for i in range(len(upper)):
-        upper[i, gone] = row[i] = 0.0
-    row[gone] = 1.0
+        for j in _span(i, size):
+            upper[i - 1, j - one] = cos * upper[i, j] + sin * row[j]
+            row[j] = cos * row[j] - sin * upper[i, j]
 
 
-@jit
-def _substitute(upper: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Solve ``Uᵀ U x = values`` in place, by forward and back substitution."""
-    for i in range(len(values)):
-        values[i] /= upper[i, i]
-        add_scaled(values[i + 1 :], -values[i], upper[i, i + 1 :])
-    for i in range(len(values) - 1, -1, -1):
-        values[i] = (values[i] - dot(upper[i, i + 1 :], values[i + 1 :])) / upper[i, i]
-    return values
+@jit_sums
+def _substitute(upper: np.ndarray, values: np.ndarray) -> None:
+    """Solve ``Uᵀ U x = values`` in place, by forward and back substitution. U is the top left corner of `upper`."""
+    size = len(values)
+    for i in range(size):
+        values[i] = known = values[i] / upper[i, i]
+        for j in _span(i + 1, size):
+            values[j] -= known * upper[i, j]
+    for i in range(size - 1, -1, -1):
+        rest = values[i]
+        for j in _span(i + 1, size):
+            rest -= upper[i, j] * values[j]
+        values[i] = rest / upper[i, i]
 
 
 @jit_sums

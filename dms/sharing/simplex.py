@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dms._jit import jit
-from dms.sharing.prices import add_scaled, dot
+from dms.sharing.prices import NO_CUT, add_scaled, dot, worst_cut
 
 _FEASIBLE = 1e-9  # each cut's largest use is about 1
 _LEAST_PIVOT = 1e-9
@@ -47,16 +47,15 @@ def maximise(use: np.ndarray, room: np.ndarray, worth: np.ndarray, x: np.ndarray
     most_rows, in_use = min(cuts, size) + 1, 0
     rows, basic = np.empty((most_rows, size)), np.empty(most_rows, np.int64)
     tableau = _Tableau(rows, basic, worth.copy(), np.arange(size), np.full(size, -1.0))
-    by_variable, slack, counted = use.T.copy(), room.copy(), np.zeros(size)
-    is_full, pivot_row = np.zeros(cuts, np.bool_), np.empty(size)
+    slack, is_full, pivot_row = np.zeros(cuts), np.zeros(cuts, np.bool_), np.empty(size)
     x[:] = 1.0
 
     for _ in range(_PIVOTS_A_VARIABLE * (cuts + size)):
-        for j in range(size):
-            if x[j] != counted[j]:
-                add_scaled(slack, counted[j] - x[j], by_variable[j])
-                counted[j] = x[j]
-        cut, row, needed = _furthest_out(slack, is_full, basic[:in_use], x)
+        cut, row, needed = _furthest_out(use, room, slack, basic[:in_use], x)
+        if needed == 0:  # by the slacks as they were last worked out
+            for k in range(cuts):
+                slack[k] = 0.0 if is_full[k] else room[k] - dot(use[k], x)
+            cut, row, needed = _furthest_out(use, room, slack, basic[:in_use], x)
         if needed == 0:
             break
         if row == _NONE:
@@ -73,7 +72,7 @@ def maximise(use: np.ndarray, room: np.ndarray, worth: np.ndarray, x: np.ndarray
         _exchange(tableau, in_use, pivot_row, column)
         tableau.variable[column], tableau.way[column] = leaving, np.sign(needed)
         if row == _NONE:
-            is_full[cut] = True
+            is_full[cut], slack[cut] = True, 0.0
         else:
             x[leaving] = 0.0 if needed > 0 else 1.0
             in_use -= 1
@@ -87,12 +86,12 @@ def maximise(use: np.ndarray, room: np.ndarray, worth: np.ndarray, x: np.ndarray
 
 
 @jit
-def _furthest_out(slack: np.ndarray, is_full: np.ndarray, basic: np.ndarray, x: np.ndarray) -> tuple[int, int, float]:
+def _furthest_out(
+    use: np.ndarray, room: np.ndarray, slack: np.ndarray, basic: np.ndarray, x: np.ndarray
+) -> tuple[int, int, float]:
     """The cut or else the tableau's row that is furthest beyond its bound, and the change that takes it there."""
-    cut, row, needed = _NONE, _NONE, 0.0
-    for k in range(len(slack)):
-        if not is_full[k] and -slack[k] > max(needed, _FEASIBLE):
-            cut, needed = k, -slack[k]
+    cut, row = worst_cut(use, room, x, slack, _FEASIBLE), _NONE
+    needed = 0.0 if cut == NO_CUT else -slack[cut]
     for k in range(len(basic)):
         change = min(max(x[basic[k]], 0.0), 1.0) - x[basic[k]]
         if abs(change) > max(abs(needed), _FEASIBLE):
