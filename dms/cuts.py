@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dms._jit import jit_sums
+from dms._jit import jit, jit_sums
 
 _NOISE = 1e-9  # slopes below this share of a cut's largest are rounding error
 
@@ -58,21 +58,39 @@ class Cuts(NamedTuple):
 Share = Callable[[Cuts, np.ndarray, np.ndarray], np.ndarray]
 
 
-def use_of(slope: np.ndarray) -> np.ndarray:
-    """A cut's `use`, from the constraint's slope per kW imported."""
-    use = np.empty((len(slope), 2 * slope.shape[1]))
+def use_of(slope: np.ndarray, sites: int | None = None) -> np.ndarray:
+    """A cut's `use`, from the constraint's slope per kW imported. Columns after the `sites` are left out."""
+    use = np.empty((len(slope), 2 * (slope.shape[1] if sites is None else sites)))
     _write_use(np.ascontiguousarray(slope, float), use)
     return use
 
 
+def merged(first: np.ndarray, second: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """``np.concatenate([first, second])[order]``. A table with a column for each site is copied only once."""
+    if first.ndim == 1:
+        return np.concatenate([first, second])[order]
+    rows = np.empty((len(order), first.shape[1]))
+    _merge(np.ascontiguousarray(first, float), np.ascontiguousarray(second, float), order, rows)
+    return rows
+
+
 def _relieving(box: np.ndarray, sure_kw: np.ndarray) -> np.ndarray:
     """The sure part of each limit, in the place of the site's other limit."""
-    return np.roll(np.minimum(box, sure_kw), box.shape[1] // 2, axis=1)
+    relieving_kw, sites = np.minimum(box, sure_kw), box.shape[1] // 2
+    return np.concatenate([relieving_kw[:, sites:], relieving_kw[:, :sites]], axis=1)
+
+
+@jit
+def _merge(first: np.ndarray, second: np.ndarray, order: np.ndarray, rows: np.ndarray) -> None:
+    for k in range(len(order)):
+        source = first[order[k]] if order[k] < len(first) else second[order[k] - len(first)]
+        for j in range(len(source)):
+            rows[k, j] = source[j]
 
 
 @jit_sums
 def _write_use(slope: np.ndarray, use: np.ndarray) -> None:
-    sites = slope.shape[1]
+    sites = use.shape[1] // 2
     for k in range(len(slope)):
         noise = 0.0
         for j in range(sites):

@@ -71,6 +71,8 @@ class Cases:
         self._demand, self.sites = demand, watchlist.watch.sites
         self._settings = devices if isinstance(devices, np.ndarray) else None
         self._widest_offset = float(self._settings is None and devices == "anywhere")
+        # Then no limits leave a choice of position, and one coordinate stands for all.
+        self.is_point = not self._widest_offset and bool((ranges.sure_kw == ranges.most_kw).all())
         self.guard = ROUNDING + _RATING_GUARD * watchlist.is_rating
         self._hash = np.random.default_rng(0).uniform(1, 2, self.sites + watchlist.watch.freedoms)
 

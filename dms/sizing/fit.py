@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dms._jit import jit, jit_sums
-from dms.cuts import Cuts, Share, use_of
+from dms.cuts import Cuts, Share, merged, use_of
 from dms.sizing.cases import Cases
-from dms.sizing.search import Found, Probes, by_power_flow, by_screen
+from dms.sizing.search import Found, Known, Probes, by_power_flow, by_screen
 
 UNNAMED = -1  # in place of the constraint that binds a limit
 
@@ -95,19 +95,19 @@ class _Fit:
             probes = probes.where(np.isin(probes.case // self._count, open_))
         return safe_kw, np.where(safe_binding == UNNAMED, self._binding, safe_binding)
 
-    def _guess(self) -> Probes:
+    def _guess(self) -> Known:
         """Size the boxes on the linear model, adding broken cuts until all hold. Returns the tightest probes."""
         every, probes = np.arange(len(self._box)), None
         for _ in range(_GUESSES):
             found = by_screen(self._cases, self._by_case(self._box), self._cases_of(every), probes)
             if probes is not None and not len(found.unsafe):
                 break
-            probes = found.probes
+            probes = found.probes.known
             fullest, _ = self._reshare(found, every, 0)
             self._earlier = None  # only the power flow's cuts are kept
         return fullest
 
-    def _reshare(self, found: Found, open_: np.ndarray, round_: int) -> tuple[Probes, np.ndarray]:
+    def _reshare(self, found: Found, open_: np.ndarray, round_: int) -> tuple[Known, np.ndarray]:
         """Put new shares in the open boxes. Returns the probes to go on with, and flags the boxes that were tight."""
         probes, floor_kw, before_kw = found.probes, self._floor_kw, self._box.copy()
         usable_kw = np.zeros_like(floor_kw)  # the other boxes get no cuts and no room, which costs nothing to share
@@ -128,11 +128,11 @@ class _Fit:
         spare = cuts.room - cuts.net(shared_kw, self._sure_kw)
         is_full = spare <= aim / 2
         is_near = spare <= _KEPT * cuts.room + aim
-        _name(cuts.step[is_full], cuts.use[is_full], bundle.constraint[is_full], shared_kw < usable_kw, self._binding)
+        _name(np.flatnonzero(is_full), cuts.step, cuts.use, bundle.constraint, shared_kw < usable_kw, self._binding)
         is_tight = (self._box - before_kw).sum(axis=1) <= _SMALL_GAIN * before_kw.sum(axis=1)
         is_tight[cuts.step[is_full & (left > _LOOSE * aim)]] = False
         self._earlier = bundle if round_ else bundle.where(is_near)
-        return probes.where(is_near[is_new] | (round_ >= _EXACT_ROUNDS - 1)), is_tight
+        return probes.known.where(is_near[is_new] | (round_ >= _EXACT_ROUNDS - 1)), is_tight
 
     def _with_earlier(self, new: _Bundle, left: np.ndarray, open_: np.ndarray) -> tuple[_Bundle, np.ndarray]:
         """Add the earlier cuts that differ from their constraint's new one, and flag the new.
@@ -150,17 +150,19 @@ class _Fit:
         if not stays.any():
             return new, np.ones(len(new.case), bool)
 
-        old, twin, has_twin = old.where(stays), twin[stays], has_twin[stays]
         least_room = np.where(has_twin, left[twin], 0.0) + old.cuts.net(self._box - self._floor_kw, self._sure_kw)
-        old = old._replace(cuts=old.cuts._replace(room=np.maximum(old.cuts.room, least_room)))
-        cuts = Cuts(*map(np.concatenate, zip(new.cuts, old.cuts, strict=True)))
-        both = _Bundle(cuts, np.append(new.case, old.case), np.append(new.constraint, old.constraint))
-        order = np.argsort(both.case, kind="stable")
-        return both.where(order), order < len(new.case)
+        old_cuts = old.cuts._replace(room=np.maximum(old.cuts.room, least_room))
+        kept = np.flatnonzero(np.append(np.ones(len(new.case), bool), stays))
+        order = kept[np.argsort(merged(new.case, old.case, kept), kind="stable")]
+        cuts = Cuts(*(merged(*columns, order) for columns in zip(new.cuts, old_cuts, strict=True)))
+        both = _Bundle(cuts, merged(new.case, old.case, order), merged(new.constraint, old.constraint, order))
+        return both, order < len(new.case)
 
     def _stop_aggravating(self, found: Found) -> np.ndarray:
         """Where the floors break a bound, its tolerance is for bystanders alone. Returns the boxes that must change."""
         probes = found.probes.where(found.aggravated & (self._cases.watchlist.tolerance[found.probes.constraint] > 0))
+        if not len(probes.case):
+            return probes.case
         cuts, sites = self._cuts(probes, probes.slack), self._cases.sites
         is_import = np.arange(2 * sites) < sites
         same_way = is_import == is_import[cuts.use.argmax(axis=1), None]
@@ -178,7 +180,7 @@ class _Fit:
         self._cap_kw = np.minimum(self._cap_kw, self._box - loss * (self._box - self._floor_kw))
 
     def _cuts(self, probes: Probes, room: np.ndarray) -> Cuts:
-        use = use_of(probes.slope[:, : self._cases.sites])
+        use = use_of(probes.slope, self._cases.sites)
         return Cuts(probes.case // self._count, use, room, self._by_kind(_TOUCH, probes.constraint))
 
     def _by_kind(self, values: tuple[float, float], constraint: np.ndarray) -> np.ndarray:
@@ -207,10 +209,12 @@ def _are_alike(use: np.ndarray, others: np.ndarray, twin: np.ndarray, compared: 
 
 
 @jit
-def _name(step: np.ndarray, use: np.ndarray, constraint: np.ndarray, is_cut: np.ndarray, binding: np.ndarray) -> None:
+def _name(
+    full: np.ndarray, step: np.ndarray, use: np.ndarray, constraint: np.ndarray, is_cut: np.ndarray, binding: np.ndarray
+) -> None:
     """Write each reduced limit's binding constraint: the full cut in which it weighs most. The steeper wins a tie."""
     weight, steepness = np.zeros(binding.shape), np.zeros(binding.shape)
-    for k in range(len(step)):
+    for k in full:
         t, largest = step[k], 0.0
         for j in range(use.shape[1]):
             largest = max(largest, use[k, j])

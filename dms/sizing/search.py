@@ -18,6 +18,7 @@ import numpy as np
 
 from dms._jit import jit, jit_sums
 from dms.constraints import Kind
+from dms.cuts import merged
 from dms.sizing.cases import ROUNDING, Cases, Ends, Solved
 
 _GAP_SAFETY = 1.25  # times the rise that a probe's slopes promise
@@ -29,6 +30,18 @@ _CLIMBING_WORK = 200_000  # climbers × constraints
 _INDIRECT = 1.5  # times its slope at light load: a site with more acts mostly through losses
 _LEAST_JOINING = 200  # cuts of a case in one guess; with more sites than that, one for each
 _MOVES = 6  # in one search; the next goes on from there
+
+
+class Known(NamedTuple):
+    """The part of some `Probes` that the next search goes on from."""
+
+    case: np.ndarray
+    constraint: np.ndarray
+    position: np.ndarray
+    climbed: np.ndarray
+
+    def where(self, keep: np.ndarray) -> Known:
+        return self if keep.all() else Known(*(column[keep] for column in self))
 
 
 class Probes(NamedTuple):
@@ -45,6 +58,10 @@ class Probes(NamedTuple):
 
     def where(self, keep: np.ndarray) -> Probes:
         return Probes(*(column[keep] for column in self))
+
+    @property
+    def known(self) -> Known:
+        return Known(self.case, self.constraint, self.position, self.climbed)
 
 
 class Found(NamedTuple):
@@ -66,7 +83,7 @@ class Found(NamedTuple):
     unsafe: np.ndarray
 
 
-def by_screen(cases: Cases, box: np.ndarray, searched: np.ndarray, known: Probes | None) -> Found:
+def by_screen(cases: Cases, box: np.ndarray, searched: np.ndarray, known: Known | None) -> Found:
     """A first guess, with the screen's slopes from each case's rest in place of the power flow."""
     screen, rest_slack = cases.screen, np.maximum(cases.rest_slack[searched], 2 * ROUNDING)
     rise = screen.rise(*cases.from_rest(cases.ends(box), searched))
@@ -88,7 +105,7 @@ def by_screen(cases: Cases, box: np.ndarray, searched: np.ndarray, known: Probes
     return Found(probes, left, never, searched[is_new.any(axis=1)])
 
 
-def by_power_flow(cases: Cases, box: np.ndarray, searched: np.ndarray, known: Probes | None) -> Found:
+def by_power_flow(cases: Cases, box: np.ndarray, searched: np.ndarray, known: Known | None) -> Found:
     """Search the `box` of some cases, going on from the probes that are `known` of them."""
     return _Search(cases, cases.ends(box), searched).run(known)
 
@@ -102,7 +119,7 @@ class _Search:
         self._least_margin = np.zeros(len(cases))  # of the breaches that were met on the way
         self._breaches: list[Probes] = []
 
-    def run(self, known: Probes | None) -> Found:
+    def run(self, known: Known | None) -> Found:
         probes = self._first_probes(known)
         if not self._is_point:
             self._climb_all(probes)
@@ -118,9 +135,10 @@ class _Search:
         self._is_unsafe[probes.case[left < 0]] = True
         return Found(probes, left, aggravated, np.flatnonzero(self._is_unsafe))
 
-    def _first_probes(self, known: Probes | None) -> Probes:
+    def _first_probes(self, known: Known | None) -> Probes:
         screen, searched = self._cases.screen, self._searched
-        case, position = searched.repeat(len(screen.corners)), np.tile(screen.corners, (len(searched), 1))
+        corners = np.zeros((1, 1)) if self._cases.is_point else screen.corners
+        case, position = searched.repeat(len(corners)), np.tile(corners, (len(searched), 1))
         shared = len(case)
         if known is not None:
             case = np.append(case, known.case[known.climbed])
@@ -129,8 +147,10 @@ class _Search:
 
         slack = _past_floors(solved.slack, solved.floor_slack)
         least, worst_row = _least(slack, np.searchsorted(searched, case[solved.first]), len(searched))
-        corner_row = solved.row[:shared].reshape(len(searched), -1)[:, screen.corner_of]
-        at_corner = slack[corner_row, np.arange(slack.shape[1])]
+        at_corner = least
+        if not self._cases.is_point:
+            corner_row = solved.row[:shared].reshape(len(searched), -1)[:, screen.corner_of]
+            at_corner = slack[corner_row, np.arange(slack.shape[1])]
         chosen = self._suspects(least, at_corner)
         has_climbed = np.zeros_like(chosen)
         if known is not None:
@@ -259,9 +279,13 @@ class _Search:
         """A breach becomes its constraint's probe, unless that has found a worse one."""
         if not self._breaches:
             return probes
-        both = Probes(*map(np.concatenate, zip(probes, *self._breaches, strict=True)))
-        which = both.case * len(self._cases.watchlist) + both.constraint
-        return both.where(_firsts(which, self._margin(both.slack, both.floor_slack, both.constraint)))
+        breaches = Probes(*map(np.concatenate, zip(*self._breaches, strict=True)))
+        which = [one.case * len(self._cases.watchlist) + one.constraint for one in (probes, breaches)]
+        margin = [self._margin(one.slack, one.floor_slack, one.constraint) for one in (probes, breaches)]
+        order = _firsts(np.concatenate(which), np.concatenate(margin))
+        if (order < len(probes.case)).all():
+            return probes
+        return Probes(*(merged(*columns, order) for columns in zip(probes, breaches, strict=True)))
 
     def _measured(self, solved: Solved, row: np.ndarray, constraint: np.ndarray) -> tuple[np.ndarray, ...]:
         slope = self._cases.watchlist.gradients(solved.state, row, constraint)
