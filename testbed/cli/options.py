@@ -8,7 +8,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from testbed.progress import Progress
@@ -37,11 +37,16 @@ def add_jobs(parser: ArgumentParser) -> None:
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
 
-def scenario_of(arguments: Namespace) -> Scenario:
-    from testbed.scenario import load_scenario
+def overrides_of(arguments: Namespace) -> dict[str, Any]:
     from testbed.scenario.overrides import parse_setting
 
-    return load_scenario(arguments.scenario, dict(map(parse_setting, arguments.set)))
+    return dict(map(parse_setting, arguments.set))
+
+
+def scenario_of(arguments: Namespace) -> Scenario:
+    from testbed.scenario import load_scenario
+
+    return load_scenario(arguments.scenario, overrides_of(arguments))
 
 
 def output_folder(arguments: Namespace, suffix: str = "") -> Path:

@@ -37,13 +37,15 @@ _SHORTFALLS = {
     "ev_short_kwh": "sent cars off short of charge",
 }
 
+Card = tuple[str, str, str]  # a main figure's label, its value and a remark
+
 
 @dataclass(frozen=True)
 class Verdict:
     within_limits: bool
     headline: str
     details: list[str]
-    figures: list[tuple[str, str, str]]  # a label, a value and a remark
+    figures: list[Card]
     notes: list[str]
 
 
@@ -114,7 +116,7 @@ def closing_summary(result: ResultData) -> str:
     return "\n".join([result.summary["name"], found.headline, *found.details, "", *figures, *notes])
 
 
-def limits_figure(result: ResultData) -> list[tuple[str, str, str]]:
+def limits_figure(result: ResultData) -> list[Card]:
     """What the limits cost the sites, if any were set. It may run the sites again, so `verdict` leaves it out."""
     if not result.summary["microgrids"] or result.scenario["dms"]["policy"] == "none":
         return []
@@ -225,11 +227,9 @@ def _causes(result: ResultData) -> Iterator[str]:
     summary = result.summary
     if not summary["microgrids"]:
         return
-    for cause, count in () if _harms_nothing(summary) else summary["violation_causes"].items():
-        if cause == "feeder" and "new_violation_steps" not in summary:  # what an earlier release meant by it
-            cause = "zero_exchange"
-        unlimited = cause == "limits" and result.scenario["dms"]["policy"] == "none"
-        yield f"In {_steps(count)} {'the sites caused it, with no DMS limits' if unlimited else CAUSES[cause]}."
+    if not _harms_nothing(summary):
+        for cause, count in summary["violation_causes"].items():
+            yield f"In {_steps(count)} {_cause_in_words(result, cause)}."
     if without_room := summary.get("bounds_without_room"):
         remedy = f" {TOLERATE}" if result.scenario["dms"].get("existing_violations", "hold") == "hold" else ""
         state = "is already at or past a bound"
@@ -242,6 +242,14 @@ def _causes(result: ResultData) -> Iterator[str]:
         )
     if exempt := summary.get("exempt_bounds"):
         yield f"Bounds that are exempt, so that the sites may make them worse: {len(exempt):,}."
+
+
+def _cause_in_words(result: ResultData, cause: str) -> str:
+    if cause == "feeder" and "new_violation_steps" not in result.summary:  # what an earlier release meant by it
+        return CAUSES["zero_exchange"]
+    if cause == "limits" and result.scenario["dms"]["policy"] == "none":
+        return "the sites caused it, with no DMS limits"
+    return CAUSES[cause]
 
 
 def _standing(result: ResultData) -> list[str]:
@@ -287,26 +295,11 @@ def _of_sites(result: ResultData) -> Iterator[str]:
         yield f"{len(untold)} more rules were missed."
 
 
-def _figures(result: ResultData) -> list[tuple[str, str, str]]:
-    summary = result.summary
-    sites, bare_kwh = list(summary["microgrids"].values()), summary["bare_loss_kwh"]
-    remarks = [] if (share := loss_share(summary)) is None else [f"{share:.2%} of the energy delivered"]
-    if summary["failed_steps"]:
-        remarks.append("in the solved steps only")
-    elif sites and bare_kwh is not None:
-        change = relative_change(summary["loss_kwh"], bare_kwh)
-        remarks.append(f"{'' if change is None else f'{change:+.1%} '}against {amount(bare_kwh)} kWh without the sites")
-    losses = "; ".join(remarks) or "in lines and transformers"
-    figures = [
-        _voltage_figure(result),
-        ("Losses", "none solved" if summary["v_min_pu"] is None else f"{amount(summary['loss_kwh'])} kWh", losses),
-    ]
+def _figures(result: ResultData) -> list[Card]:
+    summary, sites = result.summary, result.summary["microgrids"]
+    figures = [_voltage_figure(result), _loss_figure(result)]
     if cuts_off_load(summary) and "unsupplied_kwh" in summary:
-        remark = "of the load that is cut off"
-        others = summary["microgrids"].keys() - summary.get("unsupplied_sites", ())
-        if islands_kwh := sum(summary["microgrids"][name]["unserved_kwh"] for name in others):
-            remark += f"; islanded sites lack {amount(islands_kwh)} kWh more"
-        figures.insert(0, ("Not supplied", f"{amount(summary['unsupplied_kwh'])} kWh", remark))
+        figures.insert(0, _unsupplied_figure(result))
     if (loss_cost := summary.get("loss_cost")) is not None and summary["v_min_pu"] is not None:
         figures.append(("Cost of losses", money(result, loss_cost), "at the scenario's price for them"))
     if (unbalance_pct := summary.get("unbalance_max_pct")) is not None:
@@ -315,33 +308,48 @@ def _figures(result: ResultData) -> list[tuple[str, str, str]]:
         remark = f"{summary['bare_device_operations']:,} without the sites" if sites else "steps moved in all"
         figures.append(("Tap and capacitor operations", f"{summary['device_operations']:,}", remark))
     if summary["loading_max_pct"] is not None:
-        figures.append(
-            (
-                "Highest loading",
-                f"{summary['loading_max_pct']:.1f}%",
-                Names(result).branch(result.branches.loading_max_pct.idxmax()),
-            )
-        )
-    if pv_kwh := sum(site["pv_kwh"] + site["wind_kwh"] for site in sites):
-        curtailed_kwh, shares = sum(site["curtailed_kwh"] for site in sites), curtailed_shares(result)
-        least, most = f"{shares.min():.1%}", f"{shares.max():.1%}"
-        by_site = f"; {least} to {most} by site" * (least != most)
-        figures.append(
-            (
-                "Curtailed",
-                f"{amount(curtailed_kwh)} kWh",
-                f"{curtailed_kwh / pv_kwh:.1%} of the sites' generation{by_site}",
-            )
-        )
+        branch = Names(result).branch(result.branches.loading_max_pct.idxmax())
+        figures.append(("Highest loading", f"{summary['loading_max_pct']:.1f}%", branch))
+    if generation_kwh := sum(site["pv_kwh"] + site["wind_kwh"] for site in sites.values()):
+        figures.append(_curtailed_figure(result, generation_kwh))
     if sites:
-        remark = (
-            "negative is income" if "currency" in result.scenario else "in the tariff's currency; negative is income"
-        )
-        figures.append(("Sites' cost", money(result, summary["total_cost"]), remark))
+        currency = "" if "currency" in result.scenario else "in the tariff's currency; "
+        figures.append(("Sites' cost", money(result, summary["total_cost"]), f"{currency}negative is income"))
     return figures
 
 
-def _voltage_figure(result: ResultData) -> tuple[str, str, str]:
+def _loss_figure(result: ResultData) -> Card:
+    summary, remarks = result.summary, []
+    if (share := loss_share(summary)) is not None:
+        remarks.append(f"{share:.2%} of the energy delivered")
+    if summary["failed_steps"]:
+        remarks.append("in the solved steps only")
+    elif summary["microgrids"] and (bare_kwh := summary["bare_loss_kwh"]) is not None:
+        against = f"against {amount(bare_kwh)} kWh without the sites"
+        change = relative_change(summary["loss_kwh"], bare_kwh)
+        remarks.append(against if change is None else f"{change:+.1%} {against}")
+    value = "none solved" if summary["v_min_pu"] is None else f"{amount(summary['loss_kwh'])} kWh"
+    return "Losses", value, "; ".join(remarks) or "in lines and transformers"
+
+
+def _unsupplied_figure(result: ResultData) -> Card:
+    summary, remark = result.summary, "of the load that is cut off"
+    others = summary["microgrids"].keys() - summary.get("unsupplied_sites", ())
+    if islands_kwh := sum(summary["microgrids"][name]["unserved_kwh"] for name in others):
+        remark += f"; islanded sites lack {amount(islands_kwh)} kWh more"
+    return "Not supplied", f"{amount(summary['unsupplied_kwh'])} kWh", remark
+
+
+def _curtailed_figure(result: ResultData, generation_kwh: float) -> Card:
+    curtailed_kwh = sum(site["curtailed_kwh"] for site in result.summary["microgrids"].values())
+    remark, shares = f"{curtailed_kwh / generation_kwh:.1%} of the sites' generation", curtailed_shares(result)
+    least, most = f"{shares.min():.1%}", f"{shares.max():.1%}"
+    if least != most:
+        remark += f"; {least} to {most} by site"
+    return "Curtailed", f"{amount(curtailed_kwh)} kWh", remark
+
+
+def _voltage_figure(result: ResultData) -> Card:
     """The range away from the source, whose own voltage is named if it lies outside that."""
     summary, remark = result.summary, bands_in_words(result)
     if summary["v_min_pu"] is None:

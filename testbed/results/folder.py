@@ -24,7 +24,8 @@ _TEXT = (
 )
 _NEVER_EMPTY = ("bus", "from_bus", "to_bus", "overloaded_steps", "out_of_band_steps", "customers", "customers_cut_off")
 _WHOLE = (
-    *(*_NEVER_EMPTY, "parent"),
+    *_NEVER_EMPTY,
+    "parent",
     *("v_min_bus", "v_max_bus", "tightest_low_bus", "tightest_high_bus", "unbalance_max_bus"),
 )
 

@@ -90,14 +90,17 @@ def compare(
             results[name] = run(scenario, progress=within(progress, name))
         if is_by_policy and results["no limits"].summary["microgrids"]:
             cap_kw, capped = best_flat_cap(scenarios["no limits"], results["no limits"], within(progress, FLAT_CAP))
-            results |= {FLAT_CAP: capped} if np.isfinite(cap_kw) else {}
+            if np.isfinite(cap_kw):
+                results[FLAT_CAP] = capped
 
     tables = _tables(results)
     if np.isfinite(cap_kw):
         tables["variants"].loc[FLAT_CAP, "export_cap_kw"] = cap_kw
     title = f"{next(iter(results.values())).summary['name']}: {len(results)} variants compared"
-    verdict = [_NOTHING_TO_LIMIT] if is_by_policy and not any(r.summary["microgrids"] for r in results.values()) else []
-    verdict = verdict or _verdict(results, tables["variants"], tables["changes"])
+    if is_by_policy and not any(result.summary["microgrids"] for result in results.values()):
+        verdict = [_NOTHING_TO_LIMIT]
+    else:
+        verdict = _verdict(results, tables["variants"], tables["changes"])
     answer = [*verdict, *_each_variant(results, tables["variants"], tables["changes"])]
     currencies = {result.scenario.get("currency", "") for result in results.values()}
     currency = currencies.pop() if len(currencies) == 1 else ""
@@ -240,7 +243,8 @@ def _each_variant(results: Mapping[str, Result], variants: pd.DataFrame, changes
             cap += ", which does not limit import"
         line = f"{name}{cap}: {_state(result)}; losses {amount(row.loss_kwh)} kWh"
         if sites := result.summary["microgrids"].values():
-            line += f" ({row.loss_change_pct:+.1f}%)" * bool(np.isfinite(row.loss_change_pct))
+            if np.isfinite(row.loss_change_pct):
+                line += f" ({row.loss_change_pct:+.1f}%)"
             if any(site["pv_kwh"] + site["wind_kwh"] for site in sites):
                 line += f"; {amount(row.curtailed_kwh)} kWh curtailed"
             if shed_kwh := sum(site["shed_kwh"] for site in sites):

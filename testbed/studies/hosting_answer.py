@@ -85,43 +85,47 @@ def _capacities(table: pd.DataFrame, what: str, curtailment: float, names: Names
     bounded, unlimited = table[np.isfinite(table.firm_kw)], table.index[np.isinf(table.firm_kw)]
     full, answer = bounded[bounded.firm_kw == 0], []
     cut = "held back" if what == "load" else "curtailed"
-
-    def stopped(row: pd.Series) -> str:
-        return f"{_constraint(names, row.constraint)} on {when(row.time)}"
-
-    def size(kw: float) -> str:
-        return "any amount" if np.isinf(kw) else f"{amount(kw)} kW" if kw else "none"
-
     if len(full) > 1:
         commonest = full[full.constraint == full.constraint.mode()[0]].iloc[0]
         count = "No bus takes any" if len(full) == len(table) else f"{len(full):,} of the {len(table):,} buses take no"
-        flexibly = f"their median is {size(kw)}" if (kw := full.flexible_kw.median()) else "most still take none"
+        flexibly = f"their median is {_size(kw)}" if (kw := full.flexible_kw.median()) else "most still take none"
         answer.append(
-            f"{count} more {what} firmly, as the feeder is at a limit without it: most often {stopped(commonest)}. "
-            f"With {curtailment:.1%} of the energy {cut}, {flexibly}."
+            f"{count} more {what} firmly, as the feeder is at a limit without it: most often "
+            f"{_stopped_by(names, commonest)}. With {curtailment:.1%} of the energy {cut}, {flexibly}."
         )
     elif len(bounded):
         least = bounded.iloc[bounded.firm_kw.argmin()]
-        answer.append(
-            f"{capital(names.bus(least.name))} takes {f'the least {what}' if len(table) > 1 else what}: "
-            f"{size(least.firm_kw)} firmly, stopped by {stopped(least)}, {'or' if least.flexible_kw else 'and'} "
-            f"{size(least.flexible_kw)} with {curtailment:.1%} of its energy {cut}."
-        )
+        takes = f"the least {what}" if len(table) > 1 else what
+        firmly = f"{_size(least.firm_kw)} firmly, stopped by {_stopped_by(names, least)}"
+        flexibly = f"{_size(least.flexible_kw)} with {curtailment:.1%} of its energy {cut}"
+        conjunction = "or" if least.flexible_kw else "and"
+        answer.append(f"{capital(names.bus(least.name))} takes {takes}: {firmly}, {conjunction} {flexibly}.")
     if len(bounded) > max(len(full), 1):
-        most = names.bus(bounded.firm_kw.idxmax())
-        answer.append(
-            f"{f'Of those with a limit, {most}' if len(unlimited) else capital(most)} takes the most: "
-            f"{size(bounded.firm_kw.max())} firmly."
-        )
-        if bounded.flexible_kw.median():
-            answer[-1] += (
-                f" {'Their' if len(unlimited) else 'The'} median is {size(bounded.firm_kw.median())} firmly, and "
-                f"{size(bounded.flexible_kw.median())} flexibly."
-            )
+        answer.append(_most_and_median(bounded, names, others_are_unlimited=len(unlimited) > 0))
     if len(unlimited):
         named = listed([names.label(bus) for bus in unlimited], 20)
         answer.append(f'The search met no limit, shown as "inf", at bus{"es" * (len(unlimited) > 1)} {named}.')
     return answer
+
+
+def _most_and_median(bounded: pd.DataFrame, names: Names, others_are_unlimited: bool) -> str:
+    bus = names.bus(bounded.firm_kw.idxmax())
+    subject = f"Of those with a limit, {bus}" if others_are_unlimited else capital(bus)
+    words = f"{subject} takes the most: {_size(bounded.firm_kw.max())} firmly."
+    if flexible_kw := bounded.flexible_kw.median():
+        whose = "Their" if others_are_unlimited else "The"
+        words += f" {whose} median is {_size(bounded.firm_kw.median())} firmly, and {_size(flexible_kw)} flexibly."
+    return words
+
+
+def _stopped_by(names: Names, row: pd.Series) -> str:
+    return f"{_constraint(names, row.constraint)} on {when(row.time)}"
+
+
+def _size(kw: float) -> str:
+    if np.isinf(kw):
+        return "any amount"
+    return f"{amount(kw)} kW" if kw else "none"
 
 
 def criteria(step_limit_pct: float | None, reverse_limit_kw: float | None) -> list[str]:

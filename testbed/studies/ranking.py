@@ -16,6 +16,7 @@ _CHANGED = (
     *("violation_steps", "unsupplied_kwh", "v_min_pu", "v_max_pu", "loading_max_pct"),
 )
 NEARLY_A_YEAR = 0.98
+_HALF_A_CENT = 0.005
 
 
 def share_of_year(result: ResultData) -> float:
@@ -61,26 +62,20 @@ def best(results: Mapping[str, ResultData], variants: pd.DataFrame, changes: pd.
     running = variants.loc[contenders(results)]
     safe = running[running.within_limits]
     has_sites = any(result.summary["microgrids"] for result in results.values())
-    is_rated = safe.loading_max_pct.notna().all()
-    limits = "the feeder within its limits" if is_rated else "the voltage within its band"
-    sentences = [reason] if (reason := unlike(results)) else []
+    none_is_safe = f"No variant{' with microgrids' if has_sites else ''} keeps the feeder within its limits."
+    if reason := unlike(results):
+        return [reason, none_is_safe] if safe.empty else [reason]
     if safe.empty:
-        none = f"No variant{' with microgrids' * has_sites} keeps the feeder within its limits."
-        return [*sentences, none, *([] if sentences or not has_sites else _no_worse(running))]
-    if sentences:
-        return sentences
+        return [none_is_safe, *_no_worse(running)] if has_sites else [none_is_safe]
 
-    def winners(names: pd.Index, verb: str) -> str:
-        listed = joined([f'"{name}"' for name in names])
-        predicate = f"{verb}s" if len(names) == 1 else f"tie, and {verb}"
-        return f"Of those that keep {limits}, {listed} {predicate}"
-
+    is_rated = safe.loading_max_pct.notna().all()
+    of_those = "Of those that keep " + ("the feeder within its limits" if is_rated else "the voltage within its band")
+    first = changes.index[changes["rank"].isin([1])]
     if not is_priced(variants):
         if has_sites:
-            return [f"{winners(safe.index[safe.net_cost < safe.net_cost.min() + 0.005], 'cost')} the sites least."]
-        return [f"{winners(changes.index[changes['rank'].isin([1])], 'lose')} least."]
+            return [f"{of_those}, {_winners(_cheapest(safe.net_cost), 'cost')} the sites least."]
+        return [f"{of_those}, {_winners(first, 'lose')} least."]
 
-    first = changes.index[changes["rank"].isin([1])]
     parts = {
         "the sites' net cost": has_sites,
         "losses": variants.loss_cost.notna().any(),
@@ -88,15 +83,23 @@ def best(results: Mapping[str, ResultData], variants: pd.DataFrame, changes: pd.
     }
     counted = " + ".join(part for part, counts in parts.items() if counts)
     result = results[first[0]]
-    sentences = [
-        f"{winners(first, 'cost')} least overall: {money(result, variants.overall_cost[first[0]])} ({counted})."
-    ]
+    cost = money(result, variants.overall_cost[first[0]])
+    sentences = [f"{of_those}, {_winners(first, 'cost')} least overall: {cost} ({counted})."]
     if variants.option_cost.any() and (share := share_of_year(result)) < NEARLY_A_YEAR:
         sentences.append(
             f"The study is {amount(100 * share)}% of a year, and bears that share of each yearly cost. Its savings may "
             "not be typical: decide on a whole year."
         )
     return sentences
+
+
+def _cheapest(costs: pd.Series) -> pd.Index:
+    return costs.index[costs < costs.min() + _HALF_A_CENT]
+
+
+def _winners(names: pd.Index, verb: str) -> str:
+    listed = joined([f'"{name}"' for name in names])
+    return f"{listed} {verb}s" if len(names) == 1 else f"{listed} tie, and {verb}"
 
 
 def _no_worse(variants: pd.DataFrame) -> list[str]:
@@ -106,7 +109,7 @@ def _no_worse(variants: pd.DataFrame) -> list[str]:
     ]
     if sound.empty:
         return []
-    cheapest = [f'"{name}"' for name in sound.index[sound.overall_cost < sound.overall_cost.min() + 0.005]]
+    cheapest = [f'"{name}"' for name in _cheapest(sound.overall_cost)]
     return [f"Of those that make nothing worse than today, {joined(cheapest)} cost{'s' * (len(cheapest) == 1)} least."]
 
 
@@ -125,6 +128,6 @@ def against_first(result: ResultData, change: pd.Series, priced: bool) -> str:
     if result.summary["microgrids"]:
         parts.append(f"curtailment {signed(change.curtailed_kwh_change)} kWh")
     if priced or result.summary["microgrids"]:
-        sign = "+" * bool(change.overall_cost_change >= 0.005)
+        sign = "+" * bool(change.overall_cost_change >= _HALF_A_CENT)
         parts.append(f"{'overall' if priced else 'net'} cost {sign}{money(result, change.overall_cost_change)}")
     return ", ".join(parts)

@@ -1,6 +1,8 @@
 """Export a saved folder: tables to Excel or Parquet, a map to GeoJSON, limits, or one step as a network."""
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import tzinfo
 from pathlib import Path
 
@@ -68,10 +70,9 @@ def _export_map(arguments: Namespace) -> None:
     from testbed.results.folder import results_in
     from testbed.results.geojson import write_geojson
 
-    try:
-        print(f"Wrote {write_geojson(results_in(arguments.folder), arguments.geojson, arguments.crs)}")
-    except InputError as error:
-        raise InputError(*error.faults, source=error.source or str(arguments.folder)) from None
+    with _faults_of(arguments.folder):
+        path = write_geojson(results_in(arguments.folder), arguments.geojson, arguments.crs)
+    print(f"Wrote {path}")
 
 
 def _export_limits(arguments: Namespace) -> None:
@@ -83,12 +84,19 @@ def _export_limits(arguments: Namespace) -> None:
     zone = _zone(arguments.timezone) if arguments.timezone else None
     formats = (csip_aus.documents, arguments.csip_aus), (openadr.documents, arguments.openadr)
     wanted = [(documents, folder) for documents, folder in formats if folder]
-    try:
+    with _faults_of(arguments.folder):
         write_documents(schedules(read_result(arguments.folder), zone), wanted)
-    except InputError as error:
-        raise InputError(*error.faults, source=error.source or str(arguments.folder)) from None
     for _, folder in wanted:
         print(f"Wrote {folder}")
+
+
+@contextmanager
+def _faults_of(folder: Path) -> Iterator[None]:
+    """An error that names no file is laid to the result folder."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(*error.faults, source=error.source or str(folder)) from None
 
 
 def _zone(name: str) -> tzinfo:

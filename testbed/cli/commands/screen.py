@@ -23,8 +23,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from testbed.scenario.overrides import parse_setting
-
     folder = options.output_folder(arguments, "-screen")
     with options.resumable("feeders"), options.progress_bar() as progress:
         from testbed.studies.screen.study import screen
@@ -32,7 +30,7 @@ def run(arguments: Namespace) -> None:
         findings = screen(
             arguments.scenario,
             arguments.feeders,
-            overrides=dict(map(parse_setting, arguments.set)),
+            overrides=options.overrides_of(arguments),
             jobs=arguments.jobs,
             scheduler=arguments.scheduler,
             out=folder,

@@ -24,8 +24,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from testbed.scenario.overrides import parse_setting
-
     grid, draws = _by_key("--grid", arguments.grid), _by_key("--draw", arguments.draw)
     sampling = {name: value for name in ("samples", "seed") if (value := getattr(arguments, name)) is not None}
     if sampling and not draws:
@@ -41,7 +39,7 @@ def run(arguments: argparse.Namespace) -> None:
             grid,
             cases=arguments.cases,
             draws=draws,
-            overrides=dict(map(parse_setting, arguments.set)),
+            overrides=options.overrides_of(arguments),
             jobs=arguments.jobs,
             scheduler=arguments.scheduler,
             out=folder,

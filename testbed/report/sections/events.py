@@ -33,11 +33,9 @@ def events(result: ResultData, most: int) -> tuple[pd.DataFrame, int]:
     rows, count, names = [], 0, Names(result)
     for what, beyond, worst, where in kinds:
         excess = beyond.where(feeder.violation | ~feeder.converged).fillna(0).to_numpy(float)
-        runs = np.flatnonzero(np.diff(excess > 0, prepend=False, append=False)).reshape(-1, 2)
+        runs = _runs_worst_first(excess)
         count += len(runs)
-        for first, end in sorted(runs.tolist(), key=lambda run: (-excess[run[0] : run[1]].max(), run[0] - run[1]))[
-            :most
-        ]:
+        for first, end in runs[:most]:
             step = feeder.iloc[first + excess[first:end].argmax()]
             cause = next(iter(feeder.violation_cause.iloc[first:end].mode()), "")
             hours = (end - first) * result.summary["step_hours"]
@@ -45,6 +43,17 @@ def events(result: ResultData, most: int) -> tuple[pd.DataFrame, int]:
             reason = _feeders_own(what, step) if cause == "feeder" else why.get(cause, "")
             rows.append((feeder.index[first], hours, what, worst.format(step), place, reason))
     return pd.DataFrame(sorted(rows), columns=_COLUMNS), count
+
+
+def _runs_worst_first(excess: np.ndarray) -> list[tuple[int, int]]:
+    """The first step and the end of each run with an excess. Of two that peak alike, the longer is worse."""
+    edges = np.flatnonzero(np.diff(excess > 0, prepend=False, append=False)).tolist()
+
+    def severity(run: tuple[int, int]) -> tuple[float, int]:
+        first, end = run
+        return excess[first:end].max(), end - first
+
+    return sorted(zip(edges[::2], edges[1::2], strict=True), key=severity, reverse=True)
 
 
 def _feeders_own(what: str, step: pd.Series) -> str:

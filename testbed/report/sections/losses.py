@@ -55,7 +55,9 @@ def energy_balance(result: ResultData) -> pd.DataFrame:
     if not (balance := result.summary.get("energy_balance")):
         return pd.DataFrame()
     in_kwh = balance["head_kwh"] + balance["generation_kwh"]
-    always = ("head_kwh", "loss_kwh", *["unaccounted_kwh"] * (not balance["unmetered_loads"]))
+    always = ["head_kwh", "loss_kwh"]
+    if not balance["unmetered_loads"]:
+        always.append("unaccounted_kwh")
     shown = [key for key in _BALANCE if key in always or abs(balance[key]) > _ROUNDING * abs(in_kwh)]
     table = pd.DataFrame({"Item": [_BALANCE[key] for key in shown], "Energy (kWh)": [balance[key] for key in shown]})
     return table.assign(**{"Share (%)": (100 * table["Energy (kWh)"] / in_kwh).round(2)}) if in_kwh > 0 else table
@@ -114,7 +116,8 @@ def by_equipment(result: ResultData) -> pd.DataFrame:
         row(kind, "/".join(dict.fromkeys(f"{kv:.4g}" for kv in ends)), part) for (*ends, kind), part in sums.iterrows()
     ]
     for kind, parts in sums.groupby("equipment"):
-        rows += [row(f"All {str(kind).lower()}", "", parts.sum())] * (1 < len(parts) < len(sums))
+        if 1 < len(parts) < len(sums):
+            rows.append(row(f"All {str(kind).lower()}", "", parts.sum()))
     table = pd.DataFrame([*rows, row("All", "", sums.sum())])
     return table if sums.no_load_loss_kwh.any() else table.drop(columns=["No-load losses (kWh)", "Load losses (kWh)"])
 

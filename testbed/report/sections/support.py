@@ -13,16 +13,17 @@ def support_in_words(result: ResultData) -> Iterator[str]:
     if not (support := result.summary.get("support")):
         return
     if without := support["without"]:
-        yield _worth(result, without, "it" if len(support["sites"]) == 1 else "them")
+        yield _worth(result, without, batteries=len(support["sites"]))
     for name, done in support["sites"].items():
-        reactive = f", and exchanged {amount(done['reactive_kvarh'])} kvarh" * (done["reactive_kvarh"] >= LEAST_KWH)
         words = f'"{name}" delivered {amount(done["discharged_kwh"])} kWh, which is {done["cycles"]:.2f} full cycles'
+        if done["reactive_kvarh"] >= LEAST_KWH:
+            words += f", and exchanged {amount(done['reactive_kvarh'])} kvarh"
         if not math.isnan(given_up := result.limits_cost[name]):
-            reactive += f". It gave up {money(result, max(given_up, 0.0))} against running for its own tariff alone"
-        yield f"{words}{reactive}."
+            words += f". It gave up {money(result, max(given_up, 0.0))} against running for its own tariff alone"
+        yield f"{words}."
 
 
-def _worth(result: ResultData, without: dict[str, float], them: str) -> str:
+def _worth(result: ResultData, without: dict[str, float], batteries: int) -> str:
     now, changes = harm(result.summary), []
     for key, words in (("curtailed_kwh", "curtailment"), ("short_kwh", "load shed and charge that cars lack")):
         if abs(without[key] - now[key]) >= LEAST_KWH:
@@ -30,7 +31,8 @@ def _worth(result: ResultData, without: dict[str, float], them: str) -> str:
     if without["violation_steps"] != now["violation_steps"]:
         steps = counted(int(now["violation_steps"]), "step")
         changes.append(f"violations from {without['violation_steps']:,} to {steps}")
-    subject = "The support battery takes" if them == "it" else "The support batteries take"
+    subject = "The support battery takes" if batteries == 1 else "The support batteries take"
     if not changes:
+        them = "it" if batteries == 1 else "them"
         return f"With the support at rest, curtailment and violations are the same: this study does not need {them}."
     return f"{subject} {joined(changes)}."

@@ -48,11 +48,10 @@ def worst_buses(result: ResultData, most: int) -> pd.DataFrame:
         low, high = (buses[[f"phase{n}_{side}_pu" for n in PHASES]].set_axis(PHASES, axis=1) for side in ("min", "max"))
         table["Worse side"] += ", phase " + low.idxmin(axis=1).where(is_low, high.idxmax(axis=1)).astype(str)
     if "customers" in buses:
-        table["Out of band (h)"] = buses.out_of_band_steps * result.summary["step_hours"]
+        if buses.out_of_band_steps.any():
+            table["Out of band (h)"] = buses.out_of_band_steps * result.summary["step_hours"]
         table["Customers"] = buses.customers
-    return table.drop(
-        columns=[name for name in ("Out of band (h)",) if name in table and not table[name].any()]
-    ).reset_index(drop=True)
+    return table.reset_index(drop=True)
 
 
 def _standing_out(result: ResultData, margin_pu: pd.Series, candidates: pd.Index) -> Iterator[int]:

@@ -7,7 +7,7 @@ its differences from the full power flow of today's network. No figure of a resu
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,14 @@ class Rough:
     loss_kw: np.ndarray  # (variants, steps); inf where the voltage collapses
 
 
+class RoughBounds(NamedTuple):
+    """Each bus's floor and ceiling, and each link's most loading. They have the axes of `Rough`."""
+
+    floor_pu: np.ndarray
+    ceiling_pu: np.ndarray
+    loading: np.ndarray
+
+
 class Estimate:
     """Fitted to `flow`, which is the feeder's at the few steps of `demand`.
 
@@ -53,7 +61,7 @@ class Estimate:
     Attributes
     ----------
     stated, against_today
-        Each bus's floor and ceiling, and each link's most loading, to be given to `excess`.
+        The `RoughBounds` to give to `excess`.
     """
 
     def __init__(
@@ -68,7 +76,8 @@ class Estimate:
         net = feeder.net
         self.links, self.steps = links, len(demand)
         self.error = CLOSE_ERROR if feeder.circuit.balanced and not feeder.circuit.devices else _LOOSE_ERROR
-        self._z_pu, self._charging_pu, self._rating_pu = np.reshape([_values(net, link) for link in links], (-1, 3)).T
+        by_link = np.reshape([_link_values_pu(net, link) for link in links], (-1, 3))
+        self._z_pu, self._charging_pu, self._rating_pu = by_link.T
         self._power_pu = _bus_power_mva(feeder, links, demand)
         self._shunt_pu = np.zeros(len(links.buses), complex)
         shunts = net.shunt[net.shunt.in_service.astype(bool) & net.shunt.bus.isin(links.buses)]
@@ -133,24 +142,23 @@ class Estimate:
         loading = loading + current / self._rating_pu.real[:, None, None]
         return Rough(vm_pu + low, vm_pu + high, loading, current, np.where(collapsed, np.inf, loss_kw))
 
-    def _by_bus_and_link(
-        self, feeder: Feeder, bounds: Bounds, dead_band: tuple[float, float]
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _by_bus_and_link(self, feeder: Feeder, bounds: Bounds, dead_band: tuple[float, float]) -> RoughBounds:
         """A bus has the widest band of its phases."""
         buses, links = feeder.judged.to_numpy(), self.links
-        floor = pd.Series(bounds.v_min_pu).groupby(buses).min().reindex(links.buses, fill_value=dead_band[0])
-        ceiling = pd.Series(bounds.v_max_pu).groupby(buses).max().reindex(links.buses, fill_value=dead_band[1])
+        dead_floor_pu, dead_ceiling_pu = dead_band
+        floor = pd.Series(bounds.v_min_pu).groupby(buses).min().reindex(links.buses, fill_value=dead_floor_pu)
+        ceiling = pd.Series(bounds.v_max_pu).groupby(buses).max().reindex(links.buses, fill_value=dead_ceiling_pu)
         most = pd.Series(bounds.most_pct / 100, feeder.branches.index).reindex(self._branches, fill_value=1.0)
-        return floor.to_numpy()[:, None, None], ceiling.to_numpy()[:, None, None], most.to_numpy()[:, None, None]
+        return RoughBounds(*(bound.to_numpy()[:, None, None] for bound in (floor, ceiling, most)))
 
 
-def excess(rough: Rough, bounds: tuple[np.ndarray, np.ndarray, np.ndarray]) -> np.ndarray:
+def excess(rough: Rough, bounds: RoughBounds) -> np.ndarray:
     """As `Trial.excess`: (3, variants, steps)."""
-    parts = bounds[0] - rough.low_pu, rough.high_pu - bounds[1], rough.loading - bounds[2]
+    parts = bounds.floor_pu - rough.low_pu, rough.high_pu - bounds.ceiling_pu, rough.loading - bounds.loading
     return np.where(np.isinf(rough.loss_kw), np.inf, [np.fmax.reduce(part, initial=-1.0) for part in parts])
 
 
-def _values(net: pandapowerNet, link: Link) -> tuple[complex, float, float]:
+def _link_values_pu(net: pandapowerNet, link: Link) -> tuple[complex, float, float]:
     """A link's series impedance, charging susceptance and rated current, in per unit."""
     row, kv = net[link.table].loc[link.elements[0]], net.bus.vn_kv[link.from_bus]
     charging, rating_mva, share = 0.0, np.inf, link.phases / 3

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -119,18 +119,26 @@ def _is_usable(links: Links, trial: Trial) -> bool:
     return trial.supplies_all and trial.holds() and _is_radial(links, trial)
 
 
+class _Merit(NamedTuple):
+    """The least is the best."""
+
+    faults: tuple[bool, bool]  # whether it cannot be used, and whether it is out of limits
+    loss_kwh: float
+    ties_closed: int
+
+
 def _ranked(links: Links, trials: list[Trial]) -> list[Trial]:
     """Today's, which is the first, keeps its place against a saving that is not worth the switching."""
     present, ranked = trials[0], sorted(trials, key=partial(_merit, links))
-    is_as_sound = _merit(links, present)[:2] == _merit(links, ranked[0])[:2]
+    is_as_sound = _merit(links, present).faults == _merit(links, ranked[0]).faults
     if is_as_sound and ranked[0].loss_kwh > (1 - _LEAST_SAVING) * present.loss_kwh:
         return [present, *(trial for trial in ranked if trial is not present)]
     return ranked
 
 
-def _merit(links: Links, trial: Trial) -> tuple[Any, ...]:
+def _merit(links: Links, trial: Trial) -> _Merit:
     loss_kwh = np.inf if trial.failure else float(f"{trial.loss_kwh:.{_LOSS_DIGITS}g}")
-    return not _is_usable(links, trial), not trial.within_limits, loss_kwh, len(trial.change.close)
+    return _Merit((not _is_usable(links, trial), not trial.within_limits), loss_kwh, len(trial.change.close))
 
 
 def _configurations(
@@ -186,7 +194,7 @@ def _on_page(today: Today, ranked: list[Trial], tables: Mapping[str, pd.DataFram
     configurations = tables["configurations"].assign(open=opened).drop(columns=list(_UNSHOWN))
     steps = tables["steps"].assign(branch=tables["steps"].branch.map(today.in_words))
     return {
-        "configurations": configurations.drop(columns=["radial"] * bool(configurations.radial.all())),
+        "configurations": configurations.drop(columns="radial") if configurations.radial.all() else configurations,
         "steps": steps if steps.remark.any() else steps.drop(columns="remark"),
         "commands": pd.DataFrame(),
     }
@@ -206,17 +214,7 @@ def _answer(today: Today, present: Trial, best: Trial | None, steps: list[Step],
         reason = f"none was found that saves {_LEAST_SAVING:.1%} of its losses" if links.has_tie else NO_TIE
         answer = [f"Keep today's configuration: {reason}. It loses {amount(best.loss_kwh)} kWh {period}."]
     else:
-        saving_kwh = present.loss_kwh - best.loss_kwh
-        lead = f"The best radial configuration found loses {amount(best.loss_kwh)} kWh {period}"
-        if not present.supplies_all:
-            lead += ", and supplies all load."
-        else:
-            change = relative_change(best.loss_kwh, present.loss_kwh)
-            share = "" if change is None else f" ({abs(change):.1%})"
-            lead += f": {amount(abs(saving_kwh))} kWh{share} {'less' if saving_kwh >= 0 else 'more'} than today."
-        if present.supplies_all and saving_kwh < 0 and _is_radial(links, present):
-            lead = f"Switching can bring the network within its limits, at a cost in losses. {lead}"
-        answer = [lead, *cut_off, *_actions(today, best.change, steps)]
+        answer = [_saving_in_words(links, present, best, period), *cut_off, *_actions(today, best.change, steps)]
         if not _is_radial(links, present):
             answer.append("Today's configuration has loops, so it is not among the choices.")
         elif (present.outside or present.overloaded) and best.within_limits:
@@ -230,6 +228,18 @@ def _answer(today: Today, present: Trial, best: Trial | None, steps: list[Step],
         *answer,
         f"{voltages}. None found is within limits: this one has {today.trouble(best)}.",
     ]
+
+
+def _saving_in_words(links: Links, present: Trial, best: Trial, period: str) -> str:
+    words = f"The best radial configuration found loses {amount(best.loss_kwh)} kWh {period}"
+    if not present.supplies_all:
+        return f"{words}, and supplies all load."
+    saving_kwh, change = present.loss_kwh - best.loss_kwh, relative_change(best.loss_kwh, present.loss_kwh)
+    share = "" if change is None else f" ({abs(change):.1%})"
+    words += f": {amount(abs(saving_kwh))} kWh{share} {'less' if saving_kwh >= 0 else 'more'} than today."
+    if saving_kwh < 0 and _is_radial(links, present):
+        return f"Switching can bring the network within its limits, at a cost in losses. {words}"
+    return words
 
 
 def _about_sites(given: Scenario, today: Today, best: Trial | None, progress: Progress) -> list[str]:

@@ -24,7 +24,9 @@ def within_pu(residuals_pu: np.ndarray) -> float:
 def trust(voltages: Voltages, model_pu: np.ndarray, errors: int, ill_fitting: int) -> str:
     residuals_pu = model_pu - voltages.measured_pu
     off_pu = within_pu(residuals_pu)
-    verdict = "matches closely" if off_pu <= _GOOD_PU else "matches roughly" if off_pu <= _FAIR_PU else "does not match"
+    verdict = "does not match"
+    if off_pu <= _FAIR_PU:
+        verdict = "matches closely" if off_pu <= _GOOD_PU else "matches roughly"
     text = (
         f"The model {verdict}: {SHARE:.0%} of {np.isfinite(residuals_pu).sum():,} readings from "
         f"{counted(len(voltages.meters), 'meter')} are within {in_volts(off_pu, voltages)} of it."

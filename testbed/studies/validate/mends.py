@@ -26,7 +26,9 @@ class Mends:
         self._network, self._table, self._source_varies = network, table, source_varies
 
     def kind(self, mend: Mend) -> str:
-        return "source" if mend.row is None else "phase" if mend.moved else "tap"
+        if mend.row is None:
+            return "source"
+        return "phase" if mend.moved else "tap"
 
     def element(self, mend: Mend) -> str:
         return "source" if mend.row is None else str(self._network.names(mend.row.table)[mend.row.number])
