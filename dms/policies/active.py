@@ -57,8 +57,9 @@ class ActivePolicy:
         have put off charging because of those.
         """
         claim_kw = np.zeros_like(outlook.ratings_kw)
-        if (planned_kw < outlook.import_max_kw).any():
-            claim_kw = np.append(planned_kw, np.full(len(planned_kw), np.inf))
+        import_kw, _ = np.split(planned_kw, 2)
+        if (import_kw < outlook.import_max_kw).any():
+            claim_kw = np.append(import_kw, np.full(len(import_kw), np.inf))
 
         def share_at(steps: np.ndarray, floor_kw: np.ndarray) -> Share:
             share = SHARES_OF_NEED[self.share](outlook)
@@ -67,7 +68,7 @@ class ActivePolicy:
             as_planned = served_first(np.maximum(claim_kw - with_load_kw, 0.0), share, share)
             return firm_first(outlook, floor_kw, load_first(load_kw, served_kw, share, as_planned))
 
-        return trim(outlook, respond, start, floor_kw, share_at, is_fixed)
+        return trim(outlook, respond, start, floor_kw, share_at, is_fixed, guess_kw=planned_kw[None])
 
     def for_unknown(
         self, outlook: Outlook, demand: Demand, floor_kw: np.ndarray, is_unknown: np.ndarray

@@ -45,6 +45,7 @@ def trim(
     floor_kw: np.ndarray,
     share_at: Callable[[np.ndarray, np.ndarray], Share],
     is_fixed: np.ndarray | bool = False,
+    guess_kw: np.ndarray | None = None,
 ) -> Trimmed:
     """A site that stays beyond its limit is taken as it is, and the others make up for it.
 
@@ -58,8 +59,10 @@ def trim(
         The rule for some of the steps, given their floors.
     is_fixed : (sites,) bool
         The sites that no limit reaches.
+    guess_kw
+        Boxes from much the same trim, at which the first search begins.
     """
-    return _Trim(outlook, respond, start, floor_kw, share_at, is_fixed).run()
+    return _Trim(outlook, respond, start, floor_kw, share_at, is_fixed).run(guess_kw)
 
 
 def trim_obeying(
@@ -97,7 +100,7 @@ class _Trim:
         self._now = Trimmed(box, np.tile(untrimmed(outlook.ratings_kw), (len(start), 1)), start.copy())
         self._is_fixed = np.array(np.broadcast_to(is_fixed, (len(start), len(outlook.connections))))
 
-    def run(self) -> Trimmed:
+    def run(self, guess_kw: np.ndarray | None) -> Trimmed:
         now, steps = self._now, np.arange(len(self._start))
         flow, is_safe = self._tried(steps)
         if is_safe.all():
@@ -111,7 +114,8 @@ class _Trim:
         for pass_ in range(_PASSES):
             is_middle = has_taps and pass_ == 0  # the taps of an exchange that will not happen are a poor guide
             before_kw, sized_for = now.box[steps], flow.settings
-            self._size(steps, flow, proposed[steps] if pass_ < _FREE_PASSES else None, is_middle, pass_ > 0)
+            self._size(steps, flow, proposed[steps] if pass_ < _FREE_PASSES else None, is_middle, guess_kw)
+            guess_kw = now.box
             flow, is_safe = self._tried(steps)
 
             served_kw = np.abs(_as_measured(flow)[0].p_kw).sum(axis=1)
@@ -168,7 +172,7 @@ class _Trim:
         return flow, holds(self._outlook, flow)
 
     def _size(
-        self, steps: np.ndarray, flow: PowerFlow, proposed: Demand | None, is_middle: bool, is_again: bool
+        self, steps: np.ndarray, flow: PowerFlow, proposed: Demand | None, is_middle: bool, guess_kw: np.ndarray | None
     ) -> None:
         """New limits for the devices of `flow`: from what was `proposed`, or else only lower ones."""
         demand, inverter_cut_kw = _as_measured(flow)
@@ -187,7 +191,7 @@ class _Trim:
             ranges,
             lambda rows: self._share_at(steps[rows], ranges.floor_kw[rows]),
             devices="in the middle" if is_middle else flow.settings,
-            guess_kw=box if is_again else None,
+            guess_kw=None if guess_kw is None else guess_kw[steps],
         )
         changes = ~stays
         if proposed is None:

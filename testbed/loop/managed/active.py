@@ -200,7 +200,7 @@ class ActiveStep:
             floor_kw,
             told.sites | is_down,
             load_kw,
-            self._proposals.planned_kw(step, step + 1)[0, : self._sites],
+            self._proposals.planned_kw(step, step + 1)[0],
         )
         binding = np.where(np.tile(told.sites, 2), told.binding, found.binding[0])
         return told.over(found.box[0]), binding, found.settings
