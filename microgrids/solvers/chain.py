@@ -70,6 +70,8 @@ def solve_chain(
 ) -> int:
     """Plan the whole table, and write the first ``len(set_points)`` moves. Returns a status."""
     rank = weights(table, store, others)
+    if store.power_kw == 0 and store.charge_power_kw == 0:
+        return _solve_steps_apart(table, store, rank, set_points)
     energy_bounds_kwh(table, store, start_kwh, hours, work.bounds)
     end_chain(len(table), store, rank, work)
     for t in range(len(table) - 1, -1, -1):
@@ -83,6 +85,18 @@ def solve_chain(
         held_kwh += move_kwh
         set_points[t, SET_BATTERY] = battery_kw = terminal_kw(store, move_kwh, hours)
         set_points[t, SET_CURTAILED] = curtailment_kw(table, t, battery_kw, work.ideal_kw[t])
+    return SOLVED
+
+
+@inlined
+def _solve_steps_apart(table: np.ndarray, store: Store, rank: Weights, set_points: np.ndarray) -> int:
+    """With no battery nothing links the steps, so only those that are asked for need a plan."""
+    for t in range(len(set_points)):
+        ideal_kw = ideal_exchange_kw(table, t, store, rank)
+        if np.isnan(ideal_kw):
+            return NOT_CONVEX
+        set_points[t, SET_BATTERY] = 0.0
+        set_points[t, SET_CURTAILED] = curtailment_kw(table, t, 0.0, ideal_kw)
     return SOLVED
 
 
