@@ -7,7 +7,10 @@ examples give them. Times are processor times of the whole loop, once the circui
 from __future__ import annotations
 
 import argparse
+import gc
+import os
 import re
+import statistics
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -22,6 +25,7 @@ from testbed.scenario import load_scenario
 
 CKT5 = "ckt5/Master_ckt5.dss"
 COPIES = 10
+_RUNS = 3  # of the copies, whose median counts
 # For each feeder: its load as a share of the built-in profile, and the share of its customers with PV.
 _UPTAKE = {CKT5: (0.8, 0.4), IEEE_8500: (0.6, 0.3)}
 # For each policy: the most that it should take, in OpenDSS's power flows, and the days that are run.
@@ -72,9 +76,15 @@ def street_uptake(master: Path, days: int) -> dict[str, Any]:
 def _timed(scenario: dict[str, Any], policy: str) -> tuple[Study, float, int]:
     """The study, its processor time, and its steps with a new violation."""
     study = prepare(load_scenario(scenario, {"dms.policy": policy}))
+    gc.collect()  # or a short run may pay for the garbage of the last
     started_s = time.process_time()
     summary = simulate(study, silent).summary
     return study, time.process_time() - started_s, summary["new_violation_steps"]
+
+
+def _median_run(scenario: dict[str, Any], policy: str) -> tuple[float, int]:
+    """Its processor time, and its steps with a new violation."""
+    return statistics.median_low(_timed(scenario, policy)[1:] for _ in range(_RUNS))
 
 
 def feeders(folder: Path, policies: Sequence[str]) -> Iterator[str]:
@@ -102,7 +112,8 @@ def copies(folder: Path, policies: Sequence[str]) -> Iterator[str]:
         one, many = (streets(next(folder.rglob(EUROPEAN_LV)), count, Path(scratch)) for count in (1, COPIES))
         for policy in policies:
             _timed(street_uptake(one, 1), policy)  # compiles
-            (_, one_s, _), (_, many_s, violations) = (_timed(street_uptake(path, 2), policy) for path in (one, many))
+            one_s, _ = _median_run(street_uptake(one, 2), policy)
+            many_s, violations = _median_run(street_uptake(many, 2), policy)
             yield f"| {policy} | {one_s:.2f} | {many_s:.2f} | {many_s / one_s:.1f} | {violations} |"
 
 
@@ -115,6 +126,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"{', '.join(sorted(unknown))}: choose from {', '.join(parts)}")
+    os.environ["TESTBED_THREADS"] = "1"  # as OpenDSS runs
     for name in arguments.parts or parts:
         print(f"\n## {name}\n")
         for line in parts[name](arguments.folder.resolve(), arguments.policies):
