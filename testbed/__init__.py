@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from testbed.studies.connect.study import connect
     from testbed.studies.findings import Findings
     from testbed.studies.hosting import hosting
+    from testbed.studies.plan.study import plan
     from testbed.studies.reconfiguration.outages import outages
     from testbed.studies.reconfiguration.switching import switching
     from testbed.studies.screen.study import screen
@@ -40,6 +41,7 @@ _HOMES = {
     "connect": "studies.connect.study",
     "hosting": "studies.hosting",
     "outages": "studies.reconfiguration.outages",
+    "plan": "studies.plan.study",
     "switching": "studies.reconfiguration.switching",
     "screen": "studies.screen.study",
     "sweep": "studies.sweep.study",
@@ -59,6 +61,7 @@ __all__ = [
     "load_result",
     "load_scenario",
     "outages",
+    "plan",
     "run",
     "screen",
     "sweep",

@@ -74,7 +74,7 @@ class Watched:
 
     def with_neutrals_by_phase(self, system: System) -> Watched:
         """A neutral, or an end at ground, has no voltage to take its current along: it gets that of each phase."""
-        circuit, low = system.circuit, np.abs(_no_load(system)) < NEUTRAL_BELOW_PU
+        circuit, low = system.circuit, np.abs(no_load_voltage(system)) < NEUTRAL_BELOW_PU
         neutral = low[self.reference[:, 0]] | (circuit.ends.node[self.end] == GROUND)
         if not neutral.any():
             return self
@@ -100,7 +100,7 @@ class Watched:
         return Watched(gauge, self.end[kept], self.reference[kept], self.regulators)
 
 
-def _no_load(system: System) -> np.ndarray:
+def no_load_voltage(system: System) -> np.ndarray:
     return system.grid.expansion @ system.grid.ballasted[1]
 
 
@@ -108,7 +108,7 @@ def _flow(system: System, device: Device) -> tuple[Rows, Rows]:
     """A regulator's currents, turned onto its first phase and summed; and that phase's voltage."""
     assert device.reversal is not None
     rows = system.circuit.rows_of(device.reversal.flow)
-    voltage = rows.fixed[::2] @ _no_load(system)
+    voltage = rows.fixed[::2] @ no_load_voltage(system)
     weights = np.zeros((1, len(rows)), complex)
     weights[0, 1::2] = voltage.conj() * voltage[0] / np.abs(voltage[0]) / (_REVERSAL_SCALE * device.reversal.threshold)
     return rows.mixed(sp.csr_array(weights)), rows[[0]]
@@ -122,7 +122,7 @@ def _samples(system: System) -> np.ndarray:
         [circuit.terminals.nodes, system.site_pairs, np.column_stack([moved, np.full(len(moved), GROUND)])]
     )
     currents = random.normal(size=(len(pairs), _SAMPLES)) + 1j * random.normal(size=(len(pairs), _SAMPLES))
-    return np.column_stack([_no_load(system), system.grid.response(across(pairs, circuit.nodes).T @ currents)])
+    return np.column_stack([no_load_voltage(system), system.grid.response(across(pairs, circuit.nodes).T @ currents)])
 
 
 def _in_between(system: System, samples: np.ndarray, parent: pd.Series, band: np.ndarray) -> np.ndarray:

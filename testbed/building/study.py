@@ -223,7 +223,8 @@ def prepare(scenario: Scenario) -> Study:
         feeder = without_loads(bare, replaced, [place.load for place in places.values() if place.load])
     faults.raise_any()
     demand = _with_sites(own, list(places.values()), sites, q_kvar)
-    expected = demand if forecast_scale is None else replace(demand, load_scale=forecast_scale)
+    growth = scenario.feeder.growth_factor
+    expected = demand if forecast_scale is None else replace(demand, load_scale=growth * forecast_scale)
     if error := scenario.dms.load_error:
         wrong = np.random.default_rng(scenario.dms.seed).uniform(1 - error, 1 + error, clock.reach)
         expected = replace(expected, load_scale=expected.load_scale / wrong)

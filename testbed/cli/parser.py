@@ -25,6 +25,7 @@ _COMMANDS = (
     "compare",
     "hosting",
     "connect",
+    "plan",
     "outages",
     "switching",
     "sweep",

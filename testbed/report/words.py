@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import pandas as pd
 
@@ -50,3 +51,9 @@ def counted(count: int, noun: str, plural: str = "") -> str:
 def joined(items: Sequence[str]) -> str:
     """Such as "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def two_figures(value: float, rounding: Callable[[float], int]) -> float:
+    """A size as one would order it. `value` is above zero."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return round(rounding(round(value / unit, 9)) * unit, 9)

@@ -230,6 +230,7 @@ class FeederTable(Table):
     v_min_pu: Annotated[Positive, Field(lt=2)] = 0.95
     v_max_pu: Annotated[Positive, Field(le=2)] = 1.05
     load_scale: Series = 1.0
+    growth_factor: Positive = 1.0
     engine: Literal["fast", "pandapower"] = "fast"
     model: Literal["balanced", "unbalanced"] | None = None
     voltage_bases_kv: Annotated[list[Positive], _one_or_more, Field(min_length=1)] | None = None

@@ -43,6 +43,7 @@ from testbed.scenario.controls import Control, QPControl
 from testbed.scenario.feeder_table import BUILT_IN_BUSES, FeederTable, InverterTable
 from testbed.scenario.forecasts import ForecastTable, PerfectTable, SiteForecast
 from testbed.scenario.kinds import describe
+from testbed.scenario.plan import PlanTable
 from testbed.scenario.spread import Spread, check_spread
 from testbed.scenario.user_code import class_path
 
@@ -277,6 +278,7 @@ class Scenario(Table):
     central: CentralTable = CentralTable.model_construct()
     microgrid: Annotated[list[MicrogridTable], Field(max_length=MOST_SITES)] = []
     sites: SitesTable | None = None
+    plan: PlanTable | None = None
     _source: str = PrivateAttr("the scenario")
     _origin: Any = PrivateAttr(None)  # load_scenario's own record
 

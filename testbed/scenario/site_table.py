@@ -29,7 +29,10 @@ def expanded(data: dict[str, Any], folder: Path) -> dict[str, Any]:
         isinstance(t, dict) for t in (defaults, *own, *rows)
     ):
         raise InputError("sites: table should be a CSV or Excel file, or a list of tables, and defaults a table")
-    merged = [_merged(defaults, site) for site in (*own, *map(_nested, rows))]
+    # The defaults are the customers'. A support site is the utility's.
+    merged = [
+        site if site.get("role") == "support" else _merged(defaults, site) for site in (*own, *map(_nested, rows))
+    ]
     rest = {key: value for key, value in data.items() if key != "sites"} | {"microgrid": merged}
     return rest | {"sites": to_place} if (to_place := _to_place(sites.get("place", []), defaults)) else rest
 

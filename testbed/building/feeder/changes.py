@@ -32,8 +32,29 @@ Edits = Callable[[NetworkModel, Any], Iterator[edits.Edit]]
 
 
 def changed(network: NetworkModel, table: FeederTable, inputs: Inputs) -> NetworkModel:
-    """In the order of the scenario's tables. New regulators come last, when it is known which way each line feeds."""
-    kinds: Sequence[tuple[str, Edits]] = (
+    for key, edits_of in _in_order():
+        for number, change in enumerate(getattr(table, key), 1):
+            with inputs.faults.at(field := f"feeder.{key} (item {number})"):
+                made, before = list(edits_of(network, change)), network
+                network = network.edited(made)
+                inputs.notes += [f"{field}: {note}" for note in _assumed(before, network, made)]
+    return network
+
+
+def all_edits(network: NetworkModel, table: FeederTable) -> list[edits.Edit]:
+    """What `changed` would do, for tables that pick only elements which `network` has already."""
+    changes = [(change, edits_of) for key, edits_of in _in_order() for change in getattr(table, key)]
+    return [edit for change, edits_of in changes for edit in edits_of(network, change)]
+
+
+def source_edits(network: NetworkModel, v_pu: float) -> list[edits.Edit]:
+    sources = [*network.names("ext_grid"), *network.names("gen")[network.tables.gen.slack.astype(bool)]]
+    return [edits.SourceVoltage(name, v_pu) for name in sources]
+
+
+def _in_order() -> Sequence[tuple[str, Edits]]:
+    """As the scenario's tables stand. New regulators come last, when it is known which way each line feeds."""
+    return (
         ("line", _of_lines),
         ("trafo", _of_trafos),
         ("impedance", _of_impedances),
@@ -42,13 +63,6 @@ def changed(network: NetworkModel, table: FeederTable, inputs: Inputs) -> Networ
         ("customer", _of_customers),
         ("line", _new_regulators),
     )
-    for key, edits_of in kinds:
-        for number, change in enumerate(getattr(table, key), 1):
-            with inputs.faults.at(field := f"feeder.{key} (item {number})"):
-                made, before = list(edits_of(network, change)), network
-                network = network.edited(made)
-                inputs.notes += [f"{field}: {note}" for note in _assumed(before, network, made)]
-    return network
 
 
 def _chosen(network: NetworkModel, table: str, change: Any) -> list[str]:

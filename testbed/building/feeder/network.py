@@ -11,12 +11,12 @@ import pandas as pd
 
 from feeders import Demand, ElementGroup, Feeder, Network, read_network
 from feeders.demand import LOAD_TABLES, POWER_COLUMNS
-from feeders.edits import SourceVoltage, Switch
+from feeders.edits import Switch
 from feeders.network.model import NetworkModel
 from feeders.readers import given_network
 from feeders.readers.network import Shapes
 from testbed.building.feeder.bounds import with_file_loadings
-from testbed.building.feeder.changes import changed
+from testbed.building.feeder.changes import changed, source_edits
 from testbed.building.feeder.inverters import give_inverters
 from testbed.building.feeder.metering.head import matched
 from testbed.building.feeder.metering.meters import metered
@@ -87,7 +87,7 @@ def build_feeder(table: FeederTable, inputs: Inputs, prefers_balanced: bool = Fa
     if table.head:
         with inputs.faults.at("feeder.head"):
             feeder, demand = matched(feeder, demand, table.head, inputs)
-    return feeder, demand
+    return feeder, replace(demand, load_scale=table.growth_factor * demand.load_scale)
 
 
 def _read(table: FeederTable) -> Network:
@@ -123,8 +123,7 @@ def _with_source_voltage(network: NetworkModel, source_pu: np.ndarray) -> tuple[
         raise InputError(f"runs from {source_pu.min():g} to {source_pu.max():g}; give it in per unit, such as 1.02")
     if np.ptp(source_pu) and (currents := network.current_sources):
         raise InputError(f"cannot vary in a circuit with {currents[0]}; give one value, or make that a generator")
-    sources = [*network.names("ext_grid"), *network.names("gen")[network.tables.gen.slack.astype(bool)]]
-    network = network.edited(SourceVoltage(name, float(source_pu[0])) for name in sources)
+    network = network.edited(source_edits(network, float(source_pu[0])))
     return network, source_pu / source_pu[0] if np.ptp(source_pu) else None
 
 

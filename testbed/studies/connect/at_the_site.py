@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from feeders import Demand, Feeder
 from feeders.trip import trip_step_pu
 from testbed.building.study import prepare
-from testbed.report.words import amount
+from testbed.report.words import amount, two_figures
 from testbed.scenario.loading import as_data
 from testbed.studies.connect.request import Remedy, Request
 
@@ -53,7 +52,7 @@ def batteries(request: Request) -> list[Remedy]:
     beyond_limit_kw = (held.wanted_kw - request.flexible.steps.grid_kw.to_numpy()[held.index]).abs()
     if not (more_kw := held.forgone_kw.max() or beyond_limit_kw.max()) > 0:
         return []
-    more_kw, sizes = _two_figures(more_kw, math.ceil), []
+    more_kw, sizes = two_figures(more_kw, math.ceil), []
     powers = {key: round(own[key] + more_kw, 6) for key in ("power_kw", "charge_power_kw") if own.get(key) is not None}
     if own.get("loss_per_kw"):  # more cells side by side
         powers["loss_per_kw"] = own["loss_per_kw"] * own["power_kw"] / powers["power_kw"]
@@ -113,7 +112,7 @@ def _cap_kw(feeder: Feeder, demand: Demand, site: int, step_limit_pct: float) ->
             safe_kw = trial_kw
         else:
             broken_kw = trial_kw
-    return safe_kw and _two_figures(_CAP_MARGIN * safe_kw, math.floor)
+    return safe_kw and two_figures(_CAP_MARGIN * safe_kw, math.floor)
 
 
 def _with_inverter(request: Request, option: str, words: str, **settings: Any) -> Remedy:
@@ -130,13 +129,8 @@ def _inverter_kva(request: Request) -> float:
     site = request.study.sites[request.number]
     generation_kw = np.asarray(site.pv_kw).max() + np.asarray(site.wind_kw).max() + site.generator.power_kw
     peak_kw = generation_kw or site.battery.power_kw
-    return _two_figures(peak_kw / _KW_PER_KVA, math.ceil) if peak_kw else 0.0
+    return two_figures(peak_kw / _KW_PER_KVA, math.ceil) if peak_kw else 0.0
 
 
 def _size(battery: dict[str, Any]) -> str:
     return f"{amount(battery['energy_kwh'])} kWh and {amount(battery['power_kw'])} kW"
-
-
-def _two_figures(value: float, rounding: Callable[[float], int]) -> float:
-    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
-    return round(rounding(round(value / unit, 9)) * unit, 9)

@@ -35,6 +35,7 @@ HEADINGS = {
     "name": "Feeder",
     "customers_affected": "Affected",
     "binding_at": "At",
+    "first_year": "First year out of limits",
     "curtailed_by_limits_kwh": "Curtailed (kWh)",
 }
 CAPTION = (
@@ -46,7 +47,7 @@ CAPTION = (
 def answer(table: pd.DataFrame, resumed: int, stray_scripts: Sequence[Path]) -> list[str]:
     table = table.set_index("name")
     done, failed = table[table.status == "ok"], table[table.status != "ok"]
-    lines = [*_ranking(done, len(failed)), *_flags(done)]
+    lines = [*_ranking(done, len(failed)), *_plans(done), *_flags(done)]
     lines += [f"{name} could not be run: {reason}" for name, reason in failed.reason.head(_FIRST).items()]
     if len(failed) > _FIRST:
         lines.append(f"{len(failed) - _FIRST:,} more could not be run; feeders.csv gives the reasons.")
@@ -71,6 +72,10 @@ def on_page(table: pd.DataFrame) -> pd.DataFrame:
     for flag, words in ((rows.NO_RATINGS, "voltage only"), (rows.NO_LINE_RATINGS, "lines unchecked")):
         outcomes[table.within_limits & _has(table, flag)] = words
     shown.insert(0, "within_limits", outcomes)
+    if "strategy" in table:
+        strategies = table.strategy.where(table.is_mended.fillna(True), table.strategy + ", still out of limits")
+        planned = {"first_year": table.first_year, "strategy": strategies, "present_cost": table.present_cost.round()}
+        shown = shown.drop(columns="flags").assign(**planned, flags=shown["flags"])
     return shown
 
 
@@ -102,6 +107,19 @@ def _ranking(done: pd.DataFrame, failed: int) -> Iterator[str]:
             f"The DMS's limits curtail {amount(curtailed_kwh.sum())} kWh, most on {curtailed_kwh.idxmax()}. "
             'With dms.policy = "none" the ranking shows what the feeders would suffer without them.'
         )
+
+
+def _plans(done: pd.DataFrame) -> Iterator[str]:
+    if "strategy" not in done or done.empty:
+        return
+    if not (count := int(done.first_year.notna().sum())):
+        yield "No feeder leaves its limits in the years of the plan."
+        return
+    yield (
+        f"If nothing is done, {counted(count, 'feeder')} will be out of limits within the plan, the first in year "
+        f"{done.first_year.min()}. The present cost is {amount(done.present_cost.sum())} in all, and highest on "
+        f"{done.present_cost.idxmax()}. Run testbed plan on a feeder for its works."
+    )
 
 
 def _troubles(row: pd.Series) -> str:

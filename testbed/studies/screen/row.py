@@ -15,6 +15,7 @@ from testbed.report.names import Names
 from testbed.report.verdict import unsupplied_kwh, within_limits
 from testbed.results.data import cuts_off_load
 from testbed.results.folder import save_result
+from testbed.scenario import Scenario
 from testbed.studies.sweep.worker import Outcome
 
 if TYPE_CHECKING:
@@ -28,11 +29,11 @@ _LEAST_KW = 1e-3
 _OF_SUMMARY = ("v_min_pu", "v_max_pu", "loading_max_pct", "violation_steps", "new_violation_steps", "failed_steps")
 
 
-def row_only(result: Result) -> Outcome:
-    return Outcome(summary=_row(result), reason="")
+def row_only(result: Result, scenario: Scenario) -> Outcome:
+    return Outcome(summary=_row(result) | _planned(scenario), reason="")
 
 
-def row_and_folder(result: Result) -> Outcome:
+def row_and_folder(result: Result, scenario: Scenario) -> Outcome:
     """The folder has the short report, since drawing the full one takes longer than a small feeder's run."""
     from testbed.report.page import render_short
 
@@ -42,7 +43,7 @@ def row_and_folder(result: Result) -> Outcome:
         with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             for file in folder.iterdir():
                 archive.write(file, file.name)
-    return Outcome(summary=_row(result), reason="", archive=packed.getvalue())
+    return Outcome(summary=_row(result) | _planned(scenario), reason="", archive=packed.getvalue())
 
 
 def _row(result: Result) -> dict[str, Any]:
@@ -61,6 +62,25 @@ def _row(result: Result) -> dict[str, Any]:
         "curtailed_by_limits_kwh": summary["curtailed_kwh_by_cause"]["feeder"],
         "loss_kwh": summary["loss_kwh"],
         **{key: summary[key] for key in _OF_SUMMARY},
+    }
+
+
+def _planned(scenario: Scenario) -> dict[str, Any]:
+    """With `[plan]`: the first year out of limits if nothing is done, and the cheapest strategy that does most."""
+    if scenario.plan is None:
+        return {}
+    from testbed.studies.plan.study import plan
+
+    tables = plan(scenario, jobs=1).tables
+    years, strategies = tables["years"], tables["strategies"]
+    out_of_limits = years.year[(years.index == "nothing") & (years.violation_steps > 0)]
+    name = strategies.sort_values(["violation_steps", "present_cost"], kind="stable").index[0]
+    return {
+        "first_year": int(out_of_limits.min()) if len(out_of_limits) else None,
+        "strategy": name,
+        "present_cost": float(strategies.present_cost[name]),
+        "works_cost": float(strategies.works_cost[name]),
+        "is_mended": not strategies.violation_steps[name],
     }
 
 

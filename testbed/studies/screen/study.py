@@ -37,6 +37,10 @@ _COLUMNS = {
     **dict.fromkeys(("curtailed_by_limits_kwh", "loss_kwh"), "float"),
     **dict.fromkeys(("status", "reason", "folder"), "str"),
 }
+_OF_A_PLAN = {
+    **{"first_year": "Int64", "strategy": "object", "is_mended": "boolean"},
+    **dict.fromkeys(("present_cost", "works_cost"), "float"),
+}
 _NOT_RUN = {"within_limits": False, "flags": "not run", "status": "failed"}
 _NO_TEXT = {name: "" for name, kind in _COLUMNS.items() if kind == "str"}
 _LONGEST_FOLDER_NAME = 60
@@ -95,7 +99,8 @@ def screen(
             row = outcome["summary"] | {"status": "ok", "folder": place if finished else ""}
             keys_by_place[place] = work.key
         rows.append({**_NO_TEXT, "feeder": entry.given, "name": entry.name, "reason": outcome["reason"], **row})
-    table = _ranked(pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)).set_index("feeder")
+    columns = _COLUMNS | (_OF_A_PLAN if any("strategy" in row for row in rows) else {})
+    table = _ranked(pd.DataFrame(rows, columns=list(columns)).astype(columns)).set_index("feeder")
     findings = Findings(
         f"Screening: {base.name}",
         answer(table, resumed, listing.stray_scripts),

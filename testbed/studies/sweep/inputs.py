@@ -26,6 +26,7 @@ from testbed.scenario import Scenario
 from testbed.scenario.assets import SessionsTable
 from testbed.scenario.controls import PythonControl
 from testbed.scenario.feeder_table import FeederTable, LineChange
+from testbed.scenario.plan import PlanTable
 from testbed.scenario.schema import DmsTable
 from testbed.text import read_bytes
 
@@ -39,6 +40,7 @@ _PATHS: dict[type, tuple[str, ...]] = {
     DmsTable: ("policy",),
     PythonControl: ("class_",),
     LineChange: ("catalogue",),
+    PlanTable: ("conductors", "transformers"),
 }
 _MIXED_ITEMS = 3  # a series for each phase may be a number or a table; a longer list is of one kind
 _TABLES = (".csv", ".tsv", ".txt")

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import pickle
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
 from testbed.errors import InputError
+from testbed.scenario import Scenario
 from testbed.studies.sweep.inputs import VERSION, Parcel, with_paths
 
 if TYPE_CHECKING:
@@ -24,10 +26,11 @@ class Outcome(TypedDict):
     archive: NotRequired[bytes]
 
 
-Keep = Callable[["Result"], Outcome]  # a module's function, which says what of a result leaves the worker
+# A module's function, which says what of a result leaves the worker. The scenario's files are still there.
+Keep = Callable[["Result", Scenario], Outcome]
 
 
-def summary_only(result: Result) -> Outcome:
+def summary_only(result: Result, scenario: Scenario) -> Outcome:
     return Outcome(summary=dict(result.summary), reason="")
 
 
@@ -42,22 +45,29 @@ def run_case(pickled_scenario: bytes, parcels: Sequence[Parcel], version: str, k
 
     if version != VERSION:
         return failure(InputError(f"the worker has grid-testbed {VERSION}; install {version} there"))
-    with tempfile.TemporaryDirectory(prefix="testbed-", ignore_cleanup_errors=True) as scratch:
-        folders = [Path(scratch).resolve() / f"{number}.input" for number in range(len(parcels))]
-        homes = {str(folder): parcel.root for parcel, folder in zip(parcels, folders, strict=True)}
-        try:
-            paths = {parcel.path: parcel.unpack(folder) for parcel, folder in zip(parcels, folders, strict=True)}
-            scenario = pickle.loads(pickled_scenario)
-            moved = with_paths(scenario, lambda path: paths.get(path, path))
-            if moved.feeder.data_folders:  # what the circuit reads from them has come with it
-                feeder = moved.feeder.model_copy(update={"data_folders": [str(folder) for folder in folders]})
-                moved = moved.model_copy(update={"feeder": feeder})
+    homes: dict[str, str] = {}
+    try:
+        scenario = pickle.loads(pickled_scenario)
+        with unpacked(scenario, parcels) as (moved, homes):
             result = run(moved)
             as_given = _at_home(result.scenario, homes)
             as_given["feeder"]["data_folders"] = list(scenario.feeder.data_folders)
-            return keep(replace(result, scenario=as_given))
-        except (Exception, SystemExit) as error:  # users' classes can raise anything
-            return _at_home(failure(error), homes)
+            return keep(replace(result, scenario=as_given), moved)
+    except (Exception, SystemExit) as error:  # users' classes can raise anything
+        return _at_home(failure(error), homes)
+
+
+@contextmanager
+def unpacked(scenario: Scenario, parcels: Sequence[Parcel]) -> Iterator[tuple[Scenario, dict[str, str]]]:
+    """The scenario on copies of its files; and for each folder of copies, the user's own folder."""
+    with tempfile.TemporaryDirectory(prefix="testbed-", ignore_cleanup_errors=True) as scratch:
+        folders = [Path(scratch).resolve() / f"{number}.input" for number in range(len(parcels))]
+        paths = {parcel.path: parcel.unpack(folder) for parcel, folder in zip(parcels, folders, strict=True)}
+        moved = with_paths(scenario, lambda path: paths.get(path, path))
+        if parcels and moved.feeder.data_folders:  # what the circuit reads from them has come with it
+            feeder = moved.feeder.model_copy(update={"data_folders": [str(folder) for folder in folders]})
+            moved = moved.model_copy(update={"feeder": feeder})
+        yield moved, {str(folder): parcel.root for parcel, folder in zip(parcels, folders, strict=True)}
 
 
 def _at_home(node: Any, homes: Mapping[str, str]) -> Any:

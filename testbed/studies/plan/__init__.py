@@ -1,0 +1,1 @@
+"""Build or flex: a costed plan for a feeder over the years."""

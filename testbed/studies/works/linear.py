@@ -1,0 +1,244 @@
+"""How works move a feeder's constraints, to first order.
+
+A voltage is that of the source or of the last regulator, less the drops on the way. At constant current each drop is in
+proportion to its branch's impedance, and a change of ratio passes on to all that lies beyond. A current follows its
+voltage as the loads' laws have it. Each constraint is taken at its own worst step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from dms import today
+from feeders import Demand, Feeder, PowerFlow
+from feeders.model.rows import picking
+from testbed.studies.works.case import Case, branch_names
+from testbed.studies.works.tree import AT_SOURCE, Tree
+from testbed.studies.works.work import Effect, Lever, Work, Works, built_on
+
+_LIGHTER, _MOST_LIGHTENINGS = 0.8, 20
+_LOW_VOLTAGE_KV = 1.0
+_PROBE_PU = 0.02
+_CURRENT_EXPONENTS = (-1.5, 1.0)  # of the voltage: constant power and its losses, to constant impedance
+
+
+@dataclass(frozen=True)
+class Model:
+    """One row a constraint: its excess over its ceiling is ``excess + Re(slopes @ levers) + the measured effects``.
+
+    Attributes
+    ----------
+    rows
+        `label`, `excess` with no works, `is_rating`, its `gauge` in the tree, and `zone`, which is shared by voltages
+        that move alike.
+    slopes : (rows, effects × places)
+    measured
+        For the works that have no levers: how much each adds to each row.
+    """
+
+    rows: pd.DataFrame
+    slopes: sp.csr_array
+    measured: Mapping[Work, np.ndarray] = field(default_factory=dict)
+
+    @classmethod
+    def stacked(cls, models: Sequence[Model]) -> Model:
+        works = dict.fromkeys(work for model in models for work in model.measured)
+        return cls(
+            pd.concat([model.rows for model in models], ignore_index=True),
+            sp.vstack([model.slopes for model in models], format="csr"),
+            {work: np.concatenate([one.measured.get(work, np.zeros(len(one))) for one in models]) for work in works},
+        )
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, chosen: np.ndarray) -> Model:
+        rows = np.arange(len(self))[chosen]
+        measured = {work: effect[rows] for work, effect in self.measured.items()}
+        return Model(self.rows.iloc[rows].reset_index(drop=True), self.slopes[rows], measured)
+
+    def tightened(self, by: np.ndarray | float) -> Model:
+        return replace(self, rows=self.rows.assign(excess=self.rows.excess + by))
+
+    def excess(self, works: Iterable[Work]) -> np.ndarray:
+        works = list(works)
+        moved = self._levers(works) @ np.ones(len(works))
+        measured = sum(self.measured[work] for work in works if work in self.measured)
+        return self.rows.excess.to_numpy() + (self.slopes @ moved).real + measured
+
+    def effects(self, works: Sequence[Work]) -> sp.csc_array:
+        """(rows, works): what each work alone adds."""
+        effects = sp.csc_array((self.slopes @ self._levers(works)).real)
+        columns = [column for column, work in enumerate(works) if work in self.measured] if self.measured else []
+        if columns:
+            measured = sp.csc_array(np.column_stack([self.measured[works[column]] for column in columns]))
+            effects += measured @ picking(columns, len(works))
+        return sp.csc_array(effects)
+
+    def levers(self) -> list[Lever]:
+        """Those that move some row."""
+        effects, places = np.divmod(np.unique(self.slopes.indices), self._places)
+        return [(Effect(effect), place) for effect, place in zip(effects.tolist(), places.tolist(), strict=True)]
+
+    def _levers(self, works: Sequence[Work]) -> sp.csr_array:
+        moves = [(lever, column, by) for column, work in enumerate(works) for lever, by in work.levers.items()]
+        rows = [effect * self._places + place for (effect, place), _, _ in moves]
+        columns, values = [column for _, column, _ in moves], [by for _, _, by in moves]
+        return sp.csr_array((values, (rows, columns)), (self.slopes.shape[1], len(works)), complex)
+
+    @property
+    def _places(self) -> int:
+        return self.slopes.shape[1] // len(Effect)
+
+
+class Point:
+    """Some steps of a case, solved with some works built.
+
+    Attributes
+    ----------
+    excess
+        By constraint, at its worst step and with its `margin`.
+    unsolved
+        How many steps had no solution. Those are lightened until they have one, to show the way.
+    """
+
+    def __init__(self, case: Case, steps: np.ndarray, works: Works, margin: pd.Series | None = None) -> None:
+        self.case, self.works = case, works
+        self.feeder = built_on(case.feeder, works)
+        self._flow, self.unsolved = _solved(self.feeder, case.demand[steps])
+        values = np.fmax(today.values_of(self._flow), -np.inf)
+        self._step, self._ceilings = values.argmax(axis=0), case.ceilings_on(self.feeder)
+        self.excess = values.max(axis=0) - self._ceilings
+        if margin is not None:
+            self.excess += margin.reindex(self.excess.index, fill_value=0.0)
+
+    @property
+    def broken(self) -> pd.Index:
+        return self.excess.index[self.excess > today.BROKEN_FROM]
+
+    @property
+    def voltage_excess(self) -> np.ndarray:
+        """(2, gauges): below the band, and above it."""
+        return self.excess.to_numpy()[: 2 * len(self.feeder.judged)].reshape(2, -1)
+
+    def lines_above(self, tree: Tree, gauge: int) -> Iterator[tuple[int, int]]:
+        """From the source down: each branch that alone feeds the next bus, as the gauge at its head and its place.
+
+        Low-voltage ones count only on a feeder that has no others.
+        """
+        way, places = tree.way_up(gauge)[::-1], self._places().indices
+        vn_kv = self.feeder.network.tables.bus.vn_kv[self.feeder.judged.iloc[way]].to_numpy()
+        lines = [
+            (kv > _LOW_VOLTAGE_KV, head, int(places[units[0]]))
+            for head, below, kv in zip(way, way[1:], vn_kv, strict=False)
+            if len(units := tree.branches[[below]].indices) == 1 and self.feeder.branches.table.iloc[units[0]] == "line"
+        ]
+        has_primary = any(is_primary for is_primary, _, _ in lines)
+        return ((head, place) for is_primary, head, place in lines if is_primary == has_primary)
+
+    def model(self, tree: Tree, measured: Mapping[Work, pd.Series] | None = None) -> Model:
+        """Exact at these works. `tree` is of this feeder, or of one with the same buses and branches."""
+        gauges, places = len(self.feeder.judged), self._places()
+        numbers = np.flatnonzero(np.isfinite(self.excess))
+        voltages, ratings = numbers[numbers < 2 * gauges], numbers[numbers >= 2 * gauges]
+        branch, steps = ratings - 2 * gauges, self._step[numbers]
+        gauge = np.concatenate([voltages % gauges, tree.gauge_of_branch[branch]])
+        is_rating = numbers >= 2 * gauges
+        # A current follows the voltage before its branch: a transformer's own tap leaves its primary's as it is.
+        before = np.where(is_rating & (gauge != AT_SOURCE), tree.parent[gauge], gauge)
+        drops, ratios, from_source = self._ways_up(tree, before, steps)
+
+        sign = np.where(voltages < gauges, -1.0, 1.0)
+        per_drop = np.concatenate([-sign, np.zeros(len(ratings))])
+        voltage_pu = self._flow.judged_pu[self._step[voltages], voltages % gauges]
+        per_ratio = np.concatenate([sign * voltage_pu, self._loading_per_ratio(tree, branch, self._step[ratings])])
+        at_source = sp.hstack([sp.csr_array((len(numbers), places.shape[1] - 1)), sp.csr_array(from_source[:, None])])
+        own_rating = sp.csr_array(
+            (-self._ceilings.to_numpy()[ratings], (len(voltages) + np.arange(len(ratings)), branch)),
+            (len(numbers), places.shape[0]),
+        )
+        is_old = sp.diags_array(branch_names(self.feeder).isin(branch_names(self.case.feeder)).astype(float))
+        by_effect = {
+            Effect.IMPEDANCE: sp.diags_array(per_drop) @ drops @ tree.branches @ is_old @ places,
+            Effect.RATING: own_rating @ places,
+            Effect.RATIO: sp.diags_array(per_ratio) @ (ratios @ tree.branches @ places + at_source),
+        }
+        now = np.ones((len(Effect), places.shape[1]), complex)
+        for work in self.works:
+            for lever, by in work.levers.items():
+                now[lever] += by
+        slopes = sp.csr_array(sp.hstack([by_effect[effect] for effect in Effect]) @ sp.diags_array(1 / now.ravel()))
+        slopes.eliminate_zeros()
+
+        labels = self.excess.index[numbers]
+        zone = np.where(is_rating, numbers, tree.zones[gauge] + gauges * (numbers >= gauges))
+        rows = pd.DataFrame({"label": labels, "excess": 0.0, "is_rating": is_rating, "zone": zone, "gauge": gauge})
+        effects = {work: by.reindex(labels, fill_value=0.0).to_numpy() for work, by in (measured or {}).items()}
+        model = Model(rows, slopes, effects)
+        return model.tightened(self.excess.to_numpy()[numbers] - model.excess(self.works))
+
+    def _ways_up(
+        self, tree: Tree, gauge: np.ndarray, steps: np.ndarray
+    ) -> tuple[sp.csr_array, sp.csr_array, np.ndarray]:
+        """For each gauge at its step: the drops and the ratios on its way (rows, gauges); and if it ends at a source."""
+        drops_pu, (is_held, is_spent) = tree.drops_pu(self._flow), tree.held(self._flow)
+        row = np.flatnonzero(gauge != AT_SOURCE)
+        at, passed, from_source = gauge[row], [(row[:0], row[:0])], np.zeros(len(gauge))
+        while len(row):
+            passed.append((row, at))
+            goes_on = ~is_held[steps[row], at]
+            row, at = row[goes_on], tree.parent[at[goes_on]]
+            from_source[row[at == AT_SOURCE]] = 1.0
+            row, at = row[at != AT_SOURCE], at[at != AT_SOURCE]
+        row, at = map(np.concatenate, zip(*passed, strict=True))
+        there, shape = (steps[row], at), (len(gauge), len(tree.parent))
+        drops = sp.csr_array((drops_pu[there] * ~is_held[there], (row, at)), shape)
+        return drops, sp.csr_array((1.0 - is_spent[there], (row, at)), shape), from_source
+
+    def _loading_per_ratio(self, tree: Tree, branch: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """From a power flow with the source a little higher, and the controls free to act."""
+        flow, demand = self._flow, self._flow.demand
+        assert demand is not None
+        source_scale = np.ones(len(demand)) if demand.source_scale is None else demand.source_scale
+        higher = self.feeder.solve(replace(demand, source_scale=(1 + _PROBE_PU) * source_scale), start=flow.settings)
+        gauge = tree.gauge_of_branch[branch]
+        rise = higher.judged_pu[steps, gauge] / flow.judged_pu[steps, gauge] - 1
+        loading = flow.loading_pct[steps, branch] / 100
+        gain = higher.loading_pct[steps, branch] / 100 - loading
+        has_risen = rise > _PROBE_PU / 2
+        per_ratio = np.where(has_risen, gain / np.where(has_risen, rise, 1.0), -loading)
+        return per_ratio.clip(*np.outer(_CURRENT_EXPONENTS, loading))
+
+    def _places(self) -> sp.csr_array:
+        """(branches, places): each one's place on the feeder without works. A new regulator has its line's."""
+        branches, before = self.feeder.branches, branch_names(self.case.feeder)
+        places = before.get_indexer(branch_names(self.feeder))
+        for new in np.flatnonzero(places < 0):
+            beyond = (branches[["from_bus", "to_bus"]] == branches.to_bus.iloc[new]).any(axis=1).to_numpy()
+            places[new] = places[beyond].max()
+        return sp.csr_array((np.ones(len(places)), (np.arange(len(places)), places)), (len(places), len(before) + 1))
+
+
+def model_of(case: Case, works: Works) -> tuple[Model, Point, Tree]:
+    """At the steps that set the case's constraints under `works`."""
+    point = Point(case, case.check(works).hardest_steps, works)
+    tree = Tree(point.feeder)
+    return point.model(tree), point, tree
+
+
+def _solved(feeder: Feeder, demand: Demand) -> tuple[PowerFlow, int]:
+    flow = feeder.solve(demand)
+    unsolved = int((~flow.converged).sum())
+    for _ in range(_MOST_LIGHTENINGS):
+        if flow.converged.all():
+            break
+        scale = np.where(flow.converged, 1.0, _LIGHTER)
+        sites = {"p_kw": scale[:, None] * demand.p_kw, "q_kvar": scale[:, None] * demand.q_kvar}
+        demand = replace(demand, load_scale=scale * demand.load_scale, **sites)
+        flow = feeder.solve(demand)
+    return flow, unsolved

@@ -1,0 +1,240 @@
+"""The cheapest works that keep some cases within their bounds.
+
+A power flow of every step finds those that set the constraints. On those steps the integer programme proposes works,
+an AC power flow tries them, and the model is made again there, until nothing cheaper holds. Every step is then solved
+again, and any that breaks a bound joins the others.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from feeders import FeederError
+from testbed.studies.works.case import Case
+from testbed.studies.works.linear import Model, Point
+from testbed.studies.works.offers import Offers
+from testbed.studies.works.programme import cheapest
+from testbed.studies.works.tree import Tree
+from testbed.studies.works.work import Effect, Kind, Lever, Work, Works, built_on, cost_of, in_order, with_works
+
+_MOST_ROUNDS, _MOST_PROPOSALS = 8, 12
+_MISSED_AGAIN = 0.1  # of the excess that a proposal left: later ones must do this much better than the model asks
+_NEAR = 0.03  # of the cost: a model made at works this near would propose the same again
+_PLACES_ON_THE_WAY = 4  # that are tried for a regulator
+
+
+class Shortfall(NamedTuple):
+    """Less is better, in this order."""
+
+    unsolved_steps: int
+    broken: int
+    cost: float
+
+
+@dataclass
+class _Hard:
+    """The steps that set a case's constraints.
+
+    Attributes
+    ----------
+    margin
+        By constraint: how much worse the whole series was. Where a tap rests depends on the steps before.
+    measured
+        The effects of the works that have no levers.
+    """
+
+    steps: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    margin: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
+    measured: dict[Work, pd.Series] | None = None
+
+
+class _Trial(NamedTuple):
+    works: Works
+    points: list[Point]
+
+    @property
+    def broken(self) -> set[str]:
+        return {label for point in self.points for label in point.broken}
+
+    @property
+    def shortfall(self) -> Shortfall:
+        return Shortfall(sum(point.unsolved for point in self.points), len(self.broken), cost_of(self.works))
+
+    @property
+    def holds(self) -> bool:
+        return not (self.shortfall.unsolved_steps or self.broken)
+
+
+class Search:
+    """With `only`, no other works are considered. Those that are `fixed` keep their slots."""
+
+    def __init__(self, offers: Offers, only: Works | None = None, fixed: Works = frozenset()) -> None:
+        self._offers, self._only = offers, only
+        self._only_by_lever = {lever: [work] for work in only or () for lever in work.levers}
+        self._fixed = {work.slot: work for work in fixed}
+        self._refused: set[Work] = set()
+        self._hard: dict[Case, _Hard] = {}
+        self._trees: dict[tuple[Case, frozenset[str]], Tree] = {}
+
+    def works_for(self, cases: Sequence[Case]) -> Works:
+        """Where no works that it finds mend everything, those that leave the fewest constraints broken."""
+        works = start = frozenset(self._fixed.values())
+        best = None
+        for _ in range(_MOST_ROUNDS):
+            if not self._learn(cases, works, best):
+                break
+            best = self._with_regulators(start)
+            works = best.works
+        return works
+
+    def menu(self, lever: Lever, regulated: Collection[int] = ()) -> Iterator[Work]:
+        """`regulated` are the places that have a new regulator."""
+        effect, place = lever
+        if self._only is not None:
+            works = [work for work in self._only_by_lever.get(lever, ()) if work.kind != Kind.REGULATOR]
+        elif effect == Effect.RATIO and place in regulated:
+            works = self._offers.regulators(place)
+        else:
+            works = self._offers.moving(lever)
+        return filter(self._allows, works)
+
+    def _allows(self, work: Work) -> bool:
+        is_listed = self._only is None or work in self._only
+        return is_listed and self._fixed.get(work.slot, work) == work and work not in self._refused
+
+    def _learn(self, cases: Sequence[Case], works: Works, expected: _Trial | None) -> bool:
+        """Add the steps that set the constraints under `works`. False if they break no more than was `expected`."""
+        known = expected.broken if expected else set()
+        excess = pd.concat([case.check(works).worst.excess for case in cases], axis=1, ignore_index=True)
+        surprises = {label for case in cases for label in case.check(works).broken} - known
+        failing = [cases[number] for number in sorted(set(excess.loc[sorted(surprises)].idxmax(axis=1)))]
+        if not (expected and expected.shortfall.unsolved_steps):
+            failing += [case for case in cases if len(case.check(works).unsolved) and case not in failing]
+        for case in failing:
+            check, hard = case.check(works), self._hard.setdefault(case, _Hard())
+            hard.steps = np.union1d(hard.steps, check.hardest_steps)
+            if len(hard.steps) < len(case.demand) and (case.feeder.circuit.devices or _regulated(works)):
+                missed = (check.worst.excess - Point(case, hard.steps, works).excess).clip(lower=0.0).fillna(0.0)
+                hard.margin = missed.combine(hard.margin, max, fill_value=0.0)
+        return bool(failing)
+
+    def _with_regulators(self, start: Works) -> _Trial:
+        """A regulator undoes what lies before it, which no linear model shows. So each place is a search of its own."""
+        first = self._tried(start)
+        best = self._descended(first)
+        while regulators := self._regulators(first, best):
+            firsts = [trial for work in regulators if (trial := self._tried_if_possible(first.works | {work}))]
+            found = [(self._descended(trial), trial) for trial in firsts]
+            if not (better := [pair for pair in found if pair[0].shortfall < best.shortfall]):
+                break
+            best, first = min(better, key=lambda pair: pair[0].shortfall)
+        return best
+
+    def _descended(self, first: _Trial) -> _Trial:
+        trials, trial, misses = {first.works: first}, first, []
+        regulated = _regulated(first.works)
+        for _ in range(_MOST_PROPOSALS):
+            if first.holds:
+                break
+            model = self._model(trial)
+            if trial is not first and not trial.holds:
+                misses.append(_missed(model, trial.works))
+            works = cheapest(Model.stacked([model, *misses]), lambda lever: self.menu(lever, regulated), first.works)
+            if works == trial.works or (works in trials and trials[works].holds):
+                break
+            if trial.holds and cost_of(works) >= cost_of(trial.works):
+                break
+            if works == first.works:  # the model from afar has it wrong
+                misses.append(_missed(self._model(first), first.works))
+            elif tried := trials.get(works) or self._tried_if_possible(works):
+                was_near = trial is not first and math.isclose(cost_of(works), cost_of(trial.works), rel_tol=_NEAR)
+                trial = trials[works] = tried
+                if was_near and trial.holds:
+                    break
+        return min(trials.values(), key=lambda trial: trial.shortfall)
+
+    def _regulators(self, first: _Trial, best: _Trial) -> list[Work]:
+        """New ones that might better `best`: at some places on the way to the voltage that is worst at `first`."""
+        if self._only is not None:
+            return [work for work in in_order(self._only - first.works) if work.kind == Kind.REGULATOR]
+        point = max(first.points, key=lambda point: point.voltage_excess.max())
+        if not (point.voltage_excess.max() > 0 and self._offers.prices_regulators):
+            return []
+        side, gauge = np.unravel_index(point.voltage_excess.argmax(), point.voltage_excess.shape)
+        taken, at_heads = {work.slot for work in first.works}, {}
+        for head, place in point.lines_above(self._tree(point), int(gauge)):
+            for work in self._offers.regulators(place)[:1]:
+                if self._allows(work) and work.slot not in taken:
+                    at_heads[work] = point.voltage_excess[side, head]
+        if not at_heads or not self._might_pay(first, best, next(iter(at_heads)).cost):
+            return []
+        works, excess = list(at_heads), np.array(list(at_heads.values()))
+        if not (in_band := np.flatnonzero(excess <= 0)).size:  # it could not help the buses before it
+            return works[:1]
+        wanted = np.linspace(excess[in_band[0]], excess[in_band].max(), _PLACES_ON_THE_WAY)
+        return list(dict.fromkeys(works[in_band[np.abs(excess[in_band] - one).argmin()]] for one in wanted))
+
+    def _might_pay(self, first: _Trial, best: _Trial, cost: float) -> bool:
+        """Whether a voltage is left broken, or the voltages need works for more than a regulator costs."""
+        if best.shortfall.unsolved_steps or any(label.startswith("bus ") for label in best.broken):
+            return True
+        added, model = in_order(best.works - first.works), self._model(best)
+        ratings = model[model.rows.is_rating.to_numpy()]
+        is_for_a_rating = (ratings.excess(best.works)[:, None] > ratings.effects(added).toarray()).any(axis=0)
+        return cost_of(compress(added, ~is_for_a_rating)) > cost
+
+    def _tried(self, works: Works) -> _Trial:
+        return _Trial(works, [Point(case, hard.steps, works, hard.margin) for case, hard in self._hard.items()])
+
+    def _tried_if_possible(self, works: Works) -> _Trial | None:
+        """A work that the network cannot take, such as a regulator on a loop, is not offered again."""
+        try:
+            return self._tried(works)
+        except FeederError:
+            if not (refused := {work for work in works if not self._can_be_built(work)}):
+                raise
+        self._refused |= refused
+        return None
+
+    def _can_be_built(self, work: Work) -> bool:
+        with suppress(FeederError):
+            return bool(built_on(next(iter(self._hard)).feeder, frozenset([work])))
+        return False
+
+    def _model(self, trial: _Trial) -> Model:
+        return Model.stacked([point.model(self._tree(point), self._measured(point)) for point in trial.points])
+
+    def _tree(self, point: Point) -> Tree:
+        key = point.case, frozenset(work.asset for work in point.works if work.kind == Kind.REGULATOR)
+        if key not in self._trees:
+            self._trees[key] = Tree(point.feeder)
+        return self._trees[key]
+
+    def _measured(self, point: Point) -> dict[Work, pd.Series]:
+        """What each capacitor's setting does, from one power flow with it and one without."""
+        hard = self._hard[point.case]
+        if hard.measured is None:
+            hard.measured = {}
+            for work in filter(self._allows, self._offers.capacitors):
+                if work not in point.works and self._can_be_built(work):
+                    changed = Point(point.case, hard.steps, with_works(point.works, [work]), hard.margin)
+                    hard.measured[work] = (changed.excess - point.excess).replace([np.inf, -np.inf, np.nan], 0.0)
+        return hard.measured
+
+
+def _missed(model: Model, works: Works) -> Model:
+    """The rows that `works` break. They stay in the programme, so that it does not propose the like again."""
+    excess = model.excess(works)
+    return model[excess > 0].tightened(_MISSED_AGAIN * excess[excess > 0])
+
+
+def _regulated(works: Works) -> set[int]:
+    return {place for work in works if work.kind == Kind.REGULATOR for _, place in work.levers}
