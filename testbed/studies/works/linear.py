@@ -2,7 +2,8 @@
 
 A voltage is that of the source or of the last regulator, less the drops on the way. At constant current each drop is in
 proportion to its branch's impedance, and a change of ratio passes on to all that lies beyond. A current follows its
-voltage as the loads' laws have it. Each constraint is taken at its own worst step.
+voltage as the loads' laws have it. A row is one constraint at one step: its worst, or one that was its worst
+under other works.
 """
 
 from __future__ import annotations
@@ -101,8 +102,10 @@ class Point:
 
     Attributes
     ----------
+    by_step : (steps, constraints)
+        The excess over each ceiling, with its `margin`.
     excess
-        By constraint, at its worst step and with its `margin`.
+        By constraint, at its worst step.
     unsolved
         How many steps had no solution. Those are lightened until they have one, to show the way.
     """
@@ -111,15 +114,23 @@ class Point:
         self.case, self.works = case, works
         self.feeder = built_on(case.feeder, works)
         self._flow, self.unsolved = _solved(self.feeder, case.demand[steps])
-        values = np.fmax(today.values_of(self._flow), -np.inf)
-        self._step, self._ceilings = values.argmax(axis=0), case.ceilings_on(self.feeder)
-        self.excess = values.max(axis=0) - self._ceilings
+        self._ceilings = case.ceilings_on(self.feeder)
+        allowed = self._ceilings
         if margin is not None:
-            self.excess += margin.reindex(self.excess.index, fill_value=0.0)
+            allowed = allowed - margin.reindex(allowed.index, fill_value=0.0)
+        values = np.fmax(today.values_of(self._flow), -np.inf)
+        self.by_step = pd.DataFrame(values - allowed.to_numpy(), columns=allowed.index)
+        self.excess = self.by_step.max()
 
     @property
     def broken(self) -> pd.Index:
         return self.excess.index[self.excess > today.BROKEN_FROM]
+
+    @property
+    def is_worst(self) -> pd.DataFrame:
+        """Flags each constraint's worst step in `by_step`."""
+        flags = np.arange(len(self.by_step))[:, None] == self.by_step.to_numpy().argmax(axis=0)
+        return pd.DataFrame(flags, columns=self.by_step.columns)
 
     @property
     def voltage_excess(self) -> np.ndarray:
@@ -141,22 +152,30 @@ class Point:
         has_primary = any(is_primary for is_primary, _, _ in lines)
         return ((head, place) for is_primary, head, place in lines if is_primary == has_primary)
 
-    def model(self, tree: Tree, measured: Mapping[Work, pd.Series] | None = None) -> Model:
-        """Exact at these works. `tree` is of this feeder, or of one with the same buses and branches."""
-        gauges, places = len(self.feeder.judged), self._places()
-        numbers = np.flatnonzero(np.isfinite(self.excess))
-        voltages, ratings = numbers[numbers < 2 * gauges], numbers[numbers >= 2 * gauges]
-        branch, steps = ratings - 2 * gauges, self._step[numbers]
-        gauge = np.concatenate([voltages % gauges, tree.gauge_of_branch[branch]])
+    def model(
+        self, tree: Tree, was_worst: pd.DataFrame | None = None, measured: Mapping[Work, pd.DataFrame] | None = None
+    ) -> Model:
+        """Exact at these works. `tree` is of this feeder, or of one with the same buses and branches.
+
+        `was_worst` flags further rows, and `measured` holds the effects of works. Both are laid out like `by_step`.
+        """
+        gauges, places, constraints = len(self.feeder.judged), self._places(), self.by_step.columns
+        is_row = self.is_worst.to_numpy()
+        if was_worst is not None:
+            is_row = is_row | was_worst.reindex(columns=constraints, fill_value=False).to_numpy()
+        numbers, steps = np.nonzero((is_row & np.isfinite(self.by_step.to_numpy())).T)
         is_rating = numbers >= 2 * gauges
+        voltages, ratings = numbers[~is_rating], numbers[is_rating]
+        branch = ratings - 2 * gauges
+        gauge = np.concatenate([voltages % gauges, tree.gauge_of_branch[branch]])
         # A current follows the voltage before its branch: a transformer's own tap leaves its primary's as it is.
         before = np.where(is_rating & (gauge != AT_SOURCE), tree.parent[gauge], gauge)
         drops, ratios, from_source = self._ways_up(tree, before, steps)
 
         sign = np.where(voltages < gauges, -1.0, 1.0)
         per_drop = np.concatenate([-sign, np.zeros(len(ratings))])
-        voltage_pu = self._flow.judged_pu[self._step[voltages], voltages % gauges]
-        per_ratio = np.concatenate([sign * voltage_pu, self._loading_per_ratio(tree, branch, self._step[ratings])])
+        voltage_pu = self._flow.judged_pu[steps[~is_rating], voltages % gauges]
+        per_ratio = np.concatenate([sign * voltage_pu, self._loading_per_ratio(tree, branch, steps[is_rating])])
         at_source = sp.hstack([sp.csr_array((len(numbers), places.shape[1] - 1)), sp.csr_array(from_source[:, None])])
         own_rating = sp.csr_array(
             (-self._ceilings.to_numpy()[ratings], (len(voltages) + np.arange(len(ratings)), branch)),
@@ -175,17 +194,20 @@ class Point:
         slopes = sp.csr_array(sp.hstack([by_effect[effect] for effect in Effect]) @ sp.diags_array(1 / now.ravel()))
         slopes.eliminate_zeros()
 
-        labels = self.excess.index[numbers]
+        labels = constraints[numbers]
         zone = np.where(is_rating, numbers, tree.zones[gauge] + gauges * (numbers >= gauges))
         rows = pd.DataFrame({"label": labels, "excess": 0.0, "is_rating": is_rating, "zone": zone, "gauge": gauge})
-        effects = {work: by.reindex(labels, fill_value=0.0).to_numpy() for work, by in (measured or {}).items()}
+        effects = {
+            work: effect.reindex(columns=constraints, fill_value=0.0).to_numpy()[steps, numbers]
+            for work, effect in (measured or {}).items()
+        }
         model = Model(rows, slopes, effects)
-        return model.tightened(self.excess.to_numpy()[numbers] - model.excess(self.works))
+        return model.tightened(self.by_step.to_numpy()[steps, numbers] - model.excess(self.works))
 
     def _ways_up(
         self, tree: Tree, gauge: np.ndarray, steps: np.ndarray
     ) -> tuple[sp.csr_array, sp.csr_array, np.ndarray]:
-        """For each gauge at its step: the drops and the ratios on its way (rows, gauges); and if it ends at a source."""
+        """For each gauge at its step: the drops and ratios on its way (rows, gauges), and if it ends at a source."""
         drops_pu, (is_held, is_spent) = tree.drops_pu(self._flow), tree.held(self._flow)
         row = np.flatnonzero(gauge != AT_SOURCE)
         at, passed, from_source = gauge[row], [(row[:0], row[:0])], np.zeros(len(gauge))

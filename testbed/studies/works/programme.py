@@ -26,6 +26,7 @@ Menu = Callable[[Lever], Iterable[Work]]  # the works that may move a lever
 _FIRST_ZONES = 32  # whose worst voltages join in the first round. Each round takes more
 _GIVEN_UP_PU, _GIVEN_UP_LOADING = 0.005, 1.0  # how much worse a row that is given up may get
 _FEW_WORKS, _OVER_ITS_WORTH = 300, 2.0
+_HARM_PU = 0.002
 _PER_PU = 100.0  # the solver's tolerances suit rows in percent
 _OPTIONS = {"mip_rel_gap": 1e-3, "node_limit": 200}  # a limit in time would make results vary
 _PER_SHIFT = 1e-3  # of a work's cost: of two settings that cost the same, the smaller shift wins
@@ -50,10 +51,10 @@ def cheapest(model: Model, menu: Menu, start: Works = frozenset()) -> Works:
 
 
 def _worst(model: Model, excess: np.ndarray, zones: int) -> np.ndarray:
-    """Every broken rating, and the worst voltage in each of the worst zones."""
+    """The worst row of each broken rating, and the worst voltage in each of the worst zones."""
     broken = model.rows.assign(excess=excess).query("excess > @BROKEN_FROM").sort_values("excess", ascending=False)
-    voltages = broken[~broken.is_rating].drop_duplicates("zone").head(zones)
-    return np.concatenate([broken.index[broken.is_rating], voltages.index])
+    worst = broken.drop_duplicates("zone")
+    return np.concatenate([worst.index[worst.is_rating], worst.index[~worst.is_rating][:zones]])
 
 
 def _without_needless(model: Model, works: Works, start: Works, limit: np.ndarray) -> Works:
@@ -86,7 +87,7 @@ class _Programme:
     def promising(self, need: np.ndarray, is_rating: np.ndarray) -> _Programme:
         """Of many works, without the new lines and transformers that cost far more than the relief they give is worth.
 
-        A voltage's relief is worth the price of the cheapest work that mends it alone.
+        A voltage's relief is worth the price of the cheapest work that mends it alone, and harms no other.
         """
         if len(self.works) <= _FEW_WORKS:
             return self
@@ -94,7 +95,10 @@ class _Programme:
         helps = effects.data < 0
         row, column = effects.row[helps], effects.col[helps]
         share = np.minimum(-effects.data[helps] / need[row], 1.0)
-        price, mends = np.full(len(need), np.inf), (share == 1) & ~is_rating[row]
+        harms = np.zeros(len(costs), bool)
+        harms[effects.col[(effects.data > _HARM_PU) & ~is_rating[effects.row]]] = True
+        mends = (share == 1) & ~is_rating[row] & ~harms[column]
+        price = np.full(len(need), np.inf)
         np.minimum.at(price, row[mends], costs[column[mends]])
         worth = np.bincount(column, share * price[row], len(costs))
         is_size = np.array([work.is_a_size for work in self.works])

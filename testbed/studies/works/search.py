@@ -11,6 +11,7 @@ import math
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import compress
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ from testbed.studies.works.linear import Model, Point
 from testbed.studies.works.offers import Offers
 from testbed.studies.works.programme import cheapest
 from testbed.studies.works.tree import Tree
-from testbed.studies.works.work import Effect, Kind, Lever, Work, Works, built_on, cost_of, in_order, with_works
+from testbed.studies.works.work import Effect, Kind, Lever, Slot, Work, Works, built_on, cost_of, in_order
 
 _MOST_ROUNDS, _MOST_PROPOSALS = 8, 12
 _MISSED_AGAIN = 0.1  # of the excess that a proposal left: later ones must do this much better than the model asks
@@ -47,13 +48,21 @@ class _Hard:
     ----------
     margin
         By constraint: how much worse the whole series was. Where a tap rests depends on the steps before.
+    was_worst : (steps, constraints)
+        Flags those that were a constraint's worst in some trial.
     measured
         The effects of the works that have no levers.
     """
 
     steps: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     margin: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
-    measured: dict[Work, pd.Series] | None = None
+    was_worst: pd.DataFrame | None = None
+    measured: dict[Work, pd.DataFrame] = field(default_factory=dict)
+
+    def note(self, point: Point) -> None:
+        if self.was_worst is None:
+            self.was_worst = point.is_worst
+        self.was_worst |= point.is_worst.reindex(columns=self.was_worst.columns, fill_value=False)
 
 
 class _Trial(NamedTuple):
@@ -81,6 +90,7 @@ class Search:
         self._only_by_lever = {lever: [work] for work in only or () for lever in work.levers}
         self._fixed = {work.slot: work for work in fixed}
         self._refused: set[Work] = set()
+        self._changed: set[Slot] = set()
         self._hard: dict[Case, _Hard] = {}
         self._trees: dict[tuple[Case, frozenset[str]], Tree] = {}
 
@@ -91,7 +101,7 @@ class Search:
         for _ in range(_MOST_ROUNDS):
             if not self._learn(cases, works, best):
                 break
-            best = self._with_regulators(start)
+            best = self._with_regulators(start, works)
             works = best.works
         return works
 
@@ -119,27 +129,29 @@ class Search:
         if not (expected and expected.shortfall.unsolved_steps):
             failing += [case for case in cases if len(case.check(works).unsolved) and case not in failing]
         for case in failing:
-            check, hard = case.check(works), self._hard.setdefault(case, _Hard())
-            hard.steps = np.union1d(hard.steps, check.hardest_steps)
+            check, before = case.check(works), self._hard.get(case, _Hard())
+            hard = self._hard[case] = _Hard(np.union1d(before.steps, check.hardest_steps), before.margin)
             if len(hard.steps) < len(case.demand) and (case.feeder.circuit.devices or _regulated(works)):
                 missed = (check.worst.excess - Point(case, hard.steps, works).excess).clip(lower=0.0).fillna(0.0)
                 hard.margin = missed.combine(hard.margin, max, fill_value=0.0)
         return bool(failing)
 
-    def _with_regulators(self, start: Works) -> _Trial:
+    def _with_regulators(self, start: Works, so_far: Works) -> _Trial:
         """A regulator undoes what lies before it, which no linear model shows. So each place is a search of its own."""
         first = self._tried(start)
-        best = self._descended(first)
+        can_resume = so_far != start and _regulated(so_far) == _regulated(start)
+        best = self._descended(first, self._tried(so_far) if can_resume else first)
         while regulators := self._regulators(first, best):
             firsts = [trial for work in regulators if (trial := self._tried_if_possible(first.works | {work}))]
-            found = [(self._descended(trial), trial) for trial in firsts]
+            found = [(self._descended(trial, trial), trial) for trial in firsts]
             if not (better := [pair for pair in found if pair[0].shortfall < best.shortfall]):
                 break
             best, first = min(better, key=lambda pair: pair[0].shortfall)
         return best
 
-    def _descended(self, first: _Trial) -> _Trial:
-        trials, trial, misses = {first.works: first}, first, []
+    def _descended(self, first: _Trial, trial: _Trial) -> _Trial:
+        """The best of a series of proposals. Each keeps the works of `first`. The first model is made at `trial`."""
+        trials, misses = {first.works: first, trial.works: trial}, []
         regulated = _regulated(first.works)
         for _ in range(_MOST_PROPOSALS):
             if first.holds:
@@ -192,7 +204,11 @@ class Search:
         return cost_of(compress(added, ~is_for_a_rating)) > cost
 
     def _tried(self, works: Works) -> _Trial:
-        return _Trial(works, [Point(case, hard.steps, works, hard.margin) for case, hard in self._hard.items()])
+        points = [Point(case, hard.steps, works, hard.margin) for case, hard in self._hard.items()]
+        self._changed |= {work.slot for work in works}
+        for point in points:
+            self._hard[point.case].note(point)
+        return _Trial(works, points)
 
     def _tried_if_possible(self, works: Works) -> _Trial | None:
         """A work that the network cannot take, such as a regulator on a loop, is not offered again."""
@@ -210,7 +226,11 @@ class Search:
         return False
 
     def _model(self, trial: _Trial) -> Model:
-        return Model.stacked([point.model(self._tree(point), self._measured(point)) for point in trial.points])
+        models = [
+            point.model(self._tree(point), self._hard[point.case].was_worst, self._measured(point))
+            for point in trial.points
+        ]
+        return Model.stacked(models)
 
     def _tree(self, point: Point) -> Tree:
         key = point.case, frozenset(work.asset for work in point.works if work.kind == Kind.REGULATOR)
@@ -218,16 +238,24 @@ class Search:
             self._trees[key] = Tree(point.feeder)
         return self._trees[key]
 
-    def _measured(self, point: Point) -> dict[Work, pd.Series]:
-        """What each capacitor's setting does, from one power flow with it and one without."""
+    def _measured(self, point: Point) -> dict[Work, pd.DataFrame]:
+        """What each capacitor's setting does, from one power flow with it and one without.
+
+        Whether a capacitor switches depends on the other works. So one that a trial has changed is measured anew.
+        """
         hard = self._hard[point.case]
-        if hard.measured is None:
-            hard.measured = {}
-            for work in filter(self._allows, self._offers.capacitors):
-                if work not in point.works and self._can_be_built(work):
-                    changed = Point(point.case, hard.steps, with_works(point.works, [work]), hard.margin)
-                    hard.measured[work] = (changed.excess - point.excess).replace([np.inf, -np.inf, np.nan], 0.0)
-        return hard.measured
+
+        @cache
+        def excess_with(works: Works) -> pd.DataFrame:
+            return (point if works == point.works else Point(point.case, hard.steps, works, hard.margin)).by_step
+
+        for work in filter(self._allows, self._offers.capacitors):
+            is_due = work.slot in self._changed if work in hard.measured else self._can_be_built(work)
+            if is_due:
+                others = frozenset(other for other in point.works if other.slot != work.slot)
+                effect = excess_with(others | {work}) - excess_with(others)
+                hard.measured[work] = effect.where(np.isfinite, 0.0)
+        return dict(hard.measured)
 
 
 def _missed(model: Model, works: Works) -> Model:

@@ -92,11 +92,6 @@ def in_order(works: Iterable[Work]) -> list[Work]:
     return sorted(works, key=lambda work: (list(Kind).index(work.kind), work.asset, work.change))
 
 
-def with_works(works: Works, more: Iterable[Work]) -> Works:
-    """Each of `more` takes the place of any that is in its slot."""
-    return frozenset({work.slot: work for work in (*works, *more)}.values())
-
-
 def feeder_keys(works: Iterable[Work], own: FeederTable | None = None) -> dict[str, Any]:
     """The keys of `[feeder]` that make the works, after the changes of its `own`. Like changes share a table."""
     keys: dict[str, Any] = {}
