@@ -37,13 +37,22 @@ def read_csv(path: Path) -> Network:
     """From a folder, or from one of its two files: north_buses.csv goes with north_lines.csv."""
     folder = path if path.is_dir() else path.parent
     files = [file for file in sorted(folder.iterdir()) if file.suffix.lower() in TEXT_SUFFIXES]
-    scripts = sorted(file.name for file in folder.iterdir() if file.suffix.lower() == ".dss")
-    if path.is_dir() and scripts and not any(_split(file.stem)[0] == "lines" for file in files):
-        raise FeederError(f"it is a folder; for OpenDSS give the master file, one of {', '.join(scripts[:8])}")
+    has_line_table = any(_split(file.stem)[0] == "lines" for file in files)
+    if path.is_dir() and not has_line_table and (scripts := _likely_masters(folder)):
+        choice = scripts[0] if len(scripts) == 1 else f"one of {', '.join(scripts[:8])}"
+        raise FeederError(f"it is a folder; for OpenDSS give the master file, {choice}")
     if not path.is_dir():
         files = [file for file in files if _split(file.stem)[1] == _split(path.stem)[1]]
     buses, lines = (folder / name for name in _pair({file.name: file.stem for file in files}, "file", ".csv"))
     return _network(Sheet.from_csv(buses, _header(_BUS)), Sheet.from_csv(lines, _header(_FROM)))
+
+
+def _likely_masters(folder: Path) -> list[str]:
+    """The scripts named as masters, in the folder or just below it; failing those, all of its own scripts."""
+    scripts = [file for file in (*folder.glob("*"), *folder.glob("*/*")) if file.suffix.lower() == ".dss"]
+    masters = [file for file in scripts if "master" in file.stem.lower()]
+    likely = masters or [file for file in scripts if file.parent == folder]
+    return sorted(file.relative_to(folder).as_posix() for file in likely)
 
 
 def read_workbook(path: Path) -> Network:

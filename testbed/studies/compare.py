@@ -41,6 +41,7 @@ DEFAULT_VARIANTS: dict[str, dict[str, Any]] = {
 }
 
 _LEAST_CHANGE_PCT = 1e-4
+_ALIKE_CHARGE = 0.98  # of the most energy that a variant gives the cars
 _NOTHING_TO_LIMIT = (
     "The scenario has no sites, so the kinds of limit do not differ. Add sites, or name variants of the network."
 )
@@ -211,7 +212,7 @@ def _headline(result: Result) -> dict[str, Any]:
 
 
 def _verdict(results: Mapping[str, Result], variants: pd.DataFrame, changes: pd.DataFrame) -> list[str]:
-    answer = ranking.best(results, variants, changes) + _unchecked(results)
+    answer = ranking.best(results, variants, changes) + _unchecked(results) + _uncharged_cars(results, changes)
     if (needed_kwh := _needed_kwh(variants)) >= LEAST_KWH:
         answer.append(f"To have no new violation, the feeder needs {amount(needed_kwh)} kWh curtailed.")
     if len({frozenset(results[name].summary["microgrids"]) for name in ranking.contenders(results)}) > 1:
@@ -224,6 +225,28 @@ def _unchecked(results: Mapping[str, Result]) -> list[str]:
     solved = [result for result in results.values() if result.summary["v_min_pu"] is not None]
     kinds = sorted({kind for result in solved for kind in unchecked_kinds(result)})
     return [f"No rating is given for the {joined(kinds)}, so their loading was not checked."] if kinds else []
+
+
+def _uncharged_cars(results: Mapping[str, Result], changes: pd.DataFrame) -> list[str]:
+    """A sentence, if the cheapest variant gives the cars less energy than another that is within limits.
+
+    Net cost does not value a car's charge, and a car that is still plugged in at the end is not counted as short.
+    """
+    ranked = changes["rank"].dropna().sort_values(kind="stable").index
+    charged_kwh = pd.Series({name: _charged_kwh(results[name]) for name in ranked}, dtype=float)
+    if charged_kwh.empty or charged_kwh.iloc[0] >= _ALIKE_CHARGE * charged_kwh.max():
+        return []
+    less_kwh = charged_kwh.max() - charged_kwh.iloc[0]
+    return [
+        f'The cars get {amount(less_kwh)} kWh less under "{ranked[0]}" than under "{charged_kwh.idxmax()}", which '
+        "lowers its cost. They leave short of charge, or are still charging when the study ends."
+    ]
+
+
+def _charged_kwh(result: Result) -> float:
+    if not any(site["vehicles"] for site in result.summary["microgrids"].values()):
+        return 0.0
+    return max(float(result.read_microgrids(columns=["ev_kw"]).ev_kw.sum()), 0.0) * result.summary["step_hours"]
 
 
 def _needed_kwh(variants: pd.DataFrame) -> float:

@@ -118,7 +118,10 @@ def validate(
         _CAPTIONS,
         partial(figures, study, table, residuals_pu, is_named),
         headings=_HEADINGS,
-        on_page={"errors": errors.assign(edit=[words.toml(mend, inline=True) for mend in mends])},
+        on_page={
+            "errors": errors.assign(edit=[words.toml(mend, inline=True) for mend in mends]),
+            "meters": meters.drop(columns="load") if (meters.load == meters.index).all() else meters,
+        },
         lead_lines=lead_lines,
     )
 

@@ -107,9 +107,10 @@ def test_what_is_not_used_is_noted(plain, table, values, note):
 
 
 def test_a_temperature_that_all_lines_share_is_routine():
-    net = read_network("pandapower:ieee_european_lv_asymmetric").net
+    net = network("ieee33")
+    net.line["temperature_degree_celsius"] = 80.0
     assert [type(note) for note in given_network(net).notes] == [Routine]
-    net.line.loc[0, "temperature_degree_celsius"] = 60.0
+    net.line.loc[1, "temperature_degree_celsius"] = 60.0
     assert [type(note) for note in given_network(net).notes] == [str]
 
 

@@ -436,3 +436,11 @@ def test_the_north_american_example_is_healthy_wherever_its_regulators_rest(as_i
             volts(dss)
             assert 0.96 < min(dss.Circuit.AllBusMagPu()) < max(dss.Circuit.AllBusMagPu()) < 1.04
             assert max(dss.PDElements.AllPctNorm()) < 80
+
+
+@pytest.mark.parametrize(("folder", "master"), [("", "OpenDSS/Master.dss"), ("OpenDSS", "Master.dss")])
+def test_a_folder_in_place_of_its_master_file_is_answered_with_that_file(tmp_path, folder, master):
+    for name in ("Lines.dss", "Master.dss"):
+        write(tmp_path / "OpenDSS" / name, "")
+    with pytest.raises(FeederError, match=f"give the master file, {master}$"):
+        read_network(tmp_path / folder)

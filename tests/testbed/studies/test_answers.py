@@ -134,3 +134,12 @@ def test_an_outage_leaves_long_bus_names_out_of_its_answer():
     found = testbed.outages(scenario(source=str(source), steps=1))
     assert found.answer[1].startswith("That is line.l(r:p12udt1277-p12udt1557): it cuts off")
     assert "sourcebus" in found.table.index[0]
+
+
+def test_a_comparison_says_when_the_cheapest_leaves_cars_uncharged():
+    car = {"energy_kwh": 60, "power_kw": 10, "arrival": "00:00:00", "departure": "07:00:00", "soc_arrival": 0.2}
+    site = {"ev": [car], "control": "self_consumption", "tariff": {"buy_per_kwh": 0.2}}
+    variants = {"free": {}, "held": {"microgrid.MG1.import_max_kw": 4}}
+    answer = testbed.compare(scenario(site, load_scale=0.3), variants).answer
+    assert '"held" costs the sites least' in answer[0]
+    assert answer[2].startswith('The cars get 18 kWh less under "held" than under "free"')

@@ -97,5 +97,5 @@ def test_a_bus_may_be_given_as_the_answer_calls_it(tmp_path):
     assert found.table.name.tolist() == ["650", "2", "650", "650"]
     assert '2 is bus "650"' in found.answer[0]
     assert "whole number" not in testbed.hosting(study, buses=["'2'", 650], profile=1.0).answer[0]
-    with pytest.raises(testbed.InputError, match=r"give the master file, one of a\.dss"):
+    with pytest.raises(testbed.InputError, match=r"give the master file, a\.dss"):
         testbed.run(scenario(source=str(tmp_path)))

@@ -60,6 +60,7 @@ def test_a_right_model_is_accused_of_nothing(tmp_path, source, right, noise_v, h
     findings = testbed.validate(right.scenario(tmp_path, source, UNMETERED, head=head), volts)
     assert found_in(findings) == {}
     assert (findings.table.phase == findings.table.likely_phase).all()
+    assert "load" not in findings.on_page["meters"]  # each has its meter's name
 
 
 def test_a_wrong_source_is_found_through_gaps_and_outages(tmp_path, source):
