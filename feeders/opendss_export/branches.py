@@ -21,8 +21,14 @@ if TYPE_CHECKING:
 
 _ROUNDING = 1e-12  # of an element's largest admittance
 _THROUGH = np.array([[1, -1], [-1, 1]])[:, :, None]
-# Each winding's connection, and what follows its phases: the earth, a star point that floats, or nothing.
-_DELTA, _EARTHED, _FLOATING = ("delta", ""), ("wye", ".0"), ("wye", ".4")
+
+
+class _Winding(NamedTuple):
+    connection: str
+    star_node: str  # what follows its phases: the earth, a star point that floats, or nothing
+
+
+_DELTA, _EARTHED, _FLOATING = _Winding("delta", ""), _Winding("wye", ".0"), _Winding("wye", ".4")
 _WINDINGS = {
     "Dyn": (_DELTA, _EARTHED),
     "Yzn": (_DELTA, _EARTHED),  # OpenDSS has no zigzag, and its terminals cannot tell the two apart
@@ -53,9 +59,11 @@ def commands(net: pandapowerNet, sequences: Sequences, names: list[str]) -> Iter
         siemens = series * net.sn_mva / np.outer(kv, kv)[:, :, None]
         branch = _Branch(f"{owner.table}{owner.element}", owner, [names[point] for point in pair], kv, tap, siemens)
         fitted = _transformer(net, branch) if owner.table == "trafo" else _line(net, branch)
+        rest = siemens
         if fitted:
-            yield fitted[0]
-        rest = siemens - fitted[1] if fitted else siemens
+            command, fitted_siemens = fitted
+            rest = siemens - fitted_siemens
+            yield command
         yield from _reactors(branch.name, branch.buses, rest, np.abs(siemens).max())
     for name, kv, shunt in zip(names, sequences.base_kv, sequences.shunt, strict=True):
         siemens = shunt[None, None] * net.sn_mva / kv**2
@@ -74,12 +82,13 @@ def _line(net: pandapowerNet, branch: _Branch) -> tuple[str, np.ndarray] | None:
     series = -branch.siemens[0, 1]
     ohms = 1 / series / length_km
     values = (f"r{k}={ohms[k].real:.12g} x{k}={ohms[k].imag:.12g} c{k}={c_nf[k]:.12g}" for k in (POSITIVE, ZERO))
-    amps = 1000 * min(branch.owner.from_ka, branch.owner.to_ka)
     command = (
         f"new line.{branch.name} bus1={branch.buses[0]} bus2={branch.buses[1]} phases=3 {' '.join(values)} "
         f"length={length_km:.12g} units=km"
-        + (f" normamps={amps:.6g} emergamps={amps:.6g}" if branch.owner.rated else "")
     )
+    if branch.owner.rated:
+        amps = 1000 * min(branch.owner.from_ka, branch.owner.to_ka)
+        command += f" normamps={amps:.6g} emergamps={amps:.6g}"
     half_charging = 1e-9j * np.pi * net.f_hz * c_nf * length_km
     return command, _THROUGH * series + np.eye(2)[:, :, None] * half_charging
 
@@ -90,7 +99,7 @@ def _transformer(net: pandapowerNet, branch: _Branch) -> tuple[str, np.ndarray] 
     hv, lv = _WINDINGS[vector_groups(trafos.loc[[index]])[index]]
     turns = branch.tap * branch.base_kv[0] / branch.base_kv[1]
     clock = round(np.angle(turns, deg=True) / DEGREES_AN_HOUR, 9)
-    own_hours = {"lag": 1, "lead": -1} if hv[0] != lv[0] else {"lag": 0}
+    own_hours = {"lag": 1, "lead": -1} if hv.connection != lv.connection else {"lag": 0}
     fitting = [(way, (clock - hours) % 12) for way, hours in own_hours.items() if (clock - hours) % 12 in _LV_PHASES]
     if not fitting or abs(turns) <= 1:
         return None
@@ -100,8 +109,8 @@ def _transformer(net: pandapowerNet, branch: _Branch) -> tuple[str, np.ndarray] 
     lv_kv, kva = trafos.vn_lv_kv[index], 1000 * trafos.sn_mva[index] * trafos.parallel[index]
     z_pct = 100 / leakage / (1000 * lv_kv**2 / kva)
     command = (
-        f"new transformer.{branch.name} phases=3 windings=2 conns=[{hv[0]} {lv[0]}] leadlag={way} "
-        f"buses=[{branch.buses[0]}.1.2.3{hv[1]} {branch.buses[1]}.{_LV_PHASES[added_hours]}{lv[1]}] "
+        f"new transformer.{branch.name} phases=3 windings=2 conns=[{hv.connection} {lv.connection}] leadlag={way} "
+        f"buses=[{branch.buses[0]}.1.2.3{hv.star_node} {branch.buses[1]}.{_LV_PHASES[added_hours]}{lv.star_node}] "
         f"kvs=[{abs(turns) * lv_kv:.12g} {lv_kv:.12g}] kvas=[{kva:.12g} {kva:.12g}] "
         f"%loadloss={z_pct.real:.12g} xhl={z_pct.imag:.12g} ppm_antifloat=0"
     )

@@ -39,7 +39,9 @@ def describe(study: Study) -> str:
     lines += _sites(study, constants)
     lines += study.inputs.measured.told
     lines += _series(study)
-    return "\n".join(lines + [""] * bool(study.notes) + [f"note: {note}" for note in study.notes])
+    if study.notes:
+        lines += ["", *(f"note: {note}" for note in study.notes)]
+    return "\n".join(lines)
 
 
 def _sites(study: Study, constants: Mapping[str, list[str]]) -> Iterator[str]:
@@ -126,7 +128,7 @@ def _equipment(table: MicrogridTable) -> Iterator[str]:
     for number, car in enumerate(table.ev, 1):
         yield f"vehicle {car.name or number}: {car.energy_kwh:,.10g} kWh, {car.power_kw:,.10g} kW"
     if log := table.ev_sessions:
-        charger = f", charger {log.charger}" * (log.charger is not None)
+        charger = "" if log.charger is None else f", charger {log.charger}"
         yield f"vehicles: the sessions of {Path(log.file).name}{charger}, at up to {log.power_kw:,.10g} kW each"
     for way, rating_kw in (("import", table.import_max_kw), ("export", table.export_max_kw)):
         if rating_kw is not None:

@@ -44,9 +44,10 @@ def affected(result: ResultData) -> Affected:
     is_out_of_band = buses.out_of_band_steps > 0
     is_behind = buses.index.isin(behind(result, result.branches.index[result.branches.overloaded_steps > 0]))
     is_affected = is_out_of_band | is_behind | (result.summary["failed_steps"] > 0)
+    without_supply = cut_off.sum() if cuts_off_load(result.summary) else 0
     return Affected(
         customers=int(buses.customers.sum()),
-        in_all=int(cut_off.sum() * cuts_off_load(result.summary) + supplied[is_affected].sum()),
+        in_all=int(without_supply + supplied[is_affected].sum()),
         cut_off=int(cut_off.sum()),
         out_of_band=int(supplied[is_out_of_band].sum()),
         behind_overload=int(supplied[is_behind].sum()),

@@ -52,7 +52,10 @@ def most_unbalanced(result: ResultData) -> int:
 
 def bands_in_words(result: ResultData) -> str:
     spans = [f"{low:g} to {high:g}" for low, high in distinct_bands(result)]
-    return f"band{'s' * (len(spans) > 1)} {' and '.join(spans) if len(spans) < 3 else 'by bus, such as ' + spans[0]} pu"
+    if len(spans) > 2:
+        return f"bands by bus, such as {spans[0]} pu"
+    noun = "bands" if len(spans) == 2 else "band"
+    return f"{noun} {' and '.join(spans)} pu"
 
 
 def devices_act(result: ResultData) -> bool:

@@ -35,10 +35,10 @@ def what_was_needed(result: ResultData) -> list[str]:
             "controller of your own cannot be run again without limits."
         ]
     if _is_unmanaged(result):
-        more = " more" * (curtailed_kwh >= LEAST_KWH)
+        more = " more" if curtailed_kwh >= LEAST_KWH else ""
         return [f'The feeder needed {amount(needed_kwh)} kWh{more} curtailed; dms.policy = "active" would see to that.']
     if "central" in summary:
-        optimum = "The central optimum" + ", a local one," * bool(summary["central"]["iterations"])
+        optimum = "The central optimum, a local one," if summary["central"]["iterations"] else "The central optimum"
         return [f"{_beside(curtailed_kwh, needed_kwh)} {optimum} curtails only where that costs least."]
 
     limited_kwh = by_cause["feeder"]

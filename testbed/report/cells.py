@@ -33,17 +33,26 @@ def cells(frame: pd.DataFrame, shown: int) -> Cells:
     headings, kinds = [], []
     texts: list[list[str]] = []
     for name, column in columns:
-        heading = " ".join(map(str, name)) if isinstance(name, tuple) else "" if name is None else str(name)
-        column = column.infer_objects()
+        heading, column = _heading(name), column.infer_objects()
         decimals = _decimals(heading, column) if column.dtype.kind == "f" else None
         text = [_text(value, decimals) for value in column]
         if column.dtype.kind == "M" and all(cell.endswith(" 00:00") for cell in text if cell):
             text = [cell.removesuffix(" 00:00") for cell in text]
-        long = max(map(len, text), default=0) > _LONG_TEXT
+        is_figure = column.dtype.kind in "iuf" and bool(texts)  # the first column names its row
         headings.append(heading)
-        kinds.append("" if column.dtype.kind in "iuf" and texts else "text long" if long else "text")
+        kinds.append("" if is_figure else _kind_of_text(text))
         texts.append(text)
     return Cells(headings, kinds, list(zip(*texts, strict=True)))
+
+
+def _heading(name: object) -> str:
+    if isinstance(name, tuple):
+        return " ".join(map(str, name))
+    return "" if name is None else str(name)
+
+
+def _kind_of_text(text: list[str]) -> str:
+    return "text long" if max(map(len, text), default=0) > _LONG_TEXT else "text"
 
 
 def _decimals(heading: str, column: pd.Series) -> int:

@@ -61,7 +61,7 @@ def heading(column: str, currency: str = "") -> str:
     text = _PHRASE.sub(lambda found: _PHRASES[found[0]], " ".join(words))
     if per:
         text += " per " + " ".join(_UNITS.get(word, word) for word in per.split("_"))
-    return capital(text) + f" ({unit})" * bool(unit)
+    return capital(f"{text} ({unit})" if unit else text)
 
 
 def readable(table: pd.DataFrame, currency: str, given: Mapping[str, str], verbatim: Collection[object]) -> Readable:

@@ -65,6 +65,8 @@ def ticks(times: pd.DatetimeIndex, step_hours: float, most: int = 12) -> tuple[n
         day, clock = f"{mark.day} {mark:%b}", f"{mark:%H:%M}"
         if not every:
             labels.append(f"{mark:%b %Y}" if number == 0 or mark.year != marks[number - 1].year else f"{mark:%b}")
+        elif clock == "00:00":
+            labels.append(day)
         else:
-            labels.append(day if clock == "00:00" else f"{day} {clock}" if number == 0 else clock)
+            labels.append(f"{day} {clock}" if number == 0 else clock)
     return ((marks - times[0]) / pd.Timedelta(hours=step_hours)).to_numpy(), labels

@@ -103,7 +103,8 @@ def cut_off_in_words(summary: Mapping[str, Any]) -> str:
     count, energy_kwh = len(summary["unsupplied_buses"]), unsupplied_kwh(summary)
     nominal_kw = summary["unsupplied_load_kw"]  # zero where sites bring all the load
     words = f"{amount(nominal_kw)} kW of nominal load is cut off" if nominal_kw else "Load is cut off"
-    words += f", at {counted(count, 'bus', 'buses')}" * bool(count)
+    if count:
+        words += f", at {counted(count, 'bus', 'buses')}"
     return words if math.isnan(energy_kwh) else f"{words}: {amount(energy_kwh)} kWh is not supplied"
 
 
@@ -162,7 +163,7 @@ def standing_in_words(result: ResultData) -> list[str]:
     if not (standing := result.summary.get("standing_bounds")):
         return []
     dms, furthest = result.scenario["dms"], standing[0]
-    resting = ", or would with its taps and capacitors elsewhere in their bands" * devices_act(result)
+    resting = ", or would with its taps and capacitors elsewhere in their bands" if devices_act(result) else ""
     words = (
         f"Today's feeder breaks {counted(len(standing), 'bound')} by itself{resting}; the furthest is "
         f"{Names(result).bound(furthest['bound'])}, at {in_its_unit(furthest['worst'], furthest['unit'])}."

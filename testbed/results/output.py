@@ -90,7 +90,8 @@ def _list_files(folder: Path) -> None:
 
 def _replace_folder(folder: Path, new: Path, old: Path) -> None:
     check_writable(folder)  # a long write leaves time for someone to add a file
-    _move_all([(folder, old)] * folder.exists() + [(new, folder)])
+    moves_out = [(folder, old)] if folder.exists() else []
+    _move_all([*moves_out, (new, folder)])
 
 
 def _replace_files(folder: Path, new: Path, old: Path) -> None:

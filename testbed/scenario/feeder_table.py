@@ -78,7 +78,8 @@ class InverterTable(Table):
             points = TypeAdapter(Points).validate_python(plain_value(value))
         except ValidationError:
             points = [[0.0, 0.0]]
-        if not all(0.5 <= v_pu <= 2 and -named <= share <= 1 for v_pu, share in points):
+        least_share = -1 if named else 0  # reactive power has either sign
+        if not all(0.5 <= v_pu <= 2 and least_share <= share <= 1 for v_pu, share in points):
             example = "[[0.95, 0.44], [1.05, -0.44]]" if named else "[[1.06, 1], [1.10, 0.2]]"
             words = "a standard's name" if named else "true, false"
             raise ValueError(f"should be {words}, or points of [voltage in pu, share of kva] such as {example}")
@@ -97,7 +98,11 @@ class InverterTable(Table):
     @property
     def reactive_mode(self) -> str:
         """`mode`, or the one that the other keys imply."""
-        return self.mode or ("power_factor" if self.power_factor is not None else "volt_var" if self.curve else "unity")
+        if self.mode:
+            return self.mode
+        if self.power_factor is not None:
+            return "power_factor"
+        return "volt_var" if self.curve else "unity"
 
 
 class BandTable(Table):
@@ -140,7 +145,8 @@ class ElementProfile(Selection):
         if self.inverter and self.element != "sgen":
             raise ValueError('only a static generator takes an inverter; set element = "sgen"')
         powers = self.p_kw is not None or self.q_kvar is not None
-        if (self.scale is not None) == powers and (powers or not self.inverter):
+        has_scale = self.scale is not None
+        if (has_scale and powers) or not (has_scale or powers or self.inverter):
             raise ValueError("give either scale, or p_kw and/or q_kvar")
         if self.element == "gen" and self.q_kvar is not None:
             raise ValueError("a gen sets its own reactive power; remove q_kvar")

@@ -86,7 +86,9 @@ def _value(sheet: Sheet, row: int, place: int, path: list[str]) -> Any:
             return [int(phase) for phase in re.findall("[1-9]", cell)]
         return cell  # a name such as 1_2 or 1e3 is no number
     if math.isfinite(number := sheet.number(row, place)):
-        return int(cell) if cell.isdecimal() else int(number) if number.is_integer() else number
+        if cell.isdecimal():  # a float would round a long one
+            return int(cell)
+        return int(number) if number.is_integer() else number
     return parse_setting(f"value={cell.lower() if cell.lower() in ('true', 'false') else cell}")[1]
 
 

@@ -36,7 +36,9 @@ def one_of(tables: dict[str, type[Table]], default: str | None = None, objects_w
         return {**table, "kind": kind}
 
     def tag(value: Any) -> str:
-        return f"<{value['kind'] if isinstance(value, dict) else value.kind if isinstance(value, Table) else ''}>"  # type: ignore[attr-defined]
+        if isinstance(value, Table):
+            value = dict(value)
+        return f"<{value['kind']}>" if isinstance(value, dict) else "<>"
 
     choices: list[Any] = [Annotated[table, Tag(f"<{kind}>")] for kind, table in tables.items()]
     choices.append(Annotated[Any, PlainSerializer(describe), Tag("<>")])

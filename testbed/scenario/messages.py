@@ -30,7 +30,9 @@ _MOST_FAULTS = 50
 def faults_of(error: ValidationError, data: Mapping[str, Any]) -> list[str]:
     problems = error.errors()
     faults = [f"{_field(problem['loc'], data)}: {_message(problem)}" for problem in problems[:_MOST_FAULTS]]
-    return faults + [f"and {len(problems) - _MOST_FAULTS} more"] * (len(problems) > _MOST_FAULTS)
+    if len(problems) > _MOST_FAULTS:
+        faults.append(f"and {len(problems) - _MOST_FAULTS} more")
+    return faults
 
 
 def _field(place: tuple[str | int, ...], data: Mapping[str, Any]) -> str:
@@ -73,9 +75,8 @@ def _keys_at(place: tuple[str | int, ...]) -> list[str]:
             tables = [TABLES_BY_KIND[str(part).strip("<>")]]
         elif fields := [table.model_fields[part] for table in tables if part in table.model_fields]:
             tables = [table for field in fields for table in _tables_in(field.annotation)]
-    return ["table"] * (place == ("sites",)) + [
-        field.alias or name for table in tables for name, field in table.model_fields.items()
-    ]
+    keys = [field.alias or name for table in tables for name, field in table.model_fields.items()]
+    return ["table", *keys] if place == ("sites",) else keys  # sites.table is read before the schema sees it
 
 
 def _tables_in(annotation: Any) -> Iterator[type[BaseModel]]:

@@ -45,7 +45,9 @@ def keys_of_placed_sites(data: dict[str, Any], key: str) -> list[str]:
     first = rest.partition(".")[0]
     keys = [f"sites.place.{number}.{rest}" for number, table in enumerate(sites["place"]) if first in table]
     # A part of a battery is for those that have one; a whole value is for all.
-    return keys + [f"sites.defaults.{rest}"] * (first in sites["defaults"] or first == rest or not keys)
+    if first in sites["defaults"] or first == rest or not keys:
+        keys.append(f"sites.defaults.{rest}")
+    return keys
 
 
 def _to_place(tables: Any, defaults: dict[str, Any]) -> dict[str, Any] | None:

@@ -23,4 +23,5 @@ def run_command(scenario: Scenario, changes: Mapping[str, Any]) -> str:
     except InputError:
         file, before = None, ""
     settings = " ".join(filter(None, [before, as_arguments(changes)]))
-    return f"testbed run {shell_word(os.fspath(file)) if file else 'SCENARIO'}" + f" --set {settings}" * bool(settings)
+    command = f"testbed run {shell_word(os.fspath(file)) if file else 'SCENARIO'}"
+    return f"{command} --set {settings}" if settings else command

@@ -169,14 +169,13 @@ def _tables(results: Mapping[str, Result]) -> dict[str, pd.DataFrame]:
         variants["cost_above_central"] = pd.Series(above)
     with_sites = {name: result for name, result in results.items() if result.summary["microgrids"]}
     improvement = {name: 100 * (r.buses.v_mean_pu / r.buses.bare_v_mean_pu - 1) for name, r in with_sites.items()}
+    by_day = {name: day_costs(result) for name, result in with_sites.items()}
     return {
         "variants": variants,
         "changes": ranking.changes_table(results, variants),
         "cost_by_site": by_site("cost - stored_value"),
         "curtailed_by_site": by_site("curtailed_kwh"),
-        "cost_by_day": pd.DataFrame({name: day_costs(result) for name, result in with_sites.items()}).rename_axis(
-            "day"
-        ),
+        "cost_by_day": pd.DataFrame(by_day).rename_axis("day"),
         "voltage_improvement": pd.DataFrame(improvement).rename_axis("bus"),
     }
 

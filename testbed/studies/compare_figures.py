@@ -36,7 +36,7 @@ _MOST_NUMBERED = 40  # a larger feeder's bus numbers seldom follow its lines
 
 def headline_bars(variants: pd.DataFrame, currency: str = "") -> Figure:
     """A panel of zeros is left out, but for the steps out of limits: none at all is an answer."""
-    unit = f" ({literal(currency)})" * bool(currency)
+    unit = f" ({literal(currency)})" if currency else ""
     panels = {"unsupplied_kwh": "Not supplied (kWh)"}
     panels |= {"violation_steps": "Steps out of limits", "loss_kwh": "Losses (kWh)", "curtailed_kwh": "Curtailed (kWh)"}
     panels |= {"overall_cost": f"Overall cost{unit}"} if is_priced(variants) else {"net_cost": f"Sites' net cost{unit}"}

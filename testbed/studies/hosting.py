@@ -179,10 +179,8 @@ def _profile(study: Study, profile: Any) -> tuple[np.ndarray, str]:
             f"runs from {per_kw.min():g} to {per_kw.max():g} in the study, but should be power per kW of capacity: "
             "from 0 to about 1, and not always 0"
         )
-    return (
-        per_kw,
-        f"{study.inputs.reader.describe(series).splitlines()[0]}, which peaks at {per_kw.max():.2f} in the study",
-    )
+    source = study.inputs.reader.describe(series).splitlines()[0]
+    return per_kw, f"{source}, which peaks at {per_kw.max():.2f} in the study"
 
 
 def _figures(result: ResultData, table: pd.DataFrame, curtailment: float) -> dict[str, Figure]:

@@ -104,7 +104,8 @@ def _capacities(table: pd.DataFrame, what: str, curtailment: float, names: Names
         answer.append(_most_and_median(bounded, names, others_are_unlimited=len(unlimited) > 0))
     if len(unlimited):
         named = listed([names.label(bus) for bus in unlimited], 20)
-        answer.append(f'The search met no limit, shown as "inf", at bus{"es" * (len(unlimited) > 1)} {named}.')
+        noun = "buses" if len(unlimited) > 1 else "bus"
+        answer.append(f'The search met no limit, shown as "inf", at {noun} {named}.')
     return answer
 
 

@@ -110,7 +110,8 @@ def _no_worse(variants: pd.DataFrame) -> list[str]:
     if sound.empty:
         return []
     cheapest = [f'"{name}"' for name in _cheapest(sound.overall_cost)]
-    return [f"Of those that make nothing worse than today, {joined(cheapest)} cost{'s' * (len(cheapest) == 1)} least."]
+    verb = "costs" if len(cheapest) == 1 else "cost"
+    return [f"Of those that make nothing worse than today, {joined(cheapest)} {verb} least."]
 
 
 def is_priced(variants: pd.DataFrame) -> bool:
@@ -122,12 +123,12 @@ def against_first(result: ResultData, change: pd.Series, priced: bool) -> str:
     """A variant's changes in words."""
 
     def signed(value: float) -> str:
-        return "+" * bool(np.round(value, 4) > 0) + amount(value)
+        return f"+{amount(value)}" if np.round(value, 4) > 0 else amount(value)
 
     parts = [f"losses {signed(change.loss_kwh_change)} kWh"]
     if result.summary["microgrids"]:
         parts.append(f"curtailment {signed(change.curtailed_kwh_change)} kWh")
     if priced or result.summary["microgrids"]:
-        sign = "+" * bool(change.overall_cost_change >= _HALF_A_CENT)
+        sign = "+" if change.overall_cost_change >= _HALF_A_CENT else ""
         parts.append(f"{'overall' if priced else 'net'} cost {sign}{money(result, change.overall_cost_change)}")
     return ", ".join(parts)

@@ -34,7 +34,9 @@ def run(arguments: Namespace) -> None:
     for name, *settings in arguments.variant or []:
         if name in variants:
             raise InputError(f'two variants are named "{name}"; give each its own name')
-        variants[name] = dict(map(parse_setting, [name] * ("=" in name) + settings))
+        if "=" in name:  # a variant with no name goes by its first change
+            settings.insert(0, name)
+        variants[name] = dict(map(parse_setting, settings))
     folder = options.output_folder(arguments, "-compare")
     with options.progress_bar() as progress:
         from testbed.studies.compare import compare

@@ -27,7 +27,8 @@ def curtailment_by_place(result: ResultData) -> Figure:
     figure, (ax,) = fixed_figure(2.8, bottom_inches=0.5)
     dot_pt = 7 if len(sites) < 100 else 4
     differs = (all_pct - feeder_pct > _VISIBLE_PCT).any()
-    ax.plot(x, all_pct, "o", color=BLUE, ms=dot_pt, mew=0, alpha=0.8, clip_on=False, label="in all" * bool(differs))
+    in_key = "in all" if differs else ""
+    ax.plot(x, all_pct, "o", color=BLUE, ms=dot_pt, mew=0, alpha=0.8, clip_on=False, label=in_key)
     if differs:
         ax.plot(x, feeder_pct, "_", color=ORANGE, ms=dot_pt + 2, mew=2, clip_on=False, label="for the feeder's limits")
     ax.set(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -20,8 +22,8 @@ def device_positions(result: ResultData) -> Figure:
     counts, names, starts = result.summary["devices"], Names(result), period_starts(result)
     moving = [name for name, count in counts.items() if count["operations"] or count["bare_operations"]]
     busiest = sorted(moving, key=lambda name: -counts[name]["operations"])[:MOST_DEVICES]
-    columns = 1 + (len(busiest) > 1)
-    rows = -(-len(busiest) // columns)
+    columns = 2 if len(busiest) > 1 else 1
+    rows = math.ceil(len(busiest) / columns)
     figure, axes = fixed_figure(1.7 * rows, rows, columns)
     curves = {"bare_position": GREY, "position": BLUE} if result.summary["microgrids"] else {"position": BLUE}
     for ax, name in zip(axes, busiest, strict=False):

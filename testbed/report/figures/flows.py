@@ -85,7 +85,10 @@ def branch_loading(result: ResultData) -> Figure:
     """The rated branches that come closest to their ratings."""
     top = result.branches.loading_max_pct.dropna().nlargest(_BARS)
     over_hours = result.branches.overloaded_steps[top.index] * result.summary["step_hours"]
-    labels = [f"{pct:.1f}%" + f", over for {amount(h)} h" * (h > 0) for pct, h in zip(top, over_hours, strict=True)]
+    labels = [
+        f"{pct:.1f}%, over for {amount(hours)} h" if hours else f"{pct:.1f}%"
+        for pct, hours in zip(top, over_hours, strict=True)
+    ]
     figure = _bars(
         top.rename(Names(result).branch),
         labels,

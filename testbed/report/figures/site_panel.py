@@ -32,7 +32,7 @@ def site_panel(view: SiteView, step_hours: float) -> Markup:
         # The curves are in steps across and in thousandths of the strip down, so that their numbers are short.
         parts.append(f'<g transform="translate({_LEFT} {top})scale({(_RIGHT - _LEFT) / count:.6f} {height / 1000})">')
         for curve in strip.curves:
-            dashes = ' stroke-dasharray="4 2"' * curve.dashed
+            dashes = ' stroke-dasharray="4 2"' if curve.dashed else ""
             path = _stairs(np.round(1000 * (high - curve.values) / (high - low)))
             parts.append(f'<path d="{path}" stroke="{curve.colour}"{dashes} vector-effect="non-scaling-stroke"/>')
         parts.append("</g>")

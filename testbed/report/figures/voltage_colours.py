@@ -47,7 +47,8 @@ def colour_key(figure: Figure, result: ResultData) -> None:
     if len(bands) == 1:
         edges = [f"{edge:.4g}" for edge in _edges_pu(*bands[0])]
         labels = [f"under {edges[0]}", *(f"{low}-{high}" for low, high in pairwise(edges)), f"over {edges[-1]} pu"]
-    labels += ["no solution"] * bool(result.summary["failed_steps"])
+    if result.summary["failed_steps"]:
+        labels.append("no solution")
     patches = [Patch(facecolor=colour, edgecolor="#9AA3AD", linewidth=0.4) for colour in (*_CLASSES, _UNSOLVED)]
     spacing = {"handlelength": 1, "handletextpad": 0.4, "columnspacing": 0.9, "borderaxespad": 0}
     figure.legend(patches[: len(labels)], labels, loc="upper right", ncols=8, frameon=False, fontsize=8.5, **spacing)

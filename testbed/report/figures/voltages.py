@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from itertools import pairwise
 from typing import Any
 
@@ -53,7 +54,7 @@ def voltage_profile(result: ResultData) -> Figure:
     dense = len(fed) * len(panels) > MOST_VECTOR_BUSES
     style: dict[str, Any] = {
         "linewidth": 0.6 if dense else 1,
-        "marker": "." * (len(buses) < 100),
+        "marker": "." if len(buses) < 100 else "",
         "markersize": 4,
         "rasterized": dense,
     }
@@ -63,7 +64,7 @@ def voltage_profile(result: ResultData) -> Figure:
             ax.plot(x, np.column_stack([upstream[column], fed[column], gaps]).ravel(), colour, label=name, **style)
         for number, (band, (near, far)) in enumerate(spans.iterrows()):  # each band, as far as its buses reach
             stub = _STUB * along.max()
-            ax.hlines(band, near - stub, far + stub, GREY, "--", label="limits" * (number == 0), linewidth=1)
+            ax.hlines(band, near - stub, far + stub, GREY, "--", label="" if number else "limits", linewidth=1)
         ax.set(xlabel=label, ylabel="Voltage (pu)")
         ax.set_title(title, loc="left", fontsize=9, y=1)
     limits = [ax.get_ylim() for ax in axes]
@@ -89,10 +90,10 @@ def voltage_band(result: ResultData) -> Figure:
 def voltage_map(result: ResultData) -> Figure:
     """Voltage by bus and time. A long study has two maps, of each day's highest and lowest."""
     long, starts = is_long(result), period_starts(result)
-    starts = starts[:: -(-len(starts) // _MAP_COLUMNS)]
+    starts = starts[:: math.ceil(len(starts) / _MAP_COLUMNS)]
     extremes_pu = _period_extremes(result, starts)
     buses = _along_the_feeder(result, list(extremes_pu[0].index))
-    rows = np.arange(len(buses))[:: -(-len(buses) // _MAP_ROWS)]
+    rows = np.arange(0, len(buses), math.ceil(len(buses) / _MAP_ROWS))
     low, high = (pu.loc[buses].to_numpy() for pu in extremes_pu)
     maps = {"Highest each day": (high, high), "Lowest each day": (low, low)} if long else {"": (low, high)}
     marked = np.unique(np.linspace(0, len(buses) - 1, 5 if long else 9).round().astype(int))
@@ -109,7 +110,7 @@ def voltage_map(result: ResultData) -> Figure:
         worst = np.where(highest > -lowest, highest, lowest)
         ax.imshow(painted(worst), aspect="auto", interpolation="none", extent=extent)
         ax.set_yticks(marked, ticks)
-        ax.set_ylabel("Bus" * (max(map(len, ticks)) < _ROOMY_LETTERS))
+        ax.set_ylabel("Bus" if max(map(len, ticks)) < _ROOMY_LETTERS else "")
         ax.set_title(label, loc="left", fontsize=9, y=1)
         ax.grid(False)
     colour_key(figure, result)

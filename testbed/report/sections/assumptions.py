@@ -8,8 +8,9 @@ from collections.abc import Iterable
 from typing import Any
 
 from testbed.report.bands import bus_bands
+from testbed.report.names import capital
 from testbed.report.timeline import span
-from testbed.report.words import amount, money
+from testbed.report.words import amount, counted, money
 from testbed.results.data import ResultData
 
 _POLICIES = {
@@ -116,9 +117,11 @@ def _bands(result: ResultData) -> str:
     parts = []
     for (low, high), vn_kv in groups[:_MOST_BANDS]:
         levels = " and ".join(f"{kv:.4g}" for kv in sorted(set(vn_kv)))
-        where = f" at {len(vn_kv):,} bus{'es' * (len(vn_kv) > 1)} of {levels} kV"
-        parts.append(f"{low:g} to {high:g} pu" + where * (len(groups) > 1))
-    return "; ".join(parts) + "; buses.csv has the rest" * (len(groups) > _MOST_BANDS)
+        where = f" at {counted(len(vn_kv), 'bus', 'buses')} of {levels} kV" if len(groups) > 1 else ""
+        parts.append(f"{low:g} to {high:g} pu{where}")
+    if len(groups) > _MOST_BANDS:
+        parts.append("buses.csv has the rest")
+    return "; ".join(parts)
 
 
 def _changes(feeder: dict[str, Any]) -> str:
@@ -128,8 +131,9 @@ def _changes(feeder: dict[str, Any]) -> str:
         for kind in ("line", "trafo", "impedance", "switch")
         for change in feeder.get(kind, [])
     ]
-    more = len(changes) - _MOST_CHANGES
-    return "; ".join(changes[:_MOST_CHANGES]) + f"; and {more} more" * (more > 0)
+    if len(changes) > _MOST_CHANGES:
+        changes[_MOST_CHANGES:] = [f"and {len(changes) - _MOST_CHANGES} more"]
+    return "; ".join(changes)
 
 
 def _perfect(forecast: Any) -> bool:
@@ -137,8 +141,7 @@ def _perfect(forecast: Any) -> bool:
 
 
 def _tally(kinds: Iterable[str]) -> str:
-    text = ", ".join(f"{kind} at {n:,} site{'s' * (n != 1)}" for kind, n in Counter(kinds).most_common())
-    return text[0].upper() + text[1:]
+    return capital(", ".join(f"{kind} at {counted(count, 'site')}" for kind, count in Counter(kinds).most_common()))
 
 
 def _series(series: Any) -> str:

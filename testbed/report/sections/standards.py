@@ -90,10 +90,10 @@ def _judged(
         outcome = f"Not shown at {doubtful:,} of {len(buses):,} buses: one phase may hide how long another is outside"
     elif len(foreign_kv := np.unique(buses.vn_kv[np.isnan(standard.nominal_pu)])):
         levels = joined([f"{kv:.4g}" for kv in foreign_kv])
-        elsewhere = f". Elsewhere: {outcome.lower()}" * bool(standard.clauses)
+        elsewhere = f". Elsewhere: {outcome.lower()}" if standard.clauses else ""
         outcome = f"Not judged at {levels} kV, where the standard has no nominal voltage{elsewhere}"
     if not least.any():
-        return outcome, "Always inside" * bool(standard.clauses)
+        return outcome, "Always inside" if standard.clauses else ""
 
     excess = np.where(least > 0, least - allowed, -np.inf)
     place, bus = np.unravel_index(excess.argmax(), excess.shape)
@@ -141,8 +141,11 @@ def _shares_outside(result: ResultData, bounds: list[_Bounds]) -> np.ndarray:
             outside = clause.outside(vm_pu, vm_pu)
             for row, (first, length) in enumerate(own):
                 count[row] += outside[max(first - start, 0) : max(first + length - start, 0)].sum(axis=0)
-    judged = [[[max(solved[first : first + length].sum(), 1)] for first, length in own] for own in periods]
-    return np.array([(count / steps).max(axis=0) for count, steps in zip(counts, judged, strict=True)])
+    shares = []
+    for own, count in zip(periods, counts, strict=True):
+        solved_steps = np.array([max(solved[first : first + length].sum(), 1) for first, length in own])
+        shares.append((count / solved_steps[:, None]).max(axis=0))
+    return np.array(shares)
 
 
 def _met(result: ResultData, weekly: bool) -> str:
@@ -165,10 +168,15 @@ def _ranges(standard: Standard, buses: pd.DataFrame) -> str:
         kv = " to ".join(f"{kv:.4g}" for kv in np.unique([vn_kv[clause.buses].min(), vn_kv[clause.buses].max()]))
         share = f" for {1 - clause.allowed_share:.0%}" if clause.allowed_share else ""
         levels.setdefault((kv, nominal), []).append(clause.band + share)
-    return "; ".join(
-        ", ".join(bands) + f" at {kv} kV" * (len(levels) > 1) + f", where 1 pu is {nominal}" * bool(nominal)
-        for (kv, nominal), bands in levels.items()
-    )
+    parts = []
+    for (kv, nominal), bands in levels.items():
+        text = ", ".join(bands)
+        if len(levels) > 1:
+            text += f" at {kv} kV"
+        if nominal:
+            text += f", where 1 pu is {nominal}"
+        parts.append(text)
+    return "; ".join(parts)
 
 
 def caveats(result: ResultData) -> list[str]:

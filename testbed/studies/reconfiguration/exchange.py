@@ -13,6 +13,7 @@ from testbed.results.data import OUT_OF_BAND_PU
 from testbed.studies.reconfiguration.estimate import Estimate, excess
 from testbed.studies.reconfiguration.links import ROOT, Change, Links
 
+_STATED, _AGAINST_TODAY = 0, 1  # the rows of `_Found.excess`
 _PATIENCE = 12  # configurations explored without finding a better one
 _MOST_ESTIMATES = 20_000
 _REACH = 8  # how many links an open point may move by at once, either way
@@ -51,16 +52,16 @@ class Search:
         meshed = nearest | (links.may_switch & links.supplied(nearest)[links.ends].all(axis=1))
         for start in (nearest, meshed):
             self._visit(self._made_radial(start))
-        for row in (1, 0):
+        for row in (_AGAINST_TODAY, _STATED):
             self._descend(row, show)
 
         picks: dict[float, Change] = {}  # equal losses are the same configuration, but for idle switches
-        for row in (0, 1):
+        for row in (_STATED, _AGAINST_TODAY):
             for error in (0.0, self._estimate.error / 4, self._estimate.error):
                 ranked = sorted(self.found.values(), key=lambda found: found.rank(row, error))
                 distinct: dict[float, Change] = {}
                 for found in ranked:
-                    if len(distinct) < _PICKS and (row or found.rank(row, error)[0] == 0):
+                    if len(distinct) < _PICKS and (row == _AGAINST_TODAY or found.rank(row, error)[0] == 0):
                         distinct.setdefault(found.loss_kw, found.change)
                 picks = distinct | picks
         return list(picks.values())
@@ -74,7 +75,9 @@ class Search:
                 return
             found = min(waiting, key=lambda found: found.rank(row))
             explored.add(found.loss_kw)
-            best, idle = (found.rank(row)[:2], 0) if found.rank(row)[:2] < best else (best, idle + 1)
+            excess_and_loss = found.rank(row)[:2]
+            idle = 0 if excess_and_loss < best else idle + 1
+            best = min(best, excess_and_loss)
             for state in _exchanges(self._links, self._links.after(found.change)):
                 self._visit(state)
             show(len(self.found))

@@ -32,7 +32,10 @@ def outage_bars(table: pd.DataFrame) -> dict[str, Figure]:
     ax.xaxis.set_major_formatter("{x:,g}")
     ax.grid(axis="y", visible=False)
     which = "each outage" if len(shown) == len(cutting) else f"the {len(shown)} worst of {len(cutting):,} outages"
-    return {f"Load cut off by {which}" + ", and what switching restores" * bool(restores): figure}
+    title = f"Load cut off by {which}"
+    if restores:
+        title += ", and what switching restores"
+    return {title: figure}
 
 
 def switching_diagram(today: Today, change: Change) -> dict[str, Figure]:

@@ -192,14 +192,16 @@ def _answer(table: pd.DataFrame, study: Study) -> list[str]:
     cutting, hours = table[table.cut_off_kw > 0], study.clock.steps * study.clock.step_hours
     switched, whole = cutting.close != "", cutting.still_off_kw == 0
     if len(cutting) < len(table):
-        answer = [f"Of {counted(len(table), 'outage')}, {len(cutting):,} cut{'s' * (len(cutting) == 1)} off load."]
+        answer = [f"Of {counted(len(table), 'outage')}, {counted(len(cutting), 'cuts', 'cut')} off load."]
     elif len(table) > 1:
         answer = [f"Each of the {len(table):,} outages cuts off load."]
     else:
         answer = ["The outage cuts off load."]
     if len(cutting):
         counts = {"all of it": whole, "part of it": switched & ~whole, "none of it": ~switched & ~whole}
-        told = [words + f" in {flags.sum():,}" * (not flags.all()) for words, flags in counts.items() if flags.any()]
+        told = [
+            words if flags.all() else f"{words} in {flags.sum():,}" for words, flags in counts.items() if flags.any()
+        ]
         answer[0] += f" Switching restores {', '.join(told)}."
     if len(known := cutting.dropna(subset="unserved_kwh")):
         worst = known.iloc[0]

@@ -182,7 +182,9 @@ def _actions(today: Today, change: Change, steps: list[Step]) -> list[str]:
     if not any(step.remark for step in steps):
         parts = (("Close", change.close), ("Open", change.open))
         words = " ".join(f"{verb} {joined(list(map(name, own)))}." for verb, own in parts if own)
-        return [words + " Keep to the order in the table of steps: no other is checked." * (len(change.close) > 1)]
+        if len(change.close) > 1:
+            words += " Keep to the order in the table of steps: no other is checked."
+        return [words]
     order = ", then ".join(f"{step.action} {name(step.link)}" for step in steps)
     remarks = [f"Step {n}, {name(step.link)}. {step.remark}" for n, step in enumerate(steps, 1) if step.remark]
     return [f"In this order: {order}.", *remarks]
@@ -203,7 +205,7 @@ def _on_page(today: Today, ranked: list[Trial], tables: Mapping[str, pd.DataFram
 def _answer(today: Today, present: Trial, best: Trial | None, steps: list[Step], about_sites: list[str]) -> list[str]:
     links, clock = today.links, today.study.clock
     period = f"over the study's {amount(len(today.steps) * clock.step_hours)} h"
-    cut_off = [f"Today up to {amount(present.cut_off_kw.max())} kW is cut off."] * bool(present.cut_off_kw.any())
+    cut_off = [f"Today up to {amount(present.cut_off_kw.max())} kW is cut off."] if present.cut_off_kw.any() else []
     if best is None:
         return [
             "No radial configuration was found that supplies all load and keeps to the limits.",
@@ -222,7 +224,7 @@ def _answer(today: Today, present: Trial, best: Trial | None, steps: list[Step],
     answer += about_sites
     voltages = f"The voltage runs from {best.v_min_pu:.4f} to {best.v_max_pu:.4f} pu"
     if best.within_limits:
-        solved = " that is solved" * (not today.is_solved)
+        solved = "" if today.is_solved else " that is solved"
         return [*answer, f"{voltages}, and the network is within limits at every step{solved}."]
     return [
         *answer,

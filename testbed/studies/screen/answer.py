@@ -53,7 +53,9 @@ def answer(table: pd.DataFrame, resumed: int, stray_scripts: Sequence[Path]) -> 
         lines.append(f"{len(failed) - _FIRST:,} more could not be run; feeders.csv gives the reasons.")
     if stray_scripts:
         lines.append(f"Passed over, as they are no network and no part of one: {listed(stray_scripts, _FIRST)}.")
-    return lines + [f"Taken from the last run, as their inputs are unchanged: {resumed:,}."] * bool(resumed)
+    if resumed:
+        lines.append(f"Taken from the last run, as their inputs are unchanged: {resumed:,}.")
+    return lines
 
 
 def lead_lines(table: pd.DataFrame) -> int:
@@ -84,10 +86,10 @@ def _ranking(done: pd.DataFrame, failed: int) -> Iterator[str]:
         yield "No feeder could be run."
         return
     out, safe = done[~done.within_limits], done[done.within_limits]
-    not_run = f" {counted(failed, 'more feeder')} could not be run." * bool(failed)
+    not_run = f" {counted(failed, 'more feeder')} could not be run." if failed else ""
     if out.empty:
         unchecked = _has(done, rows.NO_RATINGS) | _has(done, rows.NO_LINE_RATINGS)
-        but = f", but the lines of {counted(unchecked.sum(), 'feeder')} have no ratings" * bool(unchecked.any())
+        but = f", but the lines of {counted(unchecked.sum(), 'feeder')} have no ratings" if unchecked.any() else ""
         yield f"No feeder is out of limits, of {len(done):,} run{but}.{not_run}"
     else:
         yield (

@@ -105,9 +105,9 @@ def _against(done: pd.DataFrame, panels: Mapping[str, str], key: str, by: str, j
             ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     _counts(axes[-1], done.violation_steps)
     title = literal(key) + ("" if numeric or len(labels) <= _MOST_LABELS else " (in order)")
-    figure.supxlabel(
-        title + "\nA cross marks a case in which load is cut off" * bool((done.unsupplied_kwh != 0).any()), fontsize=10
-    )
+    if (done.unsupplied_kwh != 0).any():
+        title += "\nA cross marks a case in which load is cut off"
+    figure.supxlabel(title, fontsize=10)
     if by:
         _legend(figure, by)
     return figure

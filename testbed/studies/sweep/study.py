@@ -200,7 +200,8 @@ def _answer(table: pd.DataFrame, cases: Cases, within: pd.Series, currency: str)
             f"Within limits, case {best} costs least to run, {counted}investment aside: {keys or 'no change'}."
         )
         if len(tied := costs.index[costs == costs.min()].drop(best)):
-            answer[-1] += f" So do{'es case' if len(tied) == 1 else ' cases'} {listed(list(map(str, tied)), 8)}."
+            so_do = "So does case" if len(tied) == 1 else "So do cases"
+            answer[-1] += f" {so_do} {listed(list(map(str, tied)), 8)}."
     spans = [
         f"{name} from {amount(done[column].min())} to {amount(done[column].max())}{unit}"
         for column, name, unit in (
@@ -210,7 +211,9 @@ def _answer(table: pd.DataFrame, cases: Cases, within: pd.Series, currency: str)
         )
         if amount(done[column].min()) != amount(done[column].max())
     ]
-    return answer + [f"The cases range in {', in '.join(spans)}."] * bool(spans)
+    if spans:
+        answer.append(f"The cases range in {', in '.join(spans)}.")
+    return answer
 
 
 def _caveats(summaries: Sequence[Mapping[str, Any]]) -> Iterator[str]:
@@ -227,7 +230,7 @@ def _caveats(summaries: Sequence[Mapping[str, Any]]) -> Iterator[str]:
 
 def _completeness(table: pd.DataFrame, resumed: int) -> Iterator[str]:
     reasons = Counter(table.reason[table.status != "ok"])
-    from_journal = f" Taken from the journal, as their inputs are unchanged: {resumed:,}." * bool(resumed)
+    from_journal = f" Taken from the journal, as their inputs are unchanged: {resumed:,}." if resumed else ""
     yield f"{len(table) - reasons.total():,} of {len(table):,} cases finished.{from_journal}"
     if reasons:
         reason, count = reasons.most_common(1)[0]

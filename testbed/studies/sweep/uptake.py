@@ -72,13 +72,13 @@ class Uptake:
     def _limits(self, variant: pd.DataFrame, within: pd.Series) -> str:
         counts = within[variant.index].groupby(variant[self.key]).agg(held="sum", tried="size")
         shares, short = counts.index, counts.index[counts.held < counts.tried]
-        everywhere = " in every placement" * bool(counts.tried.max() > 1)
+        everywhere = " in every placement" if counts.tried.max() > 1 else ""
         if short.empty:
             return f"is within limits{everywhere} at each uptake tried, up to {_percent(shares[-1])}."
 
         first, (held, tried) = short[0], counts.loc[short[0]]
         failed = int((variant.status[variant[self.key] == first] != "ok").sum())
-        there = "is out of limits" + f" in {tried - held:,} of {tried:,} placements" * bool(tried > 1)
+        there = f"is out of limits in {tried - held:,} of {tried:,} placements" if tried > 1 else "is out of limits"
         if failed:
             there = f"is within limits in {held:,} of {tried:,} placements, and {failed:,} did not finish"
         if first == shares[0]:

@@ -212,7 +212,7 @@ class Diagnosis:
         effect_pu = np.nan_to_num(self.trial.edited(*nudge).model_pu - self.trial.model_pu).mean(axis=0)
         shift, sureness = self._allowance.best_shift(self.trial.model_pu, effect_pu)
         moved = np.flatnonzero(np.abs(effect_pu) > np.abs(effect_pu).max() / 2)
-        return shift * (sureness > SURE), tuple(moved.tolist())
+        return (shift if sureness > SURE else 0.0), tuple(moved.tolist())
 
     def _tap(self, row: Row) -> tuple[Mend, float] | None:
         """Also gives its rank among mends that fit as well: above the source's if the shift is of whole steps."""
