@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from testbed.studies.plan.costing import Schedule, built_by
 from testbed.studies.works.case import Case
@@ -16,8 +17,7 @@ def scheduled(years: Sequence[Case], offers: Offers, given: Schedule, report: Ca
 
     So nothing is replaced twice, and a work that no year needs is dropped. Those `given` come in their year or before.
     """
-    report(0)
-    needed = Search(offers, fixed=frozenset(given)).works_for(years)
+    needed = Search(offers, fixed=frozenset(given), on_trial=partial(report, 0)).works_for(years)
     schedule: dict[Work, int] = {}
     for year, case in enumerate(years):
         report(year)

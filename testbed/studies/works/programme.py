@@ -9,7 +9,10 @@ Of thousands of rows few bind, so rows join only as a solution breaks them. A ro
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,6 +32,8 @@ _FEW_WORKS, _OVER_ITS_WORTH = 300, 2.0
 _HARM_PU = 0.002
 _PER_PU = 100.0  # the solver's tolerances suit rows in percent
 _OPTIONS = {"mip_rel_gap": 1e-3, "node_limit": 200}  # a limit in time would make results vary
+_INFEASIBLE = 2  # scipy's status
+_STANDARD_OUTPUT = 1
 _PER_SHIFT = 1e-3  # of a work's cost: of two settings that cost the same, the smaller shift wins
 
 
@@ -128,8 +133,28 @@ class _Programme:
             LinearConstraint(_PER_PU * effects, ub=_PER_PU * (limit - self.excess)),
             LinearConstraint(in_slot, (np.arange(len(slots)) < self.filled).astype(float), 1.0),
         ]
-        found = milp(costs, constraints=constraints, integrality=1, bounds=Bounds(0, 1), options=dict(_OPTIONS))
+        with _no_printing():
+            found = milp(costs, constraints=constraints, integrality=1, bounds=Bounds(0, 1), options=dict(_OPTIONS))
+        if found.x is None and found.status != _INFEASIBLE:
+            warnings.warn(f"The search for works may miss some, as its solver gave up: {found.message}", stacklevel=2)
         return None if found.x is None else found.x > 0.5
+
+
+@contextmanager
+def _no_printing() -> Iterator[None]:
+    """Some releases of HiGHS print a debugging line from C++, which would land in a command's answer."""
+    try:
+        kept = os.dup(_STANDARD_OUTPUT)
+    except OSError:  # there is none
+        yield
+        return
+    try:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), _STANDARD_OUTPUT)
+        yield
+    finally:
+        os.dup2(kept, _STANDARD_OUTPUT)
+        os.close(kept)
 
 
 def _weight(work: Work) -> float:

@@ -8,7 +8,7 @@ again, and any that breaks a bound joins the others.
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
@@ -83,10 +83,19 @@ class _Trial(NamedTuple):
 
 
 class Search:
-    """With `only`, no other works are considered. Those that are `fixed` keep their slots."""
+    """With `only`, no other works are considered. Those that are `fixed` keep their slots.
 
-    def __init__(self, offers: Offers, only: Works | None = None, fixed: Works = frozenset()) -> None:
-        self._offers, self._only = offers, only
+    `on_trial` is called whenever some works are tried.
+    """
+
+    def __init__(
+        self,
+        offers: Offers,
+        only: Works | None = None,
+        fixed: Works = frozenset(),
+        on_trial: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._offers, self._only, self._on_trial = offers, only, on_trial
         self._only_by_lever = {lever: [work] for work in only or () for lever in work.levers}
         self._fixed = {work.slot: work for work in fixed}
         self._refused: set[Work] = set()
@@ -105,7 +114,7 @@ class Search:
             works = best.works
         return works
 
-    def menu(self, lever: Lever, regulated: Collection[int] = ()) -> Iterator[Work]:
+    def _menu(self, lever: Lever, regulated: Collection[int] = ()) -> Iterator[Work]:
         """`regulated` are the places that have a new regulator."""
         effect, place = lever
         if self._only is not None:
@@ -159,7 +168,7 @@ class Search:
             model = self._model(trial)
             if trial is not first and not trial.holds:
                 misses.append(_missed(model, trial.works))
-            works = cheapest(Model.stacked([model, *misses]), lambda lever: self.menu(lever, regulated), first.works)
+            works = cheapest(Model.stacked([model, *misses]), lambda lever: self._menu(lever, regulated), first.works)
             if works == trial.works or (works in trials and trials[works].holds):
                 break
             if trial.holds and cost_of(works) >= cost_of(trial.works):
@@ -204,6 +213,7 @@ class Search:
         return cost_of(compress(added, ~is_for_a_rating)) > cost
 
     def _tried(self, works: Works) -> _Trial:
+        self._on_trial()
         points = [Point(case, hard.steps, works, hard.margin) for case, hard in self._hard.items()]
         self._changed |= {work.slot for work in works}
         for point in points:
