@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import networkx as nx
@@ -9,7 +10,7 @@ import pandas as pd
 
 from testbed.report.bands import bus_bands, margins
 from testbed.report.names import Names
-from testbed.report.words import in_its_unit
+from testbed.report.words import in_its_unit, joined
 from testbed.results.data import ResultData, cuts_off_load
 
 
@@ -113,6 +114,15 @@ def unrated(result: ResultData) -> tuple[pd.Series, pd.Series]:
 
 
 def unchecked_kinds(result: ResultData) -> list[str]:
-    """Such as "lines", if none of them has a rating."""
+    """Such as "lines", if none of them has a rating. A result with no power flow does not tell."""
+    if result.summary["v_min_pu"] is None:
+        return []
     missing, counts = unrated(result)
     return ["branches" if kind == "branch" else f"{kind}s" for kind in counts.index[missing == counts]]
+
+
+def unchecked_in_words(kinds: Iterable[str]) -> list[str]:
+    """A sentence on the `unchecked_kinds` of some results, if there are any."""
+    if not (distinct := sorted(set(kinds))):
+        return []
+    return [f"No rating is given for the {joined(distinct)}, so their loading was not checked."]

@@ -215,9 +215,10 @@ def _unchecked(result: ResultData) -> Iterator[str]:
     missing, counts = unrated(result)
     if result.summary["v_min_pu"] is None or not missing.any():
         return
-    parts = [
-        f"{missing[kind]:,} of the {counted(counts[kind], *_BRANCHES[kind])}" for kind in missing.index[missing > 0]
-    ]
+    parts = []
+    for kind, count in missing[missing > 0].items():
+        of_all = f"the {counted(counts[kind], *_BRANCHES[kind])}"
+        parts.append(of_all if count == counts[kind] else f"{count:,} of {of_all}")
     tables = [f"[[feeder.{table}]]" for kind, table in _RATED_BY.items() if missing.get(kind)] or ["[[feeder.line]]"]
     unseen = "An overload would go unseen there"
     yield f"No rating is given for {joined(parts)}. {unseen}; set ratings in {joined(tables)}."

@@ -15,7 +15,7 @@ from testbed.api.result import Result, load_result
 from testbed.api.running import run
 from testbed.errors import InputError
 from testbed.progress import Progress, within
-from testbed.report.affected import unchecked_kinds
+from testbed.report.affected import unchecked_in_words, unchecked_kinds
 from testbed.report.headings import heading
 from testbed.report.verdict import cut_off_in_words, unsupplied_kwh, within_limits
 from testbed.report.words import LEAST_KWH, amount, joined, money, relative_change
@@ -211,19 +211,14 @@ def _headline(result: Result) -> dict[str, Any]:
 
 
 def _verdict(results: Mapping[str, Result], variants: pd.DataFrame, changes: pd.DataFrame) -> list[str]:
-    answer = ranking.best(results, variants, changes) + _unchecked(results) + _uncharged_cars(results, changes)
+    answer = ranking.best(results, variants, changes)
+    answer += unchecked_in_words(kind for result in results.values() for kind in unchecked_kinds(result))
+    answer += _uncharged_cars(results, changes)
     if (needed_kwh := _needed_kwh(variants)) >= LEAST_KWH:
         answer.append(f"To have no new violation, the feeder needs {amount(needed_kwh)} kWh curtailed.")
     if len({frozenset(results[name].summary["microgrids"]) for name in ranking.contenders(results)}) > 1:
         answer.append("These differ in which sites they have, so their costs do not count the same customers' bills.")
     return answer
-
-
-def _unchecked(results: Mapping[str, Result]) -> list[str]:
-    """A sentence, if the variants have no rating for any line, or none for any transformer."""
-    solved = [result for result in results.values() if result.summary["v_min_pu"] is not None]
-    kinds = sorted({kind for result in solved for kind in unchecked_kinds(result)})
-    return [f"No rating is given for the {joined(kinds)}, so their loading was not checked."] if kinds else []
 
 
 def _uncharged_cars(results: Mapping[str, Result], changes: pd.DataFrame) -> list[str]:
@@ -292,8 +287,13 @@ def _state(result: Result) -> str:
             troubles[-1] += f", and worse than today in {f'{new:,}' if new else 'none'}"
     if summary["failed_steps"]:
         troubles.append(f"no solution in {summary['failed_steps']:,} of the steps")
-    is_unrated = summary["loading_max_pct"] is None
-    return "; ".join(troubles) or ("voltage within limits, loading not checked" if is_unrated else "within limits")
+    if troubles:
+        return "; ".join(troubles)
+    if summary["loading_max_pct"] is None:
+        return "voltage within limits, loading not checked"
+    if unchecked := unchecked_kinds(result):
+        return f"within limits, {joined(unchecked)} not checked"
+    return "within limits"
 
 
 def _is_whole(result: Result) -> bool:

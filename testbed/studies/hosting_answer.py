@@ -10,6 +10,7 @@ import pandas as pd
 from dms.hosting import REVERSE_FLOW, VOLTAGE_STEP
 from testbed.building.study import Study
 from testbed.errors import listed
+from testbed.report.affected import unchecked_in_words, unchecked_kinds
 from testbed.report.bands import devices_act
 from testbed.report.names import Names, capital
 from testbed.report.verdict import TOLERATE, cut_off_in_words
@@ -19,6 +20,7 @@ from testbed.studies.naming import NamesAndNumbers
 
 CAPTIONS = {"hosting": "The weakest first. Each is shown with what stops its firm capacity, and when."}
 _CRITERIA = {VOLTAGE_STEP: "the voltage step at a trip", REVERSE_FLOW: "reverse flow at the source"}
+_WITHOUT_SITES = "For the feeder without them, set microgrid = [] and sites.place = []."
 _ALREADY = {
     "hold": "nothing may worsen those",
     "tolerate": "a bound that is broken today may be as bad as today's worst, plus the tolerance",
@@ -48,14 +50,16 @@ def answer(
         hours = amount(at_limits.sum() * study.clock.step_hours)
         sentences.append(
             f"The scenario's sites keep their exchange, and some stand at their limits for {hours} h. To share that "
-            "headroom with a new site, use connect. For the feeder without them, set microgrid = []."
+            f"headroom with a new site, use connect. {_WITHOUT_SITES}"
         )
     elif study.sites:
-        sentences.append("The scenario's sites keep their exchange. For the feeder without them, set microgrid = [].")
+        sentences.append(f"The scenario's sites keep their exchange. {_WITHOUT_SITES}")
     if devices_act(result):
         sentences.append("Taps and capacitors are tried at both ends of their bands, and the worse end counts.")
     if not study.feeder.branches.rated.any():
         sentences.append("No line or transformer has a rating, so only voltage limits these capacities.")
+    else:
+        sentences += unchecked_in_words(unchecked_kinds(result))
     return sentences
 
 

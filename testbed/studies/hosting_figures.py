@@ -37,7 +37,11 @@ def _against_distance(result: ResultData, table: pd.DataFrame, curtailment: floa
     ax.plot(along[table.index], flexible_kw, "^", color=ORANGE, label=f"flexible, {curtailment:.1%} held back", **style)
     ax.plot(along[table.index], table.firm_kw, "o", color=BLUE, label="firm", clip_on=False, **style)
     wide = table.firm_kw.min() > 0 and flexible_kw.max() > LOGARITHMIC_FROM * table.firm_kw.min()
-    ax.set(xlabel=label, ylabel="Capacity (kW)", **({"yscale": "log"} if wide else {"ylim": (0, None)}))
+    ax.set(xlabel=label, ylabel="Capacity (kW)")
+    if wide:
+        ax.set_yscale("log")
+    else:
+        ax.set_ylim(0, 1.1 * ax.get_ylim()[1])  # clear of the key, whose marks would pass for buses
     ax.set_xlim(left=0)
     ax.yaxis.set_major_formatter("{x:,.8g}")
     legend(ax)

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from testbed.report.affected import unchecked_kinds
 from testbed.report.words import amount, joined, money
 from testbed.results.data import ResultData
 
@@ -68,8 +69,7 @@ def best(results: Mapping[str, ResultData], variants: pd.DataFrame, changes: pd.
     if safe.empty:
         return [none_is_safe, *_no_worse(running)] if has_sites else [none_is_safe]
 
-    is_rated = safe.loading_max_pct.notna().all()
-    of_those = "Of those that keep " + ("the feeder within its limits" if is_rated else "the voltage within its band")
+    of_those = f"Of those that keep {_what_holds([results[name] for name in safe.index])}"
     first = changes.index[changes["rank"].isin([1])]
     if not is_priced(variants):
         if has_sites:
@@ -91,6 +91,15 @@ def best(results: Mapping[str, ResultData], variants: pd.DataFrame, changes: pd.
             "not be typical: decide on a whole year."
         )
     return sentences
+
+
+def _what_holds(safe: list[ResultData]) -> str:
+    """It claims only what was checked."""
+    if any(result.summary["loading_max_pct"] is None for result in safe):
+        return "the voltage within its band"
+    if any(map(unchecked_kinds, safe)):
+        return "the voltage within its band and break no known rating"
+    return "the feeder within its limits"
 
 
 def _cheapest(costs: pd.Series) -> pd.Index:

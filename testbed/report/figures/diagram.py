@@ -168,7 +168,8 @@ def _feeder(
 
     if not drawn.to_scale and room_pt > _ROOM_FOR_NUMBERS_PT:
         _number_buses(ax, drawn, Names(result))
-    named_sites = [(drawn.places[bus], ", ".join(names), False) for bus, names in sites.items() if len(sites) <= _FEW]
+    are_few = len(result.summary["microgrids"]) <= _FEW
+    named_sites = [(drawn.places[bus], ", ".join(names), False) for bus, names in sites.items() if are_few]
     inked = np.vstack([drawn.at(buses), *(link.middle for link in drawn.links)])
     label_points(ax, [*named_sites, *((point, text, True) for point, text in notes)], inked, dot_pt)
     figure.targets = partial(targets, result, drawn, [*drawn.dead, *buses], told)
@@ -250,7 +251,7 @@ def _notes(result: ResultData, drawn: Sketch) -> list[tuple[Any, str]]:
     """The buses and the branch that the report's text names, and why."""
     summary, room, names = result.summary, margins(result), Names(result)
     found = [(room.low.idxmin(), "lowest"), (room.high.idxmin(), "highest")] if len(room) else []
-    if summary.get("unbalance_max_pct") is not None:
+    if round(summary.get("unbalance_max_pct") or 0, 2):
         found.append((most_unbalanced(result), "most unbalanced"))
     found += [(names.bus_of(row["bound"]), "sets the limits") for row in summary.get("binding_limits", [])[:1]]
     found += [(names.bus_of(bound), "has no room") for bound in list(summary.get("bounds_without_room", {}))[:1]]

@@ -15,6 +15,7 @@ _FONT_PT, _LETTER_PT, _LINE_PT = 8.5, 4.9, 12.0
 _MOST_LETTERS = {False: 20, True: 70}
 _WAYS = ((0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1), (1, 0), (-1, 0))  # the first that is clear wins
 _CLASH = 1000  # what it costs to hide a label or leave the figure, in hidden dots
+_LEADER = {"arrowstyle": "-", "color": INK, "linewidth": 0.8, "linestyle": ":", "shrinkA": 0}
 _BOX = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": "#9AA3AD", "linewidth": 0.5}
 
 
@@ -35,24 +36,8 @@ def label_points(ax: Axes, labels: Sequence[tuple[Any, ...]], dots: np.ndarray, 
         offsets = [np.multiply(way, half + gap) for gap in gaps_pt for way in _WAYS]
         offset = min(offsets, key=lambda offset: hidden(Bbox([at + offset - half, at + offset + half])))
         taken.append(Bbox([at + offset - half, at + offset + half]))
-        leader = {
-            "arrowstyle": "-",
-            "color": INK,
-            "linewidth": 0.8,
-            "linestyle": ":",
-            "shrinkA": 0,
-            "shrinkB": dot_pt / 2,
-        }
-        style: dict[str, Any] = {"bbox": _BOX, "arrowprops": leader} if called_out else {}
-        ax.annotate(
-            text,
-            point,
-            tuple(offset),
-            textcoords="offset points",
-            ha="center",
-            va="center",
-            fontsize=_FONT_PT,
-            color=INK,
-            zorder=6,
-            **style,
-        )
+        placed: dict[str, Any] = {"xy": point, "xytext": tuple(offset), "textcoords": "offset points"}
+        if called_out:  # apart from its text, so that it passes under every label
+            ax.annotate("", arrowprops=_LEADER | {"shrinkB": dot_pt / 2}, zorder=5.9, **placed)
+        box = _BOX if called_out else None
+        ax.annotate(text, ha="center", va="center", fontsize=_FONT_PT, color=INK, bbox=box, zorder=6, **placed)

@@ -61,6 +61,8 @@ def _feeders_own(what: str, step: pd.Series) -> str:
     generation_kw = step.get("own_generation_kw", np.nan)
     if what != "Low voltage" and generation_kw > step.get("delivered_kw", np.nan):
         return "Feeder's own generation"
+    if generation_kw == 0 and what == "High voltage" and step.v_max_bus == step.v_min_bus and step.v_min_pu < 1:
+        return "Unbalanced load"  # which lifts one phase or leg as it pulls another down
     if generation_kw == 0:
         return "Source, taps or capacitors" if what == "High voltage" else "Feeder's own load"
     return "Feeder's own load" if what == "Low voltage" and step.import_kw > 0 else "The feeder itself"

@@ -46,7 +46,7 @@ def losses_in_words(result: ResultData) -> str:
     elif not no_load_kwh and "kind" in branches and (branches.kind == "transformer").any():
         sentences.append("The network states no no-load loss for its transformers, so none is counted.")
     if cost is None:
-        sentences.append("For their cost, set feeder.loss_price_per_kwh.")
+        sentences.append("To price the losses, set feeder.loss_price_per_kwh.")
     return " ".join(sentences)
 
 

@@ -99,7 +99,10 @@ def _judged(
     place, bus = np.unravel_index(excess.argmax(), excess.shape)
     clause, name = standard.clauses[place], capital(Names(result).bus(buses.index[bus]))
     period = "its worst week" if clause.allowed_share and not _under_a_week(result) else "the study"
-    return outcome, f"{name}: {clause.band} for {_inside_pct(least[place, bus]):g}% of {period}"
+    share = f"{_inside_pct(least[place, bus]):g}%"
+    if most[place, bus] > least[place, bus] + _ROUNDING:  # one phase may hide how long another is outside
+        share = f"at most {share}"
+    return outcome, f"{name}: {clause.band} for {share} of {period}"
 
 
 def _unbalance(result: ResultData) -> tuple[str, str, str, str]:

@@ -6,6 +6,7 @@ from collections import Counter
 
 from feeders.demand import POWER_COLUMNS
 from testbed.errors import listed
+from testbed.report.affected import unchecked_in_words, unchecked_kinds
 from testbed.report.names import capital
 from testbed.report.words import counted, in_its_unit, joined
 from testbed.studies.reconfiguration.today import Today
@@ -42,6 +43,8 @@ def about_limits(today: Today) -> list[str]:
         )
     if not study.feeder.branches.rated.any():
         words.append("No line or transformer has a rating, so only voltage limits the switching.")
+    else:
+        words += unchecked_in_words(unchecked_kinds(today.result))
     if unsolved := study.clock.steps - len(today.steps):
         words.append(f"Today's network has no power flow in {counted(unsolved, 'step')}, where no limit is checked.")
     return words

@@ -226,10 +226,9 @@ def _answer(today: Today, present: Trial, best: Trial | None, steps: list[Step],
     if best.within_limits:
         solved = "" if today.is_solved else " that is solved"
         return [*answer, f"{voltages}, and the network is within limits at every step{solved}."]
-    return [
-        *answer,
-        f"{voltages}. None found is within limits: this one has {today.trouble(best)}.",
-    ]
+    if best is present:  # `about_limits` names what it breaks
+        return [*answer, f"{voltages}. No configuration that was found is within limits."]
+    return [*answer, f"{voltages}. None found is within limits: this one has {today.trouble(best)}."]
 
 
 def _saving_in_words(links: Links, present: Trial, best: Trial, period: str) -> str:

@@ -69,7 +69,7 @@ class Today:
     def trouble(self, trial: Trial) -> str:
         """Why a trial has no power flow, or else the bounds that it breaks."""
         words = [f"{self.names.bus(bus)} at {vm_pu:.4f} pu" for bus, vm_pu in trial.outside]
-        words += [f"{self.names.branch(label)} at {loading_pct:.1f}%" for label, loading_pct in trial.overloaded]
+        words += [f"{self._name(label)} at {loading_pct:.1f}%" for label, loading_pct in trial.overloaded]
         return trial.failure or "; ".join(words)
 
     def estimate(self, demand: Demand) -> Estimate:

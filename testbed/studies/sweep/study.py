@@ -18,7 +18,7 @@ import pandas as pd
 from testbed.errors import InputError, listed
 from testbed.progress import Progress, silent
 from testbed.report.verdict import unsupplied_kwh, within_limits
-from testbed.report.words import amount
+from testbed.report.words import amount, joined
 from testbed.results.data import cuts_off_load
 from testbed.results.output import check_writable
 from testbed.scenario import ScenarioLike, load_scenario
@@ -224,6 +224,10 @@ def _caveats(summaries: Sequence[Mapping[str, Any]]) -> Iterator[str]:
         )
     if unrated := sum(each["loading_max_pct"] is None and each["v_min_pu"] is not None for each in summaries):
         yield f"In {unrated:,} of the finished cases no branch has a rating, so only voltage was checked."
+    rated = [summary for summary in summaries if summary["loading_max_pct"] is not None]
+    for kinds, count in Counter(joined(summary.get("unchecked_kinds", [])) for summary in rated).items():
+        if kinds:
+            yield f"In {count:,} of the finished cases the {kinds} have no rating, so their loading was not checked."
     if unsolved := sum(summary["failed_steps"] > 0 for summary in summaries):
         yield f"Cases with steps that have no power flow, which their losses leave out: {unsolved:,}."
 

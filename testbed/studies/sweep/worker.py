@@ -31,7 +31,9 @@ Keep = Callable[["Result", Scenario], Outcome]
 
 
 def summary_only(result: Result, scenario: Scenario) -> Outcome:
-    return Outcome(summary=dict(result.summary), reason="")
+    from testbed.report.affected import unchecked_kinds
+
+    return Outcome(summary={**result.summary, "unchecked_kinds": unchecked_kinds(result)}, reason="")
 
 
 def failure(error: BaseException) -> Outcome:

@@ -52,7 +52,7 @@ def extremes(study: Study, voltages: Voltages, model_pu: np.ndarray) -> str:
     for word, place in (("lowest", np.nanargmin(measured_pu)), ("highest", np.nanargmax(measured_pu))):
         step, meter = divmod(int(place), len(voltages.meters))
         sentences.append(
-            f"The {word} reading is {measured_pu[step, meter]:.4f} pu, at {voltages.meters[meter].name} on "
+            f'The {word} reading is {measured_pu[step, meter]:.4f} pu, at meter "{voltages.meters[meter].name}" on '
             f"{when(study.clock.times[step])}, where the model has {model_pu[step, meter]:.4f}."
         )
     return " ".join(sentences)

@@ -13,6 +13,7 @@ import pandas as pd
 from pydantic import ValidationError
 
 from feeders import FeederError
+from feeders.notes import Routine
 from testbed.building.feeder.metering.customers import MeterMap, loads_of
 from testbed.building.study import Study, prepare
 from testbed.errors import Faults, InputError, listed, nearest
@@ -113,7 +114,7 @@ def validate(
     errors = _errors(mends, words)
     return Findings(
         f"{scenario.name}: the model against its measurements",
-        [*lines, *study.notes],
+        [*lines, *(note for note in study.notes if not isinstance(note, Routine))],
         {"meters": meters, "errors": errors},
         _CAPTIONS,
         partial(figures, study, table, residuals_pu, is_named),

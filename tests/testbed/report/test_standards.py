@@ -72,6 +72,16 @@ def test_a_high_phase_does_not_hide_a_low_one():
     assert standards(dataclasses.replace(result, summary=summary, buses=buses)).Outcome[2].startswith("Not shown at 1")
 
 
+def test_a_time_inside_that_one_phase_may_hide_is_given_as_an_upper_bound():
+    """One phase is over 253 V all week, but the table of voltages holds another, further from the band's middle."""
+    own = held_at(230, 0.23 * 3**0.5)
+    own["feeder"] |= {"v_min_pu": 0.98, "v_max_pu": 1.15}
+    result = testbed.run(own)
+    summary, buses = result.summary | {"model": "unbalanced"}, result.buses.assign(v_max_pu=[1.0, 1.11])
+    worst = standards(dataclasses.replace(result, summary=summary, buses=buses))["Worst bus"][2]
+    assert worst == "Bus 1: 0.85 to 1.1 for at most 99.4% of the study"
+
+
 @pytest.mark.parametrize("load_scale", [0, 1e-7, 1e-3])
 def test_no_percentage_against_a_feeder_that_loses_next_to_nothing(load_scale):
     result = testbed.run(scenario({"load_kw": 300}, load_scale=load_scale, dms={"policy": "none"}))

@@ -7,6 +7,7 @@ import pandapower as pp
 import pytest
 
 import testbed
+from testbed.report.sections.events import events
 from testbed.report.sections.voltage import worst_buses
 from testbed.report.verdict import closing_summary, verdict
 from tests.networks import empty_network
@@ -38,7 +39,7 @@ def test_the_verdict_claims_only_what_was_checked(tmp_path):
     assert no_ratings.headline == "Voltage stays within its band in all 3 steps, but loading was not checked."
     no_lines = verdict(street(tmp_path, (" normamps=90", "")))
     assert no_lines.headline.endswith("no rating is broken, but the lines were not checked.")
-    assert "No rating is given for 2 of the 2 lines" in no_lines.details[0]
+    assert "No rating is given for the 2 lines" in no_lines.details[0]
 
 
 @pytest.mark.parametrize(("rated", "left"), [(["main"], 1), (["main", "tail"], 0)])
@@ -95,3 +96,22 @@ def test_a_closed_pipe_is_no_error(command, status):
     done = subprocess.run([sys.executable, "-m", "testbed", *command.split()], stdout=writer, stderr=errors, cwd=ROOT)
     os.close(writer)
     assert (done.returncode, done.stderr or b"") == (status, b"")
+
+
+def test_a_phase_that_another_lifts_is_not_laid_to_the_source(tmp_path):
+    circuit = """
+    New Circuit.c basekv=0.4 pu=1.03
+    New Line.l bus1=sourcebus bus2=h r1=0.3 x1=0.08 r0=1.5 x0=0.4 length=0.3 units=km
+    New Load.x bus1=h.1 phases=1 kv=0.23 kw=25 pf=1
+    Set voltagebases=[0.4]
+    Calcv
+    """
+    (tmp_path / "c.dss").write_text(circuit)
+    table, _ = events(testbed.run(scenario(source=tmp_path / "c.dss")), 8)
+    assert table.set_index("What")["Main cause"]["High voltage"] == "Unbalanced load"
+
+
+@pytest.mark.parametrize(("count", "is_named"), [(2, True), (20, False)])
+def test_the_map_names_sites_only_if_they_are_few_even_at_one_bus(count, is_named):
+    figure = testbed.report.one_line(testbed.run(scenario(*[{}] * count, steps=1, dms={"policy": "none"})))
+    assert any(text.get_text().startswith("MG1") for text in figure.axes[0].texts) == is_named

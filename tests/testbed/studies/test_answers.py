@@ -143,3 +143,41 @@ def test_a_comparison_says_when_the_cheapest_leaves_cars_uncharged():
     answer = testbed.compare(scenario(site, load_scale=0.3), variants).answer
     assert '"held" costs the sites least' in answer[0]
     assert answer[2].startswith('The cars get 18 kWh less under "held" than under "free"')
+
+
+RATED_TRANSFORMER = """
+New Circuit.c basekv=11
+New Transformer.t buses=[sourcebus lv] conns=[delta wye] kvs=[11 0.4] kvas=[200 200] xhl=4
+New Line.l bus1=lv bus2=h r1=0.3 x1=0.08 r0=0.3 x0=0.08 length=0.1 units=km
+New Load.x bus1=h kv=0.4 kw=20
+Set voltagebases=[11 0.4]
+Calcv
+"""
+
+
+@pytest.mark.parametrize(
+    ("study", "arguments"),
+    [("hosting", {"profile": 1.0}), ("switching", {}), ("sweep", {"grid": {"feeder.load_scale": [1, 2]}, "jobs": 1})],
+)
+def test_a_rated_transformer_does_not_hide_unrated_lines(study, arguments):
+    found = getattr(testbed, study)(scenario(source=str(written(RATED_TRANSFORMER))), **arguments)
+    assert re.search("lines.*, so their loading was not checked", " ".join(found.answer))
+
+
+def test_a_comparison_with_unrated_lines_claims_only_what_was_checked():
+    own = scenario(source=str(written(RATED_TRANSFORMER)))
+    answer = testbed.compare(own, {"light": {}, "heavy": {"feeder.load_scale": 2}}).answer
+    assert answer[0].startswith("Of those that keep the voltage within its band and break no known rating,")
+    assert answer[2].startswith("light: within limits, lines not checked;")
+
+
+def test_hosting_says_how_to_leave_out_placed_sites():
+    own = scenario(steps=1, load_scale=0.3) | {"sites": {"place": [{"share": 0.1, "pv_kw": 5}]}}
+    answer = " ".join(testbed.hosting(own, buses=[18], profile=1.0).answer)
+    keys = {key: [] for key in re.findall(r"(\S+) = \[\]", answer)}
+    assert not testbed.run(own, keys).summary["microgrids"]
+
+
+def test_switching_names_todays_worst_violation_once():
+    answer = " ".join(testbed.switching(scenario(source=str(written(RATED_TRANSFORMER)), load_scale=12)).answer)
+    assert answer.count("transformer.t") == 1
