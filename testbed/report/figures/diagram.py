@@ -39,6 +39,7 @@ _FEW = 16  # sites that can be named, or transformers that can be drawn large
 _MARKED_KINDS = ("transformer", "regulator")
 _MOST_VECTOR_MARKS = 500
 _ROOM_FOR_NUMBERS_PT = 22
+_NUMBER_CORNER_PT, _NUMBER_MIDDLE_PT = (3, -16), (8, -13)  # from its bus
 _LONGEST_NUMBER = 4  # letters
 _NO_VALUE = "#E6E6E6"
 _TOP_INCHES, _BOTTOM_INCHES = 0.5, 0.25  # for the two keys
@@ -166,11 +167,11 @@ def _feeder(
     for handle in key.get_lines():
         handle.set(markersize=7, markeredgewidth=min(2 * handle.get_markeredgewidth(), 1.1))
 
-    if not drawn.to_scale and room_pt > _ROOM_FOR_NUMBERS_PT:
-        _number_buses(ax, drawn, Names(result))
+    has_room_for_numbers = not drawn.to_scale and room_pt > _ROOM_FOR_NUMBERS_PT
+    numbers = _number_buses(ax, drawn, Names(result)) if has_room_for_numbers else []
     are_few = len(result.summary["microgrids"]) <= _FEW
     named_sites = [(drawn.places[bus], ", ".join(names), False) for bus, names in sites.items() if are_few]
-    inked = np.vstack([drawn.at(buses), *(link.middle for link in drawn.links)])
+    inked = np.vstack([drawn.at(buses), *(link.middle for link in drawn.links), *numbers])
     label_points(ax, [*named_sites, *((point, text, True) for point, text in notes)], inked, dot_pt)
     figure.targets = partial(targets, result, drawn, [*drawn.dead, *buses], told)
     return figure
@@ -216,12 +217,16 @@ def _marks(ax: Axes, points: Any, marker: str, label: str, size_pt: float, **sty
         )
 
 
-def _number_buses(ax: Axes, drawn: Sketch, names: Names) -> None:
-    """Unless a name is too long to fit."""
+def _number_buses(ax: Axes, drawn: Sketch, names: Names) -> list[np.ndarray]:
+    """Unless a name is too long to fit. Returns the numbers' middles, for labels to keep clear of."""
     labels = {bus: literal(names.label(bus)) for bus in drawn.places}
-    if max(map(len, labels.values())) <= _LONGEST_NUMBER:
-        for bus, place in drawn.places.items():
-            ax.annotate(labels[bus], place, (3, -16), textcoords="offset points", fontsize=7.5, color=GREY)
+    if max(map(len, labels.values())) > _LONGEST_NUMBER:
+        return []
+    for bus, place in drawn.places.items():
+        ax.annotate(labels[bus], place, _NUMBER_CORNER_PT, textcoords="offset points", fontsize=7.5, color=GREY)
+    buses_px = ax.transData.transform(drawn.at(list(drawn.places)))
+    middles_px = buses_px + np.multiply(_NUMBER_MIDDLE_PT, ax.figure.dpi / 72)
+    return list(ax.transData.inverted().transform(middles_px))
 
 
 def _canvas(drawn: Sketch) -> tuple[PointedFigure, float]:
