@@ -60,3 +60,6 @@ class PlanTable(Table):
     @property
     def prices_a_battery(self) -> bool:
         return self.battery_cost_per_kwh is not None or self.battery_cost_per_kw is not None
+
+    def battery_cost(self, energy_kwh: float, power_kw: float) -> float:
+        return energy_kwh * (self.battery_cost_per_kwh or 0.0) + power_kw * (self.battery_cost_per_kw or 0.0)

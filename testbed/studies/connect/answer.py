@@ -19,6 +19,7 @@ from testbed.studies.ranking import NEARLY_A_YEAR, share_of_year
 _NO_CAPACITY_KW = 0.05  # what the limits' own tolerance leaves where there is no room
 _NOTICEABLE_KWH, _NOTICEABLE_MONEY = 0.05, 0.005
 _ALL_PCT = 99.9  # curtailed: such a site breaks no limit, but has not connected
+_MOST_PCT = 50.0  # curtailed: few sites would be built on such terms
 _MUCH_STORED = 0.1  # of what a remedy wins back
 _NOTICEABLE_STEP_PCT = 0.005
 
@@ -61,6 +62,8 @@ def _verdict(found: Assessment, options: pd.DataFrame) -> str:
         return f"{site} cannot connect at {bus} as requested: {_objections(found, flexible)}."
     if not request.withheld_kwh(request.flexible):
         return f"{site} can connect at {bus} in full on a flexible connection, but not on a firm one."
+    if flexible.curtailed_pct >= _MOST_PCT:
+        return f"There is little room for {site} at {bus}: on a flexible connection it would run {_forgone(flexible)}."
     return f"{site} can connect at {bus} on a flexible connection, {_forgone(flexible)}."
 
 
@@ -126,14 +129,26 @@ def _best_remedies(found: Assessment, options: pd.DataFrame) -> str:
     remedies, aim = options.iloc[2:], f"{100 * found.terms.cut:g}%"
     sound = remedies[remedies.acceptable]
     if not options.acceptable[FLEXIBLE]:
-        return _ways_to_connect(sound)
+        return _ways_to_connect(sound) + _cheapest(found, sound)
     if not found.request.withheld_kwh(found.request.flexible):
         return ""
     if len(enough := sound[sound.cut_pct >= 100 * found.terms.cut - 1e-6]):
         names = [f"{name}{' (by filling up)' * bool(_still_stored(found, row))}" for name, row in enough.iterrows()]
-        return f"Remedies that win back {aim} of that energy or more, each by itself: {', '.join(names)}."
+        cheapest = _cheapest(found, enough)
+        return f"Remedies that win back {aim} of that energy or more, each by itself: {', '.join(names)}.{cheapest}"
     best = f" The best is {sound.cut_pct.idxmax()}, with {_won_back(sound.cut_pct.max())}." if len(sound) else ""
     return f"No remedy tried wins back {aim} of that energy within the feeder's limits.{best}"
+
+
+def _cheapest(found: Assessment, remedies: pd.DataFrame) -> str:
+    if len(costs := remedies.works_cost.dropna()) < 2:
+        return ""
+    among = " of those with a price" if len(costs) < len(remedies) else ""
+    return f" The cheapest{among} is {costs.idxmin()}, at {_price(found, costs.min())}."
+
+
+def _price(found: Assessment, cost: float) -> str:
+    return f"{amount(cost)} {found.request.study.scenario.currency or ''}".rstrip()
 
 
 def _ways_to_connect(sound: pd.DataFrame) -> str:
@@ -150,7 +165,8 @@ def _won_back(cut_pct: float) -> str:
 
 def _remedy(found: Assessment, row: pd.Series) -> str:
     name = str(row.name)
-    words = f"{capital(name)}: {row.change}. It runs {_forgone(row)}{_income(found, row)}"
+    price = "" if np.isnan(row.works_cost) else f", for {_price(found, row.works_cost)}"
+    words = f"{capital(name)}: {row.change}{price}. It runs {_forgone(row)}{_income(found, row)}"
     if row.cut_pct > 0:
         words += f", which wins back {_won_back(row.cut_pct)}{_still_stored(found, row)}"
     return f"{words}." if row.acceptable else f"{words}. But {_objections(found, row)}."

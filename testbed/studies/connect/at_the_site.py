@@ -52,14 +52,15 @@ def batteries(request: Request) -> list[Remedy]:
     beyond_limit_kw = (held.wanted_kw - request.flexible.steps.grid_kw.to_numpy()[held.index]).abs()
     if not (more_kw := held.forgone_kw.max() or beyond_limit_kw.max()) > 0:
         return []
-    more_kw, sizes = two_figures(more_kw, math.ceil), []
+    more_kw, sizes, plan = two_figures(more_kw, math.ceil), [], request.study.scenario.plan
     powers = {key: round(own[key] + more_kw, 6) for key in ("power_kw", "charge_power_kw") if own.get(key) is not None}
     if own.get("loss_per_kw"):  # more cells side by side
         powers["loss_per_kw"] = own["loss_per_kw"] * own["power_kw"] / powers["power_kw"]
     for hours in _BATTERY_HOURS:
         battery = own | powers | {"energy_kwh": round(own["energy_kwh"] + hours * more_kw, 6)}
         words = f"a battery of {_size(battery)}" + (f", in place of {_size(own)}" if own["energy_kwh"] else "")
-        sizes.append(Remedy("battery", words, {request.key("battery"): battery}))
+        cost = plan.battery_cost(hours * more_kw, more_kw) if plan and plan.prices_a_battery else math.nan
+        sizes.append(Remedy("battery", words, {request.key("battery"): battery}, cost=cost))
     return sizes
 
 

@@ -7,15 +7,17 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from testbed.errors import InputError
-from testbed.studies.connect import at_the_site, voltage_control
-from testbed.studies.connect.reinforcement import Reinforcement
+from testbed.studies.connect import at_the_site
+from testbed.studies.connect.on_the_network import OnTheNetwork
 from testbed.studies.connect.request import Remedy, Request
 from testbed.studies.connect.screening import Screen
+from testbed.studies.works.catalogue import Catalogue
+from testbed.studies.works.work import Kind
 
 _BOTH = "lines and transformer"
 _FAMILIES = (  # settings come before works
     ("power factor", "volt-var"),
-    ("tap", "set point", "source voltage"),
+    ("tap", "set point", "source voltage", "regulator"),
     ("transformer",),
     ("reconductoring", "second circuit"),
     ("battery",),
@@ -29,6 +31,7 @@ class Terms:
     step_limit_pct: float
     cut: float
     conductor: str | None
+    catalogue: Catalogue
 
 
 @dataclass
@@ -64,6 +67,10 @@ class Search:
         must_win_all = self.request.exceeded_kwh(self.request.flexible) > 0
         return Screen(self.request, 1.0 if must_win_all else self.terms.cut)
 
+    @cached_property
+    def _network(self) -> OnTheNetwork:
+        return OnTheNetwork(self.request, self.terms.catalogue, self.terms.conductor)
+
     @property
     def _takes_inverters(self) -> bool:
         return not (self.request.feeder.is_dc or self.request.feeder.needs_pandapower)
@@ -73,41 +80,34 @@ class Search:
         if self._takes_inverters:
             self._least(at_the_site.power_factors(request) if bound == "v_max" else [])
             self._least(at_the_site.volt_var(request))
-        banks = list(voltage_control.banks_above(request, bus))
-        fixed = next((bank for bank in banks if not bank.device), None)
-        tap = self._least(voltage_control.taps(request, fixed, way) if fixed else [], shifts=True)
-        if banks and banks[-1].device:
-            self._least(voltage_control.set_points(request, banks[-1], way), shifts=True)
-        elif not self._screen.suffices(tap):
-            if fixed:
-                self._least(voltage_control.set_points(request, fixed, way), shifts=True)
-            self._least(voltage_control.source_voltages(request, way), shifts=True)
+        shifts = self._network.shifts(bus, way)
+        tap = self._least_shift(shifts.taps)
+        found = [tap, self._least_shift(shifts.set_points)]
+        if not self._screen.suffices(tap):
+            found += [self._least_shift(shifts.tap_changer), self._least_shift(shifts.source)]
+        if not any(map(self._screen.suffices, found)):
+            self._chosen(self._network.regulators(bus), self._screen.best)
 
     def _reinforce(self) -> None:
-        reinforcement = Reinforcement(self.request)
-        circuits, transformers = reinforcement.second_circuits(), reinforcement.transformers()
-        conductors = reinforcement.conductors(self.terms.conductor)
-        if self.terms.conductor and not conductors:
+        network = self._network
+        if self.terms.conductor and not network.bears_on_it(Kind.CONDUCTOR):
             reason = f'"{self.terms.conductor}" is no heavier than the lines that matter, or is for another voltage'
-            self.refused["reconductoring"] = reason
-        lines = self._lines(conductors, circuits)
-        transformer = self._least(transformers)
-        if not (circuits and transformers) or self._screen.suffices(lines) or self._screen.suffices(transformer):
-            return
+            self.refused[Kind.CONDUCTOR.value] = reason
+        found = [self._least_works(Kind.CONDUCTOR)]
+        if Kind.CIRCUIT in network.priced or not self._screen.suffices(found[0]):
+            found.append(self._least_works(Kind.CIRCUIT))
+        found.append(self._least_works(Kind.TRANSFORMER))
         # Where a line and a transformer bind in turn, neither helps much alone.
-        if {"second circuit", "transformer"} & set(self.refused):
-            return
-        sizes = [_together(_BOTH, [circuits[-1], transformer]) for transformer in transformers]
-        if (both := self._screen.least(sizes)) and self._screen.suffices(both):
-            transformer = transformers[sizes.index(both)]
-            self._least([_together(_BOTH, [circuit, transformer]) for circuit in circuits])
+        if not any(map(self._screen.suffices, found)):
+            sizes = network.sizes(_BOTH, Kind.CONDUCTOR, Kind.CIRCUIT, Kind.TRANSFORMER)
+            self._least([size for size in sizes if size.lines and size.trafos])
 
-    def _lines(self, conductors: Sequence[Remedy], circuits: Sequence[Remedy]) -> Remedy | None:
-        """Heavier conductors come first if they were asked for, or would suffice; else only if doubling does not."""
-        first = self.terms.conductor or (conductors and self._screen.suffices(conductors[-1]))
-        one, other = (conductors, circuits) if first else (circuits, conductors)
-        found = self._least(one)
-        return found if self._screen.suffices(found) else self._least(other) or found
+    def _least_works(self, kind: Kind) -> Remedy | None:
+        if not self._network.bears_on_it(kind):
+            return None
+        if not (sizes := self._network.sizes(kind.value, kind)):
+            self.useless.append(kind.value)
+        return self._least(sizes)
 
     def _cap(self) -> None:
         limit_pct = self.terms.step_limit_pct
@@ -130,19 +130,27 @@ class Search:
         best = [max(family, key=self._screen.won_kwh) for family in families if family]
         self._least([_together("combined", best[:count]) for count in range(2, len(best) + 1)])
 
-    def _least(self, sizes: Sequence[Remedy], shifts: bool = False) -> Remedy | None:
+    def _least(self, sizes: Sequence[Remedy]) -> Remedy | None:
+        return self._chosen(sizes, self._screen.least)
+
+    def _least_shift(self, shifts: Sequence[Remedy]) -> Remedy | None:
+        remedy = self._chosen(shifts, self._screen.least_shift)
+        if shifts and (option := shifts[0].option) in self.useless and all(map(self._screen.harms, shifts)):
+            self.useless.remove(option)
+            self.refused[option] = "every shift takes the feeder by itself further out of its band"
+        return remedy
+
+    def _chosen(self, sizes: Sequence[Remedy], choose: Callable[[Sequence[Remedy]], Remedy | None]) -> Remedy | None:
         if not sizes:
             return None
         self.report(option := sizes[0].option)
         try:
-            remedy = self._screen.least_shift(sizes) if shifts else self._screen.least(sizes)
+            remedy = choose(sizes)
         except InputError as error:
             self.refused[option] = error.faults[0]
             return None
         if remedy:
             self.found.append(remedy)
-        elif shifts and all(map(self._screen.harms, sizes)):
-            self.refused[option] = "every shift takes the feeder by itself further out of its band"
         else:
             self.useless.append(option)
         return remedy
@@ -155,4 +163,5 @@ def _together(option: str, remedies: Sequence[Remedy]) -> Remedy:
         {key: value for remedy in remedies for key, value in remedy.keys.items()},
         tuple(table for remedy in remedies for table in remedy.lines),
         tuple(table for remedy in remedies for table in remedy.trafos),
+        sum(remedy.cost for remedy in remedies),
     )

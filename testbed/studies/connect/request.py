@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -21,19 +22,19 @@ from testbed.studies.as_run import NEGLIGIBLE_KW, demand_as_run
 from testbed.studies.connect.outcome import Outcome
 from testbed.studies.naming import NamesAndNumbers
 
-_MOST_NAMED = 3
 _OWN_BOUNDS = {CONNECTION: "its own connection rating", INSTALLED: "its installed capacity"}
 
 
 @dataclass(frozen=True)
 class Remedy:
-    """Dotted `keys` to set, and tables to add after the scenario's own for `lines` and `trafos`."""
+    """Dotted `keys` to set, and tables to add after the scenario's own for `lines` and `trafos`. NaN is no `cost`."""
 
     option: str
     words: str
     keys: Mapping[str, Any] = field(default_factory=dict)
     lines: tuple[dict[str, Any], ...] = ()
     trafos: tuple[dict[str, Any], ...] = ()
+    cost: float = math.nan
 
     @property
     def with_its_kind(self) -> str:
@@ -112,14 +113,6 @@ class Request:
     def bound_in_words(self, constraint: str) -> str:
         return _OWN_BOUNDS.get(constraint) or self.names.bound(constraint)
 
-    def in_words(self, table: str, elements: Iterable[int]) -> str:
-        """Some of the feeder's "line" or "trafo" table: by name if they are few."""
-        branches = self.feeder.branches
-        labels = branches.index[(branches.table == table) & branches.element.isin(list(elements))]
-        if len(labels) > _MOST_NAMED:
-            return f"{len(labels)} {'lines' if table == 'line' else 'transformers'}"
-        return ", ".join(map(self.names.branch, labels))
-
     def withheld_kwh(self, outcome: Outcome) -> float:
         """What the feeder's limits take from the site, beyond what it forgoes without them."""
         withheld_kwh = outcome.forgone_kwh - self.unlimited.forgone_kwh
@@ -129,18 +122,3 @@ class Request:
         """What the site cannot help exchanging beyond the feeder's limits."""
         exceeded_kwh = outcome.site["limit_exceeded_kwh"] - self.unlimited.site["limit_exceeded_kwh"]
         return exceeded_kwh if exceeded_kwh > NEGLIGIBLE_KW else 0.0
-
-    def way_up(self, bus: int) -> list[tuple[int, int, pd.DataFrame]]:
-        """From a bus to its source: each upstream bus, its downstream one, and the branches between them."""
-        parents, branches, way = self.feeder.topology.parent.dropna().to_dict(), self.feeder.branches, []
-        starts, ends = branches.from_bus.to_numpy(), branches.to_bus.to_numpy()
-        while (above := parents.get(bus)) is not None:
-            way.append((above, bus, branches[(starts == above) & (ends == bus) | (starts == bus) & (ends == above)]))
-            bus = above
-        return way
-
-
-def tables_of(values: pd.Series, key: str) -> tuple[dict[str, Any], ...]:
-    """A table of the scenario for each value, with the elements that get it."""
-    same = {value: sorted(values.index[values == value].tolist()) for value in values.tolist()}
-    return tuple({"index": index, key: value} for value, index in same.items())

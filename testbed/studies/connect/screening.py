@@ -74,6 +74,11 @@ class Screen:
                 break
         return best if best_kwh >= _USEFUL * self._withheld_kwh else None
 
+    def best(self, choices: Sequence[Remedy]) -> Remedy | None:
+        """Of some that cost the same, the one that wins back most and does no harm. None if none helps."""
+        harmless = [choice for choice in choices if not self.harms(choice)]
+        return self.least(sorted(harmless, key=self.won_kwh)[-1:])
+
     def harms(self, shift: Remedy) -> bool:
         """Whether it takes the feeder by itself further out of its band."""
         return bool((self._of(shift).beyond_pu > self._as_requested.beyond_pu + OUT_OF_BAND_PU).any())

@@ -23,6 +23,7 @@ from testbed.studies.connect.remedies import Search, Terms
 from testbed.studies.connect.request import Remedy, Request
 from testbed.studies.findings import Findings
 from testbed.studies.parallel import Pool
+from testbed.studies.works.catalogue import Catalogue, catalogue_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,6 +49,8 @@ def connect(
 ) -> Findings:
     """May a site connect, and on what terms? Runs it firm and flexible, and then with each remedy that helps.
 
+    The scenario's `[plan]` table, if it has one, prices the remedies.
+
     Parameters
     ----------
     site
@@ -59,13 +62,15 @@ def connect(
     cut
         The share of the flexible connection's curtailment that a remedy is sized to remove.
     conductor
-        The standard type to reconductor with; by default the heaviest that the feeder has in use.
+        The type to reconductor with. By default, any in `plan.conductors`, or else the heaviest in use on the feeder.
     jobs, scheduler
         Where the options run, as for `sweep`. By default they spread over the cores if they are slow.
     """
-    given, terms = dict(overrides or {}), Terms(step_limit_pct, cut, conductor)
+    given = dict(overrides or {})
     as_arguments(given)  # a value that cannot be typed is refused before any work
     base = load_scenario(scenario, given)
+    catalogue = catalogue_of(base.plan, base.source) if base.plan else Catalogue()
+    terms = Terms(step_limit_pct, cut, conductor, catalogue)
     flexibly = _flexible_keys(base)
     study = prepare(load_scenario(base, flexibly))
     _check(base, study, site, terms)
@@ -123,7 +128,8 @@ def _check(base: Scenario, study: Study, site: str, terms: Terms) -> None:
         if not 0 < terms.cut <= 1:
             raise InputError(f"is a share above 0 and up to 1, such as 0.8, not {terms.cut:g}")
     with faults.at("conductor"):
-        if terms.conductor is not None and terms.conductor not in (types := study.feeder.network.line_kinds):
+        types = [*study.feeder.network.line_kinds, *(wire.name for wire in terms.catalogue.wires)]
+        if terms.conductor is not None and terms.conductor not in types:
             raise InputError(f'"{terms.conductor}" is not a standard type; {nearest(terms.conductor, types)}')
     faults.raise_any()
 

@@ -35,7 +35,7 @@ def tables(found: Assessment, commands: Sequence[str]) -> dict[str, pd.DataFrame
     by_both = by_step.groupby([month, hour]).sum()
     directions = pd.Index(["export", "import"], name="direction")
     return {
-        "options": options.assign(command=commands),
+        "options": options.drop(columns="works_cost").assign(command=commands, works_cost=options.works_cost),
         "commands": options[["change"]].assign(command=commands),
         "binding": request.binding.assign(meaning=request.binding.index.map(request.bound_in_words)),
         "firm_capacity": pd.DataFrame(map(found.firm_capacity, directions), directions, ["firm_kw", "constraint"]),
@@ -57,9 +57,10 @@ def on_page(found: Assessment, made: Mapping[str, pd.DataFrame]) -> dict[str, pd
 
     if made["options"].curtailed_pct.isna().all():  # the site generates nothing
         made = {name: table.drop(columns="curtailed_kwh", errors="ignore") for name, table in made.items()}
-    by_month = made["by_month"]
+    by_month, options = made["by_month"], made["options"]
+    unpriced = ["works_cost"] if options.works_cost.isna().all() else []
     return {
-        "options": made["options"].drop(columns=["binding", "change", "command"]),
+        "options": options.drop(columns=["binding", "change", "command", *unpriced]),
         "binding": made["binding"].set_index("meaning").rename_axis("constraint"),
         "firm_capacity": worded(made["firm_capacity"], "constraint"),
         "standing_bounds": standing(found.request.result).set_index("Bound"),
@@ -84,6 +85,7 @@ def headings(found: Assessment) -> dict[str, str]:
         "exceeded_kwh": "Taken beyond its limits (kWh)",
         "forgone_kwh": "Energy held back (kWh)",
         "lost_income": f"Lost income{currency}",
+        "works_cost": f"Cost of the remedy{currency}",
         "binding_hours": "Held back (h)",
         "others_curtailed_kwh": "Other sites curtailed (kWh)",
         "new_violation_steps": "Steps with a new violation",
@@ -115,6 +117,7 @@ def _row(found: Assessment, option: Option) -> dict[str, Any]:
         "exceeded_kwh": exceeded_kwh,
         "acceptable": not (new_violation_steps or exceeded_kwh or outcome.step_pct > found.terms.step_limit_pct),
         "change": option.remedy.words,
+        "works_cost": option.remedy.cost,
     }
 
 

@@ -80,32 +80,21 @@ class Answer:
         for name, course in self._courses.items():
             if course.violation_steps and (name != BATTERY or self._has_battery):
                 first = next(year for year, proof in enumerate(course.proofs, 1) if proof.violation_steps)
-                words = f"{capital(name)} leaves {counted(course.violation_steps, 'step')} out of limits or unsolved"
-                troubles = [
-                    _TROUBLES[kind].format(at) for at, kind in dict.fromkeys(map(asset_and_constraint, course.unmended))
-                ]
-                in_all = f" ({len(troubles):,} in all)" * (len(troubles) > _NAMED)
-                why = f"The search found nothing in the catalogue to mend {listed(troubles, _NAMED)}{in_all}."
-                yield f"{words}, from year {first}. " + (why if troubles else f"Run {name}.toml to see where and why.")
+                steps = counted(course.violation_steps, "step")
+                why = _unmended(course) or f"Run {name}.toml to see where and why."
+                yield f"{capital(name)} leaves {steps} out of limits or unsolved, from year {first}. {why}"
 
     def _deferrals(self) -> Iterator[str]:
         if (table := self._tables.get("deferrals")) is None or table.empty:
             return
         avoided = table.flexible_year.isna()
-        later, parts = table.deferred_years[~avoided & (table.deferred_years > 0)], []
-        if avoided.any():
-            parts.append(f"put {avoided.sum():,} off beyond the plan")
+        later = table.deferred_years[~avoided & (table.deferred_years > 0)]
+        parts = [f"put {avoided.sum():,} off beyond the plan"] if avoided.any() else []
         if len(later):
-            years = counted(later.max(), "year")
-            parts.append(
-                f"defer {len(later):,} by {years if later.min() == later.max() else f'{later.min()} to {years}'}"
-            )
-        of_all = (
-            f"Of the {counted(len(table), 'work')} that reinforcing needs"
-            if len(table) > 1
-            else "Of the one work that reinforcing needs"
-        )
-        yield f"{of_all}, flexible limits {joined(parts) or 'defer none'}."
+            least = "" if later.min() == later.max() else f"{later.min()} to "
+            parts.append(f"defer {len(later):,} by {least}{counted(later.max(), 'year')}")
+        works = f"{len(table):,} works" if len(table) > 1 else "one work"
+        yield f"Of the {works} that reinforcing needs, flexible limits {joined(parts) or 'defer none'}."
 
     def _flip(self) -> Iterator[str]:
         """Each flexible course's cost is a line in the value of a kWh. Reinforcing wins once it is below them all."""
@@ -123,29 +112,24 @@ class Answer:
             lean = self._planner.flexible_courses[0]
             now = lean.curtailment_cost / lean.discounted_kwh
             yield (
-                f"The choice flips where curtailed energy is worth {self._money(max(flips))} a kWh: above that, building "
-                f"is cheaper. Here it counts at {self._money(now)}."
+                f"The choice flips where curtailed energy is worth {self._money(max(flips))} a kWh: above that, "
+                f"building is cheaper. Here it counts at {self._money(now)}."
             )
 
     def _warnings(self) -> Iterator[str]:
-        planner, summary = self._planner, self._network.summary
-        if not planner.hours / HOURS_A_YEAR >= NEARLY_A_YEAR:
-            period = f"{amount(planner.hours / 24)} days" if planner.hours >= 48 else f"{amount(planner.hours)} h"
-            yield f"The scenario's {period} stand{'s' * (planner.hours == 1)} for each whole year. Decide on a run of 365 days."
+        hours, summary, branches = self._planner.hours, self._network.summary, self._network.branches
+        if hours / HOURS_A_YEAR < NEARLY_A_YEAR:
+            period = f"{amount(hours / 24)} days" if hours >= 48 else f"{amount(hours)} h"
+            yield f"The scenario covers {period}, which is scaled to each whole year. Decide on a run of 365 days."
         if cuts_off_load(summary):
             yield f"{cut_off_in_words(summary)}. This plan holds only while it stays cut off."
-        if unrated := int(
-            (
-                ~self._network.branches.loading_max_pct.notna()
-                & self._network.branches.kind.isin(["line", "transformer"])
-            ).sum()
-        ):
+        if unrated := int((branches.loading_max_pct.isna() & branches.kind.isin(["line", "transformer"])).sum()):
             yield f"No overload can be found on the {counted(unrated, 'branch', 'branches')} with no rating."
 
     def _doing_nothing(self) -> str:
         table = self._tables["assets"]
-        standing, later = table[table.standing.astype(bool)], table[~table.standing.astype(bool)]
-        parts = [f"Today {_assets(standing)} out of limits already."] * bool(len(standing))
+        standing, later = table[table.standing], table[~table.standing]
+        parts = [f"Today {_assets(standing)} out of limits already."] if len(standing) else []
         if len(later):
             first = _TROUBLES[later.constraint.iloc[0]].format(later.index[0])
             parts.append(
@@ -165,11 +149,8 @@ class Answer:
             for work, year in course.schedule.items()
             if work.kind == Kind.BATTERY
         ]
-        words = (
-            f"{capital(name)}: {joined(works)}, for {self._money(row.undiscounted_works_cost)} before discounting."
-            if works
-            else f"{capital(name)}: no works."
-        )
+        price = f"for {self._money(row.undiscounted_works_cost)} before discounting"
+        words = f"{capital(name)}: {joined(works)}, {price}." if works else f"{capital(name)}: no works."
         if row.curtailed_kwh:
             words += f" {amount(row.curtailed_kwh)} kWh are curtailed in all."
         if row.short_kwh:
@@ -184,9 +165,8 @@ class Answer:
                 f"The plan moves the tap of {counted(guessed, 'transformer')} whose range is OpenDSS's default, and "
                 "takes its steps to be 2.5%. Check that they have such taps, or leave out plan.setting_cost."
             )
-        if not self._network.summary["has_lengths"] and any(
-            work.kind in (Kind.CONDUCTOR, Kind.CIRCUIT) for work in works
-        ):
+        is_on_lines = any(work.kind in (Kind.CONDUCTOR, Kind.CIRCUIT) for work in works)
+        if is_on_lines and not self._network.summary["has_lengths"]:
             yield "The feeder's lines have no real lengths, so the costs of works on lines are not real either."
         unpriced = list(planner.catalogue.left_out())
         if not table.prices_a_battery:
@@ -201,8 +181,8 @@ class Answer:
             yield f"Left out for lack of a price: {'; '.join(unpriced)}."
         rate = f"discounted at {100 * table.discount_rate:g}% a year" if table.discount_rate else "not discounted"
         yield (
-            "The works come from a search, and cheaper ones may exist. Each year of each strategy was then run in full. "
-            f"Costs are {rate}, and nothing after year {table.years} counts."
+            "The works come from a search, and cheaper ones may exist. Each year of each strategy was then run in "
+            f"full. Costs are {rate}, and nothing after year {table.years} counts."
         )
 
     @property
@@ -211,6 +191,15 @@ class Answer:
 
     def _money(self, value: float) -> str:
         return f"{amount(value)} {self._planner.scenario.currency or ''}".rstrip()
+
+
+def _unmended(course: Course) -> str:
+    """A sentence, if its works leave any constraint broken."""
+    assets = dict.fromkeys(map(asset_and_constraint, course.unmended))
+    if not (troubles := [_TROUBLES[constraint].format(asset) for asset, constraint in assets]):
+        return ""
+    in_all = f" ({len(troubles):,} in all)" if len(troubles) > _NAMED else ""
+    return f"The search found nothing in the catalogue to mend {listed(troubles, _NAMED)}{in_all}."
 
 
 def _assets(table: pd.DataFrame, more: str = "") -> str:

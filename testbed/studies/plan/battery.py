@@ -80,7 +80,8 @@ def best_siting(course: Course, surveys: Sequence[Survey], offers: Offers, plan:
 
 
 def _in_place_of_works(course: Course, surveys: Sequence[Survey], offers: Offers, plan: PlanTable) -> Iterator[Siting]:
-    broken, priced, seen = Broken(surveys[-1].floor, frozenset()), [], set[int]()
+    broken, seen = Broken(surveys[-1].floor, frozenset()), set[int]()
+    priced: list[tuple[float, _Place]] = []
     for row in np.argsort(-broken.excess, kind="stable").tolist():
         if row not in seen and len(priced) < _MOST_PRICED:
             seen.update(rows := broken.peers(row))
@@ -153,6 +154,6 @@ def _battery(place: _Place, size: np.ndarray, need: _Need, case: Case, plan: Pla
     battery = {"energy_kwh": energy_kwh, "power_kw": power_kw, "soc_initial": float(need.kw.sum() > 0), **efficiencies}
     bus = case.feeder.network.bus_label(place.bus)
     site = {"name": NAME, "bus": bus, "role": "support", "battery": battery}
-    cost = energy_kwh * (plan.battery_cost_per_kwh or 0.0) + power_kw * (plan.battery_cost_per_kw or 0.0)
+    cost = plan.battery_cost(energy_kwh, power_kw)
     words = f"a battery of {amount(energy_kwh)} kWh and {amount(power_kw)} kW"
     return Work(f"bus {bus}", Kind.BATTERY, words, cost, (site,), (place.bus,))

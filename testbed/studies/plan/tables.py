@@ -10,7 +10,7 @@ import pandas as pd
 from testbed.report.words import in_its_unit
 from testbed.studies.plan.costing import Course, built_by
 from testbed.studies.plan.strategies import FLEXIBLE, REINFORCE, Planner
-from testbed.studies.works.work import Slot, cost_of, in_order
+from testbed.studies.works.work import Slot, Work, cost_of, in_order
 
 NOTHING = "nothing"
 CAPTIONS = {
@@ -69,20 +69,24 @@ def asset_and_constraint(label: str) -> tuple[str, str]:
 
 
 def assets(planner: Planner) -> pd.DataFrame:
-    standing = set(map(asset_and_constraint, planner.surveys[0].today.check().broken))
-    first_year, worst = dict.fromkeys(sorted(standing), 1), {}
-    for year, case in enumerate([planner.surveys[0].today, *(one.free for one in planner.surveys)]):
+    """In the order in which they go out of limits. Within a year: what is broken today, and then the worst first."""
+    today = planner.surveys[0].today
+    standing = set(map(asset_and_constraint, today.check().broken))
+    first_year: dict[tuple[str, str], int] = {}
+    worst: dict[tuple[str, str], float] = {}
+    for year, case in [(1, today), *enumerate((one.free for one in planner.surveys), 1)]:
         check = case.check()
         for label, value in check.worst.value[check.broken].sort_values(kind="stable").items():
-            first_year.setdefault(key := asset_and_constraint(label), year)
+            key = asset_and_constraint(label)
+            first_year.setdefault(key, year)
             worst[key] = value
-    rows = [
-        (*key, year, key in standing, _IN_ITS_UNIT[key[1]][0] * worst[key], _IN_ITS_UNIT[key[1]][1])
-        for key, year in first_year.items()
-    ]
-    table = pd.DataFrame(rows, columns=["asset", "constraint", "first_year", "standing", "worst", "unit"])
-    in_turn = table.assign(is_new=~table.standing.astype(bool), mildness=[-worst[key] for key in first_year])
-    return table.loc[in_turn.sort_values(["first_year", "is_new", "constraint", "mildness"]).index].set_index("asset")
+    rows = []
+    for key in sorted(worst, key=lambda key: (first_year[key], key not in standing, key[1], -worst[key])):
+        asset, constraint = key
+        factor, unit = _IN_ITS_UNIT[constraint]
+        rows.append((asset, constraint, first_year[key], key in standing, factor * worst[key], unit))
+    columns = ["asset", "constraint", "first_year", "standing", "worst", "unit"]
+    return pd.DataFrame(rows, columns=columns).astype({"standing": bool}).set_index("asset")
 
 
 def _strategies(courses: Mapping[str, Course], years: pd.DataFrame) -> pd.DataFrame:
@@ -105,36 +109,34 @@ def _strategies(courses: Mapping[str, Course], years: pd.DataFrame) -> pd.DataFr
 
 def _works(courses: Mapping[str, Course]) -> pd.DataFrame:
     rows = [
-        (name, course.schedule[work] + 1, work.asset, work.change, work.cost, str(work.kind))
+        (name, year + 1, work.asset, work.change, work.cost, str(work.kind))
         for name, course in courses.items()
-        for work in sorted(in_order(course.schedule), key=course.schedule.__getitem__)
+        for work, year in _by_year(course)
     ]
     return pd.DataFrame(rows, columns=["strategy", "year", "asset", "change", "cost", "kind"]).set_index("strategy")
+
+
+def _by_year(course: Course) -> list[tuple[Work, int]]:
+    return sorted(((work, course.schedule[work]) for work in in_order(course.schedule)), key=lambda pair: pair[1])
 
 
 def _deferrals(reinforce: Course, flexible: Course) -> pd.DataFrame:
     """A work that flexible limits avoid for the whole plan is deferred by at least the years that are left."""
     years = len(reinforce.proofs)
     flexibly: dict[Slot, int] = {work.slot: year for work, year in flexible.schedule.items()}
-    rows = [
-        (
-            work.asset,
-            work.change,
-            work.cost,
-            year + 1,
-            flexibly.get(work.slot, np.nan) + 1,
-            flexibly.get(work.slot, years) - year,
-        )
-        for work in sorted(in_order(reinforce.schedule), key=reinforce.schedule.__getitem__)
-        for year in [reinforce.schedule[work]]
-    ]
+    rows = []
+    for work, year in _by_year(reinforce):
+        flexible_year = flexibly.get(work.slot, np.nan)
+        deferred_years = flexibly.get(work.slot, years) - year
+        rows.append((work.asset, work.change, work.cost, year + 1, flexible_year + 1, deferred_years))
     columns = ["asset", "change", "cost", "reinforce_year", "flexible_year", "deferred_years"]
     return pd.DataFrame(rows, columns=columns).astype({"flexible_year": "Int64"}).set_index("asset")
 
 
 def _years(planner: Planner, courses: Mapping[str, Course]) -> pd.DataFrame:
     """Energies and their costs are scaled to a year, and not discounted."""
-    costing, rows = planner.costing, []
+    costing = planner.costing
+    rows: list[tuple[object, ...]] = []
     for year, one in enumerate(planner.surveys):
         check = one.free.check()
         loss_kwh = costing.periods_a_year * one.step_hours * np.nan_to_num(check.loss_kw)

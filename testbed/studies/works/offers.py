@@ -22,7 +22,7 @@ from testbed.studies.works.work import Effect, Kind, Lever, Work
 _MOST_SIDE_BY_SIDE = 4  # circuits or transformers
 _UNRATED_A = 1e4  # stands for no rating, so that gaining one is a share of it
 _MOST_SHIFT_PU, _SHIFT_STEP_PU = 0.05, 0.005
-_SHIFTS_PU = [way * _SHIFT_STEP_PU * k for k in range(1, round(_MOST_SHIFT_PU / _SHIFT_STEP_PU) + 1) for way in (-1, 1)]
+SHIFTS_PU = [way * _SHIFT_STEP_PU * k for k in range(1, round(_MOST_SHIFT_PU / _SHIFT_STEP_PU) + 1) for way in (-1, 1)]
 _UNSTATED_TAPS = (0.625, -16, 16)  # OpenDSS's default: percent a step, the lowest and the highest
 _OFF_LOAD_TAP_PCT = 2.5  # the usual step, which takes the place of those
 _BAND_PU = 0.02  # of a new regulator
@@ -75,7 +75,7 @@ class Offers:
             return []
         middle_pu, room_pu = np.mean(self._band_pu), (np.ptp(self._band_pu) - _BAND_PU) / 2
         works = []
-        for shift_pu in [0.0, *(shift_pu for shift_pu in _SHIFTS_PU if abs(shift_pu) < room_pu + _ROUNDING)]:
+        for shift_pu in [0.0, *(shift_pu for shift_pu in SHIFTS_PU if abs(shift_pu) < room_pu + _ROUNDING)]:
             v_pu = round(float(middle_pu + shift_pu), 4)
             table = self._picking("line", branch.element) | {"regulator": {"v_pu": v_pu, "band_pu": _BAND_PU}}
             words, levers = f"a new regulator, holding {v_pu:g} pu", {(Effect.RATIO, place): shift_pu}
@@ -118,14 +118,16 @@ class Offers:
             0.0, rating_a, complex(line.r_ohm_per_km, line.x_ohm_per_km) / line.parallel, None, line.parallel
         )
         length = f"{amount(1000 * line.length_km)} m" if line.length_km < 1 else f"{amount(line.length_km)} km"
+        length_of = f"{length} of " if self._has_length[branch.element] else ""
         for new in _undominated(self._stringings(branch, now)):
             table = self._picking("line", branch.element) | dict(new.wire.keys(new.circuits) if new.wire else {})
             if new.circuits != now.circuits:
                 table["parallel"] = new.circuits
             if new.wire:
-                kind, words = Kind.CONDUCTOR, f"{length} of {_times(new.circuits)}{new.wire.name}"
+                kind, words = Kind.CONDUCTOR, f"{length_of}{_times(new.circuits)}{new.wire.name}"
             else:
-                kind, words = Kind.CIRCUIT, f"{new.circuits} like circuits in place of {now.circuits}, over {length}"
+                more = new.circuits - now.circuits
+                kind, words = Kind.CIRCUIT, f"{length_of}{f'{more} more circuits' if more > 1 else 'one more circuit'}"
             levers = {
                 (Effect.IMPEDANCE, place): new.ohm_per_km / now.ohm_per_km - 1,
                 (Effect.RATING, place): min(new.rating_a, _UNRATED_A) / min(now.rating_a, _UNRATED_A) - 1,
@@ -199,7 +201,7 @@ class Offers:
         if cost is None or len(now) > 1 or self._source_varies:
             return
         now_pu, buses = float(now.pop()), tuple(self._feeder.sources[:1])
-        for shift_pu in _SHIFTS_PU:
+        for shift_pu in SHIFTS_PU:
             v_pu = round(now_pu + shift_pu, 4)
             words, levers = (
                 f"at {v_pu:g} pu, in place of {now_pu:g} pu",
@@ -228,7 +230,7 @@ class Offers:
             yield self._on_bank(bank, Kind.TAP, words, "tap_pos", positions.astype(int), shifts, is_assumed)
 
     def _set_points(self, bank: Sequence[int], now_pu: np.ndarray) -> Iterator[Work]:
-        for shift_pu in _SHIFTS_PU:
+        for shift_pu in SHIFTS_PU:
             new_pu = (now_pu + shift_pu).round(4)
             then, now = (" and ".join(f"{v_pu:.4g}" for v_pu in np.unique(values)) for values in (new_pu, now_pu))
             words = f"holding {then} pu, in place of {now} pu"
@@ -288,6 +290,10 @@ class Offers:
     def _line_rows(self) -> dict[int, Any]:
         columns = self._tables.line[["r_ohm_per_km", "x_ohm_per_km", "length_km", "parallel"]]
         return {row.Index: row for row in columns.astype({"parallel": int}).itertuples()}
+
+    @cached_property
+    def _has_length(self) -> pd.Series:
+        return self._network.has_length
 
     @cached_property
     def _is_dc(self) -> bool:

@@ -14,6 +14,8 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import compress
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -107,8 +109,8 @@ class _Programme:
         np.minimum.at(price, row[mends], costs[column[mends]])
         worth = np.bincount(column, share * price[row], len(costs))
         is_size = np.array([work.is_a_size for work in self.works])
-        kept = np.flatnonzero((costs <= _OVER_ITS_WORTH * worth) | ~is_size | (np.arange(len(costs)) < self.filled))
-        return replace(self, works=[self.works[k] for k in kept], effects=self.effects[:, kept])
+        kept = (costs <= _OVER_ITS_WORTH * worth) | ~is_size | (np.arange(len(costs)) < self.filled)
+        return replace(self, works=list(compress(self.works, kept)), effects=self.effects[:, np.flatnonzero(kept)])
 
     def cheapest(self, limit: np.ndarray) -> Works | None:
         """None if no works keep every row within its `limit`."""
@@ -116,7 +118,7 @@ class _Programme:
             return frozenset() if (self.excess <= limit).all() else None
         costs = np.array([_weight(work) for work in self.works])
         chosen = self._solved(costs / np.median(costs), self.effects, limit)
-        return None if chosen is None else frozenset(self.works[k] for k in np.flatnonzero(chosen))
+        return None if chosen is None else frozenset(compress(self.works, chosen))
 
     def least_given_up(self, limit: np.ndarray, if_given_up: np.ndarray) -> np.ndarray:
         """Limits that can be kept, with as few rows as possible given up."""
@@ -149,7 +151,7 @@ def _no_printing() -> Iterator[None]:
         yield
         return
     try:
-        with open(os.devnull, "w") as nowhere:
+        with Path(os.devnull).open("w") as nowhere:
             os.dup2(nowhere.fileno(), _STANDARD_OUTPUT)
         yield
     finally:

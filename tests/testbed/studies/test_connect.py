@@ -8,7 +8,7 @@ import pytest
 import testbed
 from testbed.cli import main
 from testbed.scenario.overrides import as_arguments, parse_setting
-from testbed.studies.connect import at_the_site, reinforcement
+from testbed.studies.connect import at_the_site
 from tests.networks import Referee
 from tests.scenarios import scenario
 
@@ -98,7 +98,7 @@ def test_the_remedies_are_the_least_that_win_back_the_share(options):
     assert (options.curtailed_kwh[["power factor", "tap", "reconductoring", "battery"]] <= allowed_kwh).all()
     chosen = {key: value for command in options.command for key, value in map(parse_setting, shlex.split(command)[4:])}
     (tap,), (own, lines) = chosen["feeder.trafo"], chosen["feeder.line"]
-    assert lines == {"index": [1, 2], "std_type": THICK}
+    assert lines == {"index": [1], "std_type": THICK}
     for smaller in [
         ("feeder.trafo", [tap | {"tap_pos": tap["tap_pos"] - 1}]),
         ("feeder.line", [own, lines | {"index": [2]}]),
@@ -138,7 +138,6 @@ def shop_street():
 
 def test_a_load_that_overloads_a_line_and_a_transformer_needs_both_replaced(monkeypatch):
     monkeypatch.setattr(at_the_site, "batteries", lambda request: [])  # to save time
-    monkeypatch.setattr(reinforcement, "_MOST_SIZES_UP", 2)
     depot = {"bus": 2, "load_kw": [20, 300, 20]}
     findings = testbed.connect(scenario(depot, source=shop_street()), "MG1", jobs=1)
     options = findings.table
