@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from testbed.report.affected import unchecked_in_words, unchecked_kinds
 from testbed.report.caution import allowance_for_devices
 from testbed.report.names import capital
 from testbed.report.verdict import TOLERATE, cut_off_in_words, standing_in_words
@@ -254,6 +255,8 @@ def _caveats(found: Assessment) -> list[str]:
         )
     if not request.feeder.branches.rated.any():
         caveats.append("No line or transformer has a rating, so only voltage limits the site.")
+    else:
+        caveats += unchecked_in_words(unchecked_kinds(request.result))
     if request.withheld_kwh(found.firm) and _is_free(request.unlimited):
         caveats.append("The site's tariff prices nothing, so no lost income is given.")
     if share_of_year(request.result) < NEARLY_A_YEAR:

@@ -11,6 +11,7 @@ from testbed.scenario.overrides import as_arguments, parse_setting
 from testbed.studies.connect import at_the_site
 from tests.networks import Referee
 from tests.scenarios import scenario
+from tests.streets import catalogue, street
 
 THIN, THICK = "48-AL1/8-ST1A 20.0", "243-AL1/39-ST1A 20.0"
 SITE = "Sun's park"
@@ -225,3 +226,26 @@ def test_every_fault_of_a_request_is_named():
 def test_a_setting_survives_the_shell(value):
     (word,) = shlex.split(as_arguments({"microgrid.A b.key": value}))
     assert parse_setting(word) == ("microgrid.A b.key", value)
+
+
+def test_a_catalogue_prices_the_remedies(tmp_path):
+    park = {"bus": 3, "load_kw": 0, "pv_kw": [0, 90, 0], "tariff": {"buy_per_kwh": 0.1}}
+    study = scenario(park, source=street([0.15, 0.05], [1, 1]))
+    prices = catalogue(tmp_path) | {"battery_cost_per_kwh": 400}
+    found = testbed.connect(study | {"plan": prices}, "MG1", step_limit_pct=20, jobs=1)
+    options = found.table
+    assert options.change["reconductoring"].startswith("150 m of Medium on line 0")
+    assert options.works_cost[["tap", "reconductoring", "second circuit"]].tolist() == [1500, 13_500, 13_500]
+    assert options.works_cost["battery"] == 400 * float(options.change["battery"].split()[3])
+    assert options.works_cost[["firm", "flexible", "power factor"]].isna().all()
+    assert any("The cheapest of those with a price is tap, at 1,500." in line for line in found.answer)
+
+
+def test_a_regulator_is_offered_only_at_a_price():
+    study = scenario({"load_kw": 0, "pv_kw": 1500}, steps=1, load_scale=0.3, source_pu=[1.0])
+    unpriced, priced = (
+        testbed.connect(study | more, "MG1", step_limit_pct=20, jobs=1).table
+        for more in ({}, {"plan": {"regulator_cost": 9000}})
+    )
+    assert "regulator" not in unpriced.index and unpriced.works_cost.isna().all()
+    assert priced.works_cost["regulator"] == 9000 and priced.cut_pct["regulator"] >= 80
