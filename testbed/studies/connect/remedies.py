@@ -82,10 +82,10 @@ class Search:
             self._least(at_the_site.volt_var(request))
         shifts = self._network.shifts(bus, way)
         tap = self._least_shift(shifts.taps)
-        found = [tap, self._least_shift(shifts.set_points)]
+        self._least_shift(shifts.set_points)
         if not self._screen.suffices(tap):
-            found += [self._least_shift(shifts.tap_changer), self._least_shift(shifts.source)]
-        if not any(map(self._screen.suffices, found)):
+            self._least_shift(shifts.tap_changer)
+            self._least_shift(shifts.source)
             self._chosen(self._network.regulators(bus), self._screen.best)
 
     def _reinforce(self) -> None:

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ import scipy.sparse as sp
 
 from dms import today
 from feeders import Demand, Feeder, PowerFlow
+from feeders.engines.settling import POSITION
 from feeders.model.rows import picking
 from testbed.studies.works.case import Case, branch_names
 from testbed.studies.works.tree import AT_SOURCE, Tree
@@ -174,8 +176,12 @@ class Point:
 
         sign = np.where(voltages < gauges, -1.0, 1.0)
         per_drop = np.concatenate([-sign, np.zeros(len(ratings))])
-        voltage_pu = self._flow.judged_pu[steps[~is_rating], voltages % gauges]
-        per_ratio = np.concatenate([sign * voltage_pu, self._loading_per_ratio(tree, branch, steps[is_rating])])
+        per_ratio = np.concatenate(
+            [
+                sign * self._voltage_per_ratio(voltages % gauges, steps[~is_rating]),
+                self._loading_per_ratio(tree, branch, steps[is_rating]),
+            ]
+        )
         at_source = sp.hstack([sp.csr_array((len(numbers), places.shape[1] - 1)), sp.csr_array(from_source[:, None])])
         own_rating = sp.csr_array(
             (-self._ceilings.to_numpy()[ratings], (len(voltages) + np.arange(len(ratings)), branch)),
@@ -222,12 +228,24 @@ class Point:
         drops = sp.csr_array((drops_pu[there] * ~is_held[there], (row, at)), shape)
         return drops, sp.csr_array((1.0 - is_spent[there], (row, at)), shape), from_source
 
-    def _loading_per_ratio(self, tree: Tree, branch: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """From a power flow with the source a little higher, and the controls free to act."""
-        flow, demand = self._flow, self._flow.demand
+    @cached_property
+    def _higher(self) -> PowerFlow:
+        """With the source a little higher, and the controls free to act."""
+        demand = self._flow.demand
         assert demand is not None
         source_scale = np.ones(len(demand)) if demand.source_scale is None else demand.source_scale
-        higher = self.feeder.solve(replace(demand, source_scale=(1 + _PROBE_PU) * source_scale), start=flow.settings)
+        higher = replace(demand, source_scale=(1 + _PROBE_PU) * source_scale)
+        return self.feeder.solve(higher, start=self._flow.settings)
+
+    def _voltage_per_ratio(self, gauge: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """At constant impedance this is the voltage. At constant power the drops shrink as the voltage rises."""
+        voltage_pu = self._flow.judged_pu[steps, gauge]
+        per_ratio = (self._higher.judged_pu[steps, gauge] - voltage_pu) / _PROBE_PU
+        no_control_acted = (self._higher.settings == self._flow.settings)[..., POSITION].all(axis=1)[steps]
+        return np.where(no_control_acted & (per_ratio > voltage_pu / 2), per_ratio, voltage_pu)
+
+    def _loading_per_ratio(self, tree: Tree, branch: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        flow, higher = self._flow, self._higher
         gauge = tree.gauge_of_branch[branch]
         rise = higher.judged_pu[steps, gauge] / flow.judged_pu[steps, gauge] - 1
         loading = flow.loading_pct[steps, branch] / 100

@@ -127,7 +127,7 @@ class Offers:
                 kind, words = Kind.CONDUCTOR, f"{length_of}{_times(new.circuits)}{new.wire.name}"
             else:
                 more = new.circuits - now.circuits
-                kind, words = Kind.CIRCUIT, f"{length_of}{f'{more} more circuits' if more > 1 else 'one more circuit'}"
+                kind, words = Kind.CIRCUIT, f"{length_of}{_times(more)}parallel circuit"
             levers = {
                 (Effect.IMPEDANCE, place): new.ohm_per_km / now.ohm_per_km - 1,
                 (Effect.RATING, place): min(new.rating_a, _UNRATED_A) / min(now.rating_a, _UNRATED_A) - 1,

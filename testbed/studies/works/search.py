@@ -29,6 +29,7 @@ from testbed.studies.works.work import Effect, Kind, Lever, Slot, Work, Works, b
 _MOST_ROUNDS, _MOST_PROPOSALS = 8, 12
 _MISSED_AGAIN = 0.1  # of the excess that a proposal left: later ones must do this much better than the model asks
 _NEAR = 0.03  # of the cost: a model made at works this near would propose the same again
+_FROM_AFAR = 1.1  # how much a model made far from its proposal may overstate the cost
 _PLACES_ON_THE_WAY = 4  # that are tried for a regulator
 
 
@@ -146,19 +147,24 @@ class Search:
         return bool(failing)
 
     def _with_regulators(self, start: Works, so_far: Works) -> _Trial:
-        """A regulator undoes what lies before it, which no linear model shows. So each place is a search of its own."""
-        first = self._tried(start)
-        can_resume = so_far != start and _regulated(so_far) == _regulated(start)
-        best = self._descended(first, self._tried(so_far) if can_resume else first)
+        """A regulator undoes what lies before it, which no linear model shows. So each place is a search of its own.
+
+        It resumes at the works that an earlier round found `so_far`, and keeps their regulators.
+        """
+        first = self._tried(start | {work for work in so_far if work.kind == Kind.REGULATOR})
+        best = self._descended(first, first if so_far == first.works else self._tried(so_far))
         while regulators := self._regulators(first, best):
-            firsts = [trial for work in regulators if (trial := self._tried_if_possible(first.works | {work}))]
-            found = [(self._descended(trial, trial), trial) for trial in firsts]
-            if not (better := [pair for pair in found if pair[0].shortfall < best.shortfall]):
+            without = first
+            for work in regulators:
+                if trial := self._tried_if_possible(without.works | {work}):
+                    found = self._descended(trial, trial, best.shortfall.cost if best.holds else math.inf)
+                    if found.shortfall < best.shortfall:
+                        best, first = found, trial
+            if first is without:
                 break
-            best, first = min(better, key=lambda pair: pair[0].shortfall)
         return best
 
-    def _descended(self, first: _Trial, trial: _Trial) -> _Trial:
+    def _descended(self, first: _Trial, trial: _Trial, cost_to_beat: float = math.inf) -> _Trial:
         """The best of a series of proposals. Each keeps the works of `first`. The first model is made at `trial`."""
         trials, misses = {first.works: first, trial.works: trial}, []
         regulated = _regulated(first.works)
@@ -172,6 +178,8 @@ class Search:
             if works == trial.works or (works in trials and trials[works].holds):
                 break
             if trial.holds and cost_of(works) >= cost_of(trial.works):
+                break
+            if cost_of(works) >= cost_to_beat * (_FROM_AFAR if trial is first else 1.0):
                 break
             if works == first.works:  # the model from afar has it wrong
                 misses.append(_missed(self._model(first), first.works))

@@ -238,11 +238,11 @@ def test_a_catalogue_prices_the_remedies(tmp_path):
     assert options.works_cost[["tap", "reconductoring", "second circuit"]].tolist() == [1500, 13_500, 13_500]
     assert options.works_cost["battery"] == 400 * float(options.change["battery"].split()[3])
     assert options.works_cost[["firm", "flexible", "power factor"]].isna().all()
-    assert any("The cheapest of those with a price is tap, at 1,500." in line for line in found.answer)
+    assert any("The cheapest is tap, at 1,500." in line for line in found.answer)
 
 
 def test_a_regulator_is_offered_only_at_a_price():
-    study = scenario({"load_kw": 0, "pv_kw": 1500}, steps=1, load_scale=0.3, source_pu=[1.0])
+    study = scenario({"load_kw": 0, "pv_kw": 1500}, steps=1, load_scale=0.3)
     unpriced, priced = (
         testbed.connect(study | more, "MG1", step_limit_pct=20, jobs=1).table
         for more in ({}, {"plan": {"regulator_cost": 9000}})

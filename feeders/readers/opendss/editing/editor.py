@@ -26,6 +26,7 @@ from feeders.readers.opendss.laws import is_delta
 from feeders.readers.opendss.script import Script
 
 _ROUNDING = 1e-9
+_RERATING = (edits.Conductor, edits.LineType, edits.Parallel, edits.Rating, edits.TransformerSize)
 
 
 class CircuitEditor(TableEditor):
@@ -34,6 +35,23 @@ class CircuitEditor(TableEditor):
     def __init__(self, network: NetworkModel, wires: Wires, script: Script) -> None:
         super().__init__(network)
         self._wires, self._script, self.draft = wires, script, Draft(wires.found)
+
+    def make(self, edit: edits.Edit, row: Row) -> None:
+        super().make(edit, row)
+        if isinstance(edit, _RERATING):
+            self.draft.commands += self._rating_commands(row)
+
+    def _rating_commands(self, row: Row) -> list[str]:
+        """Ratings are kept in the tables. An exported script must state them, or OpenDSS would judge by the old."""
+        label = self.tables[row.table].get(LABEL, {}).get(row.number)
+        if (element := self.draft.elements.get(label)) is None:
+            return []
+        if row.table == "trafo":
+            return [f'edit "{label}" normhkva={self._get(row).df * element["kva"][0]:.12g}']
+        if row.table == "line":
+            amps = self._rating_a(row) or 0.0
+            return [f'edit "{label}" normamps={amps:.12g} emergamps={amps:.12g}']
+        return []
 
     def _conductor(self, edit: edits.Conductor, row: Row) -> None:
         before = self._get(row)

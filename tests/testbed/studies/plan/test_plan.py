@@ -92,8 +92,8 @@ def test_a_cheap_battery_takes_the_place_of_a_transformer(tmp_path):
     found = testbed.plan(study | {"plan": {"years": 2, **prices}}, jobs=1)
     assert found.answer[0].startswith("Flex, with a battery")
     assert found.table.violation_steps.tolist() == [0, 0]
-    found.save(tmp_path)
-    (site,) = load_scenario(tmp_path / "battery.toml").microgrid
+    found.save(tmp_path / "out")
+    (site,) = load_scenario(tmp_path / "out/battery.toml").microgrid
     assert 10 < site.battery.power_kw < 20 and 10 < site.battery.energy_kwh < 20
     assert found.table.works_cost["battery"] == 100 * site.battery.energy_kwh + 50 * site.battery.power_kw
 
@@ -102,8 +102,8 @@ def test_a_healthy_feeder_needs_nothing(tmp_path):
     found = testbed.plan(scenario(steps=1, source=street()) | {"plan": {"years": 2, **catalogue(tmp_path)}}, jobs=1)
     assert found.answer[0] == "Nothing need be built: the feeder stays within its limits for 2 years."
     assert found.tables["works"].empty and found.tables["assets"].empty
-    found.save(tmp_path)
-    assert "Nothing need be built" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    found.save(tmp_path / "out")
+    assert "Nothing need be built" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
 
 
 VILLAGE = """
@@ -161,7 +161,7 @@ def test_each_strategys_file_reproduces_its_last_year_from_another_folder(villag
 
 def test_a_cluster_gives_the_same_plan(village):
     distributed = pytest.importorskip("distributed")
-    local = {"processes": False, "host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0", "processes": False}
     stages = set()
     with distributed.LocalCluster(n_workers=1, scheduler_kwargs={"dashboard": False}, **local) as cluster:
         found = testbed.plan(village, scheduler=cluster.scheduler_address, progress=lambda stage, *_: stages.add(stage))
