@@ -27,7 +27,7 @@ def judged_by_opendss(scenario: Path, folder: Path) -> str:
     command("export", str(folder / "built"), "--network", "0", str(script))
     with referee(script, script.parent, "solve") as dss:
         v_pu, loading_pct = np.array(dss.Circuit.AllBusMagPu()), max(dss.PDElements.AllPctNorm())
-    return f"{v_pu.min():.4f} to {v_pu.max():.4f} pu, and loadings up to {loading_pct:.1f}%"
+    return f"{v_pu.min():.5f} to {v_pu.max():.5f} pu, and loadings up to {loading_pct:.1f}%"
 
 
 def measure(path: Path, folder: Path) -> None:

@@ -136,7 +136,7 @@ def marked_branches(result: ResultData, marked: Sequence[Marked]) -> Figure:
     drawn, buses = sketch(result), result.buses.index[result.buses.supplied]
     by_ends = {frozenset(link.ends): link for link in drawn.links}
     shown = [(by_ends[ends], mark) for mark in marked if (ends := frozenset(mark.ends)) in by_ends]
-    notes = [(tuple(link.middle), mark.name) for link, mark in shown if len(shown) <= _FEW]
+    notes = [(tuple(link.middle), mark.name) for link, mark in shown if mark.name and len(shown) <= _FEW]
     fill = np.tile(to_rgba(_NO_VALUE), (len(buses), 1))
     return _feeder(result, drawn, buses, fill, notes, bus_figures(result), shown)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import math
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 
 import pandas as pd
@@ -67,27 +68,39 @@ class Answer:
             costs = joined([f"{self._money(courses[name].present_cost)} for {_VERBS[name]}" for name in ranked])
             return f"No strategy keeps the feeder within its limits. Doing what can be done costs {costs}."
         words = f"a present cost of {self._money(cost)} over {self._period}"
+        if self._planner.table.years == 1:
+            words = f"a cost of {self._money(cost)}"
         if len(ranked) == 1:
             only = "Only " * (len(courses) > 1) + f"{_VERBS[best]} can keep the feeder within its limits"
             return f"{capital(only)}, at {words}."
         others = joined([f"{self._money(courses[name].present_cost)} for {_VERBS[name]}" for name in ranked[1:]])
+        if {*ranked[:2]} == {REINFORCE, FLEXIBLE} and courses[REINFORCE].schedule == courses[FLEXIBLE].schedule:
+            return f"Build: flexible limits need the same works as reinforcing, at {words}."
         if courses[ranked[1]].present_cost * (1 - _SAME_COST) <= cost:
             return f"There is little to choose: {words} for {_VERBS[best]}, against {others}."
         advice = {REINFORCE: "Build", FLEXIBLE: "Flex", BATTERY: "Flex, with a battery"}[best]
         return f"{advice}: the cheapest is {_VERBS[best]}, at {words}, against {others}."
 
     def _failures(self) -> Iterator[str]:
+        """Strategies that fail alike share their sentence."""
+        names_by_failure = defaultdict(list)
         for name, course in self._courses.items():
             if course.violation_steps and (name != BATTERY or self._has_battery):
                 first = next(year for year, proof in enumerate(course.proofs, 1) if proof.violation_steps)
                 steps = counted(course.violation_steps, "step")
                 why = _unmended(course) or f"Run {name}.toml to see where and why."
-                yield f"{capital(name)} leaves {steps} out of limits or unsolved, from year {first}. {why}"
+                names_by_failure[f"{steps} out of limits or unsolved, from year {first}. {why}"].append(name)
+        for failure, names in names_by_failure.items():
+            yield f"{capital(joined(names))} {'each leave' if len(names) > 1 else 'leaves'} {failure}"
 
     def _deferrals(self) -> Iterator[str]:
         if (table := self._tables.get("deferrals")) is None or table.empty:
             return
         avoided = table.flexible_year.isna()
+        if avoided.all():
+            works = f"all {len(table):,} works" if len(table) > 1 else "the one work"
+            yield f"Flexible limits put off {works} that reinforcing needs, beyond the end of the plan."
+            return
         later = table.deferred_years[~avoided & (table.deferred_years > 0)]
         parts = [f"put {avoided.sum():,} off beyond the plan"] if avoided.any() else []
         if len(later):
@@ -149,7 +162,9 @@ class Answer:
             for work, year in course.schedule.items()
             if work.kind == Kind.BATTERY
         ]
-        price = f"for {self._money(row.undiscounted_works_cost)} before discounting"
+        price = f"for {self._money(row.undiscounted_works_cost)}"
+        if not math.isclose(row.undiscounted_works_cost, row.works_cost):
+            price += " before discounting"
         words = f"{capital(name)}: {joined(works)}, {price}." if works else f"{capital(name)}: no works."
         if row.curtailed_kwh:
             words += f" {amount(row.curtailed_kwh)} kWh are curtailed in all."
@@ -169,9 +184,9 @@ class Answer:
         if is_on_lines and not self._network.summary["has_lengths"]:
             yield "The feeder's lines have no real lengths, so the costs of works on lines are not real either."
         unpriced = list(planner.catalogue.left_out())
-        if not table.prices_a_battery:
+        if not (table.prices_a_battery or table.strategies):
             unpriced.append("a battery (plan.battery_cost_per_kwh)")
-        elif table.battery_cost_per_kw is None or table.battery_cost_per_kwh is None:
+        elif self._has_battery and None in (table.battery_cost_per_kw, table.battery_cost_per_kwh):
             unpriced.append(f"a battery's {'power' if table.battery_cost_per_kw is None else 'energy'}")
         if len(planner.surveys[-1].sites) and not planner.prices_curtailment:
             unpriced.append("curtailment (plan.curtailment_per_kwh, or a tariff)")
@@ -179,11 +194,11 @@ class Answer:
             unpriced.append("losses (feeder.loss_price_per_kwh)")
         if unpriced:
             yield f"Left out for lack of a price: {'; '.join(unpriced)}."
-        rate = f"discounted at {100 * table.discount_rate:g}% a year" if table.discount_rate else "not discounted"
-        yield (
-            "The works come from a search, and cheaper ones may exist. Each year of each strategy was then run in "
-            f"full. Costs are {rate}, and nothing after year {table.years} counts."
-        )
+        if works:
+            yield "The works come from a search, and cheaper ones may exist. Each year was then run in full."
+        if table.years > 1:
+            rate = f"discounted at {100 * table.discount_rate:g}% a year" if table.discount_rate else "not discounted"
+            yield f"Costs are {rate}, and nothing after year {table.years} counts."
 
     @property
     def _has_battery(self) -> bool:

@@ -32,13 +32,16 @@ def figures(
     courses: Mapping[str, Course], tables: Mapping[str, pd.DataFrame], network: ResultData
 ) -> dict[str, Figure]:
     made = {}
-    if any(course.schedule or course.curtailment_cost for course in courses.values()):
+    has_years = tables["years"].year.max() > 1
+    has_a_choice = has_years or len(courses) > 1
+    if has_a_choice and any(course.schedule or course.curtailment_cost for course in courses.values()):
         made["What each strategy costs"] = _costs(tables, network.scenario.get("currency", ""))
     drawn = []
     for name, course in courses.items():
         if course.schedule and course.schedule not in drawn:
             drawn.append(course.schedule)
-            marks = [_mark(work, course.schedule[work], network) for work in in_order(course.schedule)]
+            labels = {work: f"year {year + 1}" if has_years else "" for work, year in course.schedule.items()}
+            marks = [_mark(work, labels[work], network) for work in in_order(course.schedule)]
             made[f"The works of {name}"] = marked_branches(network, marks)
     return made
 
@@ -79,8 +82,8 @@ def _bars(ax: Axes, strategies: pd.DataFrame) -> None:
     legend(ax)
 
 
-def _mark(work: Work, year: int, network: ResultData) -> Marked:
+def _mark(work: Work, label: str, network: ResultData) -> Marked:
     """A work at a bus is drawn on a branch beside it."""
     first, parents = work.buses[0], network.buses.parent.dropna()
     beside = [*work.buses[1:], *parents.reindex([first]).dropna(), *parents.index[parents == first], first]
-    return Marked((first, int(beside[0])), f"year {year + 1}", *_MARKS[work.kind])
+    return Marked((first, int(beside[0])), label, *_MARKS[work.kind])

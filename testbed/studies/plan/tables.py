@@ -44,10 +44,10 @@ def tables(planner: Planner, courses: Mapping[str, Course]) -> dict[str, pd.Data
 
 def on_page(made: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     """Whole money and energy, and words for what the files say in keys."""
-    shown = {
-        name: table.round({column: 0 for column in table if str(column).endswith(("cost", "kwh"))})
-        for name, table in made.items()
-    }
+    shown = {}
+    for name, table in made.items():
+        whole = [column for column in table if str(column).endswith(("cost", "kwh"))]
+        shown[name] = table.round(dict.fromkeys(whole, 0)).astype(dict.fromkeys(whole, int))
     if "deferrals" in shown:
         table = shown["deferrals"]
         avoided, years = table.flexible_year.isna(), table.deferred_years.astype(str)

@@ -28,7 +28,8 @@ from testbed.studies.works.work import Effect, Lever, Work, Works, in_order
 
 Menu = Callable[[Lever], Iterable[Work]]  # the works that may move a lever
 
-_FIRST_ZONES = 32  # whose worst voltages join in the first round. Each round takes more
+_FIRST_ZONES = 32  # whose worst voltages join in the first round
+_GROWTH = 4  # of the rows that join, from round to round
 _GIVEN_UP_PU, _GIVEN_UP_LOADING = 0.005, 1.0  # how much worse a row that is given up may get
 _FEW_WORKS, _OVER_ITS_WORTH = 300, 2.0
 _HARM_PU = 0.002
@@ -44,24 +45,27 @@ def cheapest(model: Model, menu: Menu, start: Works = frozenset()) -> Works:
     is_rating, at_start = model.rows.is_rating.to_numpy(), model.excess(start)
     if_given_up = at_start.clip(min=0.0) + np.where(is_rating, _GIVEN_UP_LOADING, _GIVEN_UP_PU)
     limit, need = np.zeros((2, len(model)))  # a row's need is how far it was broken when it joined
-    works, zones = start, _FIRST_ZONES
-    while len(joining := _worst(model, excess := np.where(need > 0, 0.0, model.excess(works) - limit), zones)):
-        need[joining], zones = excess[joining], 4 * zones
+    works, zones, per_zone = start, _FIRST_ZONES, 1
+    while True:
+        excess = np.where(need > 0, 0.0, model.excess(works) - limit)
+        if not len(joining := _worst(model, excess, zones, per_zone)):
+            return _without_needless(model, works, start, limit)
+        need[joining], zones = excess[joining], _GROWTH * zones
         rows = np.flatnonzero(need)
         programme = _Programme.of(model[rows], menu, start)
         found = programme.promising(need[rows], is_rating[rows]).cheapest(limit[rows])
         if found is None:
             limit[rows] = programme.least_given_up(limit[rows], if_given_up[rows])
             found = programme.cheapest(limit[rows])
+            per_zone *= _GROWTH  # the neighbours of a row that is given up will be broken too
         works = start if found is None else found
-    return _without_needless(model, works, start, limit)
 
 
-def _worst(model: Model, excess: np.ndarray, zones: int) -> np.ndarray:
-    """The worst row of each broken rating, and the worst voltage in each of the worst zones."""
+def _worst(model: Model, excess: np.ndarray, zones: int, per_zone: int) -> np.ndarray:
+    """The worst few rows of each broken rating, and of each of the worst zones of voltage."""
     broken = model.rows.assign(excess=excess).query("excess > @BROKEN_FROM").sort_values("excess", ascending=False)
-    worst = broken.drop_duplicates("zone")
-    return np.concatenate([worst.index[worst.is_rating], worst.index[~worst.is_rating][:zones]])
+    worst_zones = broken.zone[~broken.is_rating].unique()[:zones]
+    return broken[broken.is_rating | broken.zone.isin(worst_zones)].groupby("zone").head(per_zone).index.to_numpy()
 
 
 def _without_needless(model: Model, works: Works, start: Works, limit: np.ndarray) -> Works:

@@ -8,7 +8,7 @@ again, and any that breaks a bound joins the others.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from dms.today import BROKEN_FROM
 from feeders import FeederError
 from testbed.studies.works.case import Case
 from testbed.studies.works.linear import Model, Point
@@ -149,10 +150,12 @@ class Search:
     def _with_regulators(self, start: Works, so_far: Works) -> _Trial:
         """A regulator undoes what lies before it, which no linear model shows. So each place is a search of its own.
 
-        It resumes at the works that an earlier round found `so_far`, and keeps their regulators.
+        It resumes at the works that an earlier round found `so_far`, and keeps their regulators if they still do.
         """
         first = self._tried(start | {work for work in so_far if work.kind == Kind.REGULATOR})
         best = self._descended(first, first if so_far == first.works else self._tried(so_far))
+        if so_far != start and best.holds:
+            return best
         while regulators := self._regulators(first, best):
             without = first
             for work in regulators:
@@ -185,10 +188,12 @@ class Search:
                 misses.append(_missed(self._model(first), first.works))
             elif tried := trials.get(works) or self._tried_if_possible(works):
                 was_near = trial is not first and math.isclose(cost_of(works), cost_of(trial.works), rel_tol=_NEAR)
+                best_so_far = _best(trials.values())
                 trial = trials[works] = tried
-                if was_near and trial.holds:
+                is_hopeless = not trial.holds and model.excess(works).max() > BROKEN_FROM
+                if (was_near and trial.holds) or (is_hopeless and trial.shortfall >= best_so_far.shortfall):
                     break
-        return min(trials.values(), key=lambda trial: trial.shortfall)
+        return _best(trials.values())
 
     def _regulators(self, first: _Trial, best: _Trial) -> list[Work]:
         """New ones that might better `best`: at some places on the way to the voltage that is worst at `first`."""
@@ -274,6 +279,10 @@ class Search:
                 effect = excess_with(others | {work}) - excess_with(others)
                 hard.measured[work] = effect.where(np.isfinite, 0.0)
         return dict(hard.measured)
+
+
+def _best(trials: Iterable[_Trial]) -> _Trial:
+    return min(trials, key=lambda trial: trial.shortfall)
 
 
 def _missed(model: Model, works: Works) -> Model:

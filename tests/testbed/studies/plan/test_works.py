@@ -114,3 +114,12 @@ def test_a_solver_that_gives_up_is_not_taken_for_proof(tmp_path, monkeypatch):
     with pytest.warns(UserWarning, match="its solver gave up: no memory"):
         found = planned(scenario(steps=1, source=street([0.01], [200])), **catalogue(tmp_path))
     assert found.table.violation_steps["reinforce"] == 1
+
+
+def test_a_hopeless_feeder_takes_few_programmes(tmp_path, monkeypatch):
+    """Each of its 30 voltages must be given up, and not one round at a time."""
+    solved, solve = [], programme.milp
+    monkeypatch.setattr(programme, "milp", lambda *given, **named: solved.append(1) or solve(*given, **named))
+    found = planned(scenario(steps=1, source=street([0.3] + [0.01] * 29, [3] * 30)), setting_cost=1)
+    assert found.table.violation_steps["reinforce"] == 1
+    assert len(solved) < 30
