@@ -36,9 +36,8 @@ def measure(path: Path, folder: Path) -> None:
     write_scenario(scenarios_by_year(scenario, scenario.plan)[-1], folder / "last.toml")
     run_s, _ = command("run", str(folder / "last.toml"), "--out", str(folder / "last"))
     plan_s, peak_mb = command("plan", str(path), "--out", str(folder / "plan"))
-    print(
-        f"{path.name}: the plan takes {plan_s:.1f} s and {peak_mb:,.0f} MB, the run {run_s:.1f} s: {plan_s / run_s:.1f}x"
-    )
+    print(f"{path.name}: the run takes {run_s:.1f} s")
+    print(f"The plan takes {plan_s:.1f} s, {plan_s / run_s:.1f} times that. Its largest process has {peak_mb:,.0f} MB")
     print(pd.read_csv(folder / "plan" / "strategies.csv").round().to_string(index=False))
     if scenario.time.steps == 1 and str(scenario.feeder.source).lower().endswith(".dss"):
         print(f"OpenDSS finds {judged_by_opendss(folder / 'plan' / 'reinforce.toml', folder)}")

@@ -92,7 +92,8 @@ def test_opendss_finds_nothing_broken_on_the_network_with_its_works(tmp_path):
     assert found.tables["works"].change.tolist() == ["from 25 to 50 kVA", "60 m of parallel circuit"]
     found.save(tmp_path / "plan")
     testbed.run(tmp_path / "plan/reinforce.toml").save(tmp_path / "run")
-    assert main(["export", str(tmp_path / "run"), "--network", "0", str(master := tmp_path / "built.dss")]) == 0
+    master = tmp_path / "built.dss"
+    assert main(["export", str(tmp_path / "run"), "--network", "0", str(master)]) == 0
 
     def extremes(script):
         dss = OpenDss(script).solve().dss
