@@ -32,7 +32,7 @@ _FIRST_LOSS, _LOSS_GROWTH, _MOST_LOSS = 1e-3, 4.0, 0.5  # that share
 _ROUNDS = 30  # a box that is still unsafe then falls to its floors
 _SMALL_GAIN = 1e-3  # of a box's total
 _ALIKE = 0.03  # of a cut's largest use
-_KEPT = 0.1  # of a cut's room: with more than this to spare, it is dropped in the exact rounds
+_KEPT, _KEPT_AT_A_POINT = 0.1, 0.02  # of a cut's room: with more than this to spare, it is dropped in the exact rounds
 _SAME_WEIGHT = 0.01  # a limit's weights in two cuts are a tie if they differ by less than this share
 _LOOSE = 1.5  # times a full cut's aim: a box that left it more room than this can still grow
 
@@ -127,11 +127,11 @@ class _Fit:
 
         spare = cuts.room - cuts.net(shared_kw, self._sure_kw)
         is_full = spare <= aim / 2
-        is_near = spare <= _KEPT * cuts.room + aim
+        is_near = spare <= (_KEPT_AT_A_POINT if self._cases.is_point else _KEPT) * cuts.room + aim
         _name(np.flatnonzero(is_full), cuts.step, cuts.use, bundle.constraint, shared_kw < usable_kw, self._binding)
         is_tight = (self._box - before_kw).sum(axis=1) <= _SMALL_GAIN * before_kw.sum(axis=1)
         is_tight[cuts.step[is_full & (left > _LOOSE * aim)]] = False
-        self._earlier = bundle if round_ else bundle.where(is_near)
+        self._earlier = bundle if round_ else bundle.where(is_full)
         return probes.known.where(is_near[is_new] | (round_ >= _EXACT_ROUNDS - 1)), is_tight
 
     def _with_earlier(self, new: _Bundle, left: np.ndarray, open_: np.ndarray) -> tuple[_Bundle, np.ndarray]:

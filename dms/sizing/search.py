@@ -151,7 +151,7 @@ class _Search:
         if not self._cases.is_point:
             corner_row = solved.row[:shared].reshape(len(searched), -1)[:, screen.corner_of]
             at_corner = slack[corner_row, np.arange(slack.shape[1])]
-        chosen = self._suspects(least, at_corner)
+        chosen = self._suspects(least, at_corner, is_first=known is None)
         has_climbed = np.zeros_like(chosen)
         if known is not None:
             place = np.searchsorted(searched, known.case), known.constraint
@@ -163,9 +163,11 @@ class _Search:
         measured = self._measured(solved, at, constraint)
         return Probes(searched[row], constraint, position[solved.first[at]], *flags, *measured)
 
-    def _suspects(self, least: np.ndarray, at_corner: np.ndarray) -> np.ndarray:
+    def _suspects(self, least: np.ndarray, at_corner: np.ndarray, is_first: bool) -> np.ndarray:
         """Flags the constraints to probe: (searched cases, constraints)."""
         cases, screen, watchlist = self._cases, self._cases.screen, self._cases.watchlist
+        if cases.is_point and not is_first:  # its power flow hides nothing, and the near ones are known by now
+            return screen.leaders(least)
         ends = cases.from_rest(self._ends, self._searched)
         reach = screen.reach(*ends) + ROUNDING
         if not (ends.highest > ends.lowest).any():
