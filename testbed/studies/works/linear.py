@@ -2,8 +2,8 @@
 
 A voltage is that of the source or of the last regulator, less the drops on the way. At constant current each drop is in
 proportion to its branch's impedance, and a change of ratio passes on to all that lies beyond. A current follows its
-voltage as the loads' laws have it. A row is one constraint at one step: its worst, or one that was its worst
-under other works.
+voltage as the loads' laws have it, and an overload also follows the losses beyond it. A row is one constraint at one
+step: its worst, or one that was its worst under other works.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from dms import today
 from feeders import Demand, Feeder, PowerFlow
 from feeders.engines.settling import POSITION
 from feeders.model.rows import picking
+from feeders.model.wiring import ROOT_3
 from testbed.studies.works.case import Case, branch_names
 from testbed.studies.works.tree import AT_SOURCE, Tree
 from testbed.studies.works.work import Effect, Lever, Work, Works, built_on
@@ -27,6 +28,7 @@ from testbed.studies.works.work import Effect, Lever, Work, Works, built_on
 _LIGHTER, _MOST_LIGHTENINGS = 0.8, 20
 _LOW_VOLTAGE_KV = 1.0
 _PROBE_PU = 0.02
+_LEAST_LOSS = 0.1  # of an overload
 _CURRENT_EXPONENTS = (-1.5, 1.0)  # of the voltage: constant power and its losses, to constant impedance
 
 
@@ -188,8 +190,10 @@ class Point:
             (len(numbers), places.shape[0]),
         )
         is_old = sp.diags_array(branch_names(self.feeder).isin(branch_names(self.case.feeder)).astype(float))
+        excess = self.by_step.to_numpy()[steps, numbers]
+        by_losses = self._by_losses(tree, np.where(is_rating, numbers - 2 * gauges, -1), steps, excess)
         by_effect = {
-            Effect.IMPEDANCE: sp.diags_array(per_drop) @ drops @ tree.branches @ is_old @ places,
+            Effect.IMPEDANCE: (sp.diags_array(per_drop) @ drops @ tree.branches + by_losses) @ is_old @ places,
             Effect.RATING: own_rating @ places,
             Effect.RATIO: sp.diags_array(per_ratio) @ (ratios @ tree.branches @ places + at_source),
         }
@@ -208,7 +212,7 @@ class Point:
             for work, effect in (measured or {}).items()
         }
         model = Model(rows, slopes, effects)
-        return model.tightened(self.by_step.to_numpy()[steps, numbers] - model.excess(self.works))
+        return model.tightened(excess - model.excess(self.works))
 
     def _ways_up(
         self, tree: Tree, gauge: np.ndarray, steps: np.ndarray
@@ -227,6 +231,24 @@ class Point:
         there, shape = (steps[row], at), (len(gauge), len(tree.parent))
         drops = sp.csr_array((drops_pu[there] * ~is_held[there], (row, at)), shape)
         return drops, sp.csr_array((1.0 - is_spent[there], (row, at)), shape), from_source
+
+    def _by_losses(self, tree: Tree, branch: np.ndarray, steps: np.ndarray, excess: np.ndarray) -> sp.csr_array:
+        """(rows, branches): the loading that an overloaded `branch` owes to the losses of each line beyond it.
+
+        Losses that are small beside the overload are left out, to keep the programme sparse. A voltage's branch is -1.
+        """
+        branches, flow = self.feeder.branches, self._flow
+        rows = np.flatnonzero((branch >= 0) & (excess > 0) & (tree.gauge_of_branch[branch] != AT_SOURCE))
+        overloaded, gauge = branches.iloc[branch[rows]], tree.gauge_of_branch[branch[rows]]
+        vn_kv = self.feeder.network.tables.bus.vn_kv[overloaded.from_bus].to_numpy()
+        rating_kva = 1000 * ROOT_3 * vn_kv * overloaded.from_ka.to_numpy()
+        direction = np.sign(tree.drops_pu(flow)[steps[rows], gauge].real)  # losses take from an export
+
+        own, beyond = tree.branches_beyond(gauge).nonzero()
+        row = rows[own]
+        loading = flow.branch_loss_kw[steps[row], beyond] / rating_kva[own]
+        counts = (branches.table == "line").to_numpy()[beyond] & (loading > _LEAST_LOSS * excess[row])
+        return sp.csr_array((direction[own] * loading * counts, (row, beyond)), (len(branch), len(branches)))
 
     @cached_property
     def _higher(self) -> PowerFlow:

@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -27,10 +27,11 @@ from testbed.studies.works.programme import cheapest
 from testbed.studies.works.tree import Tree
 from testbed.studies.works.work import Effect, Kind, Lever, Slot, Work, Works, built_on, cost_of, in_order
 
-_MOST_ROUNDS, _MOST_PROPOSALS = 8, 12
+_MOST_ROUNDS, _MOST_PROPOSALS = 7, 12
 _MISSED_AGAIN = 0.1  # of the excess that a proposal left: later ones must do this much better than the model asks
 _NEAR = 0.03  # of the cost: a model made at works this near would propose the same again
 _FROM_AFAR = 1.1  # how much a model made far from its proposal may overstate the cost
+_FEW_WORKS, _DOUBT_PU, _DOUBT_LOADING = 8, 0.005, 0.02  # with so few, a model may be too strict by this much
 _PLACES_ON_THE_WAY = 4  # that are tried for a regulator
 
 
@@ -83,6 +84,10 @@ class _Trial(NamedTuple):
     def holds(self) -> bool:
         return not (self.shortfall.unsolved_steps or self.broken)
 
+    @property
+    def cost_to_beat(self) -> float:
+        return cost_of(self.works) if self.holds else math.inf
+
 
 class Search:
     """With `only`, no other works are considered. Those that are `fixed` keep their slots.
@@ -107,14 +112,26 @@ class Search:
 
     def works_for(self, cases: Sequence[Case]) -> Works:
         """Where no works that it finds mend everything, those that leave the fewest constraints broken."""
-        works = start = frozenset(self._fixed.values())
-        best = None
-        for _ in range(_MOST_ROUNDS):
-            if not self._learn(cases, works, best):
+        start = frozenset(self._fixed.values())
+        if not self._learn(cases, start, None):
+            return start
+        first = self._tried(start)
+        best = self._proven(cases, first, self._descended(first, first))
+        while found := self._with_a_regulator(first, best):
+            first, regulated = found
+            regulated = self._proven(cases, first, regulated, best.cost_to_beat)
+            if _in_full(cases, regulated.works) >= _in_full(cases, best.works):
                 break
-            best = self._with_regulators(start, works)
-            works = best.works
-        return works
+            best = regulated
+        return best.works
+
+    def _proven(self, cases: Sequence[Case], first: _Trial, best: _Trial, cost_to_beat: float = math.inf) -> _Trial:
+        """Search on from `best`, for as long as a power flow of every step shows something that it missed."""
+        for _ in range(_MOST_ROUNDS):
+            if (cost_to_beat < math.inf and not best.holds) or not self._learn(cases, best.works, best):
+                break
+            best = self._descended(self._tried(first.works), self._tried(best.works), cost_to_beat)
+        return best
 
     def _menu(self, lever: Lever, regulated: Collection[int] = ()) -> Iterator[Work]:
         """`regulated` are the places that have a new regulator."""
@@ -147,25 +164,18 @@ class Search:
                 hard.margin = missed.combine(hard.margin, max, fill_value=0.0)
         return bool(failing)
 
-    def _with_regulators(self, start: Works, so_far: Works) -> _Trial:
-        """A regulator undoes what lies before it, which no linear model shows. So each place is a search of its own.
+    def _with_a_regulator(self, first: _Trial, best: _Trial) -> tuple[_Trial, _Trial] | None:
+        """`first` with one more regulator, and the works that go with it; None unless those better `best`.
 
-        It resumes at the works that an earlier round found `so_far`, and keeps their regulators if they still do.
+        A regulator undoes what lies before it, which no linear model shows. So each place is a search of its own.
         """
-        first = self._tried(start | {work for work in so_far if work.kind == Kind.REGULATOR})
-        best = self._descended(first, first if so_far == first.works else self._tried(so_far))
-        if so_far != start and best.holds:
-            return best
-        while regulators := self._regulators(first, best):
-            without = first
-            for work in regulators:
-                if trial := self._tried_if_possible(without.works | {work}):
-                    found = self._descended(trial, trial, best.shortfall.cost if best.holds else math.inf)
-                    if found.shortfall < best.shortfall:
-                        best, first = found, trial
-            if first is without:
-                break
-        return best
+        found = None
+        for work in self._regulators(first, best):
+            if trial := self._tried_if_possible(first.works | {work}):
+                descended = self._descended(trial, trial, best.cost_to_beat)
+                if descended.shortfall < best.shortfall:
+                    found, best = (trial, descended), descended
+        return found
 
     def _descended(self, first: _Trial, trial: _Trial, cost_to_beat: float = math.inf) -> _Trial:
         """The best of a series of proposals. Each keeps the works of `first`. The first model is made at `trial`."""
@@ -193,7 +203,26 @@ class Search:
                 is_hopeless = not trial.holds and model.excess(works).max() > BROKEN_FROM
                 if (was_near and trial.holds) or (is_hopeless and trial.shortfall >= best_so_far.shortfall):
                     break
-        return _best(trials.values())
+        return self._with_long_shots(first, _best(trials.values()))
+
+    def _with_long_shots(self, first: _Trial, best: _Trial) -> _Trial:
+        """Try cheaper works that the model only just rejects. Among many works, some such doubt would always fail."""
+        regulated, refuted = _regulated(first.works), []
+        for _ in range(_MOST_PROPOSALS):
+            if not (best.holds and 0 < len(best.works - first.works) <= _FEW_WORKS):
+                break
+            model = self._model(best)
+            hopeful = model.tightened(-np.where(model.rows.is_rating, _DOUBT_LOADING, _DOUBT_PU))
+            menu = partial(self._menu, regulated=regulated)
+            works = cheapest(Model.stacked([hopeful, *refuted]), menu, first.works)
+            if cost_of(works) >= cost_of(best.works) or not (tried := self._tried_if_possible(works)):
+                break
+            if tried.holds:
+                best = tried
+            else:
+                model = self._model(tried)
+                refuted.append(model[model.excess(works) > 0])
+        return best
 
     def _regulators(self, first: _Trial, best: _Trial) -> list[Work]:
         """New ones that might better `best`: at some places on the way to the voltage that is worst at `first`."""
@@ -283,6 +312,13 @@ class Search:
 
 def _best(trials: Iterable[_Trial]) -> _Trial:
     return min(trials, key=lambda trial: trial.shortfall)
+
+
+def _in_full(cases: Sequence[Case], works: Works) -> Shortfall:
+    """Over every step."""
+    checks = [case.check(works) for case in cases]
+    broken = {label for check in checks for label in check.broken}
+    return Shortfall(sum(len(check.unsolved) for check in checks), len(broken), cost_of(works))
 
 
 def _missed(model: Model, works: Works) -> Model:

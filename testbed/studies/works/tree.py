@@ -80,6 +80,15 @@ class Tree:
             way.append(int(self.parent[way[-1]]))
         return way
 
+    def branches_beyond(self, gauges: np.ndarray) -> sp.csr_array:
+        """Flags (`gauges`, branches) those that each one feeds."""
+        count, fed = len(self.parent), np.flatnonzero(self.parent != AT_SOURCE)
+        children = sp.csr_array((np.ones(len(fed)), (self.parent[fed], fed)), (count, count))
+        beyond = further = children[gauges]
+        while (further := further @ children).nnz:
+            beyond = beyond + further
+        return (beyond @ self.branches).sign()
+
     def _parents(self, no_load: np.ndarray) -> np.ndarray:
         """Of the gauges at the bus upstream, the one most nearly in line; among equals, that of the same phases."""
         feeder, gauges = self._feeder, self._feeder.circuit.gauges

@@ -17,10 +17,10 @@ def planned(study, **plan):
     return testbed.plan(study | {"plan": {"years": 1, "strategies": ["reinforce"], **plan}}, jobs=1)
 
 
-BY_LOWER_LOSSES = pytest.mark.xfail(strict=True, reason="the model does not see that lower losses relieve a rating")
+BY_LOWER_LOSSES, BY_A_HAIR = [6], [35, 66, 91, 107]  # the seeds of streets whose cheapest works only just hold
 
 
-@pytest.mark.parametrize("seed", [*range(6), pytest.param(6, marks=BY_LOWER_LOSSES), 7])
+@pytest.mark.parametrize("seed", [*range(4), *BY_LOWER_LOSSES, *BY_A_HAIR])
 def test_the_works_are_those_that_brute_force_finds_cheapest(seed, tmp_path):
     """Load in one step and PV in the other, so a tap that mends one may break the other."""
     random = np.random.default_rng(seed)
