@@ -29,7 +29,7 @@ _RUNS = 3  # of the copies, whose median counts
 # For each feeder: its load as a share of the built-in profile, and the share of its customers with PV.
 _UPTAKE = {CKT5: (0.8, 0.4), IEEE_8500: (0.6, 0.3)}
 # For each policy: the most that it should take, in OpenDSS's power flows, and the days that are run.
-_TARGETS = {"active": (3, 28), "forecast": (10, 1), "joint": (20, 1)}
+_TARGETS = {"active": (3, 28), "forecast": (10, 7), "joint": (20, 7)}
 _STREET_POLICIES = "none", "independent", "active", "forecast", "joint", "static"
 _BATTERY = {"energy_kwh": 10, "power_kw": 5, "charge_efficiency": 0.95, "discharge_efficiency": 0.95}
 _NAME = re.compile(r"(?i)(new line\.|new load\.|new transformer\.|bus[12]=|\[sourcebus )")
