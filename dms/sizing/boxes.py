@@ -18,7 +18,7 @@ from dms.sizing.ranges import Ranges
 from dms.sizing.screen import Screen
 from dms.sizing.search import by_power_flow
 from feeders import Demand, Feeder
-from feeders.threads import each_in_threads
+from feeders.threads import each_in_threads, one_blas_thread
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -51,7 +51,8 @@ class Boxes:
     def of(cls, outlook: Outlook) -> Boxes:
         with _BUILDING:
             if cls not in outlook.memo:
-                outlook.memo[cls] = cls(outlook)
+                with one_blas_thread():
+                    outlook.memo[cls] = cls(outlook)
         return outlook.memo[cls]
 
     def by_step(
@@ -98,7 +99,8 @@ class Boxes:
     ) -> tuple[np.ndarray, np.ndarray]:
         """One box for each row of `ranges`, and what binds it. Each row has an equal run of consecutive `cases`."""
         cap_kw = self._cap_kw(ranges)
-        box, constraint = fit(cases, share, cap_kw, guess_kw)
+        with one_blas_thread():
+            box, constraint = fit(cases, share, cap_kw, guess_kw)
         binding = self._labels[np.where(box < cap_kw, constraint, UNNAMED)]
         is_uncut = (box >= ranges.most_kw) | self._at_source
         box = np.where(is_uncut, self._ratings_kw, box)
@@ -108,7 +110,9 @@ class Boxes:
 
     def unsafe(self, cases: Cases, box: np.ndarray) -> np.ndarray:
         """The cases in which one box (1, 2n) does not hold."""
-        return by_power_flow(cases, np.minimum(box, self._cap_kw(cases.ranges)), np.arange(len(cases)), None).unsafe
+        box = np.minimum(box, self._cap_kw(cases.ranges))
+        with one_blas_thread():
+            return by_power_flow(cases, box, np.arange(len(cases)), None).unsafe
 
     def _cap_kw(self, ranges: Ranges) -> np.ndarray:
         return np.maximum(np.minimum(ranges.most_kw, self._transfer_kw), ranges.floor_kw)
@@ -119,10 +123,11 @@ def spread_over_cores(
 ) -> list[R]:
     """In threads, unless `runpp` solves the feeder: that holds the GIL, and is not known to be thread-safe."""
     results = []
-    for result in map(function, items) if feeder.needs_pandapower else each_in_threads(function, items):
-        results.append(result)
-        if progress:
-            progress(len(results) / len(items))
+    with one_blas_thread():
+        for result in map(function, items) if feeder.needs_pandapower else each_in_threads(function, items):
+            results.append(result)
+            if progress:
+                progress(len(results) / len(items))
     return results
 
 
