@@ -28,7 +28,7 @@ _SAG = 0.1  # of a rating: what a current may gain as other sites lower its volt
 _CLIMBERS = 8, 64  # of a case: the least and the most
 _CLIMBING_WORK = 200_000  # climbers × constraints
 _INDIRECT = 1.5  # times its slope at light load: a site with more acts mostly through losses
-_LEAST_JOINING = 200  # cuts of a case in one guess; with more sites than that, one for each
+_LEAST_JOINING = 128  # cuts of a case in one guess; or twice as many as it has
 _MOVES = 6  # in one search; the next goes on from there
 
 
@@ -93,7 +93,7 @@ def by_screen(cases: Cases, box: np.ndarray, searched: np.ndarray, known: Known 
     if known is not None:
         place = np.searchsorted(searched, known.case), known.constraint
         chosen[place], is_new[place] = True, False
-    most = max(cases.sites, _LEAST_JOINING)
+    most = max(_LEAST_JOINING, 2 * int((chosen & ~is_new).sum(axis=1).max()))
     if is_new.sum(axis=1).max() > most:  # the worst relieve most of the others
         rank = np.argsort(np.argsort(np.where(is_new, score, np.inf), axis=1, kind="stable"), axis=1)
         chosen &= ~is_new | (rank < most)

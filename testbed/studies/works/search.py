@@ -207,13 +207,13 @@ class Search:
 
     def _with_long_shots(self, first: _Trial, best: _Trial) -> _Trial:
         """Try cheaper works that the model only just rejects. Among many works, some such doubt would always fail."""
-        regulated, refuted = _regulated(first.works), []
+        menu = partial(self._menu, regulated=_regulated(first.works))
+        refuted: list[Model] = []
         for _ in range(_MOST_PROPOSALS):
             if not (best.holds and 0 < len(best.works - first.works) <= _FEW_WORKS):
                 break
             model = self._model(best)
             hopeful = model.tightened(-np.where(model.rows.is_rating, _DOUBT_LOADING, _DOUBT_PU))
-            menu = partial(self._menu, regulated=regulated)
             works = cheapest(Model.stacked([hopeful, *refuted]), menu, first.works)
             if cost_of(works) >= cost_of(best.works) or not (tried := self._tried_if_possible(works)):
                 break
