@@ -60,10 +60,10 @@ def _decimals(heading: str, column: pd.Series) -> int:
     values = np.abs(values[np.isfinite(values)])
     if heading.endswith(("_pu", "(pu)")):
         return 4
-    if _MONEY.search(heading):
-        return 2
     if (values == values.round()).all() or values.max() < 1e-9:
         return 0
+    if _MONEY.search(heading):
+        return 2
     most = max(0, 3 - math.floor(math.log10(values.max())))  # four figures in the largest
     return next((n for n in range(1, most) if np.allclose(values, values.round(n), rtol=1e-12, atol=0)), most)
 

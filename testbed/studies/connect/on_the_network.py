@@ -177,7 +177,8 @@ class OnTheNetwork:
         request, (hardest, limits_kw) = self._request, self._hardest
         p_kw = limits_kw.copy()
         p_kw[:, request.number] += level * (hardest.wanted_kw.to_numpy() - limits_kw[:, request.number])
-        case = Case.of(self._feeder, request.demand[hardest.index.to_numpy()].with_p_kw(p_kw), request.study.bounds)
+        demand = request.demand[hardest.index.to_numpy()].with_p_kw(p_kw)
+        case = Case.of(self._feeder, demand, request.study.today.dms_bounds)  # standing bounds are tolerated
         return Point(case, np.arange(len(hardest)), frozenset(), margin)
 
     @cached_property

@@ -47,7 +47,7 @@ def on_page(made: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     shown = {}
     for name, table in made.items():
         whole = [column for column in table if str(column).endswith(("cost", "kwh"))]
-        shown[name] = table.round(dict.fromkeys(whole, 0)).astype(dict.fromkeys(whole, int))
+        shown[name] = table.round(dict.fromkeys(whole, 0)).astype(dict.fromkeys(whole, float))
     if "deferrals" in shown:
         table = shown["deferrals"]
         avoided, years = table.flexible_year.isna(), table.deferred_years.astype(str)

@@ -249,3 +249,18 @@ def test_a_regulator_is_offered_only_at_a_price():
     )
     assert "regulator" not in unpriced.index and unpriced.works_cost.isna().all()
     assert priced.works_cost["regulator"] == 9000 and priced.cut_pct["regulator"] >= 80
+
+
+def test_a_remedy_leaves_alone_what_is_overloaded_today(monkeypatch):
+    """The depot lowers the voltage, which adds a little to a neighbour's overload, but less than the tolerance."""
+    monkeypatch.setattr(at_the_site, "batteries", lambda request: [])
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, [66, 11, 0.4])
+    pp.create_ext_grid(net, 0, vm_pu=1.03)
+    pp.create_transformer_from_parameters(net, 0, 1, 1.0, 66, 11, 1.0, 6.0, 0, 0)
+    pp.create_transformer_from_parameters(net, 1, 2, 0.05, 11, 0.4, 1.0, 4.0, 0, 0)
+    pp.create_load(net, 2, 0.06)
+    options = testbed.connect(scenario({"bus": 1, "load_kw": [200, 1150, 200]}, source=net), "MG1", jobs=1).table
+    assert options.acceptable["transformer"]
+    assert "from 1,000 to 1,250 kVA" in options.change["transformer"]
+    assert "from 50" not in options.change["transformer"]
