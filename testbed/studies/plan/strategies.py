@@ -63,8 +63,8 @@ class Planner:
         """Those that the scenario names; by default, all that have something to do and a price."""
         can_flex = len(self.surveys[-1].sites) > 0 and self.prices_curtailment
         has_price = {REINFORCE: True, FLEXIBLE: can_flex, BATTERY: self.table.prices_a_battery}
-        names = [name for name in has_price if name in (self.table.strategies or filter(has_price.get, has_price))]
-        return {name: getattr(self, name) for name in names}
+        wanted: Sequence[str] = self.table.strategies or [name for name, is_priced in has_price.items() if is_priced]
+        return {name: getattr(self, name) for name in has_price if name in wanted}
 
     @cached_property
     def reinforce(self) -> Course:
