@@ -25,9 +25,10 @@ class Cuts(NamedTuple):
     """One row a cut, sorted by step."""
 
     step: np.ndarray
-    use: np.ndarray  # (cuts, 2n), per kW, never negative
+    use: np.ndarray  # (cuts, 2n), per kW, never negative; the largest table of a search, so single precision
     room: np.ndarray
     touch: np.ndarray  # a site with less than this share of the largest use is a bystander
+    constraint: np.ndarray  # its number: a constraint's cuts change little from one round of sharing to the next
 
     @property
     def relief(self) -> np.ndarray:
@@ -43,6 +44,12 @@ class Cuts(NamedTuple):
     def used(self, box: np.ndarray) -> np.ndarray:
         """How much of each cut's room `box` (steps, 2n) takes, relief aside."""
         return _used(self.step, self.use, np.ascontiguousarray(box))
+
+    def users(self, chosen: np.ndarray, steps: int) -> np.ndarray:
+        """Flags the limits (steps, 2n) that use any of the `chosen` cuts."""
+        flags = np.zeros((steps, self.use.shape[1]), bool)
+        _flag_users(self.step, self.use, chosen, flags)
+        return flags
 
     def relieved(self, box: np.ndarray, sure_kw: np.ndarray) -> np.ndarray:
         """How much room the sure part of `box` gives to each cut."""
@@ -60,8 +67,8 @@ Share = Callable[[Cuts, np.ndarray, np.ndarray], np.ndarray]
 
 def use_of(slope: np.ndarray, sites: int | None = None) -> np.ndarray:
     """A cut's `use`, from the constraint's slope per kW imported. Columns after the `sites` are left out."""
-    use = np.empty((len(slope), 2 * (slope.shape[1] if sites is None else sites)))
-    _write_use(np.ascontiguousarray(slope, float), use)
+    use = np.empty((len(slope), 2 * (slope.shape[1] if sites is None else sites)), np.float32)
+    _write_use(np.ascontiguousarray(slope), use)
     return use
 
 
@@ -69,8 +76,8 @@ def merged(first: np.ndarray, second: np.ndarray, order: np.ndarray) -> np.ndarr
     """``np.concatenate([first, second])[order]``. A table with a column for each site is copied only once."""
     if first.ndim == 1:
         return np.concatenate([first, second])[order]
-    rows = np.empty((len(order), first.shape[1]))
-    _merge(np.ascontiguousarray(first, float), np.ascontiguousarray(second, float), order, rows)
+    rows = np.empty((len(order), first.shape[1]), first.dtype)
+    _merge(np.ascontiguousarray(first), np.ascontiguousarray(second), order, rows)
     return rows
 
 
@@ -109,3 +116,11 @@ def _used(step: np.ndarray, use: np.ndarray, box: np.ndarray) -> np.ndarray:
             total += use[k, j] * box[step[k], j]
         used[k] = total
     return used
+
+
+@jit
+def _flag_users(step: np.ndarray, use: np.ndarray, chosen: np.ndarray, flags: np.ndarray) -> None:
+    for k in range(len(step)):
+        if chosen[k]:
+            for j in range(use.shape[1]):
+                flags[step[k], j] |= use[k, j] > 0

@@ -62,11 +62,11 @@ class ActivePolicy:
             claim_kw = np.append(import_kw, np.full(len(import_kw), np.inf))
 
         def share_at(steps: np.ndarray, floor_kw: np.ndarray) -> Share:
-            share = SHARES_OF_NEED[self.share](outlook)
+            rule = partial(SHARES_OF_NEED[self.share], outlook)
             served_kw = np.maximum(floor_kw, outlook.firm_kw)
             with_load_kw = np.maximum(served_kw, np.hstack([load_kw, np.zeros_like(load_kw)]))
-            as_planned = served_first(np.maximum(claim_kw - with_load_kw, 0.0), share, share)
-            return firm_first(outlook, floor_kw, load_first(load_kw, served_kw, share, as_planned))
+            as_planned = served_first(np.maximum(claim_kw - with_load_kw, 0.0), rule(), rule())
+            return firm_first(outlook, floor_kw, load_first(load_kw, served_kw, rule(), as_planned))
 
         return trim(outlook, respond, start, floor_kw, share_at, is_fixed, guess_kw=planned_kw[None])
 
@@ -89,11 +89,11 @@ class ActivePolicy:
         rows = np.append(np.arange(len(steps)), busy)
         wanted = outlook.demand[steps[rows]].with_p_kw(np.vstack([idle_kw, (idle_kw + charging_kw)[busy]]))
         first_settings = outlook.feeder.engine_for(wanted).first_settings
-        share = SHARES_OF_NEED[self.share](outlook)
+        rule = partial(SHARES_OF_NEED[self.share], outlook)
 
         def share_at(some: np.ndarray, floor_kw: np.ndarray) -> Share:
             served_kw = np.maximum(floor_kw, outlook.firm_kw)
-            return firm_first(outlook, floor_kw, load_first(sites.load_kw[rows[some]], served_kw, share))
+            return firm_first(outlook, floor_kw, load_first(sites.load_kw[rows[some]], served_kw, rule(), rule()))
 
         box, binding, _ = trim_obeying(
             outlook,

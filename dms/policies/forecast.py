@@ -59,7 +59,7 @@ class ForecastPolicy:
         return np.array([np.minimum(lowest_kw, wanted_kw), np.maximum(highest_kw, wanted_kw)])
 
     def _boxes(self, outlook: Outlook, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        sites, share = site_forecast(outlook)[steps], SHARES_OF_NEED[self.share](outlook)
+        sites, rule = site_forecast(outlook)[steps], partial(SHARES_OF_NEED[self.share], outlook)
         floor_kw = floors_kw(outlook.connections, sites.load_kw, sites.today_kw)
         ranges = Ranges.between(*self.range_kw(sites), outlook.ratings_kw, floor_kw)
         # A customer may draw its own load also where that is above the forecast, so room for it is set aside first.
@@ -71,8 +71,8 @@ class ForecastPolicy:
             # What cars need, and the export that is expected, come before what only might be wanted.
             with_load_kw = np.maximum(served_kw, np.hstack([load_kw, np.zeros_like(load_kw)]))
             expected_kw = np.hstack([load_kw + sites.cars_kw[rows], (sites.generation_kw - sites.load_kw)[rows]])
-            as_expected = served_first(np.maximum(expected_kw - with_load_kw, 0.0), share, share)
-            then = load_first(load_kw, served_kw, share, as_expected)
+            as_expected = served_first(np.maximum(expected_kw - with_load_kw, 0.0), rule(), rule())
+            then = load_first(load_kw, served_kw, rule(), as_expected)
             return firm_first(outlook, ranges.floor_kw[rows], then, own_kw[rows])
 
         return Boxes.of(outlook).by_step(demand, ranges, share_at, outlook.load_band, progress=outlook.progress)

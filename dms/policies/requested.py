@@ -8,7 +8,7 @@ import numpy as np
 
 from dms.cuts import Share
 from dms.policy import Limits, Outlook
-from dms.sharing.programmes import least_squares
+from dms.sharing.programmes import LeastSquares
 from dms.sharing.shares import equal, firm_first, served_first
 from dms.sizing.boxes import Boxes
 from dms.sizing.ranges import Ranges
@@ -95,6 +95,6 @@ def _shared(outlook: Outlook, demand: Demand, floor_kw: np.ndarray, need_kw: np.
     ranges = Ranges(np.broadcast_to(outlook.ratings_kw, floor_kw.shape), np.zeros_like(floor_kw), floor_kw)
 
     def share_at(steps: np.ndarray) -> Share:
-        return firm_first(outlook, floor_kw[steps], served_first(claim_kw[steps], equal, least_squares))
+        return firm_first(outlook, floor_kw[steps], served_first(claim_kw[steps], equal, LeastSquares()))
 
     return _Shared(*Boxes.of(outlook).by_step(demand, ranges, share_at, outlook.load_band), need_kw)

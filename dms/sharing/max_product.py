@@ -42,7 +42,7 @@ def _share_steps(starts: np.ndarray, use: np.ndarray, room: np.ndarray, box: np.
             if room[first + k] > 0:
                 for j in range(limits):
                     scaled[k, j] = use[first + k, j] * box[t, j] / room[first + k]
-        if not settle(scaled, np.ones(cuts), Response(True, share, share), share):
+        if not settle(scaled, np.ones(cuts), Response(True, share, share), np.zeros(cuts), share):
             return False
         for j in range(limits):
             box[t, j] *= share[j]

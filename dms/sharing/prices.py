@@ -12,14 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dms._jit import inlined, jit, jit_sums
+from dms.cuts import Cuts
 
 NO_CUT = -1
 
+_KEYS_A_STEP = 2**32  # more than any feeder has constraints
 _SETTLED = 1e-9  # of a cut's room, which the rules scale to about 1
-_ROUNDS = 500  # a few are usual
+_ROUNDS = 500  # and one for each cut, as cuts with no room may be filled one at a time; a few are usual
 _TRIES = 200  # in a line search; a few are usual
 _EXACT_SEARCH = 0.01 * _SETTLED  # the tolerance of a line search for one cut's price
 _ROUGH_SEARCH = 1e-3  # that of a line search along a Newton step, as a share of the first residual
+_STRIP = 64  # rows
 _RIDGE = 1e-11  # keeps Newton's equations solvable where cuts are alike
 
 
@@ -34,12 +37,40 @@ class Response(NamedTuple):
     give: np.ndarray
 
 
+class LastPrices:
+    """The prices of a rule's last answer, by step and constraint. Its next cuts are much the same."""
+
+    def __init__(self) -> None:
+        self._key, self._price = np.empty(0, int), np.empty(0)
+
+    def guess(self, cuts: Cuts) -> np.ndarray:
+        """A price for each cut. Of a constraint's cuts at one step, the first has it all."""
+        price = np.zeros(len(cuts.step))
+        if len(self._key) and len(price):
+            keys, first = np.unique(_keys(cuts), return_index=True)
+            place = np.searchsorted(keys, self._key).clip(max=len(keys) - 1)
+            np.add.at(price, first[place], np.where(keys[place] == self._key, self._price, 0.0))
+        return price
+
+    def keep(self, cuts: Cuts, price: np.ndarray) -> None:
+        """A step that has no cuts now keeps its earlier prices."""
+        stays = ~np.isin(self._key // _KEYS_A_STEP, cuts.step)
+        self._key = np.append(self._key[stays], _keys(cuts)[price > 0])
+        self._price = np.append(self._price[stays], price[price > 0])
+
+
+def _keys(cuts: Cuts) -> np.ndarray:
+    return cuts.step * _KEYS_A_STEP + cuts.constraint
+
+
 @jit
-def settle(use: np.ndarray, room: np.ndarray, response: Response, x: np.ndarray) -> bool:
-    """Write the best `x` with ``use @ x <= room``. Returns whether the prices settled."""
-    price, left = np.zeros(len(use)), np.empty(len(use))
-    cost, fall = np.zeros(len(x)), np.empty(len(x))
-    for _ in range(_ROUNDS):
+def settle(use: np.ndarray, room: np.ndarray, response: Response, price: np.ndarray, x: np.ndarray) -> bool:
+    """Write the best `x` with ``use @ x <= room``, going on from a guess at each `price`. False if none settles."""
+    left, cost, fall = np.empty(len(use)), np.zeros(len(x)), np.empty(len(x))
+    for k in range(len(use)):
+        if price[k] > 0:
+            add_scaled(cost, price[k], use[k])
+    for _ in range(_ROUNDS + len(use)):
         _respond(response, cost, 0.0, cost, x, fall)
         settled = True
         for k in range(len(use)):
@@ -114,13 +145,14 @@ def _newton_step(
 ) -> None:
     """Move the prices that are above zero towards those that fill their cuts, as far as the dual falls."""
     priced = [k for k in range(len(price)) if price[k] > 0]
-    moving = [j for j in range(len(x)) if fall[j] > 0]
+    moving = np.array([np.uint64(j) for j in range(len(x)) if fall[j] > 0])
+    root = np.array([np.sqrt(fall[j]) for j in moving])
     held, left, rows = np.empty(len(priced)), np.empty(len(priced)), np.empty((len(priced), len(moving)))
     for i, k in enumerate(priced):
         held[i], left[i] = price[k], room[k] - dot(use[k], x)
-        for place, j in enumerate(moving):
-            rows[i, place] = use[k, j] * np.sqrt(fall[j])
-    change = _price_changes(np.dot(rows, rows.T), left, held)
+        for place in range(len(moving)):
+            rows[i, place] = use[k, moving[place]] * root[place]
+    change = _price_changes(_upper_products(rows), left, held)
 
     way, total = np.zeros(len(x)), 0.0
     for i, k in enumerate(priced):
@@ -130,6 +162,19 @@ def _newton_step(
     for i, k in enumerate(priced):
         price[k] += length * change[i]
     add_scaled(cost, length, way)
+
+
+@jit
+def _upper_products(rows: np.ndarray) -> np.ndarray:
+    """``rows @ rows.T``, in the upper triangle. Taken in strips, that is half the work."""
+    products = np.empty((len(rows), len(rows)))
+    for first in range(0, len(rows), _STRIP):
+        strip = np.dot(rows[first : first + _STRIP], rows[first:].T)
+        for i in range(len(strip)):
+            target = products[first + i, first:]
+            for j in range(len(target)):
+                target[j] = strip[i, j]
+    return products
 
 
 @jit

@@ -6,14 +6,14 @@ every cut and is worth no less, so it is filled first.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from dms._jit import jit
 from dms.cuts import Cuts
-from dms.sharing.prices import Response, settle
+from dms.sharing.prices import LastPrices, Response, settle
 from dms.sharing.simplex import maximise
 
 _NEGLIGIBLE = 1e-9  # in pu, or as a share of a rating
@@ -31,42 +31,53 @@ class _Programme(NamedTuple):
     before_kw: np.ndarray  # the part of its limit that is filled before it
 
 
-def least_squares(cuts: Cuts, cap_kw: np.ndarray, sure_kw: np.ndarray) -> np.ndarray:
-    """The boxes (steps, 2n) with the least ``Σ (cap - limit)² / cap``.
+class LeastSquares:
+    """A `Share`: the boxes (steps, 2n) with the least ``Σ (cap - limit)² / cap``.
 
     Each site gives up a share of its cap that is in proportion to its effect on the constraints that bind.
+
+    It starts from its last prices, so it is quickest if each use has an instance of its own.
     """
-    return _by_step(_least_squares, cuts, cap_kw, sure_kw)
+
+    def __init__(self) -> None:
+        self._last = LastPrices()
+
+    def __call__(self, cuts: Cuts, cap_kw: np.ndarray, sure_kw: np.ndarray) -> np.ndarray:
+        box, price = cap_kw.copy(), self._last.guess(cuts)
+        for t, rows, programme in _programmes(cuts, cap_kw, sure_kw):
+            box[t] = _box(programme, _least_squares(programme, cap_kw[t], price[rows]), cap_kw[t])
+        self._last.keep(cuts, price)
+        return box
 
 
 def max_total(cuts: Cuts, cap_kw: np.ndarray, sure_kw: np.ndarray) -> np.ndarray:
     """The boxes with the most import plus export. Sites far from the source may get nothing."""
-    return _by_step(lambda programme, cap_kw: _largest_sum(programme), cuts, cap_kw, sure_kw)
-
-
-def _by_step(
-    solve: Callable[[_Programme, np.ndarray], np.ndarray], cuts: Cuts, cap_kw: np.ndarray, sure_kw: np.ndarray
-) -> np.ndarray:
-    """`solve` is given the programme and the caps of each step whose caps break a cut."""
-    box, starts = cap_kw.copy(), cuts.starts(len(cap_kw))
-    for t in np.unique(cuts.step[cuts.net(cap_kw, sure_kw) > cuts.room + _NEGLIGIBLE]):
-        rows = slice(starts[t], starts[t + 1])
-        programme = _programme(cuts.use[rows], cuts.room[rows], cap_kw[t], sure_kw[t])
-        box[t] = _box(programme, solve(programme, cap_kw[t]), cap_kw[t])
+    box = cap_kw.copy()
+    for t, _, programme in _programmes(cuts, cap_kw, sure_kw):
+        box[t] = _box(programme, _largest_sum(programme), cap_kw[t])
     return box
 
 
-def _least_squares(programme: _Programme, cap_kw: np.ndarray) -> np.ndarray:
+def _programmes(cuts: Cuts, cap_kw: np.ndarray, sure_kw: np.ndarray) -> Iterator[tuple[int, slice, _Programme]]:
+    """Each step whose caps break a cut, with the rows of its cuts."""
+    starts = cuts.starts(len(cap_kw))
+    for t in np.unique(cuts.step[cuts.net(cap_kw, sure_kw) > cuts.room + _NEGLIGIBLE]):
+        rows = slice(starts[t], starts[t + 1])
+        yield t, rows, _programme(cuts.use[rows], cuts.room[rows], cap_kw[t], sure_kw[t])
+
+
+def _least_squares(programme: _Programme, cap_kw: np.ndarray, price: np.ndarray) -> np.ndarray:
     size_kw, own_cap_kw = programme.size_kw, cap_kw[programme.limit]
     top = (own_cap_kw - programme.before_kw) / size_kw
     give = own_cap_kw * own_cap_kw.max() / size_kw**2
     x = np.empty(len(size_kw))
     response = Response(is_logarithmic=False, top=top, give=give)
-    if settle(programme.matrix, programme.room, response, x):
+    if settle(programme.matrix, programme.room, response, price, x):
         return x
     # A cut with no room, in which some use or relief is mere rounding, has a price too high to settle.
     matrix = np.where(np.abs(programme.matrix) < _ROUNDING, 0.0, programme.matrix)
-    if not settle(matrix, programme.room + _AT_BOUND, response, x):
+    price[:] = 0.0
+    if not settle(matrix, programme.room + _AT_BOUND, response, price, x):
         raise RuntimeError('the shares by impact did not settle; share = "equal" needs no such search')
     return x
 

@@ -12,10 +12,10 @@ from dms.policy import Outlook
 from dms.sharing.lifo import last_in_first_out
 from dms.sharing.max_min import max_min
 from dms.sharing.max_product import max_product
-from dms.sharing.programmes import least_squares, max_total
+from dms.sharing.programmes import LeastSquares, max_total
 
 _RELIEF_PASSES = 60
-_SAME_ROOM = 1e-7  # in pu, or as a share of a rating
+_SAME_ROOM, _NO_ROOM = 1e-7, 1e-9  # in pu, or as a share of a rating
 
 
 def counting_relief(rule: Callable[[Cuts, np.ndarray], np.ndarray]) -> Share:
@@ -44,10 +44,15 @@ def served_first(claim_kw: np.ndarray, then: Share, first: Share | None = None) 
     first = first or counting_relief(partial(max_min, weight=claim_kw))
 
     def share(cuts: Cuts, cap_kw: np.ndarray, sure_kw: np.ndarray) -> np.ndarray:
-        first_kw = first(cuts, np.minimum(claim_kw, cap_kw), sure_kw)
+        wanted_kw = np.minimum(claim_kw, cap_kw)
+        first_kw = first(cuts, wanted_kw, sure_kw)
         left = cuts._replace(room=np.maximum(cuts.room - cuts.net(first_kw, sure_kw), 0.0))
-        rest_kw = cap_kw - first_kw
-        more_kw = then(left, rest_kw, np.maximum(sure_kw - first_kw, 0.0))
+        rest_kw, sure_rest_kw = cap_kw - first_kw, np.maximum(sure_kw - first_kw, 0.0)
+        # Only relief that `first` could not count reopens a full cut. Else `then` would be slow to find it shut.
+        has_new_relief = ((first_kw >= wanted_kw) & (sure_rest_kw > 0)).any(axis=1)
+        is_shut = (left.room <= _NO_ROOM) & ~has_new_relief[left.step]
+        open_kw = np.where(left.users(is_shut, len(cap_kw)), 0.0, rest_kw)
+        more_kw = then(left, open_kw, np.minimum(sure_rest_kw, open_kw))
         return np.where(more_kw >= rest_kw, cap_kw, first_kw + more_kw)
 
     return share
@@ -59,10 +64,10 @@ def firm_first(outlook: Outlook, floor_kw: np.ndarray, then: Share, also_kw: np.
     return served_first(np.maximum(claim_kw, 0.0), then)
 
 
-def load_first(load_kw: np.ndarray, served_kw: np.ndarray, share: Share, then: Share | None = None) -> Share:
+def load_first(load_kw: np.ndarray, served_kw: np.ndarray, first: Share, then: Share) -> Share:
     """A site cannot help drawing its load, so that is shared before the rest. It has the box `served_kw` already."""
     claim_kw = np.hstack([load_kw, np.zeros_like(load_kw)]) - served_kw
-    return served_first(np.maximum(claim_kw, 0.0), then or share, share)
+    return served_first(np.maximum(claim_kw, 0.0), then, first)
 
 
 def _by_rating(outlook: Outlook) -> Share:
@@ -87,7 +92,11 @@ SHARES: dict[str, Callable[[Outlook], Share]] = {
 UP_TO_INSTALLED = ("impact", "lifo")  # capped at installed capacity, or they would give sites room they cannot use
 
 # For limits whose caps are what the sites may really want.
-SHARES_OF_NEED = SHARES | {"proportional": lambda outlook: pro_rata, "impact": lambda outlook: least_squares}
+SHARES_OF_NEED: dict[str, Callable[[Outlook], Share]] = {
+    **SHARES,
+    "proportional": lambda outlook: pro_rata,
+    "impact": lambda outlook: LeastSquares(),
+}
 
 
 def check_share(share: str) -> None:

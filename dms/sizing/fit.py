@@ -48,14 +48,13 @@ def fit(
 
 
 class _Bundle(NamedTuple):
-    """Cuts, each with the case and the constraint that it was taken from."""
+    """Cuts, each with the case that it was taken from."""
 
     cuts: Cuts
     case: np.ndarray
-    constraint: np.ndarray
 
     def where(self, keep: np.ndarray) -> _Bundle:
-        return _Bundle(self.cuts.where(keep), self.case[keep], self.constraint[keep])
+        return _Bundle(self.cuts.where(keep), self.case[keep])
 
 
 class _Fit:
@@ -97,15 +96,19 @@ class _Fit:
 
     def _guess(self) -> Known:
         """Size the boxes on the linear model, adding broken cuts until all hold. Returns the tightest probes."""
-        every, probes = np.arange(len(self._box)), None
+        open_, probes, fullest = np.arange(len(self._box)), None, []
         for _ in range(_GUESSES):
-            found = by_screen(self._cases, self._by_case(self._box), self._cases_of(every), probes)
-            if probes is not None and not len(found.unsafe):
-                break
+            found = by_screen(self._cases, self._by_case(self._box), self._cases_of(open_), probes)
+            if probes is not None:
+                if not len(open_ := np.unique(found.unsafe // self._count)):
+                    break
+                found = found.of(self._cases_of(open_))
+                fullest[-1] = fullest[-1].where(~np.isin(fullest[-1].case // self._count, open_))
             probes = found.probes.known
-            fullest, _ = self._reshare(found, every, 0)
+            fullest.append(self._reshare(found, open_, 0)[0])
             self._earlier = None  # only the power flow's cuts are kept
-        return fullest
+        every = Known(*map(np.concatenate, zip(*fullest, strict=True)))
+        return Known(*(column[np.argsort(every.case, kind="stable")] for column in every))
 
     def _reshare(self, found: Found, open_: np.ndarray, round_: int) -> tuple[Known, np.ndarray]:
         """Put new shares in the open boxes. Returns the probes to go on with, and flags the boxes that were tight."""
@@ -114,11 +117,11 @@ class _Fit:
         usable_kw[open_] = (self._cap_kw - floor_kw)[open_]
         cuts = self._cuts(probes, found.left)
         cuts = cuts._replace(room=found.left + cuts.net(before_kw - floor_kw, self._sure_kw))
-        bundle, is_new = self._with_earlier(_Bundle(cuts, probes.case, probes.constraint), found.left, open_)
+        bundle, is_new = self._with_earlier(_Bundle(cuts, probes.case), found.left, open_)
 
         cuts = bundle.cuts
         left = cuts.room - cuts.net(before_kw - floor_kw, self._sure_kw)
-        aim = np.minimum(self._by_kind(_AIM, bundle.constraint), _MOST_AIM * cuts.used(self._cap_kw))
+        aim = np.minimum(self._by_kind(_AIM, cuts.constraint), _MOST_AIM * cuts.used(self._cap_kw))
         doublings = np.clip(round_ + 1 - _EXACT_ROUNDS, 0, _PATIENT_ROUNDS - _EXACT_ROUNDS)
         aim[np.isin(cuts.step, found.unsafe // self._count)] *= 2.0**doublings
         cuts = cuts._replace(room=np.maximum(cuts.room - aim, 0.0))
@@ -128,7 +131,7 @@ class _Fit:
         spare = cuts.room - cuts.net(shared_kw, self._sure_kw)
         is_full = spare <= aim / 2
         is_near = spare <= (_KEPT_AT_A_POINT if self._cases.is_point else _KEPT) * cuts.room + aim
-        _name(np.flatnonzero(is_full), cuts.step, cuts.use, bundle.constraint, shared_kw < usable_kw, self._binding)
+        _name(np.flatnonzero(is_full), cuts.step, cuts.use, cuts.constraint, shared_kw < usable_kw, self._binding)
         is_tight = (self._box - before_kw).sum(axis=1) <= _SMALL_GAIN * before_kw.sum(axis=1)
         is_tight[cuts.step[is_full & (left > _LOOSE * aim)]] = False
         self._earlier = bundle if round_ else bundle.where(is_full)
@@ -143,7 +146,7 @@ class _Fit:
         if self._earlier is None or not len(new.case):
             return new, np.ones(len(new.case), bool)
         old, count = self._earlier, len(self._cases.watchlist)
-        new_key, old_key = (one.case * count + one.constraint for one in (new, old))
+        new_key, old_key = (one.case * count + one.cuts.constraint for one in (new, old))
         twin = np.searchsorted(new_key, old_key).clip(max=len(new_key) - 1)
         has_twin, is_open = new_key[twin] == old_key, np.isin(old.cuts.step, open_)
         stays = is_open & ~_are_alike(old.cuts.use, new.cuts.use, twin, has_twin & is_open)
@@ -155,8 +158,7 @@ class _Fit:
         kept = np.flatnonzero(np.append(np.ones(len(new.case), bool), stays))
         order = kept[np.argsort(merged(new.case, old.case, kept), kind="stable")]
         cuts = Cuts(*(merged(*columns, order) for columns in zip(new.cuts, old_cuts, strict=True)))
-        both = _Bundle(cuts, merged(new.case, old.case, order), merged(new.constraint, old.constraint, order))
-        return both, order < len(new.case)
+        return _Bundle(cuts, merged(new.case, old.case, order)), order < len(new.case)
 
     def _stop_aggravating(self, found: Found) -> np.ndarray:
         """Where the floors break a bound, its tolerance is for bystanders alone. Returns the boxes that must change."""
@@ -181,7 +183,7 @@ class _Fit:
 
     def _cuts(self, probes: Probes, room: np.ndarray) -> Cuts:
         use = use_of(probes.slope, self._cases.sites)
-        return Cuts(probes.case // self._count, use, room, self._by_kind(_TOUCH, probes.constraint))
+        return Cuts(probes.case // self._count, use, room, self._by_kind(_TOUCH, probes.constraint), probes.constraint)
 
     def _by_kind(self, values: tuple[float, float], constraint: np.ndarray) -> np.ndarray:
         for_voltage, for_rating = values

@@ -69,10 +69,9 @@ class Screen:
         self.family = np.unique(np.column_stack(likeness), axis=0, return_inverse=True)[1].ravel()
 
     def slopes(self, constraint: np.ndarray) -> np.ndarray:
-        return self._slope[self._quantity[constraint]] * self._direction[constraint, None]
-
-    def sizes(self, constraint: np.ndarray) -> np.ndarray:
-        return np.abs(self._slope[self._quantity[constraint]])
+        slope = self._slope[self._quantity[constraint]]
+        slope *= self._direction[constraint, None].astype(np.float32)
+        return slope
 
     def rise(self, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
         """The most that each constraint rises between the ends, from where all coordinates are zero."""

@@ -82,6 +82,11 @@ class Found(NamedTuple):
     aggravated: np.ndarray
     unsafe: np.ndarray
 
+    def of(self, cases: np.ndarray) -> Found:
+        if (keep := np.isin(self.probes.case, cases)).all():
+            return self
+        return Found(self.probes.where(keep), self.left[keep], self.aggravated[keep], self.unsafe)
+
 
 def by_screen(cases: Cases, box: np.ndarray, searched: np.ndarray, known: Known | None) -> Found:
     """A first guess, with the screen's slopes from each case's rest in place of the power flow."""
@@ -222,16 +227,10 @@ class _Search:
         A site that acts mostly through losses, or through the voltage, can be worst at both of its ends. And a device
         at the end of its travel has no slope that would point the way back.
         """
-        sites, margin = self._cases.sites, _past_floors(probes.slack, probes.floor_slack)
-        safe = np.flatnonzero(~self._is_unsafe[probes.case])
-        size, width = np.abs(probes.slope[safe]), self._ends.width(probes.case[safe])
-        is_indirect, effect = np.zeros(probes.slope.shape, bool), np.zeros(len(margin))
-        found = size > _INDIRECT * self._cases.screen.sizes(probes.constraint[safe])
-        found[:, sites:] = (size[:, sites:] == 0) & self._cases.watchlist.watch.has_band
-        found &= width > 0
-        is_indirect[safe], effect[safe] = found, np.einsum("ij,ij,ij->i", size, width, found)
-        could_break = (margin < effect) | is_indirect[:, sites:].any(axis=1)
-        rows = self._first_few(probes, could_break & ~self._is_unsafe[probes.case], margin)
+        margin, is_safe = _past_floors(probes.slack, probes.floor_slack), ~self._is_unsafe[probes.case]
+        is_indirect, effect = self._indirect(probes, is_safe)
+        could_break = (margin < effect) | is_indirect[:, self._cases.sites :].any(axis=1)
+        rows = self._first_few(probes, could_break & is_safe, margin)
 
         before, start = probes.slack[rows], probes.position[rows]
         for end in (0.0, 1.0):
@@ -241,6 +240,15 @@ class _Search:
         gains = rows[probes.slack[rows] < before - ROUNDING]
         probes.climbed[gains], probes.is_at_top[gains] = True, False
         return bool(len(gains))
+
+    def _indirect(self, probes: Probes, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Flags the indirect coordinates of the `wanted` probes, and gives their effect on each."""
+        cases, width = self._cases, self._ends.highest - self._ends.lowest
+        is_indirect, effect = np.zeros(probes.slope.shape, bool), np.zeros(len(wanted))
+        rows = np.flatnonzero(wanted)
+        direct, has_band = cases.screen.slopes(probes.constraint[rows]), cases.watchlist.watch.has_band
+        _flag_indirect(rows, probes.case, probes.slope, direct, width, has_band, is_indirect, effect)
+        return is_indirect, effect
 
     def _try(self, probes: Probes, rows: np.ndarray, position: np.ndarray, least_gain: float = -ROUNDING) -> np.ndarray:
         """Move each probe to `position` if its value rises by more than `least_gain`. Returns how much each rose."""
@@ -344,3 +352,27 @@ def _gaps(slope: np.ndarray, position: np.ndarray, case: np.ndarray, width: np.n
             total += width[case[k], j] * (max(slope[k, j], 0.0) - slope[k, j] * position[k, j])
         gap[k] = total
     return gap
+
+
+@jit_sums
+def _flag_indirect(
+    rows: np.ndarray,
+    case: np.ndarray,
+    slope: np.ndarray,
+    direct: np.ndarray,
+    width: np.ndarray,
+    has_band: np.ndarray,
+    is_indirect: np.ndarray,
+    effect: np.ndarray,
+) -> None:
+    """`direct` has the slopes of the `rows` at light load. The last coordinates are the devices of `has_band`."""
+    sites = slope.shape[1] - len(has_band)
+    for place, k in enumerate(rows):
+        own_width, total = width[case[k]], 0.0
+        for j in range(sites):
+            found = (abs(slope[k, j]) > _INDIRECT * abs(direct[place, j])) & (own_width[j] > 0)
+            is_indirect[k, j] = found
+            total += found * abs(slope[k, j]) * own_width[j]
+        for j in range(sites, slope.shape[1]):
+            is_indirect[k, j] = has_band[j - sites] and slope[k, j] == 0 and own_width[j] > 0
+        effect[k] = total

@@ -6,9 +6,9 @@ import pandapower as pp
 import pytest
 
 from dms import Connection, JointPolicy, Outlook
-from dms.cuts import Cuts
 from dms.sharing.max_min import max_min
 from feeders import Demand, Feeder
+from tests.cuts import cuts_of
 from tests.networks import Referee, empty_network, network
 
 
@@ -191,5 +191,5 @@ def test_limits_are_the_same_at_any_thread_count(monkeypatch):
 def test_many_alike_cuts_share_as_one_does():
     """The bystander uses 1% of the room, so the direct site must get the other 99%, however often the cut is found."""
     use = np.tile([1.0, 0.01, 0, 0], (30, 1))
-    cuts = Cuts(np.zeros(30, int), use, np.ones(30), np.full(30, 0.02))
+    cuts = cuts_of(use, np.ones(30))
     assert max_min(cuts, np.array([[5.0, 1, 0, 0]]), np.ones(1))[0, :2] == pytest.approx([0.99, 1])

@@ -5,17 +5,10 @@ import pytest
 from scipy.optimize import linprog, minimize
 
 from dms import Connection, JointPolicy, Outlook, StaticPolicy
-from dms.cuts import Cuts
 from dms.sharing.max_product import max_product
 from feeders import Demand, Feeder
+from tests.cuts import cuts_of
 from tests.networks import Referee, network
-
-
-def cuts_of(use, room, step=None):
-    count = len(room)
-    step = np.zeros(count, int) if step is None else np.array(step)
-    use, room = np.array(use, float), np.array(room, float)
-    return Cuts(step, use, room, np.full(count, 0.02))
 
 
 def random_problem(seed):
