@@ -93,10 +93,11 @@ class Watch:
                 orders.target[:, k] = band.middle + per_offset[:, column] * offset[:, column]
                 ends = devices[k].variable([devices[k].lowest, devices[k].highest])
                 orders.lowest[:, k], orders.highest[:, k] = sorted(ends)
+        start = None
         if self._switched and len(demand):
             columns = np.searchsorted(self._free, self._switched)
-            per_offset[:, columns] = self._switch(inputs, orders, offset[:, columns])
-        return self._state(inputs, orders, per_offset, retry)
+            per_offset[:, columns], start = self._switch(inputs, orders, offset[:, columns])
+        return self._state(inputs, orders, per_offset, retry, start)
 
     def solve_held(self, demand: Demand, settings: np.ndarray, retry: bool = False) -> State:
         """With taps and capacitors at each step's row of `settings`, as a `PowerFlow` has them."""
@@ -129,20 +130,27 @@ class Watch:
     def _per_coordinate(self, state: State) -> np.ndarray:
         return np.hstack([np.ones((len(state.per_offset), self.sites)), state.per_offset])
 
-    def _switch(self, inputs: Steps, orders: Orders, offset: np.ndarray) -> np.ndarray:
-        """Put the switched capacitors in `orders` where their rules leave them, and return their `per_offset`."""
+    def _switch(self, inputs: Steps, orders: Orders, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Put the switched capacitors in `orders` where their rules leave them.
+
+        Returns their `per_offset`, and the rough states of the flow there.
+        """
         devices = [self.feeder.circuit.devices[k] for k in self._switched]
         lowest, highest, step = np.transpose([(device.lowest, device.highest, device.step) for device in devices])
         asked = lowest + step * np.rint((1 - offset) / 2 * (highest - lowest) / step)
         start = np.tile(self._engine.first_settings, (len(offset), 1, 1))
         start[:, self._switched, POSITION] = asked
-        rests = self._engine.switched(inputs, orders, start, self._switched)[:, self._switched, POSITION]
+        course = self._engine.switched(inputs, orders, start, self._switched)
+        rests = course.settings[:, self._switched, POSITION]
         for k, device, position in zip(self._switched, devices, rests.T, strict=True):
             orders.lowest[:, k] = orders.highest[:, k] = device.variable(position)
-        return np.where(rests == asked, (lowest - highest) / 2, 0.0)  # one that would not stay has no choice
+        has_choice = rests == asked
+        return np.where(has_choice, (lowest - highest) / 2, 0.0), course.states
 
-    def _state(self, inputs: Steps, orders: Orders, per_offset: np.ndarray, retry: bool) -> State:
-        point, converged, _ = self._engine.solve_under(inputs, orders, retry)
+    def _state(
+        self, inputs: Steps, orders: Orders, per_offset: np.ndarray, retry: bool, start: np.ndarray | None = None
+    ) -> State:
+        point, converged, _ = self._engine.solve_under(inputs, orders, retry, start)
         values, active = self._engine.measure(point, self._quantities, len(self.gauge))
         values[~converged] = np.nan
         return State(point, converged, values, active, per_offset)

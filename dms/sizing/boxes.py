@@ -25,7 +25,7 @@ R = TypeVar("R")
 
 STABILITY = "stability"  # binds a limit that is set by the power flow's solvability, not by a bound
 
-_CHUNK_VALUES, _MOST_CHUNK = 1_000_000, 1024
+_CHUNK_VALUES, _MOST_CHUNK = 3_000_000, 1024
 _USUAL_PROBES = 200  # of a case, on a large feeder
 _BUILDING = Lock()
 

@@ -102,16 +102,18 @@ def solve(
     inputs: Steps,
     orders: Orders,
     work: Workspace,
+    has_start: bool,
     states: np.ndarray,
     converged: np.ndarray,
     at_sources: np.ndarray,
 ) -> None:
-    """Fill one of `states` for each group of steps. Every step starts from no load."""
+    """Fill one of `states` for each group of steps. Each starts from no load, unless it `has_start` there."""
     steps = np.empty(LANES, np.int64)
     for group in range(len(states)):
         take_steps(steps, group, len(converged))
         read_power(loads, inputs, steps, work.power)
-        start_state(loads, read_column(inputs.source_scale, steps, 0)[0], 0, len(loads.start), states[group])
+        if not has_start:
+            start_state(loads, read_column(inputs.source_scale, steps, 0)[0], 0, len(loads.start), states[group])
         error = iterate(loads, core, orders, steps, work, states[group], TOLERANCE_PU)
         drawn = drawn_at_sources(loads, work.power, states[group])
         for lane in range(LANES):

@@ -13,7 +13,7 @@ from feeders.engines import core, fixed_point, newton, outputs, settling, tangen
 from feeders.engines.controls import Controls, Orders
 from feeders.engines.grid import Grid
 from feeders.engines.lanes import LANES, phasor_table, phasor_tables
-from feeders.engines.settling import POSITION, SETTING_COLUMNS, Course, Rules
+from feeders.engines.settling import EXACT_PU, POSITION, ROUGH_PU, SETTING_COLUMNS, Course, Rules
 from feeders.engines.system import Pairs, System
 from feeders.engines.tangents import Point, Quantities
 from feeders.engines.terminals import Steps
@@ -91,7 +91,9 @@ class FastEngine:
         settings[:] = self.first_settings if start is None else start
         if len(demand) and any(d.action != CONTINUOUS and d.lowest < d.highest for d in self._devices):
             apart = start is not None and start.ndim == settings.ndim
-            settings, hunting = self._settle(self.system.rules, inputs, self.orders(demand, settings), settings, apart)
+            course = Course(np.full_like(settings, np.nan), hunting, self._states(0))
+            self._settle(self.system.rules, inputs, self.orders(demand, settings), settings, apart, EXACT_PU, course)
+            settings = course.settings
         solved = self.solve_under(inputs, self.orders(demand, settings), retry)
         return self._flow(demand, solved, settings, hunting)
 
@@ -125,14 +127,17 @@ class FastEngine:
         generation = _table(0.0 if generation_kw is None else generation_kw / self._circuit.base_kva, *shape)
         return Orders(lowest, highest, target, generation, _table(1.0 if share is None else share, *shape))
 
-    def solve_under(self, inputs: Steps, orders: Orders, retry: bool) -> Solved:
-        """Newton's method takes the steps on which the fixed point fails: with controls always, else on `retry`."""
+    def solve_under(self, inputs: Steps, orders: Orders, retry: bool, start: np.ndarray | None = None) -> Solved:
+        """Newton's method takes the steps on which the fixed point fails: with controls always, else on `retry`.
+
+        The states of a `Course` are a good `start`, and are written over.
+        """
         if self._iterates:
             solved = self._by_fixed_point(inputs, orders)
         elif self._core:
-            solved, retry = self._by_core(self._core, inputs, orders), True
+            solved, retry = self._by_core(self._core, inputs, orders, start), True
         else:
-            return self._by_newton(inputs, orders)
+            return self._by_newton(inputs, orders, start)
         if retry and len(failed := np.flatnonzero(~solved.converged)):
             again = self._by_newton(
                 Steps(*(part[failed] for part in inputs)), Orders(*(part[failed] for part in orders))
@@ -191,12 +196,14 @@ class FastEngine:
         tangents.gradients(*linear, chosen.astype(np.int64), order, edges, whole_groups, *tables, slope)
         return slope
 
-    def switched(self, inputs: Steps, orders: Orders, start: np.ndarray, devices: list[int]) -> np.ndarray:
+    def switched(self, inputs: Steps, orders: Orders, start: np.ndarray, devices: list[int]) -> Course:
         """Where `devices` settle from each step's row of `start`, while the others follow their `orders`."""
         rules = self.system.rules
         action = np.full_like(rules.action, CONTINUOUS)
         action[devices] = rules.action[devices]
-        return self._settle(rules._replace(action=action), inputs, orders, start, apart=True).settings
+        course = Course(np.full_like(start, np.nan), np.zeros(len(start), bool), self._states(len(start)))
+        self._settle(rules._replace(action=action), inputs, orders, start, True, ROUGH_PU, course)
+        return course
 
     def _linear(
         self, point: Point, quantities: Quantities, columns: np.ndarray
@@ -232,9 +239,10 @@ class FastEngine:
     def _states(self, steps: int) -> np.ndarray:
         return phasor_tables(-(-steps // LANES), self.system.places)
 
-    def _blank(self, inputs: Steps, orders: Orders) -> Solved:
+    def _blank(self, inputs: Steps, orders: Orders, start: np.ndarray | None = None) -> Solved:
         steps = len(inputs.weights)
-        return Solved(Point(inputs, orders, self._states(steps)), np.empty(steps, bool), np.empty(steps))
+        states = self._states(steps) if start is None else start
+        return Solved(Point(inputs, orders, states), np.empty(steps, bool), np.empty(steps))
 
     def _by_fixed_point(self, inputs: Steps, orders: Orders) -> Solved:
         system, factors, solved = self.system, self._prepared.factors, self._blank(inputs, orders)
@@ -243,33 +251,41 @@ class FastEngine:
         fixed_point.solve(system.loads, factors, inputs, *tables, solved.point.states, *solved[1:])
         return solved
 
-    def _by_core(self, found: core.Core, inputs: Steps, orders: Orders) -> Solved:
-        system, solved = self.system, self._blank(inputs, orders)
-        core.solve(system.loads, found, inputs, orders, system.workspace(), solved.point.states, *solved[1:])
+    def _by_core(self, found: core.Core, inputs: Steps, orders: Orders, start: np.ndarray | None = None) -> Solved:
+        system, solved = self.system, self._blank(inputs, orders, start)
+        filled = solved.point.states, solved.converged, solved.at_sources_pu
+        core.solve(system.loads, found, inputs, orders, system.workspace(), start is not None, *filled)
         return solved
 
-    def _by_newton(self, inputs: Steps, orders: Orders) -> Solved:
-        system, solved = self.system, self._blank(inputs, orders)
-        newton.solve(
-            system.equations, system.controls, inputs, orders, system.workspace(), solved.point.states, *solved[1:]
-        )
+    def _by_newton(self, inputs: Steps, orders: Orders, start: np.ndarray | None = None) -> Solved:
+        system, solved = self.system, self._blank(inputs, orders, start)
+        filled = solved.point.states, solved.converged, solved.at_sources_pu
+        newton.solve(system.equations, system.controls, inputs, orders, system.workspace(), start is not None, *filled)
         return solved
 
-    def _settle(self, rules: Rules, inputs: Steps, orders: Orders, start: np.ndarray, apart: bool) -> Course:
-        """Steps that are `apart` each begin from their own row of `start`."""
+    def _settle(
+        self,
+        rules: Rules,
+        inputs: Steps,
+        orders: Orders,
+        start: np.ndarray,
+        apart: bool,
+        tolerance_pu: float,
+        course: Course,
+    ) -> None:
+        """Fill the `course`. Steps that are `apart` each begin from their own row of `start`."""
         system, steps = self.system, len(start)
-        course = Course(np.full_like(start, np.nan), np.zeros(steps, bool))
         model = system.equations, system.controls, self._core, rules
         tables = system.workspace(), self._states(1)[0]
 
         def march(first: np.ndarray, stop: np.ndarray, settings: np.ndarray) -> None:
-            settling.march(*model, inputs, orders, *tables, first, stop, settings.copy(), course)
+            settling.march(*model, inputs, orders, *tables, first, stop, settings.copy(), tolerance_pu, course)
 
         if apart:
             for group in range(0, steps, LANES):
                 first = np.minimum(group + np.arange(LANES), steps)
                 march(first, np.minimum(first + 1, steps), start[np.minimum(first, steps - 1)])
-            return course
+            return
 
         edges = np.minimum(np.arange(LANES + 1) * -(-steps // LANES), steps)
         first, stop = edges[:-1].copy(), edges[1:].copy()
@@ -279,7 +295,6 @@ class FastEngine:
             before = np.concatenate([start[:1], course.settings[first[1:] - 1]])
             wrong = (first < stop) & ~np.isclose(before, guess, rtol=0, atol=1e-9).all(axis=(1, 2))
             guess = before
-        return course
 
     def _flow(self, demand: Demand, solved: Solved, settings: np.ndarray, hunting: np.ndarray) -> PowerFlow:
         circuit, layout, steps, states = self._circuit, self._prepared.layout, len(demand), solved.point.states

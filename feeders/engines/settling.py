@@ -27,7 +27,8 @@ POSITION, REVERSED = SETTING_COLUMNS = range(2)
 _BAND, _GUARD, _REVERSE, _FLOW = SENSOR_ROLES = range(4)
 _LOW, _HIGH = range(2)
 _TOLERANCE_PU = 1e-4  # on Newton's last step: the readings are then good to about 1e-8
-_CORE_TOLERANCE_PU = 5e-8  # on the fixed point's last changes, for the same
+EXACT_PU = 5e-8  # on the fixed point's last changes, for the same
+ROUGH_PU = 2e-5  # OpenDSS itself moves its devices on flows that are good to 1e-4
 _SHARE_OF_THE_WAY = 0.7  # that OpenDSS moves a tap in one round
 _SAME = 1e-9
 
@@ -54,6 +55,7 @@ class Course(NamedTuple):
 
     settings: np.ndarray  # (steps, devices, columns); NaN until a step has been run
     hunting: np.ndarray
+    states: np.ndarray  # the flow there, as phasor tables; none if it is not wanted
 
 
 @jit
@@ -69,6 +71,7 @@ def march(
     first: np.ndarray,
     stop: np.ndarray,
     settings: np.ndarray,
+    tolerance_pu: float,
     course: Course,
 ) -> None:
     """Run each lane from its `first` step and its `settings` until `stop`, or until it meets the `course` so far.
@@ -89,7 +92,7 @@ def march(
                 _order(rules, settings[lane], steps[lane], orders)
         read_power(loads, inputs, steps, work.power)
         start_state(loads, read_column(inputs.source_scale, steps, 0)[0], loads.free, loads.ground, state)
-        error = _solve(equations, controls, core, orders, steps, work, state)
+        error = _solve(equations, controls, core, orders, steps, work, state, tolerance_pu)
         _read(controls, rules, state, readings)
 
         for lane in range(LANES):
@@ -107,6 +110,8 @@ def march(
             met = _copy(settings[lane], course.settings[step])
             course.hunting[step], rounds[lane] = rounds[lane] == MOST_ROUNDS, 0
             _copy(settings[lane], before[lane])
+            if len(course.states):
+                _keep_state(state, lane, step, course)
             running[lane] = not met and step + 1 < stop[lane]
             steps[lane] += running[lane]
 
@@ -120,10 +125,11 @@ def _solve(
     steps: np.ndarray,
     work: Workspace,
     state: np.ndarray,
+    tolerance_pu: float,
 ) -> Lanes:
     """By way of the `core`, and by Newton's method if there is none or that fails. Returns the error, as they do."""
     if core is not None:
-        error = by_core.iterate(equations.loads, core, orders, steps, work, state, _CORE_TOLERANCE_PU)
+        error = by_core.iterate(equations.loads, core, orders, steps, work, state, tolerance_pu)
         failed = False
         for lane in range(LANES):
             if not lane_of(error, lane) <= 1:
@@ -132,6 +138,15 @@ def _solve(
         if not failed:
             return error
     return iterate(equations, controls, orders, steps, work, state, _TOLERANCE_PU)
+
+
+@inlined
+def _keep_state(state: np.ndarray, lane: int, step: int, course: Course) -> None:
+    """The last step also fills the lanes beyond it, as `take_steps` has them."""
+    target, first = course.states[step // LANES], step % LANES
+    for slot in range(first, LANES if step + 1 == len(course.hunting) else first + 1):
+        for offset in range(0, len(state), LANES):
+            target[offset + slot] = state[offset + lane]
 
 
 @inlined

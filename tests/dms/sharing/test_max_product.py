@@ -25,7 +25,7 @@ def random_problem(seed):
     room = use @ cap_kw * rng.uniform(0.05, 1.1, cuts)
     if seed % 3 == 0:
         use[0, : limits // 2], room[0] = 0.0, 0.0
-    return use, room, cap_kw
+    return use.astype(np.float32).astype(float), room, cap_kw  # as precise as a cut holds it
 
 
 def test_sites_take_equal_parts_of_a_cut_and_pass_on_what_they_cannot_use():

@@ -166,7 +166,8 @@ def test_a_site_between_phases_is_judged_between_them():
 def test_a_site_on_an_open_delta_may_export_until_a_coil_is_full():
     script = OPEN_DELTA.format("")
     export_kw = -study(script, {"bus": "b", "pv_kw": 500}).read_microgrids("S0").grid_kw.iloc[0]
-    referee = OpenDss(script, ["b.1.2", "b.2.3", "b.3.1"]).solve(p_kw=[-export_kw / 3] * 3)
+    referee = OpenDss(script, ["b.1.2", "b.2.3", "b.3.1"])
+    referee("set tolerance=1e-8").solve(p_kw=[-export_kw / 3] * 3)  # a floating winding's rounding is near 1e-9
     assert referee.amps("transformer.t").max() == pytest.approx(50 / 0.48, rel=2e-3)
 
 
