@@ -14,6 +14,7 @@ from dms.policy import Limits, Outlook, floors_kw
 from dms.sharing.shares import SHARES_OF_NEED, check_share, equal, firm_first, load_first, served_first
 from dms.sizing.boxes import Boxes
 from dms.sizing.ranges import Ranges
+from dms.sizing.screen import at_light_load
 from dms.sizing.trimming import Trimmed, trim, trim_obeying
 from feeders import Demand
 
@@ -88,7 +89,6 @@ class ActivePolicy:
         # One row for each step with the sites idle, then one for each busy step with all of them charging.
         rows = np.append(np.arange(len(steps)), busy)
         wanted = outlook.demand[steps[rows]].with_p_kw(np.vstack([idle_kw, (idle_kw + charging_kw)[busy]]))
-        first_settings = outlook.feeder.engine_for(wanted).first_settings
         rule = partial(SHARES_OF_NEED[self.share], outlook)
 
         def share_at(some: np.ndarray, floor_kw: np.ndarray) -> Share:
@@ -98,10 +98,17 @@ class ActivePolicy:
         box, binding, _ = trim_obeying(
             outlook,
             wanted.generating(sites.generation_kw[rows]),
-            np.tile(first_settings, (len(rows), 1, 1)),
+            np.tile(_usual_settings(outlook), (len(rows), 1, 1)),
             floor_kw[rows],
             share_at,
         )
         box[busy, :count] = box[len(steps) :, :count]  # the import limits come from the charging rows
         binding[busy, :count] = binding[len(steps) :, :count]
         return box[: len(steps)], binding[: len(steps)]
+
+
+def _usual_settings(outlook: Outlook) -> np.ndarray:
+    """Where the devices are taken to be before a step ahead. A file's own taps may be many moves from any rest."""
+    if _usual_settings not in outlook.memo:
+        outlook.memo[_usual_settings] = outlook.feeder.solve(at_light_load(outlook.demand)).settings[0]
+    return outlook.memo[_usual_settings]

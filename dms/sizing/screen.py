@@ -24,7 +24,7 @@ _BAND_PU = 0.1  # about how far all sites together move a voltage; it weighs the
 _MOST_PATTERNS = 8  # each gives two opposite corners
 _REFITS = 3  # of each new pattern
 _SERVED = 0.03  # a corner serves a constraint if it lacks less than this share of the constraint's span
-_BLOCK_VALUES = 1_000_000  # of the slopes, worked on at once: they are by far a study's largest table
+_BLOCK_VALUES = 1_000_000  # of a table of slopes, worked on at once: those are a study's largest
 _LARGE_SLOPE = 0.5  # of a constraint's largest
 
 
@@ -43,8 +43,7 @@ class Screen:
 
     def __init__(self, watchlist: Watchlist, sites: Demand) -> None:
         watch, self._quantity, self._direction = watchlist.watch, watchlist.quantity, watchlist.direction
-        light = Demand.of(_LIGHT_LOAD, sites.buses, group_scale=np.full(sites.group_scale.shape[1], _LIGHT_LOAD))
-        state = watch.solve(replace(light, services=sites.services), retry=True)
+        state = watch.solve(at_light_load(sites), retry=True)
         if not state.converged[0]:
             state = watch.solve(sites[:1].with_p_kw(0.0), retry=True)
         self._slope = np.empty((state.values.shape[1], watch.sites + watch.freedoms), np.float32)
@@ -56,12 +55,12 @@ class Screen:
         with np.errstate(divide="ignore"):
             self.transfer_kw = _TRANSFER_LIMIT / impedance[: watch.sites]
 
-        by_site = (_spread(np.abs(self._slope[rows, : watch.sites])) for rows in _blocks(self._slope))
+        by_site = (_spread(np.abs(self._slope[rows, : watch.sites])) for rows in blocks_of(self._slope))
         total, strongest, large = map(np.concatenate, zip(*by_site, strict=True))
         width = np.ones(self._slope.shape[1], np.float32)
         width[: watch.sites] = _BAND_PU / max(total[: len(watch.gauge)].max(), 1e-12)
         patterns, pattern, sign = _patterns(self._slope, width)
-        self.corners = np.vstack([patterns > 0, patterns < 0]).astype(float)
+        self.corners = np.vstack([patterns > 0, patterns < 0]).astype(np.float32)
         self._own_corner = pattern + len(patterns) * (sign < 0)  # of each quantity, as it rises
         self.corner_of = pattern[self._quantity] + len(patterns) * (sign[self._quantity] * self._direction < 0)
 
@@ -84,7 +83,7 @@ class Screen:
 
     def gap(self, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
         """How much each rises from its shared corner to its own."""
-        return self._by_size(highest - lowest, (2 * self.corners - 1).astype(np.float32))
+        return self._by_size(highest - lowest, 2 * self.corners - 1)
 
     def leaders(self, score: np.ndarray) -> np.ndarray:
         """Flags, in each row, the lowest score of each family if that is negative."""
@@ -95,7 +94,13 @@ class Screen:
         return _by_size(self._slope, change, signs, self._own_corner).take(self._quantity, axis=1)
 
 
-def _blocks(table: np.ndarray) -> list[slice]:
+def at_light_load(sites: Demand) -> Demand:
+    """One step, with these sites idle."""
+    light = Demand.of(_LIGHT_LOAD, sites.buses, group_scale=np.full(sites.group_scale.shape[1], _LIGHT_LOAD))
+    return replace(light, services=sites.services)
+
+
+def blocks_of(table: np.ndarray) -> list[slice]:
     """Slices of the table's rows, each of about `_BLOCK_VALUES` values."""
     rows = max(_BLOCK_VALUES // max(table.shape[1], 1), 1)
     return [slice(first, first + rows) for first in range(0, len(table), rows)]

@@ -20,6 +20,7 @@ from dms._jit import jit, jit_sums
 from dms.constraints import Kind
 from dms.cuts import merged
 from dms.sizing.cases import ROUNDING, Cases, Ends, Solved
+from dms.sizing.screen import blocks_of
 
 _GAP_SAFETY = 1.25  # times the rise that a probe's slopes promise
 _GIVE_UP = 3.0  # a probe stays where it is if this many times that rise would not break it
@@ -45,7 +46,10 @@ class Known(NamedTuple):
 
 
 class Probes(NamedTuple):
-    """One row for each constraint that is followed in a case, sorted by case."""
+    """One row for each constraint that is followed in a case, sorted by case.
+
+    `position` and `slope` have a column for each coordinate, and so are kept in single precision.
+    """
 
     case: np.ndarray
     constraint: np.ndarray
@@ -142,7 +146,7 @@ class _Search:
 
     def _first_probes(self, known: Known | None) -> Probes:
         screen, searched = self._cases.screen, self._searched
-        corners = np.zeros((1, 1)) if self._cases.is_point else screen.corners
+        corners = np.zeros((1, 1), np.float32) if self._cases.is_point else screen.corners
         case, position = searched.repeat(len(corners)), np.tile(corners, (len(searched), 1))
         shared = len(case)
         if known is not None:
@@ -252,6 +256,7 @@ class _Search:
 
     def _try(self, probes: Probes, rows: np.ndarray, position: np.ndarray, least_gain: float = -ROUNDING) -> np.ndarray:
         """Move each probe to `position` if its value rises by more than `least_gain`. Returns how much each rose."""
+        position = position.astype(np.float32)
         solved, constraint = self._solve(probes.case[rows], position), probes.constraint[rows]
         gained = probes.slack[rows] - solved.slack[solved.row, constraint]
         moves = gained > least_gain
@@ -298,7 +303,9 @@ class _Search:
         return Probes(*(merged(*columns, order) for columns in zip(probes, breaches, strict=True)))
 
     def _measured(self, solved: Solved, row: np.ndarray, constraint: np.ndarray) -> tuple[np.ndarray, ...]:
-        slope = self._cases.watchlist.gradients(solved.state, row, constraint)
+        slope = np.empty((len(row), self._ends.lowest.shape[1]), np.float32)
+        for rows in blocks_of(slope):
+            slope[rows] = self._cases.watchlist.gradients(solved.state, row[rows], constraint[rows])
         if not np.isfinite(slope.sum()):
             np.nan_to_num(slope, copy=False)
         return slope, solved.slack[row, constraint], solved.floor_slack[row, constraint]
