@@ -13,7 +13,7 @@ from testbed.errors import InputError
 
 _SIZED_POLICIES = "active", "forecast", "joint", "static"
 _BYTES_A_SITE_AND_NODE = 8  # the screen's slopes: a voltage and a current for each node that is solved for
-_BYTES_A_PAIR_OF_SITES = 40  # one step's cuts, if each site has one: their slopes, and two copies of their use
+_BYTES_A_PAIR_OF_SITES = 32  # one step's cuts, if each site has one: position, slopes, use, and the shares' copy
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _ADVICE = "study one feeder at a time, or join neighbouring sites into one"
 
