@@ -35,8 +35,8 @@ def causes(study: Study, steps: np.ndarray, flow: PowerFlow, actual: Demand, iss
     """The cause of the violation at each of some of the study's `steps`.
 
     It is "feeder" if nothing is worse than today. Otherwise the possible causes are removed one after another, and
-    the one whose removal ends the new violations is named. If none does, the cause is "zero_exchange" where the
-    violations are at least as bad with every site at zero, and "limits" elsewhere.
+    the one whose removal ends the new violations is named. If none does, the cause is one that no limit could
+    remove, where the violations are at least as bad with that alone; and "limits" elsewhere.
     """
     cause = np.full(len(steps), "feeder", dtype=object)
     if not (study.sites and len(steps)):
@@ -52,12 +52,29 @@ def causes(study: Study, steps: np.ndarray, flow: PowerFlow, actual: Demand, iss
             cause[rows[tried.converged & ~(today.broken(bounds, tried) & new[rows]).any(axis=1)]] = name
         before = demand
 
-    if len(rows := np.flatnonzero(cause == "limits")):
-        idle = study.feeder.solve(actual[rows].with_p_kw(0.0), start=flow.settings[rows])
-        is_as_bad = today.values_of(flow[rows]) <= today.values_of(idle) + today.tolerances(bounds)
-        is_no_better = today.broken(bounds, idle) & is_as_bad
-        cause[rows[(is_no_better | ~new[rows]).all(axis=1)]] = "zero_exchange"
+    if (cause == "limits").any():
+        for name, demand in _beyond_limits(study, steps, actual):
+            if len(rows := np.flatnonzero(cause == "limits")):
+                alone = study.feeder.solve(demand[rows], start=flow.settings[rows])
+                worse_by = today.values_of(flow[rows]) - today.values_of(alone)
+                is_as_bad = worse_by <= today.tolerances(bounds) + today.BROKEN_FROM
+                is_no_better = today.broken(bounds, alone) & is_as_bad
+                cause[rows[(is_no_better | ~new[rows]).all(axis=1)]] = name
     return cause
+
+
+def _beyond_limits(study: Study, steps: np.ndarray, demand: Demand) -> Iterator[tuple[str, Demand]]:
+    """Each cause that no limit could remove, with the demand that has no other."""
+    yield "zero_exchange", demand.with_p_kw(0.0)
+    if isinstance(study.policy, ActivePolicy | ForecastPolicy):
+        _, today_kw = _loads_kw(study, steps)
+        yield "own_load", demand.with_p_kw(demand.p_kw.clip(0.0, today_kw))
+
+
+def _loads_kw(study: Study, steps: np.ndarray) -> list[np.ndarray]:
+    """What each site's load draws, and the part of that which the customer has today."""
+    loads_kw = study.site_series.loads_kw(slice(steps[0], steps[-1] + 1))
+    return [series[steps - steps[0]].clip(min=0.0) for series in loads_kw]
 
 
 def _suspects(
@@ -82,8 +99,7 @@ def _suspects(
 
     import_kw, export_kw = np.split(both_ways_kw(study.connections, "promised"), 2)
     if (import_kw.any() or export_kw.any()) and not isinstance(study.policy, NoPolicy):
-        loads_kw = study.site_series.loads_kw(slice(steps[0], steps[-1] + 1))
-        load_kw, today_kw = (series[steps - steps[0]].clip(min=0.0) for series in loads_kw)
+        load_kw, today_kw = _loads_kw(study, steps)
         p_kw = np.where(-demand.p_kw <= export_kw + _ROUNDING_KW, np.maximum(demand.p_kw, 0.0), demand.p_kw)
         is_promised = (import_kw > 0) & (p_kw <= load_kw + import_kw + _ROUNDING_KW)
         yield "promise", demand.with_p_kw(np.where(is_promised, np.minimum(p_kw, today_kw), p_kw))

@@ -14,6 +14,7 @@ _WHY = {
     "forecast": "Forecast error",
     "promise": "Promised minimums",
     "zero_exchange": "The feeder, with every site at zero",
+    "own_load": "Today's load, with no export",
 }
 _COLUMNS = ["Start", "Lasts (h)", "What", "Worst", "Where", "Main cause"]
 

@@ -143,6 +143,28 @@ def test_a_customer_may_draw_todays_load_through_a_line_that_it_overloads(policy
     assert result.summary["violation_causes"] == {"feeder": 1}
 
 
+THREE_HOUSES = """New Circuit.c basekv=0.4 pu=1 mvasc3=1e4 mvasc1=1e4
+New Line.street bus1=sourcebus bus2=b r1=0.2 x1=0.02 r0=0.8 x0=0.08 c1=0 c0=0
+New Load.one phases=1 bus1=b.1 kv=0.23 kw=10 pf=1 vminpu=0.5
+New Load.two phases=1 bus1=b.2 kv=0.23 kw=10 pf=1 vminpu=0.5
+New Load.three phases=1 bus1=b.3 kv=0.23 kw=10 pf=1 vminpu=0.5
+Set voltagebases=[0.4]
+Calcv
+"""
+
+
+@pytest.mark.parametrize("policy", BY_NEED)
+def test_limits_are_not_blamed_for_a_load_that_loses_the_balance_of_its_neighbours(policy):
+    """Its 43 A meet 0.2 ohm beside the other two, which is 4%; and 0.4 ohm alone, which is 8%."""
+    houses = [{"at_load": name, "pv_kw": pv_kw} for name, pv_kw in (("one", 0), ("two", 10), ("three", 10))]
+    feeder = {"source": str(written(THREE_HOUSES)), "load_scale": 1}
+    time = {"start": "2016-06-09", "steps": 1, "step_minutes": 60}
+    sites = [{"name": house["at_load"], "tariff": TARIFF, **house} for house in houses]
+    result = testbed.run({"time": time, "feeder": feeder, "microgrid": sites, "dms": {"policy": policy}})
+    assert result.feeder.v_min_pu.iloc[0] == pytest.approx(0.918, abs=2e-3)
+    assert result.summary["violation_causes"] == {"own_load": 1}
+
+
 @pytest.mark.parametrize("policy", ["joint", *BY_NEED])
 def test_the_last_in_of_those_that_affect_a_bound_is_first_out(policy):
     sites = park(700, queue=2), park(700, bus=17, queue=3), park(700, bus=16, queue=1), park(700, bus=2, queue=9)
