@@ -25,7 +25,7 @@ from testbed.scenario import load_scenario
 
 CKT5 = "ckt5/Master_ckt5.dss"
 COPIES = 10
-_RUNS = 3  # of the copies, whose median counts
+_RUNS = 5  # of the copies, whose median counts
 # For each feeder: its load as a share of the built-in profile, and the share of its customers with PV.
 _UPTAKE = {CKT5: (0.8, 0.4), IEEE_8500: (0.6, 0.3)}
 # For each policy: the most that it should take, in OpenDSS's power flows, and the days that are run.
@@ -82,9 +82,10 @@ def _timed(scenario: dict[str, Any], policy: str) -> tuple[Study, float, int]:
     return study, time.process_time() - started_s, summary["new_violation_steps"]
 
 
-def _median_run(scenario: dict[str, Any], policy: str) -> tuple[float, int]:
-    """Its processor time, and its steps with a new violation."""
-    return statistics.median_low(_timed(scenario, policy)[1:] for _ in range(_RUNS))
+def _median_runs(scenarios: Sequence[dict[str, Any]], policy: str) -> list[tuple[float, int]]:
+    """Each one's processor time, and its steps with a new violation. They take turns, as a machine's speed drifts."""
+    runs = [[_timed(scenario, policy)[1:] for scenario in scenarios] for _ in range(_RUNS)]
+    return [statistics.median_low(own) for own in zip(*runs, strict=True)]
 
 
 def feeders(folder: Path, policies: Sequence[str]) -> Iterator[str]:
@@ -105,31 +106,34 @@ def feeders(folder: Path, policies: Sequence[str]) -> Iterator[str]:
             yield f"| {work} | {times} | {target} | {violations} |"
 
 
-def copies(folder: Path, policies: Sequence[str]) -> Iterator[str]:
-    yield f"| policy, two days | one street, s | {COPIES} streets | times as long | new violations |"
+def copies(folder: Path, policies: Sequence[str], count: int) -> Iterator[str]:
+    yield f"| policy, two days | one street, s | {count} streets | times as long | new violations |"
     yield "|---|---|---|---|---|"
     with tempfile.TemporaryDirectory() as scratch:
-        one, many = (streets(next(folder.rglob(EUROPEAN_LV)), count, Path(scratch)) for count in (1, COPIES))
+        one, many = (streets(next(folder.rglob(EUROPEAN_LV)), each, Path(scratch)) for each in (1, count))
         for policy in policies:
             _timed(street_uptake(one, 1), policy)  # compiles
-            one_s, _ = _median_run(street_uptake(one, 2), policy)
-            many_s, violations = _median_run(street_uptake(many, 2), policy)
+            (one_s, _), (many_s, violations) = _median_runs([street_uptake(one, 2), street_uptake(many, 2)], policy)
             yield f"| {policy} | {one_s:.2f} | {many_s:.2f} | {many_s / one_s:.1f} | {violations} |"
 
 
 def main() -> None:
-    parts: dict[str, Callable[[Path, Sequence[str]], Iterator[str]]] = {"feeders": feeders, "copies": copies}
+    parts: dict[str, Callable[[], Iterator[str]]] = {
+        "feeders": lambda: feeders(arguments.folder.resolve(), arguments.policies),
+        "copies": lambda: copies(arguments.folder.resolve(), arguments.policies, arguments.copies),
+    }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.limits", description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)} (default: both)")
     parser.add_argument("--policies", nargs="+", choices=_STREET_POLICIES, default=_STREET_POLICIES)
+    parser.add_argument("--copies", type=int, default=COPIES, help="of the European LV feeder")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"{', '.join(sorted(unknown))}: choose from {', '.join(parts)}")
     os.environ["TESTBED_THREADS"] = "1"  # as OpenDSS runs
     for name in arguments.parts or parts:
         print(f"\n## {name}\n")
-        for line in parts[name](arguments.folder.resolve(), arguments.policies):
+        for line in parts[name]():
             print(line, flush=True)
 
 

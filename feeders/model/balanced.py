@@ -180,6 +180,8 @@ def convert(net: pandapowerNet) -> tuple[dict[str, Any], dict[str, Any]]:
     from pandapower.pd2ppc import _pd2ppc
 
     options = runpp_options(net)
+    if options["init"] == "auto":  # nothing is solved, and pandapower takes longer to choose a start than to convert
+        options["init_vm_pu"] = "flat"
     try:
         _init_runpp_options(
             net,
