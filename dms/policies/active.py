@@ -110,5 +110,7 @@ class ActivePolicy:
 def _usual_settings(outlook: Outlook) -> np.ndarray:
     """Where the devices are taken to be before a step ahead. A file's own taps may be many moves from any rest."""
     if _usual_settings not in outlook.memo:
-        outlook.memo[_usual_settings] = outlook.feeder.solve(at_light_load(outlook.demand)).settings[0]
+        flow = outlook.feeder.solve(at_light_load(outlook.demand))
+        as_given = outlook.feeder.engine_for(outlook.demand).first_settings
+        outlook.memo[_usual_settings] = flow.settings[0] if flow.converged[0] else as_given
     return outlook.memo[_usual_settings]

@@ -135,6 +135,20 @@ def test_the_simplex_method_proves_its_answer_where_hundreds_of_cuts_bind():
     assert (use @ x <= room + 1e-8).all()
 
 
+def test_the_least_squares_are_piqps_where_hundreds_of_cuts_bind():
+    import piqp
+
+    rng = np.random.default_rng(0)
+    cuts = cuts_of(rng.uniform(0, 0.002, (300, 200)) + np.tile(np.eye(200), (2, 1))[:300], rng.uniform(0.4, 0.9, 300))
+    one = np.ones(200)
+    solver = piqp.DenseSolver()
+    solver.setup(np.eye(200).T, -one, G=np.asfortranarray(cuts.use, float), h_u=cuts.room, x_l=0 * one, x_u=one)
+    solver.solve()
+    box = LeastSquares()(cuts, one[None], 0 * one[None])
+    assert box[0] == pytest.approx(solver.result.x, abs=1e-5)
+    assert (cuts.used(box) > cuts.room - 1e-8).sum() > 150
+
+
 def test_highs_takes_what_the_simplex_method_cannot_prove(monkeypatch):
     step = random_step(3)
     proven_kw = max_total(*step).sum()

@@ -8,6 +8,7 @@ import pytest
 from pandapower import control
 
 from feeders import Demand, Feeder, Inverter, Jacobian, Service
+from feeders.engines.fast import FastEngine
 from feeders.inverter import standard_curves
 from feeders.watch import Watch
 from tests.circuits import REGULATED, OpenDss, circuit, gap_pu, read
@@ -213,3 +214,14 @@ def test_the_way_by_the_core_finds_what_newtons_method_does(name, monkeypatch):
     np.testing.assert_array_equal(flow.settings, by_newton.settings)
     np.testing.assert_allclose(flow.node_voltage, by_newton.node_voltage, atol=1e-7)
     np.testing.assert_allclose(state.values, state_by_newton.values, atol=1e-6)
+
+
+def test_a_watched_flow_is_exact_though_its_capacitor_settles_on_rough_ones(monkeypatch):
+    demand = Demand.of(SCALES[:13])  # the last lanes are spare
+    watch = Watch(Feeder(read(circuit(SCRIPTS["capacitor by kvar"]))), demand)
+    state = watch.solve(demand, -1.0)
+    solve_under = FastEngine.solve_under
+    monkeypatch.setattr(FastEngine, "solve_under", lambda *arguments: solve_under(*arguments[:-1], start=None))
+    from_no_load = watch.solve(demand, -1.0)
+    assert state.converged.all()
+    np.testing.assert_allclose(state.values, from_no_load.values, rtol=0, atol=1e-8)
