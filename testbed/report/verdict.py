@@ -24,7 +24,7 @@ CAUSES = {
     "forecast": "load or generation was not what the DMS expected",
     "promise": "the feeder could not carry what the sites were promised",
     "zero_exchange": "the feeder is out of bounds even with every site at zero",
-    "own_load": "it remains with no export, and with no site drawing more than its load of today",
+    "own_load": "there is a new violation even with no export, and with no site drawing more than it does today",
     "limits": "the limits allowed it",
 }
 TOLERATE = 'dms.existing_violations = "tolerate" lets a bound that is broken today be as bad as today, and no worse.'
