@@ -30,10 +30,6 @@ class Cuts(NamedTuple):
     touch: np.ndarray  # a site with less than this share of the largest use is a bystander
     constraint: np.ndarray  # its number: a constraint's cuts change little from one round of sharing to the next
 
-    @property
-    def relief(self) -> np.ndarray:
-        return np.roll(self.use, self.use.shape[1] // 2, axis=1)
-
     def where(self, keep: np.ndarray | slice) -> Cuts:
         return Cuts(*(column[keep] for column in self))
 

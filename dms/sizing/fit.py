@@ -108,7 +108,8 @@ class _Fit:
             fullest.append(self._reshare(found, open_, 0)[0])
             self._earlier = None  # only the power flow's cuts are kept
         every = Known(*map(np.concatenate, zip(*fullest, strict=True)))
-        return Known(*(column[np.argsort(every.case, kind="stable")] for column in every))
+        order = np.argsort(every.case, kind="stable")
+        return Known(*(column[order] for column in every))
 
     def _reshare(self, found: Found, open_: np.ndarray, round_: int) -> tuple[Known, np.ndarray]:
         """Put new shares in the open boxes. Returns the probes to go on with, and flags the boxes that were tight."""

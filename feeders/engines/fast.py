@@ -91,9 +91,8 @@ class FastEngine:
         settings[:] = self.first_settings if start is None else start
         if len(demand) and any(d.action != CONTINUOUS and d.lowest < d.highest for d in self._devices):
             apart = start is not None and start.ndim == settings.ndim
-            course = Course(np.full_like(settings, np.nan), hunting, self._states(0))
-            self._settle(self.system.rules, inputs, self.orders(demand, settings), settings, apart, EXACT_PU, course)
-            settings = course.settings
+            orders = self.orders(demand, settings)
+            settings, hunting, _ = self._settle(self.system.rules, inputs, orders, settings, apart)
         solved = self.solve_under(inputs, self.orders(demand, settings), retry)
         return self._flow(demand, solved, settings, hunting)
 
@@ -201,9 +200,7 @@ class FastEngine:
         rules = self.system.rules
         action = np.full_like(rules.action, CONTINUOUS)
         action[devices] = rules.action[devices]
-        course = Course(np.full_like(start, np.nan), np.zeros(len(start), bool), self._states(len(start)))
-        self._settle(rules._replace(action=action), inputs, orders, start, True, ROUGH_PU, course)
-        return course
+        return self._settle(rules._replace(action=action), inputs, orders, start, apart=True, rough=True)
 
     def _linear(
         self, point: Point, quantities: Quantities, columns: np.ndarray
@@ -264,17 +261,11 @@ class FastEngine:
         return solved
 
     def _settle(
-        self,
-        rules: Rules,
-        inputs: Steps,
-        orders: Orders,
-        start: np.ndarray,
-        apart: bool,
-        tolerance_pu: float,
-        course: Course,
-    ) -> None:
-        """Fill the `course`. Steps that are `apart` each begin from their own row of `start`."""
-        system, steps = self.system, len(start)
+        self, rules: Rules, inputs: Steps, orders: Orders, start: np.ndarray, apart: bool, rough: bool = False
+    ) -> Course:
+        """Steps that are `apart` each begin from their own row of `start`. `rough` flows are kept, to go on from."""
+        system, steps, tolerance_pu = self.system, len(start), ROUGH_PU if rough else EXACT_PU
+        course = Course(np.full_like(start, np.nan), np.zeros(steps, bool), self._states(steps if rough else 0))
         model = system.equations, system.controls, self._core, rules
         tables = system.workspace(), self._states(1)[0]
 
@@ -285,7 +276,7 @@ class FastEngine:
             for group in range(0, steps, LANES):
                 first = np.minimum(group + np.arange(LANES), steps)
                 march(first, np.minimum(first + 1, steps), start[np.minimum(first, steps - 1)])
-            return
+            return course
 
         edges = np.minimum(np.arange(LANES + 1) * -(-steps // LANES), steps)
         first, stop = edges[:-1].copy(), edges[1:].copy()
@@ -295,6 +286,7 @@ class FastEngine:
             before = np.concatenate([start[:1], course.settings[first[1:] - 1]])
             wrong = (first < stop) & ~np.isclose(before, guess, rtol=0, atol=1e-9).all(axis=(1, 2))
             guess = before
+        return course
 
     def _flow(self, demand: Demand, solved: Solved, settings: np.ndarray, hunting: np.ndarray) -> PowerFlow:
         circuit, layout, steps, states = self._circuit, self._prepared.layout, len(demand), solved.point.states

@@ -31,8 +31,8 @@ def random_step(seed):
 
 def as_inequalities(cuts, cap_kw, sure_kw):
     """Over the limits and their relieving parts, both as shares of the cap."""
-    one = np.eye(cap_kw.size)
-    rows = np.block([[cuts.use * cap_kw, -cuts.relief * cap_kw], [-one, one]])
+    one, relief = np.eye(cap_kw.size), np.roll(cuts.use, cap_kw.size // 2, axis=1)
+    rows = np.block([[cuts.use * cap_kw, -relief * cap_kw], [-one, one]])
     return rows, np.append(cuts.room, np.zeros(cap_kw.size)), np.append(np.ones(cap_kw.size), sure_kw / cap_kw)
 
 
